@@ -1,0 +1,1 @@
+balancer = declare_dependency(dependencies: negotiation)

@@ -1,0 +1,1 @@
+dataplane = declare_dependency(dependencies: engine)

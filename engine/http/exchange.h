@@ -1,0 +1,82 @@
+// The seam between the HTTP/3 server and whatever answers its requests.
+//
+// No call on a Downstream calls back into the Exchange, or destroys it: such effects come later,
+// from the worker's loop. Every call may therefore be made at any time, within start() too.
+#pragma once
+
+#include <memory>
+#include <string>
+#include <vector>
+
+#include "wire/address.h"
+#include "wire/version.h"
+
+namespace quicedge::engine {
+
+struct Field {
+  std::string name;  // lower case
+  std::string value;
+};
+using Fields = std::vector<Field>;
+
+// A request's head, with its pseudo-header fields as the client sent them.
+struct Request {
+  std::string method;
+  std::string scheme;
+  std::string authority;  // from the host field, if there was no :authority
+  std::string path;
+  std::string protocol;  // of an extended CONNECT (RFC 9220)
+  Fields fields;
+  bool ended = false;  // the stream ended with the head; on_end() will not be called
+
+  wire::Endpoint client;
+  wire::Version version{};
+  std::string server_name;          // the connection's SNI, canonical
+  bool early_data = false;          // the handshake is not complete (RFC 8470)
+  wire::Buffer client_certificate;  // DER, verified; or empty
+  // Not zero if the server has already judged the request (421, 431): answer with this status.
+  unsigned refusal = 0;
+};
+
+// The client's side of one request.
+class Downstream {
+ public:
+  virtual void send_interim(unsigned status, const Fields& fields) = 0;
+  virtual void send_head(unsigned status, const Fields& fields) = 0;
+  // Copies all of `data`. Callers keep within send_room().
+  virtual void send_body(wire::Bytes data) = 0;
+  // Ends a whole response. A client that is still uploading is told to stop (RFC 9114 §4.1).
+  virtual void finish(const Fields& trailers = {}) = 0;
+  // Resets the stream, so that a part of a response cannot pass for all of it.
+  virtual void abort() = 0;
+
+  // How much more body to take now. After it was zero, Exchange::on_send_room() follows.
+  virtual size_t send_room() const = 0;
+  // Lets the client send `count` more bytes of body, in place of some that on_body() gave.
+  virtual void release(size_t count) = 0;
+
+ protected:
+  ~Downstream() = default;
+};
+
+// The answering side of one request. It is destroyed when the stream is gone, which before
+// finish() or abort() means that the client cancelled. Its destructor must not use the Downstream.
+class Exchange {
+ public:
+  virtual ~Exchange() = default;
+
+  // The view lasts for the call. What is not yet released is bounded by the stream's window.
+  virtual void on_body(wire::Bytes data) = 0;
+  virtual void on_end(const Fields& trailers) = 0;
+  virtual void on_send_room() = 0;
+};
+
+class RequestHandler {
+ public:
+  virtual ~RequestHandler() = default;
+
+  // May return null if it has already called finish() or abort().
+  virtual std::unique_ptr<Exchange> start(Request request, Downstream& downstream) = 0;
+};
+
+}  // namespace quicedge::engine

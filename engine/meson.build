@@ -1,0 +1,11 @@
+ngtcp2 = dependency('libngtcp2', version: '>=1.11', include_type: 'system')
+nghttp3 = dependency('libnghttp3', version: '>=1.8', include_type: 'system')
+
+subdir('proxy')
+
+engine_dependencies = [balancer, ngtcp2, nghttp3, spdlog, proxy_dependencies]
+engine = declare_dependency(
+  link_with: static_library('engine', proxy_sources,
+    files('timer.cc'),
+    dependencies: engine_dependencies),
+  dependencies: engine_dependencies)

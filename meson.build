@@ -1,0 +1,29 @@
+project('quicedge', 'cpp',
+  version: '0.1.0',
+  meson_version: '>=1.1',
+  default_options: ['cpp_std=c++20', 'optimization=2', 'debug=false', 'warning_level=2',
+                    'werror=true', 'b_pie=true'])
+
+cxx = meson.get_compiler('cpp')
+add_project_arguments('-Wshadow', '-Wno-missing-field-initializers', '-fstack-protector-strong',
+                      language: 'cpp')
+add_project_link_arguments('-Wl,-z,relro,-z,now', language: 'cpp')
+root = include_directories('.')
+
+threads = dependency('threads')
+fmt = dependency('fmt', include_type: 'system')
+spdlog = dependency('spdlog', include_type: 'system')
+
+# Each folder may use only those before it.
+subdir('wire')
+subdir('crypto')
+subdir('negotiation')
+subdir('balancer')
+subdir('engine')
+subdir('dataplane')
+subdir('app')
+
+if get_option('tests')
+  subdir('tests')
+  subdir('bench')
+endif

@@ -1,0 +1,1 @@
+negotiation = declare_dependency(dependencies: crypto)

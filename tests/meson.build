@@ -1,0 +1,8 @@
+gtest = [dependency('gtest_main', include_type: 'system'), dependency('gmock', include_type: 'system')]
+
+# Test code builds in half the time without the optimiser; the libraries under test keep it.
+test_options = ['optimization=0']
+
+foreach folder : ['wire', 'crypto', 'negotiation', 'balancer', 'engine', 'proxy', 'dataplane', 'app']
+  subdir('unit' / folder)
+endforeach

@@ -1,0 +1,30 @@
+#pragma once
+
+#include <array>
+
+#include "wire/bytes.h"
+
+namespace quicedge::wire {
+
+// A connection ID of a version that we speak: at most 20 bytes (RFC 9000 §17.2).
+class ConnectionId {
+ public:
+  static constexpr size_t kMaxSize = 20;
+
+  ConnectionId() = default;
+  // Parsers check the size first; bytes past the limit are not kept.
+  explicit ConnectionId(Bytes id) : size_(static_cast<uint8_t>(std::min(id.size(), kMaxSize))) {
+    std::copy_n(id.begin(), size_, data_.begin());
+  }
+
+  size_t size() const { return size_; }
+  Bytes bytes() const { return {data_.data(), size_}; }
+
+  bool operator==(const ConnectionId&) const = default;
+
+ private:
+  uint8_t size_ = 0;
+  std::array<uint8_t, kMaxSize> data_{};
+};
+
+}  // namespace quicedge::wire

@@ -1,0 +1,45 @@
+#pragma once
+
+#include "wire/address.h"
+
+namespace quicedge::wire {
+
+// RFC 9000 §14.1: the least that every path carries, and the least that may start a connection.
+inline constexpr size_t kMinInitialDatagram = 1200;
+
+enum class Ecn : uint8_t { not_ect = 0, ect1 = 1, ect0 = 2, ce = 3 };
+
+// The neighbour that a frame came from, which is where its replies go.
+struct Hop {
+  MacAddress mac{};
+  std::optional<uint16_t> vlan;  // the 802.1Q tag control field
+
+  bool operator==(const Hop&) const = default;
+};
+
+struct Path {
+  Endpoint local;
+  Endpoint remote;
+  Hop hop;
+};
+
+struct Datagram {
+  Path path;
+  Ecn ecn = Ecn::not_ect;
+  Bytes payload;
+};
+
+// Takes outgoing datagrams, which are written straight into its buffers.
+class DatagramSink {
+ public:
+  virtual ~DatagramSink() = default;
+
+  // Space for one payload; the same space until send(). Empty while nothing more can be sent.
+  virtual MutableBytes reserve() = 0;
+  // Sends the first `size` bytes of the reserved space.
+  virtual void send(const Path& path, Ecn ecn, size_t size) = 0;
+  // The largest payload that the link carries toward `peer`.
+  virtual size_t max_payload(const IpAddress& peer) const = 0;
+};
+
+}  // namespace quicedge::wire

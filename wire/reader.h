@@ -1,0 +1,59 @@
+#pragma once
+
+#include "wire/bytes.h"
+
+namespace quicedge::wire {
+
+// Reads big-endian fields and never leaves its bytes. A read past the end yields zero or an empty
+// view and fails the reader for good, so a parser checks ok() once, after a group of reads.
+class Reader {
+ public:
+  explicit Reader(Bytes bytes) : rest_(bytes) {}
+
+  bool ok() const { return ok_; }
+  bool empty() const { return rest_.empty(); }
+  // Whether every read succeeded and nothing is left over.
+  bool finished() const { return ok_ && empty(); }
+  Bytes rest() const { return rest_; }
+
+  Bytes bytes(uint64_t count) {
+    if (count > rest_.size()) [[unlikely]] {
+      ok_ = false;
+      rest_ = rest_.last(0);
+      return rest_;
+    }
+    const Bytes taken = rest_.first(count);
+    rest_ = rest_.subspan(count);
+    return taken;
+  }
+
+  uint64_t integer(size_t width) {
+    uint64_t value = 0;
+    for (uint8_t byte : bytes(width)) value = value << 8 | byte;
+    return value;
+  }
+
+  uint8_t u8() { return static_cast<uint8_t>(integer(1)); }
+  uint16_t u16() { return static_cast<uint16_t>(integer(2)); }
+  uint32_t u24() { return static_cast<uint32_t>(integer(3)); }
+  uint32_t u32() { return static_cast<uint32_t>(integer(4)); }
+  uint64_t u64() { return integer(8); }
+
+  // RFC 9000 §16.
+  uint64_t varint() {
+    const uint64_t first = u8();
+    const size_t more = (size_t{1} << (first >> 6)) - 1;
+    const uint64_t value = (first & 0x3f) << (8 * more) | integer(more);
+    return ok_ ? value : 0;
+  }
+
+  Bytes prefixed8() { return bytes(u8()); }
+  Bytes prefixed16() { return bytes(u16()); }
+  Bytes prefixed_varint() { return bytes(varint()); }
+
+ private:
+  Bytes rest_;
+  bool ok_ = true;
+};
+
+}  // namespace quicedge::wire
