@@ -1,0 +1,34 @@
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "wire/address.h"
+
+namespace quicedge::dataplane {
+
+enum class Driver : uint8_t { tap, af_packet, af_xdp, memif, pci };
+
+// What a worker does when it finds no work.
+enum class Idle : uint8_t { sleep, spin };
+
+// The size of an IP packet. The largest fills a packet buffer that also suits AF_XDP.
+inline constexpr unsigned kMinMtu = 1280;
+inline constexpr unsigned kMaxMtu = 1500;
+inline constexpr unsigned kMaxWorkers = 64;
+inline constexpr size_t kMaxListeners = 64;
+
+// None of these can change without a restart.
+struct Settings {
+  Driver driver = Driver::tap;
+  std::string device;  // an interface name, a PCI address, or the path of a memif socket
+  unsigned workers = 1;
+  std::vector<unsigned> cores;  // empty, or one for each worker to be pinned to
+  Idle idle = Idle::sleep;
+  std::optional<unsigned> mtu;  // without it, the device's own, up to kMaxMtu
+  std::vector<wire::Endpoint> listeners;
+
+  bool operator==(const Settings&) const = default;
+};
+
+}  // namespace quicedge::dataplane
