@@ -3,7 +3,7 @@
 
 declare -A packages=(
   [build]="g++ ninja-build pkgconf libdpdk-dev libhwy-dev libtomlplusplus-dev libcli11-dev
-           libspdlog-dev libpcap-dev libxdp-dev zlib1g-dev"
+           libspdlog-dev libpcap-dev libxdp-dev zlib1g-dev libidn2-dev"
   [demo]="iproute2 openssl python3 util-linux"
   [test]="libgtest-dev libgmock-dev libbenchmark-dev python3-pytest chromium firefox-esr
           libnss3-tools iputils-ping ethtool nftables libev4 libpcre2-8-0"

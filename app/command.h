@@ -1,0 +1,20 @@
+// What all commands share. Each is a function from its options to an exit status; main.cc alone
+// knows the command line.
+#pragma once
+
+#include "app/config/config.h"
+
+namespace quicedge::app {
+
+enum class Exit : uint8_t { done = 0, failed = 1, usage = 2 };
+
+// These print the file's errors and warnings on standard error.
+std::optional<config::Config> load_config(const std::string& file);
+std::optional<negotiation::VersionSets> load_versions(const std::string& file);
+
+// Prints "quicedge: MESSAGE" on standard error.
+void complain(std::string_view message);
+
+Exit check(const std::string& file);
+
+}  // namespace quicedge::app
