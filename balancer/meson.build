@@ -1,1 +1,5 @@
-balancer = declare_dependency(dependencies: negotiation)
+balancer = declare_dependency(
+  link_with: static_library('balancer',
+    files('maglev.cc', 'path.cc', 'pool.cc', 'route_table.cc'),
+    dependencies: negotiation),
+  dependencies: negotiation)

@@ -1,0 +1,70 @@
+#include "balancer/route_table.h"
+
+#include <numeric>
+
+#include "balancer/path.h"
+
+namespace quicedge::balancer {
+namespace {
+
+bool is_under(std::string_view path, std::string_view prefix) {
+  return path.starts_with(prefix) &&
+         (prefix.ends_with('/') || path.size() == prefix.size() || path[prefix.size()] == '/');
+}
+
+}  // namespace
+
+RouteTable::RouteTable(std::vector<Route> routes) : routes_(std::move(routes)) {
+  std::vector<size_t> order(routes_.size());
+  std::iota(order.begin(), order.end(), 0);
+  std::ranges::stable_sort(order, std::greater{},
+                           [&](size_t index) { return routes_[index].path_prefix.size(); });
+  for (const size_t index : order) {
+    if (routes_[index].hosts.empty()) any_.push_back(index);
+    for (const std::string& host : routes_[index].hosts) {
+      (host.starts_with("*.") ? wildcard_[host.substr(2)] : exact_[host]).push_back(index);
+    }
+  }
+}
+
+const Route* RouteTable::speaker_of(const Site& site, std::string_view protocol) const {
+  for (const size_t index : site) {
+    const Route& route = routes_[index];
+    if (std::ranges::find(route.alpn, protocol) != route.alpn.end()) return &route;
+  }
+  return nullptr;
+}
+
+const Route* RouteTable::speaker_of_all(const Site& site) const {
+  for (const size_t index : site) {
+    if (routes_[index].alpn.empty()) return &routes_[index];
+  }
+  return nullptr;
+}
+
+RouteTable::RequestMatch RouteTable::match_request(std::string_view host,
+                                                   std::string_view target) const {
+  const Site* site = nullptr;
+  visit_sites(host, [&](const Site& candidate) {
+    const Route* speaker = speaker_of(candidate, "h3");
+    if (speaker == nullptr) speaker = speaker_of_all(candidate);
+    // A host that is passed through is not served here, whichever connection asks for it.
+    if (speaker != nullptr && !speaker->passthrough) site = &candidate;
+    return speaker != nullptr;
+  });
+  if (site == nullptr) return {};
+
+  RequestMatch match{.host_known = true, .path_decides = routes_[site->front()].path_prefix != "/"};
+  std::string normalized;
+  std::string_view path = match.path_decides ? target.substr(0, target.find('?')) : "/";
+  if (!is_normal_path(path)) path = normalized = normalize_path(path);
+  for (const size_t index : *site) {
+    const Route& route = routes_[index];
+    if (route.passthrough || !is_under(path, route.path_prefix)) continue;
+    match.route = &route;
+    break;
+  }
+  return match;
+}
+
+}  // namespace quicedge::balancer

@@ -1,0 +1,21 @@
+#pragma once
+
+#include "balancer/pool.h"
+#include "balancer/route.h"
+
+namespace quicedge::engine {
+
+struct AccessLogSettings {
+  enum class Format : uint8_t { json, combined };
+
+  std::string path;  // "-" is the standard output
+  Format format = Format::json;
+};
+
+struct ProxySettings {
+  std::vector<balancer::Route> routes;
+  std::vector<balancer::Pool> pools;
+  std::optional<AccessLogSettings> access_log;
+};
+
+}  // namespace quicedge::engine
