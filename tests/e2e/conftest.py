@@ -1,0 +1,76 @@
+"""Fixtures. A typical test:
+
+    def test_a_page_comes_from_the_backend(start_edge, start_backend, client):
+        backend = start_backend("hello")
+        edge = start_edge(**backend.sections, versions={"prefer": "server"})
+        assert client.get(edge, "/", "--version=v1").body == b"hello"
+"""
+import os
+
+import pytest
+
+from harness.backends import HttpBackend
+from harness.clients import NAME, Client
+from harness.edge import Edge
+from harness.network import Network
+from harness.pki import Authority
+
+
+@pytest.fixture(scope="session")
+def authority(tmp_path_factory):
+    return Authority(tmp_path_factory.mktemp("pki"))
+
+
+@pytest.fixture(scope="session")
+def certificate(authority):
+    return authority.issue(NAME, f"*.{NAME}")
+
+
+@pytest.fixture
+def network(tmp_path):
+    assert os.geteuid() == 0, "network namespaces need root; scripts/test uses sudo"
+    made = Network(tmp_path)
+    yield made
+    made.close()
+
+
+@pytest.fixture
+def client(network, authority, certificate):
+    return Client(network.client, authority, certificate)
+
+
+@pytest.fixture
+def make_edge(network, certificate):
+    """Makes an Edge without starting it. One that crashes, or does not stop cleanly, fails the test."""
+    edges = []
+
+    def make(**options):
+        edges.append(Edge(network, certificate, **options))
+        return edges[-1]
+
+    yield make
+    # A test that has itself waited for the process has judged its status too.
+    running = [edge for edge in edges if edge.process and edge.process.returncode is None]
+    statuses = [edge.stop() for edge in running]
+    for edge in edges:
+        if edge.process:
+            print(f"--- log of {edge.file}\n{edge.log[-8000:]}")
+    assert statuses == [0] * len(running)
+
+
+@pytest.fixture
+def start_edge(make_edge):
+    return lambda **options: make_edge(**options).start()
+
+
+@pytest.fixture
+def start_backend(network):
+    backends = []
+
+    def start(answer="hello", host=None, port=0):
+        backends.append(HttpBackend(host or network.host, answer, port))
+        return backends[-1]
+
+    yield start
+    for backend in backends:
+        backend.stop()

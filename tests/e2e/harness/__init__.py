@@ -1,0 +1,25 @@
+"""What the end-to-end tests stand on. The fixtures are in ../conftest.py."""
+import os
+import time
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[3]
+BUILD = Path(os.environ.get("QUICEDGE_BUILD", ROOT / "build")).resolve()
+QUICEDGE = BUILD / "quicedge"
+PEERS = ROOT / "build" / "peers"
+
+V1 = 0x00000001
+V2 = 0x6B3343CF
+
+# Long, because it only ever ends a test that has failed.
+PATIENCE = 30
+
+
+def wait_until(condition, what="the condition", timeout=PATIENCE):
+    """Returns the first true value of condition()."""
+    deadline = time.monotonic() + timeout
+    while not (value := condition()):
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"waited {timeout} s for {what}")
+        time.sleep(0.01)
+    return value

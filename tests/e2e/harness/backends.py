@@ -1,0 +1,129 @@
+"""Servers to stand behind the edge."""
+import contextlib
+import socket
+import sys
+import threading
+from dataclasses import dataclass
+from email.message import Message
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+from . import wait_until
+from .clients import peer
+
+
+@dataclass
+class Request:
+    method: str
+    path: str
+    headers: Message
+    body: bytes
+
+
+class _Handler(BaseHTTPRequestHandler):
+    protocol_version = "HTTP/1.1"
+    disable_nagle_algorithm = True
+
+    def _read_body(self):
+        if self.headers["Transfer-Encoding"] != "chunked":
+            return self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        chunks = []
+        while size := int(self.rfile.readline(), 16):
+            chunks.append(self.rfile.read(size))
+            self.rfile.readline()
+        while self.rfile.readline().strip():
+            pass
+        return b"".join(chunks)
+
+    def _serve(self):
+        request = Request(self.command, self.path, self.headers, self._read_body())
+        self.server.requests.append(request)
+        answer = self.server.answer
+        answer = answer(request) if callable(answer) else answer
+        status, headers, body = answer if isinstance(answer, tuple) else (200, {}, answer)
+        body = body.encode() if isinstance(body, str) else body
+        self.send_response(status)
+        for name, value in {"Content-Type": "text/html", "Content-Length": len(body),
+                            **headers}.items():
+            self.send_header(name, value)
+        self.end_headers()
+        if self.command != "HEAD":
+            self.wfile.write(body)
+
+    do_GET = do_HEAD = do_POST = do_PUT = do_DELETE = do_OPTIONS = do_PATCH = _serve
+
+    def log_message(self, *_):
+        pass
+
+
+class HttpBackend(ThreadingHTTPServer):
+    """HTTP/1.1 on a namespace's loopback, served by threads of the test.
+
+    `answer` is a body, or (status, headers, body), or a function from a Request to either.
+    """
+
+    request_queue_size = 1024
+
+    def __init__(self, namespace, answer="hello", port=0):
+        with namespace.entered():
+            super().__init__(("127.0.0.1", port), _Handler)
+        self.answer, self.requests, self.connections = answer, [], []
+        self.port = self.server_address[1]
+        self.endpoint = f"127.0.0.1:{self.port}"
+        threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
+
+    @property
+    def sections(self):
+        """For an edge that sends every request here."""
+        return {"route": [{"pool": "web"}],
+                "pool": {"web": {"protocol": "http1", "servers": [self.endpoint]}}}
+
+    def wait_for_request(self, prefix="/"):
+        return wait_until(lambda: next((r for r in self.requests if r.path.startswith(prefix)), None),
+                          f"a request for {prefix}", timeout=90)
+
+    def process_request(self, request, client_address):
+        self.connections.append(request)
+        super().process_request(request, client_address)
+
+    def handle_error(self, request, client_address):
+        if not isinstance(sys.exc_info()[1], ConnectionError):
+            super().handle_error(request, client_address)
+
+    def stop(self):
+        """As if the process died: open connections end too."""
+        self.shutdown()
+        self.server_close()
+        for connection in self.connections:
+            with contextlib.suppress(OSError):
+                connection.shutdown(socket.SHUT_RDWR)
+
+
+class QuicBackend:
+    """ngtcp2's gtlsserver, serving the files of the folder `root`."""
+
+    def __init__(self, namespace, address, port, certificate, root, *flags):
+        self.address, self.port = address, port
+        self.process = namespace.start(
+            *peer("gtlsserver", "usr/sbin/gtlsserver"), "--no-quic-dump", "--no-http-dump",
+            f"--htdocs={root}", *flags, address, port, certificate.key, certificate.chain)
+        namespace.wait_for_port(port, "udp")
+
+
+def start_nginx(namespace, server, port=8080):
+    """Debian's nginx on loopback. `server` is the inside of its server block."""
+    prefix = namespace.folder / f"nginx-{namespace.name}-{port}"
+    prefix.mkdir(exist_ok=True)
+    temporary = "".join(f"{kind}_temp_path {kind};"
+                        for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
+    (prefix / "nginx.conf").write_text(f"""
+        daemon off; master_process off; user root; pid nginx.pid; error_log stderr;
+        events {{ worker_connections 4096; }}
+        http {{
+            {temporary} access_log off; client_max_body_size 0;
+            types {{ text/html html; text/css css; text/javascript js; image/svg+xml svg; }}
+            server {{ listen 127.0.0.1:{port}; {server} }}
+        }}""")
+    process = namespace.start(*peer("nginx", "usr/sbin/nginx"), "-p", prefix, "-c", "nginx.conf",
+                              "-e", "stderr")
+    namespace.wait_for_port(port)
+    return process

@@ -1,0 +1,57 @@
+"""A certificate authority for one test run."""
+import base64
+import hashlib
+import itertools
+import subprocess
+from dataclasses import dataclass
+from pathlib import Path
+
+KEY_KINDS = {
+    "ec": ["ec", "-pkeyopt", "ec_paramgen_curve:P-256"],
+    "rsa": ["rsa:2048"],
+    "ed25519": ["ed25519"],
+}
+
+
+def openssl(*arguments):
+    return subprocess.run(["openssl", *map(str, arguments)], check=True, capture_output=True).stdout
+
+
+@dataclass
+class Certificate:
+    chain: Path
+    key: Path
+
+    @property
+    def table(self):
+        """As a [[certificate]] of the configuration."""
+        return {"chain": self.chain, "key": self.key}
+
+    @property
+    def spki_hash(self):
+        public_key = openssl("pkey", "-in", self.key, "-pubout", "-outform", "DER")
+        return base64.b64encode(hashlib.sha256(public_key).digest()).decode()
+
+
+class Authority:
+    def __init__(self, folder):
+        self.folder = folder
+        self.serial = itertools.count()
+        self.root = self._make("quicedge test CA", "ec", 30, [])
+        self.file = self.root.chain
+
+    def issue(self, *names, kind="ec", days=7):
+        """For servers and clients alike. A name may be a wildcard, or "IP:192.0.2.10"."""
+        alternatives = ",".join(name if name.startswith("IP:") else f"DNS:{name}" for name in names)
+        return self._make(names[0], kind, days, [
+            "-CA", self.root.chain, "-CAkey", self.root.key,
+            "-addext", f"subjectAltName={alternatives}",
+            "-addext", "basicConstraints=critical,CA:FALSE",
+            "-addext", "extendedKeyUsage=serverAuth,clientAuth"])
+
+    def _make(self, name, kind, days, options):
+        stem = self.folder / str(next(self.serial))
+        made = Certificate(stem.with_suffix(".pem"), stem.with_suffix(".key"))
+        openssl("req", "-x509", "-newkey", *KEY_KINDS[kind], "-noenc", "-days", days,
+                "-subj", f"/CN={name}", "-keyout", made.key, "-out", made.chain, *options)
+        return made
