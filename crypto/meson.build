@@ -15,4 +15,9 @@ boringssl = declare_dependency(
   dependencies: [cxx.find_library('ssl', dirs: tls_dirs), cxx.find_library('crypto', dirs: tls_dirs),
                  threads])
 
-crypto = declare_dependency(dependencies: [wire, boringssl])
+crypto = declare_dependency(
+  link_with: static_library('crypto',
+    files('cipher.cc', 'id_issuer.cc', 'initial.cc', 'key_schedule.cc', 'quic_lb.cc', 'random.cc',
+          'replay_filter.cc', 'secret.cc', 'ticket.cc', 'token.cc'),
+    dependencies: [wire, boringssl]),
+  dependencies: [wire, boringssl])

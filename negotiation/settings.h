@@ -27,7 +27,7 @@ struct AdmissionSettings {
   size_t max_connections = 100'000;
   size_t max_half_open = 4'096;
   // New connections a second from one validated IPv4 /24 or IPv6 /56. Zero lifts the limit.
-  size_t prefix_rate = 20'000;
+  size_t prefix_rate = 2'000;
   size_t max_flights = 4'096;
   size_t max_flight_bytes = size_t{16} << 20;
   wire::Duration flight_timeout = std::chrono::seconds(3);

@@ -1,0 +1,109 @@
+#include "crypto/initial.h"
+
+#include <deque>
+
+#include "crypto/check.h"
+
+namespace quicedge::crypto {
+namespace {
+
+constexpr size_t kMaxNumberSize = 4;
+constexpr uint8_t kProtectedBits = 0x0f;
+
+std::span<const uint8_t, kSampleSize> sample(wire::Bytes packet, size_t number_offset) {
+  return packet.subspan(number_offset + kMaxNumberSize).first<kSampleSize>();
+}
+
+// RFC 9000 §A.3.
+uint64_t expand_number(uint64_t truncated, size_t size, uint64_t expected) {
+  const uint64_t window = uint64_t{1} << (8 * size);
+  const uint64_t candidate = (expected & ~(window - 1)) | truncated;
+  if (candidate + window / 2 <= expected) return candidate + window;
+  if (candidate > expected + window / 2 && candidate >= window) return candidate - window;
+  return candidate;
+}
+
+}  // namespace
+
+InitialKeys::InitialKeys(const wire::VersionSpec& spec, const KeyMaterial& keys)
+    : spec_(spec),
+      aead_(keys.suite, keys.key()),
+      protection_(keys.suite, keys.hp()),
+      iv_(keys.iv) {}
+
+Nonce InitialKeys::nonce(uint64_t number) const {
+  Nonce nonce = iv_;
+  for (size_t i = 0; i < sizeof number; ++i) nonce[nonce.size() - 1 - i] ^= number >> (8 * i);
+  return nonce;
+}
+
+std::optional<OpenedInitial> InitialKeys::open(const wire::LongPacket& packet, uint64_t expected,
+                                               wire::MutableBytes scratch) const {
+  const size_t offset = packet.number_offset;
+  if (packet.bytes.size() < offset + kMaxNumberSize + kSampleSize ||
+      packet.bytes.size() > scratch.size()) {
+    return std::nullopt;
+  }
+  const auto mask = protection_.mask(sample(packet.bytes, offset));
+  std::copy_n(packet.bytes.begin(), offset + kMaxNumberSize, scratch.begin());
+  scratch[0] ^= mask[0] & kProtectedBits;
+  const size_t number_size = (scratch[0] & 3) + 1;
+  uint64_t truncated = 0;
+  for (size_t i = 0; i < number_size; ++i) {
+    scratch[offset + i] ^= mask[1 + i];
+    truncated = truncated << 8 | scratch[offset + i];
+  }
+
+  const uint64_t number = expand_number(truncated, number_size, expected);
+  const size_t header_size = offset + number_size;
+  const wire::Bytes ciphertext = packet.bytes.subspan(header_size);
+  if (!aead_.open(nonce(number), scratch.first(header_size), ciphertext, &scratch[header_size])) {
+    return std::nullopt;
+  }
+  return OpenedInitial{scratch[0], number,
+                       scratch.subspan(header_size, ciphertext.size() - kTagSize)};
+}
+
+void InitialKeys::seal(const InitialHeader& header, wire::Bytes frames, wire::Writer& out) const {
+  must(header.number_size + frames.size() >= kMaxNumberSize);
+  const size_t start = out.size();
+  out.u8(spec_.first_byte(wire::PacketType::initial) | (header.number_size - 1));
+  out.u32(static_cast<uint32_t>(spec_.version));
+  out.prefixed8(header.dcid);
+  out.prefixed8(header.scid);
+  out.prefixed_varint(header.token);
+  const size_t length = header.number_size + frames.size() + kTagSize;
+  out.varint(length, std::max<size_t>(wire::varint_size(length), 2));
+  const size_t offset = out.size() - start;
+  out.integer(header.number, header.number_size);
+  const wire::MutableBytes body = out.claim(frames.size() + kTagSize);
+  if (!out.ok()) return;
+
+  const wire::MutableBytes packet = out.written().subspan(start);
+  aead_.seal(nonce(header.number), packet.first(offset + header.number_size), frames, body.data());
+  const auto mask = protection_.mask(sample(packet, offset));
+  packet[0] ^= mask[0] & kProtectedBits;
+  for (size_t i = 0; i < header.number_size; ++i) packet[offset + i] ^= mask[1 + i];
+}
+
+const Aead& retry_aead(const wire::VersionSpec& spec) {
+  static const std::deque<Aead> ciphers = [] {
+    std::deque<Aead> all;
+    for (const auto& row : wire::kVersions) all.emplace_back(Suite::aes128_gcm, row.retry_key);
+    return all;
+  }();
+  return ciphers[wire::index_of(spec)];
+}
+
+void append_retry_tag(const wire::VersionSpec& spec, wire::Bytes original_dcid,
+                      wire::Writer& packet) {
+  std::array<uint8_t, 256> space;
+  wire::Writer pseudo_packet(space);
+  pseudo_packet.prefixed8(original_dcid);
+  pseudo_packet.bytes(packet.written());
+  must(pseudo_packet.ok());
+  const wire::MutableBytes tag = packet.claim(kTagSize);
+  if (packet.ok()) retry_aead(spec).seal(spec.retry_nonce, pseudo_packet.written(), {}, tag.data());
+}
+
+}  // namespace quicedge::crypto

@@ -1,0 +1,55 @@
+// Initial and Retry packets, whose keys anyone can derive (RFC 9001 §5.2 and §5.8).
+#pragma once
+
+#include "crypto/key_schedule.h"
+#include "wire/header.h"
+#include "wire/writer.h"
+
+namespace quicedge::crypto {
+
+struct OpenedInitial {
+  uint8_t first_byte = 0;  // unmasked
+  uint64_t number = 0;
+  wire::Bytes frames;
+};
+
+struct InitialHeader {
+  wire::Bytes dcid;
+  wire::Bytes scid;
+  wire::Bytes token;
+  uint32_t number = 0;
+  uint8_t number_size = 4;
+};
+
+// The protection of one side's Initials.
+class InitialKeys {
+ public:
+  InitialKeys(const wire::VersionSpec& spec, wire::Bytes dcid, Side sender)
+      : InitialKeys(spec, derive_initial_keys(spec, dcid, sender)) {}
+
+  // Opens into `scratch`, leaving the packet as it is. `expected` is one more than the largest
+  // packet number so far.
+  std::optional<OpenedInitial> open(const wire::LongPacket& packet, uint64_t expected,
+                                    wire::MutableBytes scratch) const;
+
+  // Appends a whole packet. Number and frames together have at least 4 bytes, for the sample.
+  void seal(const InitialHeader& header, wire::Bytes frames, wire::Writer& out) const;
+
+ private:
+  InitialKeys(const wire::VersionSpec& spec, const KeyMaterial& keys);
+  Nonce nonce(uint64_t number) const;
+
+  const wire::VersionSpec& spec_;
+  Aead aead_;
+  HeaderProtection protection_;
+  Nonce iv_;
+};
+
+// The cipher of a version's Retry Integrity Tag.
+const Aead& retry_aead(const wire::VersionSpec& spec);
+
+// Appends the tag to the Retry packet that `packet` holds.
+void append_retry_tag(const wire::VersionSpec& spec, wire::Bytes original_dcid,
+                      wire::Writer& packet);
+
+}  // namespace quicedge::crypto

@@ -1,0 +1,30 @@
+// From secrets to packet keys (RFC 9001 §5.1, §5.2 and §6.1), with each version's salt and labels.
+#pragma once
+
+#include "crypto/cipher.h"
+#include "wire/version.h"
+
+namespace quicedge::crypto {
+
+enum class Side : uint8_t { client, server };
+
+struct KeyMaterial {
+  Suite suite{};
+  std::array<uint8_t, 32> key_space{};
+  std::array<uint8_t, 32> hp_space{};
+  Nonce iv{};
+
+  wire::Bytes key() const { return wire::Bytes(key_space).first(key_size(suite)); }
+  wire::Bytes hp() const { return wire::Bytes(hp_space).first(key_size(suite)); }
+};
+
+KeyMaterial derive_keys(const wire::VersionSpec& spec, Suite suite, wire::Bytes secret);
+
+// The keys of the Initials that `sender` sends, `dcid` being that of the client's first.
+KeyMaterial derive_initial_keys(const wire::VersionSpec& spec, wire::Bytes dcid, Side sender);
+
+// The secret after a key update. `next` has the size of `secret`.
+void derive_next_secret(const wire::VersionSpec& spec, Suite suite, wire::Bytes secret,
+                        wire::MutableBytes next);
+
+}  // namespace quicedge::crypto

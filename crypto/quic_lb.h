@@ -1,0 +1,42 @@
+// Connection IDs that carry a server ID (draft-ietf-quic-load-balancers, §3 and §5).
+#pragma once
+
+#include <openssl/aes.h>
+
+#include "wire/connection_id.h"
+
+namespace quicedge::crypto {
+
+// One QUIC-LB configuration: in the clear, or encrypted in one pass or four.
+class QuicLbCodec {
+ public:
+  static constexpr uint8_t kUnroutableConfig = 7;
+  // The server ID, then the nonce.
+  using Plaintext = std::array<uint8_t, 19>;
+
+  // Null unless the sizes are within §5.3 and the key has 16 bytes or none.
+  static std::optional<QuicLbCodec> create(uint8_t config_id, size_t server_id_size,
+                                           size_t nonce_size, wire::Bytes key);
+  static uint8_t config_of(uint8_t first_octet) { return first_octet >> 5; }
+
+  uint8_t config_id() const { return config_id_; }
+  size_t server_id_size() const { return server_id_size_; }
+  size_t id_size() const { return 1 + size_; }
+
+  wire::ConnectionId encode(Plaintext plaintext) const;
+  // `id` may run on past the ID's end, as it does in a short header.
+  std::optional<Plaintext> decode(wire::Bytes id) const;
+
+ private:
+  QuicLbCodec() = default;
+  void feistel(Plaintext& text, std::initializer_list<uint8_t> passes) const;
+
+  uint8_t config_id_ = 0;
+  uint8_t server_id_size_ = 0;
+  uint8_t size_ = 0;  // of server ID and nonce
+  bool encrypted_ = false;
+  AES_KEY encrypt_key_{};
+  AES_KEY decrypt_key_{};
+};
+
+}  // namespace quicedge::crypto

@@ -1,0 +1,47 @@
+#include "crypto/ticket.h"
+
+#include "crypto/random.h"
+#include "wire/reader.h"
+#include "wire/writer.h"
+
+namespace quicedge::crypto {
+namespace {
+
+constexpr uint8_t kFormat = 1;
+
+uint32_t epoch_of(wire::WallTime time) {
+  return static_cast<uint32_t>(time.time_since_epoch() / kTicketEpoch);
+}
+
+Aead cipher(const ClusterSecret& secret, uint32_t epoch) {
+  std::array<uint8_t, 32> key;
+  secret.derive("ticket", epoch, key);
+  return {Suite::aes256_gcm, key};
+}
+
+}  // namespace
+
+void seal_ticket(const ClusterSecrets& secrets, wire::Bytes binding, wire::Bytes session,
+                 wire::WallTime now, uint8_t* out) {
+  wire::Writer writer({out, session.size() + kTicketOverhead});
+  writer.u8(kFormat);
+  writer.u32(epoch_of(now));
+  const wire::MutableBytes nonce = writer.claim(Nonce{}.size());
+  fill_random(nonce);
+  cipher(secrets.front(), epoch_of(now)).seal(nonce, binding, session, out + writer.size());
+}
+
+bool open_ticket(const ClusterSecrets& secrets, wire::Bytes binding, wire::Bytes ticket,
+                 wire::WallTime now, wire::Duration lifetime, uint8_t* out) {
+  wire::Reader reader(ticket);
+  const uint8_t format = reader.u8();
+  const uint32_t epoch = reader.u32();
+  const wire::Bytes nonce = reader.bytes(Nonce{}.size());
+  if (!reader.ok() || format != kFormat) return false;
+  if (epoch < epoch_of(now - lifetime) || epoch > epoch_of(now) + 1) return false;
+  return std::ranges::any_of(secrets, [&](const ClusterSecret& secret) {
+    return cipher(secret, epoch).open(nonce, binding, reader.rest(), out);
+  });
+}
+
+}  // namespace quicedge::crypto

@@ -1,0 +1,26 @@
+// Session tickets that every worker and instance of a cluster can open:
+//
+//   format (1) = 1 | epoch (4) | nonce (12) | AES-256-GCM of the session, with its tag
+//
+// Each epoch has a key of its own. `binding` is authenticated and not stored, so a ticket opens
+// only where the binding is the same.
+#pragma once
+
+#include "crypto/cipher.h"
+#include "crypto/secret.h"
+#include "wire/instant.h"
+
+namespace quicedge::crypto {
+
+inline constexpr std::chrono::hours kTicketEpoch{1};
+inline constexpr size_t kTicketOverhead = 1 + 4 + 12 + kTagSize;
+
+// Writes session.size() + kTicketOverhead bytes.
+void seal_ticket(const ClusterSecrets& secrets, wire::Bytes binding, wire::Bytes session,
+                 wire::WallTime now, uint8_t* out);
+
+// Writes ticket.size() - kTicketOverhead bytes. Keys older than `lifetime` open nothing.
+bool open_ticket(const ClusterSecrets& secrets, wire::Bytes binding, wire::Bytes ticket,
+                 wire::WallTime now, wire::Duration lifetime, uint8_t* out);
+
+}  // namespace quicedge::crypto

@@ -1,0 +1,115 @@
+#include "crypto/token.h"
+
+#include "wire/reader.h"
+
+namespace quicedge::crypto {
+namespace {
+
+constexpr uint8_t kNewTokenBit = 0x80;
+constexpr uint8_t kSequenceBits = 0x7f;
+constexpr size_t kUniqueSize = 12;
+constexpr size_t kHeadSize = 1 + kUniqueSize;
+
+using Scratch = std::array<uint8_t, TokenCodec::kMaxSize>;
+
+uint64_t epoch_of(wire::WallTime time) {
+  return time.time_since_epoch() / TokenCodec::kEpoch;
+}
+
+wire::Bytes associated_data(wire::Bytes head, const wire::IpAddress& client, wire::Bytes retry_scid,
+                            Scratch& space) {
+  wire::Writer out(space);
+  out.bytes(client.bytes());
+  out.zeros(16 - out.size());
+  out.bytes(head);
+  if ((head[0] & kNewTokenBit) == 0) out.prefixed8(retry_scid);
+  return out.written();
+}
+
+std::optional<Token> read_body(Token::Kind kind, wire::Bytes body) {
+  wire::Reader reader(body);
+  Token token{.kind = kind, .expiry = wire::WallTime(std::chrono::seconds(reader.u64()))};
+  if (kind == Token::Kind::retry) {
+    token.original_dcid = wire::ConnectionId(reader.prefixed8());
+    token.port = reader.u16();
+  }
+  token.version = wire::Version{reader.u32()};
+  // More opaque data may follow, so that a later release can add to it.
+  return reader.ok() ? std::optional(token) : std::nullopt;
+}
+
+}  // namespace
+
+TokenCodec::Key::Key(uint64_t key_epoch, wire::Bytes material)
+    : epoch(key_epoch), aead(Suite::aes128_gcm, material.first(16)) {
+  std::ranges::copy(material.last(iv.size()), iv.begin());
+}
+
+Nonce TokenCodec::Key::nonce(wire::Bytes unique) const {
+  Nonce nonce = iv;
+  for (size_t i = 0; i < nonce.size(); ++i) nonce[i] ^= unique[i];
+  return nonce;
+}
+
+const TokenCodec::Key& TokenCodec::KeyRing::key(uint64_t epoch) {
+  std::optional<Key>& slot = keys[epoch & kSequenceBits];
+  if (!slot || slot->epoch != epoch) [[unlikely]] {
+    std::array<uint8_t, 16 + 12> material;
+    secret.derive("token", epoch, material);
+    slot.emplace(epoch, material);
+  }
+  return *slot;
+}
+
+TokenCodec::TokenCodec(const ClusterSecrets& secrets) {
+  for (const ClusterSecret& secret : secrets) rings_.emplace_back(new KeyRing{secret});
+}
+
+void TokenCodec::seal(const Token& token, const wire::IpAddress& client, wire::Bytes retry_scid,
+                      wire::WallTime now, wire::Writer& out) {
+  const bool retry = token.kind == Token::Kind::retry;
+  const uint64_t epoch = epoch_of(now);
+  Scratch space;
+  wire::Writer sealed(space);
+  sealed.u8((retry ? 0 : kNewTokenBit) | (epoch & kSequenceBits));
+  sealed.bytes(random_.take(kUniqueSize));
+  sealed.u64(std::chrono::ceil<std::chrono::seconds>(token.expiry.time_since_epoch()).count());
+  if (retry) {
+    sealed.prefixed8(token.original_dcid.bytes());
+    sealed.u16(token.port);
+  }
+  sealed.u32(static_cast<uint32_t>(token.version));
+
+  const wire::Bytes head = sealed.written().first(kHeadSize);
+  const wire::MutableBytes body = sealed.written().subspan(kHeadSize);
+  const Key& key = rings_.front()->key(epoch);
+  Scratch associated;
+  key.aead.seal(key.nonce(head.subspan(1)), associated_data(head, client, retry_scid, associated),
+                body, body.data());
+  sealed.claim(kTagSize);
+  out.bytes(sealed.written());
+}
+
+std::optional<Token> TokenCodec::open(wire::Bytes sealed, const wire::IpAddress& client,
+                                      wire::Bytes retry_scid, wire::WallTime now) {
+  std::array<uint8_t, 2 * kMaxSize> body;
+  if (sealed.size() < kHeadSize + kTagSize || sealed.size() > body.size()) return std::nullopt;
+  const wire::Bytes head = sealed.first(kHeadSize);
+  const wire::Bytes ciphertext = sealed.subspan(kHeadSize);
+  Scratch space;
+  const wire::Bytes associated = associated_data(head, client, retry_scid, space);
+
+  // The latest epoch with these low bits. The sealer's clock may be in the next one already.
+  const uint64_t next = epoch_of(now) + 1;
+  const uint64_t epoch = next - ((next - head[0]) & kSequenceBits);
+  for (const auto& ring : rings_) {
+    const Key& key = ring->key(epoch);
+    if (key.aead.open(key.nonce(head.subspan(1)), associated, ciphertext, body.data())) {
+      const auto kind = (head[0] & kNewTokenBit) != 0 ? Token::Kind::new_token : Token::Kind::retry;
+      return read_body(kind, wire::Bytes(body).first(ciphertext.size() - kTagSize));
+    }
+  }
+  return std::nullopt;
+}
+
+}  // namespace quicedge::crypto

@@ -1,0 +1,138 @@
+#include "negotiation/admission.h"
+
+namespace quicedge::negotiation {
+namespace {
+
+using crypto::Token;
+
+constexpr std::chrono::seconds kClockSkew{2};  // Retry offload draft, §4
+constexpr size_t kPrefixSlots = 16384;
+
+constexpr Refusal refused(std::string_view reason) {
+  return {wire::TransportError::connection_refused, reason};
+}
+
+}  // namespace
+
+Admission::Admission(AdmissionSettings settings, const crypto::ClusterSecrets& secrets,
+                     crypto::IdIssuer& ids)
+    : ids_(ids), prefixes_(kPrefixSlots) {
+  configure(std::move(settings), secrets);
+}
+
+void Admission::configure(AdmissionSettings settings, const crypto::ClusterSecrets& secrets) {
+  settings_ = std::move(settings);
+  tokens_.emplace(secrets);
+  counters_.retry_on.set(demands_proof());
+}
+
+void Admission::observe(const Load& load, wire::Instant now) {
+  load_ = load;
+  switch_.observe(load, settings_, now);
+  counters_.retry_on.set(demands_proof());
+}
+
+bool Admission::demands_proof() const {
+  using enum AdmissionSettings::Retry;
+  return settings_.retry == always || (settings_.retry == automatic && switch_.on());
+}
+
+std::optional<AddressProof> Admission::examine_token(const wire::LongPacket& initial,
+                                                     const wire::Endpoint& client,
+                                                     wire::WallTime now) {
+  if (initial.token.empty()) return AddressProof{};
+  const auto token = tokens_->open(initial.token, client.address, initial.dcid, now);
+  const bool good =
+      token && now <= token->expiry + kClockSkew && token->version == initial.spec->version;
+
+  if (token && token->kind == Token::Kind::retry) {
+    if (!good || token->port != client.port) {
+      counters_.invalid_tokens.add();
+      return std::nullopt;
+    }
+    counters_.retry_tokens.add();
+    switch_.retry_answered();
+    return AddressProof{AddressProof::Kind::retry, token->original_dcid};
+  }
+  (good ? counters_.new_tokens : counters_.unknown_tokens).add();
+  return AddressProof{good ? AddressProof::Kind::new_token : AddressProof::Kind::none};
+}
+
+size_t Admission::write_retry(const Attempt& attempt, const wire::Endpoint& client,
+                              wire::WallTime now, wire::MutableBytes out) {
+  // An ID of our own, so that the next Initial finds this instance and worker.
+  const wire::ConnectionId retry_scid = ids_.issue();
+  std::array<uint8_t, crypto::TokenCodec::kMaxSize> space;
+  wire::Writer token(space);
+  tokens_->seal({.kind = Token::Kind::retry,
+                 .expiry = now + settings_.retry_token_lifetime,
+                 .version = attempt.spec.version,
+                 .original_dcid = attempt.dcid,
+                 .port = client.port},
+                client.address, retry_scid.bytes(), now, token);
+  counters_.retries.add();
+  switch_.retry_sent();
+  return negotiation::write_retry(attempt, retry_scid.bytes(), token.written(), out);
+}
+
+wire::Buffer Admission::make_token(const wire::IpAddress& client, wire::Version version,
+                                   wire::WallTime now) {
+  std::array<uint8_t, crypto::TokenCodec::kMaxSize> space;
+  wire::Writer token(space);
+  tokens_->seal({.kind = Token::Kind::new_token,
+                 .expiry = now + settings_.new_token_lifetime,
+                 .version = version},
+                client, {}, now, token);
+  return wire::to_buffer(token.written());
+}
+
+std::optional<Refusal> Admission::admit(const FirstFlight& flight, wire::Instant now) {
+  if (load_.connections >= settings_.max_connections) {
+    counters_.over_connections.add();
+    return refused("too many connections");
+  }
+  if (load_.half_open >= settings_.max_half_open) {
+    counters_.over_half_open.add();
+    return refused("too many handshakes");
+  }
+  // Only proven addresses count, or a forger could use up another network's share.
+  if (flight.proof.kind != AddressProof::Kind::none && settings_.prefix_rate != 0) {
+    const wire::IpAddress& address = flight.path.remote.address;
+    const uint64_t hash = hash_(address.prefix(address.is_v4() ? 24 : 56).octets);
+    if (!prefixes_[hash % kPrefixSlots].take(settings_.prefix_rate, now)) {
+      counters_.over_prefix_rate.add();
+      return refused("too many new connections from this network");
+    }
+  }
+  Load load = load_;
+  ++load.connections;
+  ++load.half_open;
+  ++load.backlog;
+  observe(load, now);
+  return std::nullopt;
+}
+
+void Admission::report(wire::MetricSink& sink) const {
+  sink.gauge("retry_active", "Workers that demand a Retry of clients without a token.", {},
+             counters_.retry_on.value());
+  sink.counter("retries_total", "Retry packets sent.", {}, counters_.retries.value());
+
+  const auto token = [&](std::string_view result, const wire::Counter& counter) {
+    sink.counter("tokens_total", "Tokens that began a first flight, by what they proved to be.",
+                 {{"result", result}}, counter.value());
+  };
+  token("retry", counters_.retry_tokens);
+  token("new_token", counters_.new_tokens);
+  token("invalid", counters_.invalid_tokens);
+  token("unknown", counters_.unknown_tokens);
+
+  const auto bound = [&](std::string_view name, const wire::Counter& counter) {
+    sink.counter("refused_connections_total", "Connections refused, by the bound that was reached.",
+                 {{"bound", name}}, counter.value());
+  };
+  bound("max_connections", counters_.over_connections);
+  bound("max_half_open", counters_.over_half_open);
+  bound("prefix_rate", counters_.over_prefix_rate);
+}
+
+}  // namespace quicedge::negotiation

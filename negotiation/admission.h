@@ -1,0 +1,53 @@
+#pragma once
+
+#include "crypto/token.h"
+#include "negotiation/rate_limit.h"
+#include "negotiation/replies.h"
+#include "negotiation/retry_switch.h"
+#include "wire/metrics.h"
+
+namespace quicedge::negotiation {
+
+// Decides who may start a connection: tokens, Retry and the bounds on connections.
+class Admission {
+ public:
+  Admission(AdmissionSettings settings, const crypto::ClusterSecrets& secrets,
+            crypto::IdIssuer& ids);
+
+  void configure(AdmissionSettings settings, const crypto::ClusterSecrets& secrets);
+  void observe(const Load& load, wire::Instant now);
+  wire::Instant next_deadline() const { return switch_.next_deadline(); }
+  // Whether a client without a token must answer a Retry first.
+  bool demands_proof() const;
+
+  // Null for a Retry token of ours that is no longer good: its client would ignore a second Retry,
+  // so it gets INVALID_TOKEN (RFC 9000 §8.1.2). Any other bad token is as none (§8.1.3).
+  std::optional<AddressProof> examine_token(const wire::LongPacket& initial,
+                                            const wire::Endpoint& client, wire::WallTime now);
+  size_t write_retry(const Attempt& attempt, const wire::Endpoint& client, wire::WallTime now,
+                     wire::MutableBytes out);
+  // For a NEW_TOKEN frame. `version` is the negotiated one (RFC 9369 §5).
+  wire::Buffer make_token(const wire::IpAddress& client, wire::Version version, wire::WallTime now);
+
+  // Takes a whole flight into the bounds on connections, or says which it would break.
+  std::optional<Refusal> admit(const FirstFlight& flight, wire::Instant now);
+
+  void report(wire::MetricSink& sink) const;
+
+ private:
+  AdmissionSettings settings_;
+  std::optional<crypto::TokenCodec> tokens_;
+  crypto::IdIssuer& ids_;
+  Load load_;
+  RetrySwitch switch_;
+  crypto::KeyedHash hash_;
+  std::vector<RateLimit> prefixes_;  // by hash; prefixes that collide share a limit
+
+  struct {
+    wire::Counter retry_on, retries;
+    wire::Counter retry_tokens, new_tokens, invalid_tokens, unknown_tokens;
+    wire::Counter over_connections, over_half_open, over_prefix_rate;
+  } counters_;
+};
+
+}  // namespace quicedge::negotiation

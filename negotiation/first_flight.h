@@ -1,0 +1,56 @@
+#pragma once
+
+#include "crypto/initial.h"
+#include "negotiation/client_hello.h"
+#include "negotiation/reassembly.h"
+#include "wire/connection_id.h"
+#include "wire/datagram.h"
+#include "wire/instant.h"
+
+namespace quicedge::negotiation {
+
+// What a token proved of a client's address (RFC 9000 §8.1).
+struct AddressProof {
+  enum class Kind : uint8_t { none, retry, new_token };
+
+  Kind kind = Kind::none;
+  wire::ConnectionId original_dcid;  // of the Initial before the Retry
+};
+
+// One connection attempt, from its first datagram until it is handed on or refused.
+struct FirstFlight {
+  static constexpr size_t kMaxDatagrams = 40;
+
+  struct Held {
+    wire::Buffer payload;
+    wire::Ecn ecn{};
+  };
+
+  wire::Path path;
+  const wire::VersionSpec* original = nullptr;
+  wire::ConnectionId dcid;  // of the first packet; the Initial keys come from it
+  wire::ConnectionId scid;
+  wire::Instant last_arrival;
+  AddressProof proof;
+  wire::Buffer token;  // if it proved anything
+
+  // Unchanged and in order of arrival, except that the one with the ClientHello's first byte leads.
+  std::vector<Held> datagrams;
+  size_t initial_datagrams = 0;  // those that were not 0-RTT alone
+
+  std::optional<crypto::InitialKeys> keys;
+  uint64_t next_packet_number = 0;
+  Reassembly reassembly;
+
+  // Set once the flight is whole.
+  ClientHello hello;
+  std::optional<wire::Version> negotiated;
+
+  size_t memory() const {
+    size_t bytes = sizeof *this + token.size() + reassembly.memory();
+    for (const Held& held : datagrams) bytes += sizeof held + held.payload.size();
+    return bytes;
+  }
+};
+
+}  // namespace quicedge::negotiation

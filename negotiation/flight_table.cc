@@ -1,0 +1,63 @@
+#include "negotiation/flight_table.h"
+
+namespace quicedge::negotiation {
+
+uint64_t FlightTable::key(const wire::Path& path, wire::Bytes scid) const {
+  std::array<uint8_t, 2 * sizeof(wire::Endpoint) + wire::ConnectionId::kMaxSize> space;
+  wire::Writer out(space);
+  for (const wire::Endpoint* end : {&path.remote, &path.local}) {
+    out.bytes(end->address.bytes());
+    out.u16(end->port);
+  }
+  out.bytes(scid);
+  return hash_(out.written());
+}
+
+void FlightTable::put(std::unique_ptr<FirstFlight> flight, const AdmissionSettings& bounds) {
+  const uint64_t flight_key = key(flight->path, flight->scid.bytes());
+  const size_t memory = flight->memory();
+  const bool proven = flight->proof.kind != AddressProof::Kind::none;
+  Queue& queue = proven ? proven_ : unproven_;
+  queue.push_back({std::move(flight), flight_key, memory, proven});
+  bytes_ += memory;
+
+  auto& siblings = index_[flight_key];
+  siblings.push_back(std::prev(queue.end()));
+  if (siblings.size() > kMaxSiblings) evict(siblings.front(), wire::Drop::flight_limit);
+  while (size() > bounds.max_flights || bytes_ > bounds.max_flight_bytes) {
+    evict((unproven_.empty() ? proven_ : unproven_).begin(), wire::Drop::flight_limit);
+  }
+}
+
+void FlightTable::expire(wire::Instant now, const AdmissionSettings& bounds) {
+  for (Queue* queue : {&unproven_, &proven_}) {
+    while (!queue->empty() && queue->front().flight->last_arrival + bounds.flight_timeout <= now) {
+      evict(queue->begin(), wire::Drop::flight_expired);
+    }
+  }
+}
+
+wire::Instant FlightTable::next_expiry(const AdmissionSettings& bounds) const {
+  wire::Instant next = wire::kNever;
+  for (const Queue* queue : {&unproven_, &proven_}) {
+    if (queue->empty()) continue;
+    next = std::min(next, queue->front().flight->last_arrival + bounds.flight_timeout);
+  }
+  return next;
+}
+
+std::unique_ptr<FirstFlight> FlightTable::remove(Queue::iterator entry) {
+  const auto siblings = index_.find(entry->key);
+  std::erase_if(siblings->second, [&](Queue::iterator other) { return &*other == &*entry; });
+  if (siblings->second.empty()) index_.erase(siblings);
+  bytes_ -= entry->bytes;
+  auto flight = std::move(entry->flight);
+  (entry->proven ? proven_ : unproven_).erase(entry);
+  return flight;
+}
+
+void FlightTable::evict(Queue::iterator entry, wire::Drop reason) {
+  drops_.count(reason, remove(entry)->datagrams.size());
+}
+
+}  // namespace quicedge::negotiation

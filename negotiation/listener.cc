@@ -1,0 +1,288 @@
+#include "negotiation/listener.h"
+
+#include "wire/reader.h"
+
+namespace quicedge::negotiation {
+namespace {
+
+using Decision = Verdict::Decision;
+using wire::Drop;
+using wire::PacketType;
+using wire::TransportError;
+
+constexpr size_t kMinFirstDcid = 8;  // RFC 9000 §7.2
+constexpr uint8_t kReservedBits = 0x0c;
+
+std::unique_ptr<FirstFlight> new_flight(const wire::Path& path, const wire::LongPacket& packet) {
+  auto flight = std::make_unique<FirstFlight>();
+  flight->path = path;
+  flight->original = packet.spec;
+  flight->dcid = wire::ConnectionId(packet.dcid);
+  flight->scid = wire::ConnectionId(packet.scid);
+  return flight;
+}
+
+void keep(FirstFlight& flight, const wire::Datagram& datagram, bool in_front, wire::Instant now) {
+  flight.datagrams.insert(in_front ? flight.datagrams.begin() : flight.datagrams.end(),
+                          {wire::to_buffer(datagram.payload), datagram.ecn});
+  flight.last_arrival = now;
+}
+
+Verdict with(Verdict verdict, std::unique_ptr<FirstFlight> flight) {
+  verdict.flight = std::move(flight);
+  return verdict;
+}
+
+}  // namespace
+
+Listener::Listener(VersionSets versions, AdmissionSettings bounds, wire::DropCounters& drops,
+                   Admission* admission)
+    : drops_(drops), admission_(admission), flights_(drops), scratch_(UINT16_MAX) {
+  configure(std::move(versions), std::move(bounds));
+}
+
+void Listener::configure(VersionSets versions, AdmissionSettings bounds) {
+  versions_ = std::move(versions);
+  bounds_ = std::move(bounds);
+  std::ranges::sort(bounds_.blocked_source_ports);
+}
+
+bool Listener::may_answer(const wire::Endpoint& source) {
+  const auto& blocked = bounds_.blocked_source_ports;
+  if (blocked.empty() || source.port > blocked.back() ||
+      !std::ranges::binary_search(blocked, source.port)) {
+    return true;
+  }
+  drops_.count(Drop::reflection_port);
+  return false;
+}
+
+Verdict Listener::receive(const wire::Datagram& datagram, wire::MutableBytes reply,
+                          const wire::Now& now) {
+  if (!may_answer(datagram.path.remote)) return drop(Drop::reflection_port, 0);
+  const auto header = wire::read_invariants(datagram.payload);
+  if (!header) return drop(Drop::malformed_packet);
+  if (header->version == wire::Version::negotiation) return drop(Drop::server_packet);
+
+  const bool large = datagram.payload.size() >= wire::kMinInitialDatagram;
+  const wire::VersionSpec* spec = wire::find_version(header->version);
+  const auto convertible = [&](wire::Version to) { return wire::is_compatible(*spec, to); };
+  if (spec == nullptr || std::ranges::none_of(versions_.acceptable, convertible)) {
+    if (!large) return drop(Drop::small_datagram);
+    return negotiate(*header, "the version is not acceptable", reply);
+  }
+
+  const auto packet = wire::read_long_packet(datagram.payload);
+  if (!packet) return drop(Drop::malformed_packet);
+  switch (packet->type) {
+    case PacketType::initial:
+      return large ? receive_initial(datagram, *packet, reply, now) : drop(Drop::small_datagram);
+    case PacketType::zero_rtt: return receive_early_data(datagram, *packet, now.steady);
+    case PacketType::handshake: return drop(Drop::unknown_connection);
+    case PacketType::retry: break;
+  }
+  return drop(Drop::server_packet);
+}
+
+Verdict Listener::receive_initial(const wire::Datagram& datagram, const wire::LongPacket& packet,
+                                  wire::MutableBytes reply, const wire::Now& now) {
+  const wire::Path& path = datagram.path;
+  // Only a client with a token may grease the fixed bit so early (RFC 9287 §3.1).
+  if (packet.token.empty() && (packet.bytes[0] & wire::kFixedBit) == 0) {
+    return drop(Drop::malformed_packet);
+  }
+
+  auto flight = take_flight(path, packet);
+  if (!flight || flight->initial_datagrams == 0) {
+    const auto proof =
+        admission_ ? admission_->examine_token(packet, path.remote, now.wall) : AddressProof{};
+    if (!proof) {
+      return close(Attempt::of(packet), {TransportError::invalid_token, "the token is not valid"},
+                   reply);
+    }
+    // A flight in a version that we do not accept may yet earn Version Negotiation, which a client
+    // ignores after a Retry (RFC 9000 §6.2). Such a flight is read first.
+    if (lacks_proof(*proof) && wire::contains(versions_.acceptable, packet.spec->version)) {
+      if (packet.dcid.size() < kMinFirstDcid) return drop(Drop::malformed_packet);
+      return retry(Attempt::of(packet), path.remote, now.wall, reply);
+    }
+    if (!flight) flight = new_flight(path, packet);
+    flight->proof = *proof;
+    if (proof->kind != AddressProof::Kind::none) flight->token = wire::to_buffer(packet.token);
+  }
+
+  auto opened = open(*flight, packet);
+  if (opened && flight->dcid.size() < kMinFirstDcid && packet.token.empty()) {
+    return drop(Drop::malformed_packet);
+  }
+  if (!opened) {
+    if (!flight->datagrams.empty()) hold(std::move(flight));
+    // The client may have taken up the server's ID, which leaves the keys as they were.
+    flight = flights_.take(path, packet, [&](FirstFlight& sibling) {
+      return sibling.keys && (opened = open(sibling, packet)).has_value();
+    });
+    if (!flight) return drop(Drop::undecryptable_initial);
+  }
+  return absorb(std::move(flight), datagram, reply, now, *opened);
+}
+
+// 0-RTT packets may overtake the Initial. Those that are not held, the client sends again.
+Verdict Listener::receive_early_data(const wire::Datagram& datagram, const wire::LongPacket& packet,
+                                     wire::Instant now) {
+  auto flight = take_flight(datagram.path, packet);
+  if (!flight) {
+    if (lacks_proof({})) return drop(Drop::unknown_connection);
+    flight = new_flight(datagram.path, packet);
+  }
+  const bool room = flight->datagrams.size() < FirstFlight::kMaxDatagrams / 2;
+  if (room) keep(*flight, datagram, false, now);
+  Verdict held = hold(std::move(flight));
+  return room ? std::move(held) : drop(Drop::flight_limit);
+}
+
+// Adds the datagram's first packet, which is `opened`, and the Initials coalesced behind it.
+Verdict Listener::absorb(std::unique_ptr<FirstFlight> flight, const wire::Datagram& datagram,
+                         wire::MutableBytes reply, const wire::Now& now,
+                         crypto::OpenedInitial opened) {
+  Reassembly& reassembly = flight->reassembly;
+  const auto add = [&](const crypto::OpenedInitial& initial) -> std::optional<Refusal> {
+    if ((initial.first_byte & kReservedBits) == 0) return reassembly.add_frames(initial.frames);
+    return Refusal{TransportError::protocol_violation, "reserved bits are set"};
+  };
+
+  const bool had_first_byte = reassembly.has_first_byte();
+  auto refusal = add(opened);
+  const wire::LongPacket first = *wire::read_long_packet(datagram.payload);
+  for (wire::Bytes rest = datagram.payload.subspan(first.bytes.size()); !refusal;) {
+    const auto next = wire::read_long_packet(rest);
+    if (!next || next->spec != first.spec || !wire::equal(next->dcid, first.dcid)) break;
+    rest = rest.subspan(next->bytes.size());
+    if (next->type != PacketType::initial) continue;
+    if (const auto more = open(*flight, *next)) refusal = add(*more);
+  }
+  keep(*flight, datagram, !had_first_byte && reassembly.has_first_byte(), now.steady);
+  ++flight->initial_datagrams;
+
+  const size_t held = flight->datagrams.size();
+  if (refusal) return refuse(std::move(flight), *refusal, reply);
+  if (reassembly.abandoned()) return with(drop(Drop::flight_abandoned, held), std::move(flight));
+  if (reassembly.message()) return settle(std::move(flight), reply, now.wall);
+  if (held >= FirstFlight::kMaxDatagrams) {
+    return with(drop(Drop::flight_limit, held), std::move(flight));
+  }
+  return hold(std::move(flight));
+}
+
+Verdict Listener::settle(std::unique_ptr<FirstFlight> flight, wire::MutableBytes reply,
+                         wire::WallTime now) {
+  const wire::Version original = flight->original->version;
+  ClientHello& hello = flight->hello;
+  auto refusal = read_client_hello(*flight->reassembly.message(), hello);
+  if (!refusal && hello.version_information) {
+    refusal = validate_from_client(*hello.version_information, original);
+  }
+  if (refusal) return refuse(std::move(flight), *refusal, reply);
+
+  const auto version = choose_version(versions_, *flight->original, hello.version_information);
+  if (!version) {
+    constexpr std::string_view kReason = "no acceptable version is compatible";
+    if (flight->proof.kind == AddressProof::Kind::retry) {
+      return refuse(std::move(flight), {TransportError::version_negotiation_error, kReason}, reply);
+    }
+    const wire::Invariants trigger{0, original, flight->dcid.bytes(), flight->scid.bytes()};
+    Verdict verdict = negotiate(trigger, kReason, reply);
+    return with(std::move(verdict), std::move(flight));
+  }
+  if (hello.alpn.empty()) {  // RFC 9001 §8.1
+    return refuse(std::move(flight),
+                  {TransportError::tls_no_application_protocol, "there is no ALPN"}, reply);
+  }
+  if (lacks_proof(flight->proof)) {
+    return retry(Attempt::of(*flight), flight->path.remote, now, reply);
+  }
+
+  flight->negotiated = version;
+  flight->keys.reset();
+  return {.decision = Decision::accept,
+          .reason = *version == original ? "the version is acceptable"
+                                         : "converted to a compatible version",
+          .flight = std::move(flight)};
+}
+
+std::unique_ptr<FirstFlight> Listener::take_flight(const wire::Path& path,
+                                                   const wire::LongPacket& packet) {
+  return flights_.take(path, packet, [&](const FirstFlight& flight) {
+    return wire::equal(flight.dcid.bytes(), packet.dcid);
+  });
+}
+
+std::optional<crypto::OpenedInitial> Listener::open(FirstFlight& flight,
+                                                    const wire::LongPacket& packet) {
+  if (!flight.keys) {
+    flight.keys.emplace(*flight.original, flight.dcid.bytes(), crypto::Side::client);
+  }
+  const auto opened = flight.keys->open(packet, flight.next_packet_number, scratch_);
+  if (opened) flight.next_packet_number = std::max(flight.next_packet_number, opened->number + 1);
+  return opened;
+}
+
+bool Listener::lacks_proof(const AddressProof& proof) const {
+  return proof.kind == AddressProof::Kind::none && admission_ && admission_->demands_proof();
+}
+
+Verdict Listener::hold(std::unique_ptr<FirstFlight> flight) {
+  flights_.put(std::move(flight), bounds_);
+  return {.decision = Decision::incomplete, .reason = "the ClientHello is not whole"};
+}
+
+Verdict Listener::drop(Drop reason, size_t datagrams) {
+  drops_.count(reason, datagrams);
+  return {.decision = Decision::drop, .reason = wire::describe(reason).meaning};
+}
+
+Verdict Listener::refuse(std::unique_ptr<FirstFlight> flight, const Refusal& refusal,
+                         wire::MutableBytes reply) {
+  flight->negotiated.reset();
+  Verdict verdict = close(Attempt::of(*flight), refusal, reply);
+  return with(std::move(verdict), std::move(flight));
+}
+
+Verdict Listener::close(const Attempt& attempt, const Refusal& refusal, wire::MutableBytes reply) {
+  counters_.closes.add();
+  return {Decision::close, refusal.reason, refusal.error, write_close(attempt, refusal, reply)};
+}
+
+Verdict Listener::retry(const Attempt& attempt, const wire::Endpoint& client, wire::WallTime now,
+                        wire::MutableBytes reply) {
+  return {.decision = Decision::retry,
+          .reason = "the address is not validated",
+          .reply_size = admission_->write_retry(attempt, client, now, reply)};
+}
+
+Verdict Listener::negotiate(const wire::Invariants& trigger, std::string_view reason,
+                            wire::MutableBytes reply) {
+  counters_.version_negotiations.add();
+  const uint32_t entropy = wire::Reader(random_.take(4)).u32();
+  return {.decision = Decision::version_negotiation,
+          .reason = reason,
+          .reply_size = write_version_negotiation(trigger, versions_.offered, entropy, reply)};
+}
+
+void Listener::expire(wire::Instant now) {
+  flights_.expire(now, bounds_);
+  counters_.flights.set(flights_.size());
+  counters_.flight_bytes.set(flights_.bytes());
+}
+
+void Listener::report(wire::MetricSink& sink) const {
+  sink.counter("version_negotiations_total", "Version Negotiation packets sent.", {},
+               counters_.version_negotiations.value());
+  sink.counter("stateless_closes_total", "First flights closed without a connection.", {},
+               counters_.closes.value());
+  sink.gauge("first_flights", "First flights that are not yet whole.", {},
+             counters_.flights.value());
+  sink.gauge("first_flight_bytes", "Memory that those first flights hold.", {},
+             counters_.flight_bytes.value());
+}
+
+}  // namespace quicedge::negotiation

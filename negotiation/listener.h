@@ -1,0 +1,77 @@
+#pragma once
+
+#include "negotiation/admission.h"
+#include "negotiation/flight_table.h"
+
+namespace quicedge::negotiation {
+
+struct Verdict {
+  enum class Decision : uint8_t { incomplete, accept, version_negotiation, retry, close, drop };
+
+  Decision decision = Decision::incomplete;
+  std::string_view reason;       // a literal
+  wire::TransportError error{};  // of a close
+  size_t reply_size = 0;         // of the Version Negotiation, Retry or close that was written
+  // The flight that this datagram ended: always with accept, else if any of it had been opened.
+  std::unique_ptr<FirstFlight> flight;
+};
+
+// Takes the long-header datagrams that belong to no connection, and gives whole first flights with
+// their version settled. It counts what it drops.
+class Listener {
+ public:
+  // Without `admission`, as for a capture, tokens are not judged and no Retry is sent.
+  Listener(VersionSets versions, AdmissionSettings bounds, wire::DropCounters& drops,
+           Admission* admission = nullptr);
+
+  void configure(VersionSets versions, AdmissionSettings bounds);
+
+  // `reply` has room for 1,200 bytes if the datagram has that many, and may be the datagram itself.
+  Verdict receive(const wire::Datagram& datagram, wire::MutableBytes reply, const wire::Now& now);
+  // Closes a flight that receive() accepted, for a reason found later.
+  Verdict refuse(std::unique_ptr<FirstFlight> flight, const Refusal& refusal,
+                 wire::MutableBytes reply);
+  // Whether a stateless reply may go there. If not, the datagram is counted as dropped.
+  bool may_answer(const wire::Endpoint& source);
+
+  void expire(wire::Instant now);
+  wire::Instant next_deadline() const { return flights_.next_expiry(bounds_); }
+  const FlightTable& flights() const { return flights_; }
+
+  void report(wire::MetricSink& sink) const;
+
+ private:
+  Verdict receive_initial(const wire::Datagram& datagram, const wire::LongPacket& packet,
+                          wire::MutableBytes reply, const wire::Now& now);
+  Verdict receive_early_data(const wire::Datagram& datagram, const wire::LongPacket& packet,
+                             wire::Instant now);
+  Verdict absorb(std::unique_ptr<FirstFlight> flight, const wire::Datagram& datagram,
+                 wire::MutableBytes reply, const wire::Now& now, crypto::OpenedInitial opened);
+  Verdict settle(std::unique_ptr<FirstFlight> flight, wire::MutableBytes reply, wire::WallTime now);
+
+  std::unique_ptr<FirstFlight> take_flight(const wire::Path& path, const wire::LongPacket& packet);
+  std::optional<crypto::OpenedInitial> open(FirstFlight& flight, const wire::LongPacket& packet);
+  bool lacks_proof(const AddressProof& proof) const;
+
+  Verdict hold(std::unique_ptr<FirstFlight> flight);
+  Verdict drop(wire::Drop reason, size_t datagrams = 1);
+  Verdict close(const Attempt& attempt, const Refusal& refusal, wire::MutableBytes reply);
+  Verdict retry(const Attempt& attempt, const wire::Endpoint& client, wire::WallTime now,
+                wire::MutableBytes reply);
+  Verdict negotiate(const wire::Invariants& trigger, std::string_view reason,
+                    wire::MutableBytes reply);
+
+  VersionSets versions_;
+  AdmissionSettings bounds_;
+  wire::DropCounters& drops_;
+  Admission* admission_;
+  FlightTable flights_;
+  crypto::RandomPool random_;
+  wire::Buffer scratch_;  // an opened packet
+
+  struct {
+    wire::Counter version_negotiations, closes, flights, flight_bytes;
+  } counters_;
+};
+
+}  // namespace quicedge::negotiation

@@ -1,0 +1,32 @@
+#pragma once
+
+#include "negotiation/refusal.h"
+
+namespace quicedge::negotiation {
+
+// Puts the first handshake message together from the frames of Initials, in any order and overlap.
+class Reassembly {
+ public:
+  static constexpr size_t kMaxSize = 16384;  // BoringSSL's own limit for a ClientHello
+
+  // Takes the frames of one packet.
+  std::optional<Refusal> add_frames(wire::Bytes frames);
+
+  bool has_first_byte() const { return contiguous_ > 0; }
+  // The client sent CONNECTION_CLOSE.
+  bool abandoned() const { return abandoned_; }
+  // The message with its four-byte header, once it is whole.
+  std::optional<wire::Bytes> message() const;
+  size_t memory() const { return data_.capacity() + present_.capacity(); }
+
+ private:
+  std::optional<Refusal> add(uint64_t offset, wire::Bytes data);
+  size_t message_size() const;
+
+  wire::Buffer data_;
+  wire::Buffer present_;  // 0xff for each byte of data_ that has come; empty until there is a gap
+  size_t contiguous_ = 0;
+  bool abandoned_ = false;
+};
+
+}  // namespace quicedge::negotiation

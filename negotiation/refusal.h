@@ -1,0 +1,13 @@
+#pragma once
+
+#include "wire/header.h"
+
+namespace quicedge::negotiation {
+
+// Why a first flight gets a close in place of a connection.
+struct Refusal {
+  wire::TransportError error{};
+  std::string_view reason;  // a literal; the client sees it too
+};
+
+}  // namespace quicedge::negotiation

@@ -1,0 +1,73 @@
+#include "negotiation/replies.h"
+
+namespace quicedge::negotiation {
+namespace {
+
+size_t size_if_whole(const wire::Writer& writer) {
+  return writer.ok() ? writer.size() : 0;
+}
+
+}  // namespace
+
+size_t write_version_negotiation(const wire::Invariants& trigger,
+                                 std::span<const wire::Version> offered, uint32_t entropy,
+                                 wire::MutableBytes out) {
+  // The IDs change places, so one of them is set aside first.
+  std::array<uint8_t, UINT8_MAX> dcid;
+  std::ranges::copy(trigger.dcid, dcid.begin());
+
+  wire::Writer writer(out);
+  writer.u8(wire::kLongHeaderBit | wire::kFixedBit | (entropy & 0x0f) | (entropy >> 4 & 0x30));
+  writer.u32(0);
+  writer.prefixed8(trigger.scid);
+  writer.prefixed8(wire::Bytes(dcid).first(trigger.dcid.size()));
+  // A client ignores a packet that lists the version that it sent (RFC 9368 §4).
+  for (wire::Version version : offered) {
+    if (version != trigger.version) writer.u32(static_cast<uint32_t>(version));
+  }
+  if (wire::reserved_version(entropy) == trigger.version) entropy ^= 0x10;
+  writer.u32(static_cast<uint32_t>(wire::reserved_version(entropy)));
+  return size_if_whole(writer);
+}
+
+size_t write_retry(const Attempt& attempt, wire::Bytes retry_scid, wire::Bytes token,
+                   wire::MutableBytes out) {
+  wire::Writer writer(out);
+  writer.u8(attempt.spec.first_byte(wire::PacketType::retry) | 0x0f);
+  writer.u32(static_cast<uint32_t>(attempt.spec.version));
+  writer.prefixed8(attempt.scid.bytes());
+  writer.prefixed8(retry_scid);
+  writer.bytes(token);
+  crypto::append_retry_tag(attempt.spec, attempt.dcid.bytes(), writer);
+  return size_if_whole(writer);
+}
+
+size_t write_close(const Attempt& attempt, const Refusal& refusal, wire::MutableBytes out) {
+  std::array<uint8_t, 128> space;
+  wire::Writer frame(space);
+  frame.u8(0x1c);
+  frame.varint(static_cast<uint64_t>(refusal.error));
+  frame.u8(0);  // no frame type is to blame
+  frame.prefixed_varint(wire::as_bytes(refusal.reason.substr(0, 100)));
+
+  wire::Writer writer(out);
+  crypto::InitialKeys(attempt.spec, attempt.dcid.bytes(), crypto::Side::server)
+      .seal({.dcid = attempt.scid.bytes(), .scid = attempt.dcid.bytes()}, frame.written(), writer);
+  return size_if_whole(writer);
+}
+
+size_t write_stateless_reset(const crypto::ResetToken& token, crypto::RandomPool& random,
+                             wire::MutableBytes trigger) {
+  constexpr size_t kShortest = 21;
+  constexpr size_t kPlausible = 43;  // passes for a packet to a connection ID of any size
+  if (trigger.size() <= kShortest) return 0;
+  const size_t size = std::min(trigger.size() - 1, kPlausible + random.take(1)[0] % 16);
+
+  wire::Writer writer(trigger);
+  writer.bytes(random.take(size - token.size()));
+  writer.bytes(token);
+  trigger[0] = wire::kFixedBit | (trigger[0] & 0x3f);
+  return size;
+}
+
+}  // namespace quicedge::negotiation
