@@ -5,24 +5,12 @@
 #include "app/config/text.h"
 
 namespace quicedge::app {
-namespace {
 
-template <typename Load>
-auto load_aloud(const std::string& file, Load load) {
+std::optional<config::Config> load_config(const std::string& file, config::Scope scope) {
   config::Problems problems(file);
-  auto result = load(file, problems);
+  auto config = config::load(file, problems, scope);
   for (const std::string& line : problems.lines()) fmt::print(stderr, "{}\n", line);
-  return result;
-}
-
-}  // namespace
-
-std::optional<config::Config> load_config(const std::string& file) {
-  return load_aloud(file, config::load);
-}
-
-std::optional<negotiation::VersionSets> load_versions(const std::string& file) {
-  return load_aloud(file, config::load_versions);
+  return config;
 }
 
 void complain(std::string_view message) {

@@ -8,9 +8,9 @@ namespace quicedge::app {
 
 enum class Exit : uint8_t { done = 0, failed = 1, usage = 2 };
 
-// These print the file's errors and warnings on standard error.
-std::optional<config::Config> load_config(const std::string& file);
-std::optional<negotiation::VersionSets> load_versions(const std::string& file);
+// Prints the file's errors and warnings on standard error.
+std::optional<config::Config> load_config(const std::string& file,
+                                          config::Scope scope = config::Scope::whole);
 
 // Prints "quicedge: MESSAGE" on standard error.
 void complain(std::string_view message);

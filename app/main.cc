@@ -4,6 +4,8 @@
 #include <CLI/CLI.hpp>
 
 #include "app/command.h"
+#include "app/inspect/inspect.h"
+#include "app/rollout.h"
 #include "crypto/library.h"
 
 namespace quicedge::app {
@@ -17,6 +19,8 @@ class CommandLine {
     app_.require_subcommand(0, 1);
     app_.footer("Exit status: 0 done, 1 failed, 2 wrong usage or configuration.");
     add_check();
+    add_inspect();
+    add_rollout();
   }
 
   Exit run(int argc, char** argv) {
@@ -37,19 +41,45 @@ class CommandLine {
     });
   }
 
-  CLI::Option* config_option(CLI::App& command) {
-    return command.add_option("-c,--config", config_, "The configuration file")->type_name("FILE");
+  static CLI::Option* config_option(CLI::App& command, std::string& file,
+                                    const char* help = "The configuration file") {
+    return command.add_option("-c,--config", file, help)->type_name("FILE");
   }
 
   void add_check() {
-    config_option(command("check", "Validate a configuration, without root or a device", [this] {
-      return check(config_);
-    }))->required();
+    CLI::App& app = command("check", "Validate a configuration, without root or a device",
+                            [this] { return check(config_); });
+    config_option(app, config_)->required();
+  }
+
+  void add_inspect() {
+    CLI::App& app =
+        command("inspect", "Say what the listener makes of each first flight in a capture",
+                [this] { return inspect(inspect_); });
+    app.add_option("capture", inspect_.capture,
+                   "pcap or pcapng, plain or gzip; - is standard input")
+        ->type_name("FILE");
+    config_option(app, inspect_.config, "Judge by these versions and routes");
+    app.add_flag("--json", inspect_.json, "Print one JSON object a line");
+  }
+
+  void add_rollout() {
+    CLI::App& app = command("rollout", "Give the next safe step of a version change",
+                            [this] { return rollout(rollout_); });
+    app.add_option("direction", rollout_.direction, "Whether the version comes or goes")
+        ->check(CLI::IsMember({"add", "remove"}))
+        ->required();
+    app.add_option("version", rollout_.version, "Such as v2")->required();
+    config_option(app, rollout_.config)->required();
+    app.add_option("--msl", rollout_.segment_lifetime, "The wait between steps (default: 60s)")
+        ->type_name("DURATION");
   }
 
   CLI::App app_{"A kernel-bypass QUIC edge listener and load balancer.", "quicedge"};
   std::function<Exit()> action_;
   std::string config_;
+  InspectOptions inspect_;
+  RolloutOptions rollout_;
 };
 
 }  // namespace

@@ -23,9 +23,20 @@ Config read_sections(const Table& root) {
   return config;
 }
 
-template <typename Result>
-std::optional<Result> read_file(const std::filesystem::path& path, Problems& problems,
-                                Result (*read)(const Table&)) {
+Config read_only_versions(const Table& root) {
+  // A slip in the section's own name must not pass for a file without that section.
+  const std::string name = "versions";
+  for (const std::string& key : root.keys()) {
+    if (!nearest(key, {&name, 1})) root[key];
+  }
+  Config config;
+  config.versions = read_versions(root);
+  return config;
+}
+
+}  // namespace
+
+std::optional<Config> load(const std::filesystem::path& path, Problems& problems, Scope scope) {
   TextFile file = read_text(path);
   if (!file.error.empty()) {
     problems.add({.message = "cannot read this file: " + file.error});
@@ -33,28 +44,15 @@ std::optional<Result> read_file(const std::filesystem::path& path, Problems& pro
   }
   Document document(path, problems);
   if (!document.parse(std::move(file.text))) return std::nullopt;
-  Result result = read(Table(document, document.root()));
+
+  const Table root(document, document.root());
+  if (scope == Scope::whole_or_versions && root.keys() == std::vector<std::string>{"versions"}) {
+    scope = Scope::versions;
+  }
+  Config config = scope == Scope::versions ? read_only_versions(root) : read_sections(root);
   document.finish();
   if (problems.errors() > 0) return std::nullopt;
-  return result;
-}
-
-}  // namespace
-
-std::optional<Config> load(const std::filesystem::path& file, Problems& problems) {
-  return read_file(file, problems, read_sections);
-}
-
-std::optional<negotiation::VersionSets> load_versions(const std::filesystem::path& file,
-                                                      Problems& problems) {
-  return read_file<negotiation::VersionSets>(file, problems, [](const Table& root) {
-    // A slip in the section's own name must not pass for a file without that section.
-    const std::string name = "versions";
-    for (const std::string& key : root.keys()) {
-      if (!nearest(key, {&name, 1})) root[key];
-    }
-    return read_versions(root);
-  });
+  return config;
 }
 
 }  // namespace quicedge::app::config

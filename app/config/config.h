@@ -15,11 +15,15 @@ struct Config {
   std::optional<wire::Endpoint> admin;
 };
 
-// Nothing if the file has errors. They are added to `problems`, and so are warnings.
-std::optional<Config> load(const std::filesystem::path& file, Problems& problems);
+// Which sections a command needs. The others keep their defaults, and are not looked into.
+enum class Scope : uint8_t {
+  whole,
+  versions,
+  whole_or_versions,  // `versions` for a file that has no other section
+};
 
-// For commands that need no more than [versions]. Other sections are not looked into.
-std::optional<negotiation::VersionSets> load_versions(const std::filesystem::path& file,
-                                                      Problems& problems);
+// Nothing if the file has errors. They are added to `problems`, and so are warnings.
+std::optional<Config> load(const std::filesystem::path& path, Problems& problems,
+                           Scope scope = Scope::whole);
 
 }  // namespace quicedge::app::config

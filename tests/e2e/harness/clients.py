@@ -100,11 +100,14 @@ class Client:
         urls = [f"https://{authority}{a}" if a.startswith("/") else a
                 for a in [a for a in arguments if a not in flags] or ["/"]]
         program = peer("draft-client", "usr/bin/gtlsclient") if draft else ["gtlsclient"]
-        downloads = self._folder()
+        # gtlsclient ignores --sni, so the name must resolve. The mount is private to this process.
+        downloads, hosts = self._folder(), self._folder() / "hosts"
+        hosts.write_text(f"{address or server.address} {name}\n")
         return Fetch(self.namespace.start(
-            *program, "--no-quic-dump", "--no-http-dump", "--timeout=10s", f"--sni={name}",
-            f"--download={downloads}", *([] if stay else ["--exit-on-all-streams-close"]), *flags,
-            address or server.address, server.port, *urls), downloads)
+            "unshare", "--mount", "sh", "-c", 'mount --bind "$0" /etc/hosts && exec "$@"', hosts,
+            *program, "--no-quic-dump", "--no-http-dump", "--timeout=10s", f"--download={downloads}",
+            *([] if stay else ["--exit-on-all-streams-close"]), *flags, name, server.port, *urls),
+            downloads)
 
     def get(self, server, *arguments, **options):
         """As start(), and waits for the end."""

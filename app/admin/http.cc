@@ -1,0 +1,197 @@
+#include "app/admin/http.h"
+
+#include <fmt/core.h>
+
+#include <boost/asio/io_context.hpp>
+#include <boost/asio/ip/tcp.hpp>
+#include <boost/asio/steady_timer.hpp>
+#include <boost/beast/core/flat_buffer.hpp>
+#include <boost/beast/http.hpp>
+#include <list>
+#include <sstream>
+#include <thread>
+
+namespace quicedge::app {
+namespace {
+
+namespace asio = boost::asio;
+namespace http = boost::beast::http;
+using asio::ip::tcp;
+using boost::system::error_code;
+using namespace std::chrono_literals;
+
+constexpr size_t kMostConnections = 64;
+constexpr auto kPatience = 5s;
+
+tcp::endpoint to_asio(const wire::Endpoint& endpoint) {
+  return {asio::ip::make_address(endpoint.address.to_string()), endpoint.port};
+}
+
+std::string serialize(Page page, bool with_body) {
+  http::response<http::empty_body> head(static_cast<http::status>(page.status), 11);
+  head.set(http::field::content_type, page.type);
+  head.set(http::field::cache_control, "no-store");
+  head.set(http::field::allow, "GET, HEAD");
+  head.set("X-Content-Type-Options", "nosniff");
+  head.set("Content-Security-Policy",
+           "default-src 'none'; style-src 'unsafe-inline'; script-src 'unsafe-inline'; "
+           "connect-src 'self'; img-src data:");
+  head.content_length(page.body.size());
+  head.keep_alive(false);
+  std::ostringstream out;
+  out << head.base() << (with_body ? page.body : "");
+  return std::move(out).str();
+}
+
+// Lives for as long as one of its operations is pending.
+class Connection : public std::enable_shared_from_this<Connection> {
+ public:
+  Connection(tcp::socket socket, const HttpServer::Handler& handler)
+      : socket_(std::move(socket)), deadline_(socket_.get_executor()), handler_(handler) {}
+
+  void start() {
+    deadline_.expires_after(kPatience);
+    deadline_.async_wait([weak = weak_from_this()](error_code) {
+      if (const auto self = weak.lock()) self->close();
+    });
+    read();
+  }
+
+  void close() {
+    error_code ignored;
+    std::ignore = socket_.close(ignored);
+  }
+
+ private:
+  // Goes on after the answer too: closing over unread bytes would reset it away.
+  void read() {
+    socket_.async_read_some(buffer_.prepare(4096),
+                            [self = shared_from_this()](error_code error, size_t size) {
+                              if (!error) self->received(size);
+                            });
+  }
+
+  void received(size_t size) {
+    if (answer_.empty()) {
+      buffer_.commit(size);
+      error_code error;
+      buffer_.consume(parser_.put(buffer_.data(), error));
+      if (parser_.is_header_done()) {
+        respond(page_for(parser_.get()));
+      } else if (error && error != http::error::need_more) {
+        respond({.status = 400, .body = "This is a plain HTTP/1.1 endpoint.\n"});
+      }
+    }
+    read();
+  }
+
+  Page page_for(const http::request<http::empty_body>& request) const {
+    if (request.method() != http::verb::get && request.method() != http::verb::head) {
+      return {.status = 405, .body = "This endpoint is read-only.\n"};
+    }
+    const std::string_view target(request.target().data(), request.target().size());
+    return handler_(target.substr(0, target.find('?')));
+  }
+
+  void respond(Page page) {
+    answer_ = serialize(std::move(page), parser_.get().method() != http::verb::head);
+    asio::async_write(socket_, asio::buffer(answer_),
+                      [self = shared_from_this()](error_code error, size_t) {
+                        std::ignore = self->socket_.shutdown(tcp::socket::shutdown_send, error);
+                      });
+  }
+
+  tcp::socket socket_;
+  asio::steady_timer deadline_;
+  const HttpServer::Handler& handler_;
+  boost::beast::flat_buffer buffer_;
+  http::request_parser<http::empty_body> parser_;
+  std::string answer_;
+};
+
+}  // namespace
+
+class HttpServer::State {
+ public:
+  explicit State(const wire::Endpoint& address) : acceptor_(context_, to_asio(address)) {}
+  ~State() { context_.stop(); }
+
+  void start(Handler handler) {
+    handler_ = std::move(handler);
+    accept();
+    thread_ = std::jthread([this] {
+      pthread_setname_np(pthread_self(), "admin");
+      context_.run();
+    });
+  }
+
+ private:
+  void accept() {
+    acceptor_.async_accept([this](error_code error, tcp::socket socket) {
+      if (error) {
+        std::this_thread::sleep_for(10ms);  // out of descriptors, most likely
+      } else {
+        admit(std::make_shared<Connection>(std::move(socket), handler_));
+      }
+      accept();
+    });
+  }
+
+  // The oldest makes way, so that idle connections cannot keep a health check out.
+  void admit(const std::shared_ptr<Connection>& connection) {
+    connections_.remove_if([](const auto& weak) { return weak.expired(); });
+    if (connections_.size() >= kMostConnections) {
+      connections_.front().lock()->close();
+      connections_.pop_front();
+    }
+    connections_.emplace_back(connection);
+    connection->start();
+  }
+
+  Handler handler_;
+  asio::io_context context_{1};
+  tcp::acceptor acceptor_;
+  std::list<std::weak_ptr<Connection>> connections_;
+  std::jthread thread_;
+};
+
+HttpServer::HttpServer(const wire::Endpoint& address) {
+  try {
+    state_ = std::make_unique<State>(address);
+  } catch (const boost::system::system_error& error) {
+    throw std::runtime_error(
+        fmt::format("The admin endpoint cannot listen on {} ({}); set admin.address to a free port "
+                    "on an address of this host.",
+                    address.to_string(), error.code().message()));
+  }
+}
+
+HttpServer::~HttpServer() = default;
+
+void HttpServer::start(Handler handler) {
+  state_->start(std::move(handler));
+}
+
+Page http_get(const wire::Endpoint& server, const std::string& path) {
+  const std::string request = fmt::format(
+      "GET {} HTTP/1.1\r\nHost: {}\r\nConnection: close\r\n\r\n", path, server.to_string());
+  asio::io_context context;
+  tcp::socket socket(context);
+  boost::beast::flat_buffer buffer;
+  http::response<http::string_body> response;
+  error_code result = asio::error::timed_out;
+  socket.async_connect(to_asio(server), [&](error_code error) {
+    if (!error) asio::write(socket, asio::buffer(request), error);
+    if (error) {
+      result = error;
+    } else {
+      http::async_read(socket, buffer, response, [&](error_code end, size_t) { result = end; });
+    }
+  });
+  context.run_for(kPatience);
+  if (result) throw std::runtime_error(result.message());
+  return {response.result_int(), std::string(response[http::field::content_type]),
+          std::move(response.body())};
+}
+
+}  // namespace quicedge::app

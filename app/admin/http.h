@@ -1,0 +1,36 @@
+// The plain HTTP/1.1 of the admin endpoint, on the kernel's sockets: both its ends.
+#pragma once
+
+#include <functional>
+#include <memory>
+
+#include "wire/address.h"
+
+namespace quicedge::app {
+
+struct Page {
+  unsigned status = 200;
+  std::string type = "text/plain; charset=utf-8";
+  std::string body;
+};
+
+// Answers GET and HEAD on a thread of its own, one request for each connection.
+class HttpServer {
+ public:
+  using Handler = std::function<Page(std::string_view path)>;
+
+  // Binds the address, or throws a sentence for the operator.
+  explicit HttpServer(const wire::Endpoint& address);
+  ~HttpServer();
+
+  void start(Handler handler);
+
+ private:
+  class State;
+  std::unique_ptr<State> state_;
+};
+
+// Throws std::exception if no answer comes within a few seconds.
+Page http_get(const wire::Endpoint& server, const std::string& path);
+
+}  // namespace quicedge::app

@@ -1,0 +1,35 @@
+#pragma once
+
+#include <optional>
+#include <string>
+
+#include "wire/instant.h"
+
+namespace quicedge::app {
+
+// The sd_notify(3) protocol. Without a manager, it does nothing.
+class ServiceManager {
+ public:
+  // Reads the environment, so it must come before any thread.
+  ServiceManager();
+  ~ServiceManager();
+  ServiceManager(const ServiceManager&) = delete;
+  ServiceManager& operator=(const ServiceManager&) = delete;
+
+  void ready(std::string_view status) const;
+  void reloading() const;
+  void stopping(std::string_view status) const;
+  void alive() const;
+
+  // The manager ends a process that has not called alive() for this long.
+  std::optional<wire::Duration> watchdog() const { return watchdog_; }
+
+ private:
+  void send(const std::string& message) const;
+
+  int socket_ = -1;
+  std::string address_;
+  std::optional<wire::Duration> watchdog_;
+};
+
+}  // namespace quicedge::app
