@@ -13,6 +13,7 @@ app = declare_dependency(
       'admin/metrics.cc',
       'command.cc',
       'config/config.cc',
+      'config/dataplane.cc',
       'config/document.cc',
       'config/problems.cc',
       'config/reader.cc',

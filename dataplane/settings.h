@@ -9,10 +9,15 @@ namespace quicedge::dataplane {
 
 enum class Driver : uint8_t { tap, af_packet, af_xdp, memif, pci };
 
+constexpr std::string_view name_of(Driver driver) {
+  constexpr std::array kNames = {"tap", "af_packet", "af_xdp", "memif", "pci"};
+  return kNames[static_cast<size_t>(driver)];
+}
+
 // What a worker does when it finds no work.
 enum class Idle : uint8_t { sleep, spin };
 
-// The size of an IP packet. The largest fills a packet buffer that also suits AF_XDP.
+// Sizes of an IP packet.
 inline constexpr unsigned kMinMtu = 1280;
 inline constexpr unsigned kMaxMtu = 1500;
 inline constexpr unsigned kMaxWorkers = 64;

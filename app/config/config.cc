@@ -1,5 +1,6 @@
 #include "app/config/config.h"
 
+#include "app/config/dataplane.h"
 #include "app/config/document.h"
 #include "app/config/text.h"
 #include "app/config/versions.h"
@@ -17,6 +18,7 @@ std::optional<wire::Endpoint> read_admin(const Table& root) {
 // One line for each group of sections. A reader may look at what those before it have read.
 Config read_sections(const Table& root) {
   Config config;
+  config.dataplane = read_dataplane(root);
   config.versions = read_versions(root);
 
   config.admin = read_admin(root);

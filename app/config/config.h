@@ -3,6 +3,7 @@
 #include <filesystem>
 
 #include "app/config/problems.h"
+#include "dataplane/settings.h"
 #include "negotiation/settings.h"
 #include "wire/address.h"
 
@@ -10,6 +11,7 @@ namespace quicedge::app::config {
 
 // Everything in the file, checked, with the files that it names read.
 struct Config {
+  dataplane::Settings dataplane;
   negotiation::VersionSets versions;
 
   std::optional<wire::Endpoint> admin;

@@ -1,0 +1,26 @@
+// Whether this machine can run these settings. Changes nothing, and needs no privileges.
+#pragma once
+
+#include <filesystem>
+
+#include "dataplane/settings.h"
+
+namespace quicedge::dataplane {
+
+struct Finding {
+  enum class Level : uint8_t { fine, warning, failure };
+
+  Level level;
+  std::string_view subject;  // "privileges", "huge pages"...
+  std::string text;          // a sentence without its full stop
+  std::string mend;          // a clause that follows it; empty where all is fine
+
+  std::string sentence() const { return text + (mend.empty() ? "" : "; " + mend) + "."; }
+};
+
+using Findings = std::vector<Finding>;
+
+// `root` holds the sys, proc and dev folders that are read.
+Findings examine(const Settings& settings, const std::filesystem::path& root = "/");
+
+}  // namespace quicedge::dataplane

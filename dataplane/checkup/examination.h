@@ -1,0 +1,43 @@
+#pragma once
+
+#include <fmt/format.h>
+
+#include <fstream>
+
+#include "dataplane/checkup/checkup.h"
+
+namespace quicedge::dataplane {
+
+// What the checks of examine() share.
+struct Examination {
+  const Settings& settings;
+  const std::filesystem::path& root;
+  Findings findings;
+
+  void pass(std::string_view subject, std::string text) {
+    findings.push_back({Finding::Level::fine, subject, std::move(text), {}});
+  }
+  void warn(std::string_view subject, std::string text, std::string mend) {
+    findings.push_back({Finding::Level::warning, subject, std::move(text), std::move(mend)});
+  }
+  void fail(std::string_view subject, std::string text, std::string mend) {
+    findings.push_back({Finding::Level::failure, subject, std::move(text), std::move(mend)});
+  }
+
+  bool exists(const std::filesystem::path& path) const {
+    std::error_code ignored;
+    return std::filesystem::exists(root / path, ignored);
+  }
+  // The first word of a file.
+  template <typename T>
+  T read(const std::filesystem::path& path, T otherwise) const {
+    T value{};
+    return std::ifstream(root / path) >> value ? value : otherwise;
+  }
+};
+
+void examine_interface(Examination& exam);
+void examine_tap(Examination& exam);
+void examine_pci(Examination& exam);
+
+}  // namespace quicedge::dataplane

@@ -1,0 +1,120 @@
+// The checks for drivers that work on an interface of the kernel's.
+#include "dataplane/checkup/examination.h"
+#include "dataplane/device/interface.h"
+
+namespace quicedge::dataplane {
+namespace {
+
+constexpr unsigned kTapQueues = 16;
+
+void examine_mtu(Examination& exam, const Interface& interface) {
+  const unsigned needed = exam.settings.mtu.value_or(kMinMtu);
+  if (interface.mtu() >= needed) return;
+  exam.fail("device",
+            fmt::format("The MTU of {} is {}, and {} is needed", exam.settings.device,
+                        interface.mtu(), needed),
+            fmt::format("run `ip link set {} mtu {}`", exam.settings.device, needed));
+}
+
+// The NIC spreads clients over all its queues, so each needs a worker.
+void examine_xdp_queues(Examination& exam, const Interface& interface) {
+  const std::string& device = exam.settings.device;
+  const unsigned workers = exam.settings.workers;
+  const Interface::Queues queues = interface.queues();
+  const unsigned usable = std::max(queues.combined, 1U);  // as DPDK counts them
+  if (workers == queues.receiving && workers <= usable)
+    return exam.pass("queues", fmt::format("Each receive queue of {} has a worker", device));
+
+  std::vector<std::string> mends;
+  if (usable == queues.receiving && usable <= kMaxWorkers)
+    mends.push_back(fmt::format("set workers = {}", usable));
+  if (workers <= queues.most_combined)
+    mends.push_back(fmt::format("run `ethtool -L {} combined {}`", device, workers));
+  if (mends.empty())
+    mends.push_back(fmt::format("run `ethtool -L {} rx 1` for one worker", device));
+  exam.fail("queues",
+            fmt::format("af_xdp needs one worker for each combined queue, and {} receives on {} "
+                        "while workers = {}",
+                        device, queues.receiving, workers),
+            fmt::format("{}", fmt::join(mends, ", or ")));
+}
+
+void examine_address(Examination& exam, const wire::IpAddress& address) {
+  const std::string& device = exam.settings.device;
+  const std::string text = address.to_string();
+  if (host_owns(address))
+    return exam.pass("addresses",
+                     fmt::format("The host owns {}, and keeps all but our ports", text));
+
+  const std::string forwarding =
+      fmt::format("net/ipv{}/conf/{}/forwarding", address.is_v4() ? 4 : 6, device);
+  if (exam.settings.driver == Driver::af_packet && exam.read("proc/sys/" + forwarding, 0) != 0) {
+    return exam.warn("addresses",
+                     fmt::format("The host will also forward what arrives for {}", text),
+                     fmt::format("run `ip route add blackhole {}`", text));
+  }
+  exam.pass("addresses", fmt::format("{} is ours alone", text));
+}
+
+}  // namespace
+
+void examine_interface(Examination& exam) {
+  const std::string& device = exam.settings.device;
+  const std::optional<Interface> interface = Interface::find(device);
+  if (!interface || !interface->is_ethernet()) {
+    const std::vector<std::string> names = Interface::names();
+    return exam.fail("device",
+                     interface ? fmt::format("{} is not an Ethernet interface", device)
+                               : fmt::format("There is no interface named {}", device),
+                     names.empty()
+                         ? "set driver = \"tap\", which makes its own"
+                         : fmt::format("set device to one of {}", fmt::join(names, ", ")));
+  }
+  if (!interface->is_up()) {
+    exam.fail("device", device + " is down", fmt::format("run `ip link set {} up`", device));
+  } else if (!interface->has_carrier()) {
+    exam.warn("device", device + " has no link", "check its cable or its peer");
+  } else {
+    exam.pass("device", device + " is up");
+  }
+  examine_mtu(exam, *interface);
+  if (exam.settings.driver == Driver::af_xdp) examine_xdp_queues(exam, *interface);
+
+  std::vector<wire::IpAddress> seen;
+  for (const wire::Endpoint& listener : exam.settings.listeners) {
+    if (std::ranges::find(seen, listener.address) != seen.end()) continue;
+    seen.push_back(listener.address);
+    examine_address(exam, listener.address);
+  }
+}
+
+void examine_tap(Examination& exam) {
+  const std::string& device = exam.settings.device;
+  const std::optional<Interface> existing = Interface::find(device);
+  if (!exam.exists("dev/net/tun")) {
+    exam.fail("device", "There is no /dev/net/tun",
+              "run `modprobe tun`, or pass that device into the container");
+  } else if (existing && (existing->kernel_driver() != "tun" || !existing->is_ethernet())) {
+    exam.fail("device", device + " exists and is not a tap interface",
+              "choose a new name, or set driver = \"af_packet\"");
+  } else if (existing && existing->has_carrier()) {
+    // The kernel would let us in, and deal the frames out between both programs.
+    exam.fail("device", device + " is in use",
+              "stop the program that has it, or choose a new name");
+  } else {
+    exam.pass("device", device + " can be opened");
+  }
+  if (exam.settings.workers > kTapQueues) {
+    exam.fail("queues", fmt::format("A tap interface has at most {} queues", kTapQueues),
+              fmt::format("set workers = {}", kTapQueues));
+  }
+  for (const wire::Endpoint& listener : exam.settings.listeners) {
+    if (!host_owns(listener.address)) continue;
+    exam.warn("addresses",
+              fmt::format("The host owns {}, and will not send its traffic through {}",
+                          listener.address.to_string(), device),
+              "give the listener an address of its own");
+  }
+}
+
+}  // namespace quicedge::dataplane

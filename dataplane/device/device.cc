@@ -1,0 +1,85 @@
+#include "dataplane/device/device.h"
+
+#include <fmt/format.h>
+#include <rte_bus_vdev.h>
+#include <rte_ethdev.h>
+
+#include <boost/crc.hpp>
+
+#include "dataplane/dataplane.h"
+#include "dataplane/device/eal.h"
+
+namespace quicedge::dataplane {
+namespace {
+
+// The EAL has probed it, and no other.
+class PciDevice final : public Device {
+ public:
+  explicit PciDevice(const Settings& settings) {
+    const uint64_t first = rte_eth_find_next_owned_by(0, RTE_ETH_DEV_NO_OWNER);
+    if (first == RTE_MAX_ETHPORTS) {
+      throw DeviceError(fmt::format(
+          "None of the DPDK drivers in this build takes {}; give it back to its kernel driver and "
+          "set driver = \"af_xdp\".",
+          settings.device));
+    }
+    port_ = static_cast<uint16_t>(first);
+  }
+
+  // Neighbour solicitations come by multicast. Not every NIC can filter by group.
+  void on_start() override { rte_eth_allmulticast_enable(port_); }
+};
+
+}  // namespace
+
+std::unique_ptr<Device> Device::open(const Settings& settings) {
+  start_eal(settings);
+  switch (settings.driver) {
+    case Driver::tap: return open_tap(settings);
+    case Driver::af_packet: return open_af_packet(settings);
+    case Driver::af_xdp: return open_af_xdp(settings);
+    case Driver::memif: return open_memif(settings);
+    case Driver::pci: break;
+  }
+  return std::make_unique<PciDevice>(settings);
+}
+
+void Device::create_virtual_port(const char* name, const std::string& arguments,
+                                 const Settings& settings) {
+  if (rte_vdev_init(name, arguments.c_str()) != 0 ||
+      rte_eth_dev_get_port_by_name(name, &port_) != 0)
+    throw_refusal(settings, "open", 0);
+}
+
+wire::MacAddress Device::mac() const {
+  rte_ether_addr address{};
+  rte_eth_macaddr_get(port_, &address);
+  return std::to_array(address.addr_bytes);
+}
+
+bool Device::link_is_up() const {
+  rte_eth_link link{};
+  return rte_eth_link_get_nowait(port_, &link) == 0 && link.link_status == RTE_ETH_LINK_UP;
+}
+
+wire::MacAddress derive_mac(const Settings& settings) {
+  // One address only, so that most changes to the listeners leave the MAC alone.
+  const std::string seed = settings.device + " " + settings.listeners.at(0).address.to_string();
+  boost::crc_32_type crc;
+  crc.process_bytes(seed.data(), seed.size());
+  const auto byte = [hash = crc.checksum()](int i) { return static_cast<uint8_t>(hash >> 8 * i); };
+  return {0x02, 'q', byte(3), byte(2), byte(1), byte(0)};  // unicast, locally administered
+}
+
+std::string to_string(const wire::MacAddress& mac) {
+  return fmt::format("{:02x}", fmt::join(mac, ":"));
+}
+
+void throw_refusal(const Settings& settings, std::string_view step, int error) {
+  const std::string cause = error == 0 ? "" : fmt::format(" ({})", rte_strerror(std::abs(error)));
+  throw DeviceError(
+      fmt::format("DPDK could not {} {}{}; run with --log-level debug to see the driver's reason.",
+                  step, settings.device, cause));
+}
+
+}  // namespace quicedge::dataplane

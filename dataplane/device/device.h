@@ -1,0 +1,53 @@
+// What differs between DPDK's drivers, beyond what rte_ethdev.h hides.
+#pragma once
+
+#include <functional>
+#include <memory>
+
+#include "dataplane/settings.h"
+
+namespace quicedge::dataplane {
+
+class Device {
+ public:
+  // Creates the DPDK port, which Port then configures. Throws DeviceError.
+  static std::unique_ptr<Device> open(const Settings& settings);
+  virtual ~Device() = default;
+
+  uint16_t port() const { return port_; }
+
+  // Called once the port has started.
+  virtual void on_start() {}
+  // For a driver that frees memory under its workers: `wait` returns when each has left the driver.
+  virtual void set_barrier(const std::function<void()>& /*wait*/) {}
+
+  virtual wire::MacAddress mac() const;
+  virtual unsigned mtu() const { return kMaxMtu; }
+  virtual bool link_is_up() const;
+  // Readable while the queue has frames, or -1 where only polling will tell.
+  virtual int descriptor(unsigned /*queue*/) const { return -1; }
+  // Frames lost for want of room, which DPDK's own statistics leave out.
+  virtual uint64_t missed_frames() { return 0; }
+  // Whether we answer ARP, neighbour discovery and echo for a listener's address, not the host.
+  virtual bool answers_for(const wire::IpAddress& /*address*/) const { return true; }
+
+ protected:
+  void create_virtual_port(const char* name, const std::string& arguments, const Settings&);
+
+  uint16_t port_ = 0;
+};
+
+std::unique_ptr<Device> open_tap(const Settings& settings);
+std::unique_ptr<Device> open_af_packet(const Settings& settings);
+std::unique_ptr<Device> open_af_xdp(const Settings& settings);
+std::unique_ptr<Device> open_memif(const Settings& settings);
+
+// For a device without a MAC of its own. It is the same after a restart, so that the neighbours'
+// caches stay right.
+wire::MacAddress derive_mac(const Settings& settings);
+std::string to_string(const wire::MacAddress& mac);
+
+// For a failure that no check foresaw.
+[[noreturn]] void throw_refusal(const Settings& settings, std::string_view step, int error);
+
+}  // namespace quicedge::dataplane

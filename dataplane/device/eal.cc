@@ -1,0 +1,83 @@
+#include "dataplane/device/eal.h"
+
+#include <rte_eal.h>
+#include <rte_errno.h>
+#include <rte_log.h>
+#include <sched.h>
+#include <spdlog/spdlog.h>
+
+#include "dataplane/device/device.h"
+#include "dataplane/device/sizes.h"
+
+namespace quicedge::dataplane {
+namespace {
+
+ssize_t write_to_log(void* /*cookie*/, const char* text, size_t size) {
+  std::string_view line(text, size);
+  while (line.ends_with('\n')) line.remove_suffix(1);
+  spdlog::debug("dpdk: {}", line);
+  return static_cast<ssize_t>(size);
+}
+
+// Undoes what rte_eal_init() would do to the rest of the process.
+class Containment {
+ public:
+  explicit Containment(FILE* log) : stderr_(std::exchange(stderr, log)) {  // fatal errors go there
+    sched_getaffinity(0, sizeof cores_, &cores_);
+    if (const char* value = getenv(kRuntimeDirectory)) runtime_directory_ = value;
+    setenv(kRuntimeDirectory, "/dev/null", 1);  // it would leave empty folders, and needs none
+  }
+  Containment(const Containment&) = delete;
+  Containment& operator=(const Containment&) = delete;
+  ~Containment() {
+    stderr = stderr_;
+    sched_setaffinity(0, sizeof cores_, &cores_);  // it pins the calling thread
+    unsetenv(kRuntimeDirectory);
+    if (runtime_directory_) setenv(kRuntimeDirectory, runtime_directory_->c_str(), 1);
+  }
+
+ private:
+  static constexpr const char* kRuntimeDirectory = "RUNTIME_DIRECTORY";
+
+  FILE* stderr_;
+  cpu_set_t cores_{};
+  std::optional<std::string> runtime_directory_;
+};
+
+std::vector<std::string> eal_arguments(const Settings& settings) {
+  // The workers are threads of our own, so DPDK needs only the one that calls it.
+  std::vector<std::string> arguments = {"quicedge", "--no-telemetry",
+                                        fmt::format("--lcores=0@{}", sched_getcpu())};
+  if (settings.driver == Driver::pci) {
+    arguments.insert(arguments.end(), {"--in-memory", "-a", settings.device});
+  } else {
+    arguments.insert(arguments.end(), {"--no-huge", "--no-shconf", "--no-pci", "--iova-mode=va",
+                                       "-m", std::to_string(dpdk_mebibytes(settings))});
+  }
+  return arguments;
+}
+
+}  // namespace
+
+void start_eal(const Settings& settings) {
+  static bool started = false;
+  if (started) return;
+
+  FILE* log = fopencookie(nullptr, "w", {.write = write_to_log});
+  if (!log) throw_refusal(settings, "start for", errno);
+  setvbuf(log, nullptr, _IOLBF, 0);
+  rte_openlog_stream(log);
+
+  static std::vector<std::string> arguments;  // DPDK keeps pointers into them
+  arguments = eal_arguments(settings);
+  std::vector<char*> pointers(arguments.size() + 1);
+  std::ranges::transform(arguments, pointers.begin(),
+                         [](std::string& text) { return text.data(); });
+
+  const Containment containment(log);
+  if (rte_eal_init(static_cast<int>(arguments.size()), pointers.data()) < 0)
+    throw_refusal(settings, "start for", rte_errno);
+  started = true;
+}
+
+}  // namespace quicedge::dataplane

@@ -1,0 +1,11 @@
+// DPDK's Environment Abstraction Layer, set up from the settings alone.
+#pragma once
+
+#include "dataplane/settings.h"
+
+namespace quicedge::dataplane {
+
+// Once in a process; later calls do nothing. DPDK's log goes to ours, at the debug level.
+void start_eal(const Settings& settings);
+
+}  // namespace quicedge::dataplane

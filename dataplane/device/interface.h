@@ -1,0 +1,48 @@
+// A network interface of the kernel's.
+#pragma once
+
+#include <net/if.h>
+
+#include "dataplane/descriptor.h"
+#include "wire/address.h"
+
+namespace quicedge::dataplane {
+
+class Interface {
+ public:
+  static std::optional<Interface> find(const std::string& name);
+  // Of all Ethernet interfaces.
+  static std::vector<std::string> names();
+
+  unsigned index() const { return index_; }
+  bool is_ethernet() const;
+  bool is_up() const;
+  bool has_carrier() const;
+  unsigned mtu() const;
+  std::string kernel_driver() const;
+
+  struct Queues {
+    unsigned receiving = 1;
+    unsigned combined = 0;  // those of them that transmit too
+    unsigned most_combined = 0;
+  };
+  Queues queues() const;
+  // What the kernel dropped on its way out through this interface.
+  uint64_t transmit_drops() const;
+
+  bool set_queue_length(int frames) const;
+
+ private:
+  Interface(std::string name, unsigned index);
+  bool ask(unsigned long command, ifreq& request) const;
+  bool ask_ethtool(void* command) const;
+
+  std::string name_;
+  unsigned index_;
+  Descriptor socket_;
+};
+
+// Whether the kernel has this address, on any interface.
+bool host_owns(const wire::IpAddress& address);
+
+}  // namespace quicedge::dataplane

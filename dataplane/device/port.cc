@@ -1,0 +1,126 @@
+#include "dataplane/device/port.h"
+
+#include <rte_dev.h>
+#include <rte_ethdev.h>
+#include <spdlog/spdlog.h>
+
+#include "dataplane/dataplane.h"
+#include "dataplane/device/sizes.h"
+
+namespace quicedge::dataplane {
+namespace {
+
+void check(int result, const Settings& settings, std::string_view step) {
+  if (result < 0) throw_refusal(settings, step, result);
+}
+
+}  // namespace
+
+Port::Port(const Settings& settings)
+    : device_(Device::open(settings)),
+      mtu_(settings.mtu.value_or(std::min(device_->mtu(), kMaxMtu))) {
+  try {
+    configure(settings);
+    start(settings);
+  } catch (...) {
+    close();
+    throw;
+  }
+}
+
+void Port::configure(const Settings& settings) {
+  rte_eth_dev_info info{};
+  check(rte_eth_dev_info_get(device_->port(), &info), settings, "query");
+  const unsigned most = std::min(info.max_rx_queues, info.max_tx_queues);
+  if (settings.workers > most) {
+    throw DeviceError(fmt::format("{0} has room for {1} of the {2} workers; set workers = {1}.",
+                                  settings.device, most, settings.workers));
+  }
+
+  rte_eth_conf conf{};
+  conf.intr_conf.rxq = settings.driver == Driver::tap;  // which makes it tell its descriptors
+  // The kernel spreads flows for the virtual drivers, and their offloads are slow software.
+  if (settings.driver == Driver::pci) {
+    const uint64_t hashes =
+        info.flow_type_rss_offloads & (RTE_ETH_RSS_IPV4 | RTE_ETH_RSS_NONFRAG_IPV4_UDP |
+                                       RTE_ETH_RSS_IPV6 | RTE_ETH_RSS_NONFRAG_IPV6_UDP);
+    if (settings.workers > 1 && hashes != 0) {
+      conf.rxmode.mq_mode = RTE_ETH_MQ_RX_RSS;
+      conf.rx_adv_conf.rss_conf.rss_hf = hashes;
+    }
+    // Every buffer is from one pool and has one owner, as fast freeing demands.
+    conf.txmode.offloads =
+        info.tx_offload_capa & (RTE_ETH_TX_OFFLOAD_UDP_CKSUM | RTE_ETH_TX_OFFLOAD_MBUF_FAST_FREE);
+    if ((conf.txmode.offloads & RTE_ETH_TX_OFFLOAD_UDP_CKSUM) != 0) checksum_ = UdpChecksum::device;
+    spdlog::info("{} is driven by {}: RSS {}, checksums in {}", settings.device, info.driver_name,
+                 conf.rxmode.mq_mode == RTE_ETH_MQ_RX_RSS ? "on" : "off",
+                 checksum_ == UdpChecksum::device ? "the NIC" : "software");
+  }
+  check(rte_eth_dev_configure(device_->port(), settings.workers, settings.workers, &conf), settings,
+        "configure");
+}
+
+void Port::start(const Settings& settings) {
+  const uint16_t port = device_->port();
+  const int node = rte_eth_dev_socket_id(port);
+  buffers_.emplace(settings, node);
+
+  uint16_t receive = kReceiveDescriptors;
+  uint16_t transmit = kTransmitDescriptors;
+  check(rte_eth_dev_adjust_nb_rx_tx_desc(port, &receive, &transmit), settings,
+        "size the queues of");
+  for (unsigned i = 0; i < settings.workers; ++i) {
+    check(rte_eth_rx_queue_setup(port, i, receive, node, nullptr, buffers_->get()), settings,
+          "set up a receive queue of");
+    check(rte_eth_tx_queue_setup(port, i, transmit, node, nullptr), settings,
+          "set up a transmit queue of");
+  }
+  check(rte_eth_dev_start(port), settings, "start");
+  device_->on_start();
+}
+
+void Port::close() {
+  rte_eth_dev_info info{};
+  const bool known = rte_eth_dev_info_get(device_->port(), &info) == 0;
+  rte_eth_dev_stop(device_->port());
+  rte_eth_dev_close(device_->port());
+  if (known) rte_dev_remove(info.device);
+}
+
+Queue Port::queue(unsigned index) const {
+  return {.port = device_->port(),
+          .index = static_cast<uint16_t>(index),
+          .buffers = buffers_->get(),
+          .descriptor = device_->descriptor(index),
+          .mac = device_->mac(),
+          .mtu = mtu_,
+          .checksum = checksum_};
+}
+
+void Port::report(wire::MetricSink& sink) const {
+  sink.gauge("link_up", "Whether the device has a link.", {}, device_->link_is_up());
+  sink.gauge("free_buffers", "Packet buffers that are not in use.", {},
+             rte_mempool_avail_count(buffers_->get()));
+
+  // The af_xdp driver fills in figures for every queue, though there is room for only 16.
+  struct {
+    rte_eth_stats stats;
+    uint64_t overflow[kMaxWorkers];
+  } padded{};
+  const rte_eth_stats& stats = padded.stats;
+  if (rte_eth_stats_get(device_->port(), &padded.stats) != 0) return;
+
+  const auto both = [&](std::string_view name, std::string_view help, uint64_t in, uint64_t out) {
+    sink.counter(name, help, {{"direction", "receive"}}, in);
+    sink.counter(name, help, {{"direction", "transmit"}}, out);
+  };
+  both("device_frames_total", "Frames that passed the device.", stats.ipackets, stats.opackets);
+  both("device_bytes_total", "Bytes that passed the device.", stats.ibytes, stats.obytes);
+  both("device_errors_total", "Frames that the device failed on.", stats.ierrors, stats.oerrors);
+  constexpr std::string_view kHelp = "Frames that the device dropped before a worker saw them.";
+  sink.counter("device_dropped_frames_total", kHelp, {{"reason", "queue_full"}},
+               stats.imissed + device_->missed_frames());
+  sink.counter("device_dropped_frames_total", kHelp, {{"reason", "no_buffer"}}, stats.rx_nombuf);
+}
+
+}  // namespace quicedge::dataplane

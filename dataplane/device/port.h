@@ -1,0 +1,34 @@
+#pragma once
+
+#include "dataplane/device/buffer_pool.h"
+#include "dataplane/device/device.h"
+#include "dataplane/device/queue.h"
+#include "wire/metrics.h"
+
+namespace quicedge::dataplane {
+
+// A started DPDK port with a queue pair for each worker. Throws DeviceError.
+class Port {
+ public:
+  explicit Port(const Settings& settings);
+  ~Port() { close(); }
+  Port(const Port&) = delete;
+  Port& operator=(const Port&) = delete;
+
+  Device& device() const { return *device_; }
+  Queue queue(unsigned index) const;
+  // The device's own counters. One thread at a time.
+  void report(wire::MetricSink& sink) const;
+
+ private:
+  void configure(const Settings& settings);
+  void start(const Settings& settings);
+  void close();
+
+  std::unique_ptr<Device> device_;
+  std::optional<BufferPool> buffers_;
+  unsigned mtu_;
+  UdpChecksum checksum_ = UdpChecksum::software;
+};
+
+}  // namespace quicedge::dataplane

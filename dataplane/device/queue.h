@@ -1,0 +1,20 @@
+#pragma once
+
+#include "dataplane/frame/builder.h"
+
+struct rte_mempool;
+
+namespace quicedge::dataplane {
+
+// One worker's share of the port: a receive queue and a transmit queue.
+struct Queue {
+  uint16_t port = 0;
+  uint16_t index = 0;
+  rte_mempool* buffers = nullptr;
+  int descriptor = -1;  // see Device::descriptor()
+  wire::MacAddress mac{};
+  unsigned mtu = 0;
+  UdpChecksum checksum = UdpChecksum::software;
+};
+
+}  // namespace quicedge::dataplane

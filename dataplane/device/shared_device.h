@@ -1,0 +1,33 @@
+#pragma once
+
+#include "dataplane/device/device.h"
+#include "dataplane/device/interface.h"
+
+namespace quicedge::dataplane {
+
+// A device that the kernel goes on using. The host may even own a listener's address: then only
+// the listener's UDP port is ours. Whatever this holds in the kernel ends with the process.
+class SharedDevice : public Device {
+ public:
+  unsigned mtu() const override { return interface_.mtu(); }
+  bool link_is_up() const override { return interface_.has_carrier(); }
+  int descriptor(unsigned queue) const override { return queue_sockets_.at(queue); }
+  bool answers_for(const wire::IpAddress& address) const override {
+    return std::ranges::find(host_addresses_, address) == host_addresses_.end();
+  }
+
+ protected:
+  explicit SharedDevice(const Settings& settings);
+
+  Interface interface_;
+  std::vector<wire::IpAddress> host_addresses_;
+  std::vector<int> queue_sockets_;  // the driver's
+
+ private:
+  void hold_port(const wire::Endpoint& listener);
+  void join_solicited_node_group(const wire::IpAddress& address);
+
+  std::vector<Descriptor> held_;
+};
+
+}  // namespace quicedge::dataplane

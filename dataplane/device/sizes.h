@@ -1,0 +1,22 @@
+// How deep the queues are, and the memory that follows from it.
+#pragma once
+
+#include "dataplane/settings.h"
+
+namespace quicedge::dataplane {
+
+// Frames that may wait in the kernel for each worker: 40 ms at 200,000 a second.
+inline constexpr unsigned kKernelBacklog = 8192;
+
+inline constexpr uint16_t kReceiveDescriptors = 2048;
+inline constexpr uint16_t kTransmitDescriptors = 2048;
+inline constexpr unsigned kInboxFrames = 1024;
+// Enough for all of those to be full at once, with AF_XDP's completion ring and a cache besides.
+inline constexpr unsigned kBuffersPerWorker = 8192;
+
+// A page for each buffer, which is the most that any driver needs, and DPDK's own tables.
+inline unsigned dpdk_mebibytes(const Settings& settings) {
+  return 32 + settings.workers * (kBuffersPerWorker * 4 / 1024 + 2);
+}
+
+}  // namespace quicedge::dataplane

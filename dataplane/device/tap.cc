@@ -1,0 +1,72 @@
+// A tap interface: the kernel is at one end of the link, and we are at the other.
+#include <fmt/format.h>
+#include <rte_ethdev.h>
+
+#include <csignal>
+
+#include "dataplane/device/device.h"
+#include "dataplane/device/interface.h"
+#include "dataplane/device/sizes.h"
+
+namespace quicedge::dataplane {
+namespace {
+
+// Given a free real-time signal, the driver has the kernel raise it for every frame, and reads no
+// queue until some thread has handled it. Finding none free, it simply reads.
+class RealTimeSignalsTaken {
+ public:
+  RealTimeSignalsTaken() {
+    for (int number = SIGRTMIN; number <= SIGRTMAX; ++number) {
+      struct sigaction action{};
+      sigaction(number, nullptr, &action);
+      if (action.sa_handler != SIG_DFL) continue;
+      std::signal(number, SIG_IGN);
+      taken_.push_back(number);
+    }
+  }
+  RealTimeSignalsTaken(const RealTimeSignalsTaken&) = delete;
+  RealTimeSignalsTaken& operator=(const RealTimeSignalsTaken&) = delete;
+  ~RealTimeSignalsTaken() {
+    for (const int number : taken_) std::signal(number, SIG_DFL);
+  }
+
+ private:
+  std::vector<int> taken_;
+};
+
+class TapDevice final : public Device {
+ public:
+  explicit TapDevice(const Settings& settings) : mac_(derive_mac(settings)) {
+    // The driver gives the kernel's end the port's MAC. It filters nothing, so ours may differ.
+    wire::MacAddress kernel_mac = mac_;
+    kernel_mac[1] = 'k';
+    create_virtual_port("net_tap0",
+                        fmt::format("iface={},mac={}", settings.device, to_string(kernel_mac)),
+                        settings);
+    interface_ = Interface::find(settings.device);
+    if (!interface_) throw_refusal(settings, "create", ENODEV);
+    interface_->set_queue_length(kKernelBacklog);
+  }
+
+  void on_start() override { signals_.reset(); }
+
+  wire::MacAddress mac() const override { return mac_; }
+  bool link_is_up() const override { return interface_->has_carrier(); }
+  int descriptor(unsigned queue) const override {
+    return rte_eth_dev_rx_intr_ctl_q_get_fd(port_, queue);
+  }
+  uint64_t missed_frames() override { return interface_->transmit_drops(); }
+
+ private:
+  std::optional<RealTimeSignalsTaken> signals_{std::in_place};
+  wire::MacAddress mac_;
+  std::optional<Interface> interface_;
+};
+
+}  // namespace
+
+std::unique_ptr<Device> open_tap(const Settings& settings) {
+  return std::make_unique<TapDevice>(settings);
+}
+
+}  // namespace quicedge::dataplane

@@ -1,0 +1,190 @@
+#include "dataplane/device/xdp_program.h"
+
+#include <bpf/bpf.h>
+#include <fmt/format.h>
+#include <linux/if_link.h>
+
+#include "dataplane/dataplane.h"
+#include "dataplane/device/bpf_assembler.h"
+#include "dataplane/frame/layout.h"
+
+namespace quicedge::dataplane {
+namespace {
+
+struct Claim {
+  wire::IpAddress address;
+  uint64_t port;  // as it lies in a frame
+};
+
+// Builds a Claim on the stack from the frame's destination, and looks it up without the port and
+// then with it.
+class Classifier : BpfAssembler {
+ public:
+  std::vector<bpf_insn> assemble(int claims, int sockets) {
+    read_ethernet();
+    read_arp();
+    read_ipv4();
+    read_ipv6();
+    read_udp();
+    decide(claims, sockets);
+    return finish();
+  }
+
+ private:
+  static constexpr Register kHeader = r2;
+  static constexpr Register kEnd = r3;
+  static constexpr Register kField = r4;
+  static constexpr Register kContext = r6;
+  static constexpr Register kPort = r7;
+  static constexpr int kClaim = -static_cast<int>(sizeof(Claim));
+
+  void need(int bytes, Label otherwise) {
+    point(r5, kHeader, bytes);
+    jump_if(r5, BPF_JGT, kEnd, otherwise);
+  }
+
+  void copy_address(int offset, int size) {
+    if (size == 4) store(BPF_H, stack, kClaim + 10, 0xffff);
+    for (int i = 0; i < size; i += 4) {
+      load(BPF_W, r5, kHeader, offset + i);
+      store(BPF_W, stack, kClaim + 16 - size + i, r5);
+    }
+  }
+
+  void read_ethernet() {
+    compute(BPF_MOV, kContext, r1);
+    compute(BPF_MOV, kPort, 0);
+    for (int offset = kClaim; offset < 0; offset += 8) store(BPF_DW, stack, offset, 0);
+    load(BPF_W, kHeader, kContext, offsetof(xdp_md, data));
+    load(BPF_W, kEnd, kContext, offsetof(xdp_md, data_end));
+    need(kEthernetHeader + kVlanTag, "pass");
+    load(BPF_H, kField, kHeader, 12);
+    jump_if(kField, BPF_JNE, swap16(kEtherTypeVlan), "untagged");
+    load(BPF_H, kField, kHeader, 12 + kVlanTag);
+    compute(BPF_ADD, kHeader, kVlanTag);
+    label("untagged");
+    compute(BPF_ADD, kHeader, kEthernetHeader);
+    jump_if(kField, BPF_JEQ, swap16(kEtherTypeIpv4), "ipv4");
+    jump_if(kField, BPF_JEQ, swap16(kEtherTypeIpv6), "ipv6");
+    jump_if(kField, BPF_JNE, swap16(kEtherTypeArp), "pass");
+  }
+
+  void read_arp() {
+    need(kArpPacket, "pass");
+    copy_address(24, 4);
+    jump("decide");
+  }
+
+  void read_ipv4() {
+    label("ipv4");
+    need(kIpv4Header, "pass");
+    copy_address(16, 4);
+    load(BPF_B, kField, kHeader, 9);
+    jump_if(kField, BPF_JNE, kProtocolUdp, "decide");
+    load(BPF_H, kField, kHeader, 6);
+    jump_if(kField, BPF_JSET, swap16(kIpv4FragmentBits), "decide");
+    load(BPF_B, kField, kHeader, 0);
+    compute(BPF_AND, kField, 0x0f);
+    compute(BPF_LSH, kField, 2);
+    compute(BPF_ADD, kHeader, kField);
+    jump("udp");
+  }
+
+  void read_ipv6() {
+    label("ipv6");
+    need(kIpv6Header, "pass");
+    copy_address(24, 16);
+    load(BPF_B, kField, kHeader, 6);
+    compute(BPF_ADD, kHeader, kIpv6Header);
+    jump_if(kField, BPF_JEQ, kProtocolUdp, "udp");
+    jump_if(kField, BPF_JNE, kProtocolIcmpv6, "decide");
+    need(24, "decide");
+    load(BPF_B, kField, kHeader, 0);
+    jump_if(kField, BPF_JNE, kNeighbourSolicitation, "decide");
+    copy_address(8, 16);  // its target
+    jump("decide");
+  }
+
+  void read_udp() {
+    label("udp");
+    need(kUdpHeader, "decide");
+    load(BPF_H, kPort, kHeader, 2);
+  }
+
+  void look_up(int claims) {
+    load_map(r1, claims);
+    point(r2, stack, kClaim);
+    call(BPF_FUNC_map_lookup_elem);
+    jump_if(r0, BPF_JNE, 0, "ours");
+  }
+
+  void decide(int claims, int sockets) {
+    label("decide");
+    look_up(claims);
+    jump_if(kPort, BPF_JEQ, 0, "pass");
+    store(BPF_DW, stack, kClaim + static_cast<int>(offsetof(Claim, port)), kPort);
+    look_up(claims);
+    label("pass");
+    compute(BPF_MOV, r0, XDP_PASS);
+    exit();
+    label("ours");
+    load_map(r1, sockets);
+    load(BPF_W, r2, kContext, offsetof(xdp_md, rx_queue_index));
+    compute(BPF_MOV, r3, XDP_PASS);  // for a queue without a socket
+    call(BPF_FUNC_redirect_map);
+    exit();
+  }
+};
+
+Descriptor checked(int result) {
+  if (result >= 0) return Descriptor(result);
+  throw DeviceError(fmt::format(
+      "The kernel refused our XDP program ({}); use Linux 5.9 or later as root, or set driver = "
+      "\"af_packet\".",
+      std::strerror(-result)));
+}
+
+int attach(const Descriptor& program, unsigned interface_index, uint32_t mode) {
+  bpf_link_create_opts options{};
+  options.sz = sizeof options;
+  options.flags = mode;
+  return bpf_link_create(program.get(), static_cast<int>(interface_index), BPF_XDP, &options);
+}
+
+}  // namespace
+
+XdpProgram::XdpProgram(const Settings& settings, unsigned interface_index)
+    : claims_(checked(bpf_map_create(BPF_MAP_TYPE_HASH, "quicedge_claims", sizeof(Claim), 1,
+                                     kMaxListeners, nullptr))),
+      sockets_(checked(bpf_map_create(BPF_MAP_TYPE_XSKMAP, "quicedge_queues", sizeof(uint32_t),
+                                      sizeof(int), settings.workers, nullptr))) {
+  const std::vector<bpf_insn> code = Classifier().assemble(claims_.get(), sockets_.get());
+  const Descriptor program =
+      checked(bpf_prog_load(BPF_PROG_TYPE_XDP, "quicedge", "", code.data(), code.size(), nullptr));
+
+  int link = attach(program, interface_index, XDP_FLAGS_DRV_MODE);
+  const auto taken = [&link] { return link == -EBUSY || link == -EEXIST; };
+  if (link < 0 && !taken()) {
+    native_ = false;
+    link = attach(program, interface_index, XDP_FLAGS_SKB_MODE);
+  }
+  if (taken()) {
+    throw DeviceError(
+        fmt::format("{0} already has an XDP program; stop the program that owns it, or run `ip "
+                    "link set {0} xdp off`.",
+                    settings.device));
+  }
+  link_ = checked(link);
+}
+
+void XdpProgram::claim(const wire::Endpoint& endpoint) {
+  const Claim key{endpoint.address, swap16(endpoint.port)};
+  const uint8_t present = 1;
+  if (const int error = bpf_map_update_elem(claims_.get(), &key, &present, BPF_ANY)) checked(error);
+}
+
+int XdpProgram::add_socket(uint32_t queue, int socket) {
+  return bpf_map_update_elem(sockets_.get(), &queue, &socket, BPF_ANY);
+}
+
+}  // namespace quicedge::dataplane

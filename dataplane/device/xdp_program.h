@@ -1,0 +1,29 @@
+#pragma once
+
+#include "dataplane/descriptor.h"
+#include "dataplane/settings.h"
+
+namespace quicedge::dataplane {
+
+// Sends our frames to the workers' AF_XDP sockets, and all others on to the kernel. It hangs on a
+// BPF link, which the kernel undoes however the process ends. Throws DeviceError.
+class XdpProgram {
+ public:
+  XdpProgram(const Settings& settings, unsigned interface_index);
+
+  // Takes UDP to this port. With port 0, takes everything for the address, ARP and neighbour
+  // solicitations included.
+  void claim(const wire::Endpoint& endpoint);
+  // Returns 0, or a negative error number.
+  int add_socket(uint32_t queue, int socket);
+  // Whether the NIC's driver runs it, rather than the kernel's slower stand-in.
+  bool is_native() const { return native_; }
+
+ private:
+  Descriptor claims_;
+  Descriptor sockets_;
+  Descriptor link_;
+  bool native_ = true;
+};
+
+}  // namespace quicedge::dataplane

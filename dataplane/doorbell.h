@@ -1,0 +1,39 @@
+#pragma once
+
+#include <atomic>
+
+#include "dataplane/descriptor.h"
+#include "wire/instant.h"
+
+namespace quicedge::dataplane {
+
+// Lets one worker sleep, and any thread wake it. Ringing costs no system call while it is awake.
+class Doorbell {
+ public:
+  Doorbell();
+
+  // Call after publishing the work.
+  void ring();
+
+  // Sleeps until the bell rings, a descriptor (-1: none) is readable or the time is over, unless
+  // `has_work` finds something that was published before the bell was armed.
+  template <typename Check>
+  void sleep(int device, int service, wire::Duration longest, Check has_work) {
+    state_.exchange(kArmed);
+    if (!has_work()) wait(device, service, longest);
+    state_.store(kAwake, std::memory_order_relaxed);
+  }
+
+ private:
+  static constexpr int kAwake = 0;
+  static constexpr int kArmed = 1;
+
+  void wait(int device, int service, wire::Duration longest);
+
+  // Both sides exchange it, so whichever comes second sees all that the first did before.
+  alignas(64) std::atomic<int> state_{kAwake};
+  Descriptor event_;
+  bool device_failed_ = false;
+};
+
+}  // namespace quicedge::dataplane

@@ -1,0 +1,41 @@
+// Writes the headers of outgoing frames.
+#pragma once
+
+#include "dataplane/frame/layout.h"
+
+namespace quicedge::dataplane {
+
+enum class UdpChecksum : uint8_t {
+  software,
+  device,  // the field gets the sum of the pseudo-header, for the device to finish
+};
+
+struct IpHeader {
+  const wire::IpAddress& source;
+  const wire::IpAddress& destination;
+  uint8_t protocol;
+  size_t payload_size;
+  wire::Ecn ecn = wire::Ecn::not_ect;
+  uint8_t hop_limit = 64;
+};
+
+inline size_t ip_header_size(const wire::IpAddress& address) {
+  return address.is_v4() ? kIpv4Header : kIpv6Header;
+}
+
+// Ethernet, IP and UDP together.
+inline size_t header_size(const wire::Path& path) {
+  return link_header_size(path.hop.vlan.has_value()) + ip_header_size(path.remote.address) +
+         kUdpHeader;
+}
+
+// These two return where the next header goes.
+uint8_t* write_ethernet(uint8_t* at, const wire::MacAddress& source, const wire::Hop& to,
+                        uint16_t type);
+uint8_t* write_ip(uint8_t* at, const IpHeader& header);
+
+// `frame` is header_size(path) bytes to fill, and then the payload.
+void write_datagram_headers(wire::MutableBytes frame, const wire::MacAddress& source,
+                            const wire::Path& path, wire::Ecn ecn, UdpChecksum mode);
+
+}  // namespace quicedge::dataplane

@@ -1,0 +1,39 @@
+// The Internet checksum (RFC 1071). Sums are of words as they lie in memory, so a result is stored
+// with store_raw(). Partial sums may be added together.
+#pragma once
+
+#include "dataplane/frame/layout.h"
+
+namespace quicedge::dataplane {
+
+// For up to 64 KiB.
+uint64_t sum_words(wire::Bytes bytes);
+
+constexpr uint16_t fold(uint64_t sum) {
+  sum = (sum & 0xffffffff) + (sum >> 32);
+  sum = (sum & 0xffff) + (sum >> 16);
+  sum = (sum & 0xffff) + (sum >> 16);
+  return static_cast<uint16_t>((sum & 0xffff) + (sum >> 16));
+}
+
+// Zero over bytes that include a right checksum.
+constexpr uint16_t checksum(uint64_t sum) {
+  return static_cast<uint16_t>(~fold(sum));
+}
+
+// For a few bytes, a multiple of 4, where a call would cost more than the sum.
+inline uint64_t sum_header(const uint8_t* at, size_t size) {
+  uint64_t sum = 0;
+#pragma GCC unroll 8
+  for (size_t i = 0; i < size; i += 4) sum += load_raw<uint32_t>(at + i);
+  return sum;
+}
+
+// RFC 768 and RFC 8200 §8.1. The prefix of a mapped address is 0xffff, which adds nothing.
+inline uint64_t sum_pseudo_header(const wire::IpAddress& source, const wire::IpAddress& destination,
+                                  uint8_t protocol, size_t size) {
+  return sum_header(source.octets.data(), 16) + sum_header(destination.octets.data(), 16) +
+         swap16(protocol) + swap16(static_cast<uint16_t>(size));
+}
+
+}  // namespace quicedge::dataplane

@@ -1,0 +1,43 @@
+#pragma once
+
+#include <variant>
+
+#include "wire/datagram.h"
+#include "wire/drop.h"
+
+namespace quicedge::dataplane {
+
+// Answers ARP requests, neighbour solicitations and echo requests, in the frame that asked.
+class LinkResponder {
+ public:
+  // An advertisement may be this much longer than its solicitation.
+  static constexpr size_t kGrowth = 8;
+  // The size of the reply, or why there is none.
+  using Answer = std::variant<size_t, wire::Drop>;
+
+  LinkResponder(const wire::MacAddress& mac, std::vector<wire::IpAddress> addresses)
+      : mac_(mac), addresses_(std::move(addresses)) {}
+
+  // For a frame of FrameClass::link that has kGrowth bytes of room behind it.
+  Answer answer(wire::MutableBytes frame) const;
+
+ private:
+  struct Icmp {
+    wire::IpAddress source;
+    wire::IpAddress destination;
+    uint8_t hop_limit;
+    wire::MutableBytes message;
+  };
+
+  Answer answer_arp(uint8_t* frame, wire::MutableBytes packet) const;
+  Answer answer_icmp(uint8_t* frame, const Icmp& request) const;
+  Answer answer_echo(uint8_t* frame, const Icmp& request) const;
+  Answer answer_solicitation(uint8_t* frame, const Icmp& request) const;
+  size_t write_icmp(uint8_t* frame, const wire::Hop& to, const Icmp& reply) const;
+  bool owns(const wire::IpAddress& address) const;
+
+  wire::MacAddress mac_;
+  std::vector<wire::IpAddress> addresses_;
+};
+
+}  // namespace quicedge::dataplane

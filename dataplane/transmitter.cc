@@ -1,0 +1,104 @@
+#include "dataplane/transmitter.h"
+
+#include <rte_ethdev.h>
+#include <rte_mbuf.h>
+
+#include <utility>
+
+namespace quicedge::dataplane {
+namespace {
+
+// Payloads start where the headroom ends, whatever headers they will get.
+static_assert(kEthernetHeader + kVlanTag + kIpv6Header + kUdpHeader <= RTE_PKTMBUF_HEADROOM);
+
+uint8_t* data_of(rte_mbuf* buffer) {
+  return rte_pktmbuf_mtod(buffer, uint8_t*);
+}
+
+}  // namespace
+
+Transmitter::~Transmitter() {
+  rte_pktmbuf_free(reserved_);
+  drop_backlog();
+}
+
+wire::MutableBytes Transmitter::reserve() {
+  if (!reserved_) {
+    if (count_ >= kRefuseAt && !refused_) offer();
+    if (count_ < kRefuseAt) {
+      reserved_ = rte_pktmbuf_alloc(queue_.buffers);
+      if (!reserved_) drops_.count(wire::Drop::no_buffer);
+    }
+    if (!reserved_) {
+      refused_ = true;
+      return {};
+    }
+  }
+  return {data_of(reserved_), queue_.mtu - kIpv4Header - kUdpHeader};
+}
+
+void Transmitter::send(const wire::Path& path, wire::Ecn ecn, size_t size) {
+  rte_mbuf* buffer = std::exchange(reserved_, nullptr);
+  send_datagram(buffer, {data_of(buffer), size}, path, ecn);
+}
+
+size_t Transmitter::max_payload(const wire::IpAddress& peer) const {
+  return queue_.mtu - ip_header_size(peer) - kUdpHeader;
+}
+
+void Transmitter::send_datagram(rte_mbuf* buffer, wire::MutableBytes payload,
+                                const wire::Path& path, wire::Ecn ecn) {
+  const size_t headers = header_size(path);
+  const wire::MutableBytes frame(payload.data() - headers, headers + payload.size());
+  write_datagram_headers(frame, queue_.mac, path, ecn, queue_.checksum);
+  buffer->data_off = frame.data() - static_cast<uint8_t*>(buffer->buf_addr);
+  buffer->pkt_len = buffer->data_len = frame.size();
+  buffer->ol_flags = 0;
+  if (queue_.checksum == UdpChecksum::device) {
+    buffer->ol_flags = RTE_MBUF_F_TX_UDP_CKSUM |
+                       (path.remote.address.is_v4() ? RTE_MBUF_F_TX_IPV4 : RTE_MBUF_F_TX_IPV6);
+    buffer->l2_len = link_header_size(path.hop.vlan.has_value());
+    buffer->l3_len = ip_header_size(path.remote.address);
+    buffer->l4_len = kUdpHeader;
+    if (rte_eth_tx_prepare(queue_.port, queue_.index, &buffer, 1) == 0) [[unlikely]] {
+      write_datagram_headers(frame, queue_.mac, path, ecn, UdpChecksum::software);
+      buffer->ol_flags = 0;
+    }
+  }
+  send_frame(buffer);
+}
+
+void Transmitter::send_frame(rte_mbuf* frame) {
+  if (count_ == backlog_.size()) [[unlikely]] {
+    drops_.count(wire::Drop::transmit_queue_full);
+    rte_pktmbuf_free(frame);
+    return;
+  }
+  backlog_[count_++] = frame;
+  if (count_ % kBatch == 0) offer();
+}
+
+void Transmitter::offer() {
+  const size_t taken = rte_eth_tx_burst(queue_.port, queue_.index, backlog_.data(), count_);
+  if (taken == 0) return;
+  std::copy(backlog_.begin() + taken, backlog_.begin() + count_, backlog_.begin());
+  count_ -= taken;
+  stalled_since_ = wire::kNever;
+}
+
+bool Transmitter::flush(wire::Instant now) {
+  if (!empty()) offer();
+  if (!empty()) {
+    stalled_since_ = std::min(stalled_since_, now);
+    if (now - stalled_since_ >= kPatience) drop_backlog();
+  }
+  return std::exchange(refused_, false) || !empty();
+}
+
+void Transmitter::drop_backlog() {
+  drops_.count(wire::Drop::transmit_queue_full, count_);
+  rte_pktmbuf_free_bulk(backlog_.data(), std::exchange(count_, 0));
+  stalled_since_ = wire::kNever;
+}
+
+}  // namespace quicedge::dataplane

@@ -1,0 +1,50 @@
+#pragma once
+
+#include "dataplane/device/queue.h"
+#include "wire/drop.h"
+
+struct rte_mbuf;
+
+namespace quicedge::dataplane {
+
+// Gathers a worker's outgoing frames into bursts, and holds what the device has no room for.
+class Transmitter final : public wire::DatagramSink {
+ public:
+  // A device that takes nothing for this long has lost its link, and its backlog is dropped.
+  static constexpr wire::Duration kPatience = std::chrono::milliseconds(20);
+
+  Transmitter(const Queue& queue, wire::DropCounters& drops) : queue_(queue), drops_(drops) {}
+  ~Transmitter() override;
+  Transmitter(const Transmitter&) = delete;
+  Transmitter& operator=(const Transmitter&) = delete;
+
+  wire::MutableBytes reserve() override;
+  void send(const wire::Path& path, wire::Ecn ecn, size_t size) override;
+  size_t max_payload(const wire::IpAddress& peer) const override;
+
+  // These two take over the buffer. The payload lies within it, with room for headers before it.
+  void send_datagram(rte_mbuf* buffer, wire::MutableBytes payload, const wire::Path&, wire::Ecn);
+  void send_frame(rte_mbuf* frame);
+
+  // Ends a turn. True if the next should come soon: frames wait, or reserve() has said no.
+  bool flush(wire::Instant now);
+  bool empty() const { return count_ == 0; }
+
+ private:
+  static constexpr size_t kBatch = 64;
+  // Replies in place cannot wait as the engine can, so they may fill what lies above this.
+  static constexpr size_t kRefuseAt = 256;
+
+  void offer();
+  void drop_backlog();
+
+  Queue queue_;
+  wire::DropCounters& drops_;
+  rte_mbuf* reserved_ = nullptr;
+  std::array<rte_mbuf*, 512> backlog_{};
+  size_t count_ = 0;
+  bool refused_ = false;
+  wire::Instant stalled_since_ = wire::kNever;
+};
+
+}  // namespace quicedge::dataplane
