@@ -15,6 +15,7 @@ app = declare_dependency(
       'config/config.cc',
       'config/dataplane.cc',
       'config/document.cc',
+      'config/edge.cc',
       'config/problems.cc',
       'config/reader.cc',
       'config/text.cc',
@@ -29,6 +30,7 @@ app = declare_dependency(
       'rollout.cc',
       'run/privileges.cc',
       'run/service_manager.cc',
+      'run/snapshot_maker.cc',
     ),
     dependencies: app_dependencies),
   dependencies: app_dependencies)

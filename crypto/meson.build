@@ -17,7 +17,8 @@ boringssl = declare_dependency(
 
 crypto = declare_dependency(
   link_with: static_library('crypto',
-    files('cipher.cc', 'id_issuer.cc', 'initial.cc', 'key_schedule.cc', 'quic_lb.cc', 'random.cc',
+    files('certificate.cc', 'cipher.cc', 'id_issuer.cc', 'identities.cc', 'initial.cc',
+          'key_log.cc', 'key_schedule.cc', 'quic_lb.cc', 'random.cc',
           'replay_filter.cc', 'secret.cc', 'ticket.cc', 'token.cc'),
     dependencies: [wire, boringssl]),
   dependencies: [wire, boringssl])

@@ -55,4 +55,6 @@ workers = declare_dependency(
     dependencies: [frames, dpdk_headers, spdlog]),
   dependencies: [frames, dpdk_needs, spdlog])
 
-dataplane = declare_dependency(dependencies: [engine, workers])
+dataplane = declare_dependency(
+  link_with: static_library('dataplane', 'edge.cc', dependencies: engine),
+  dependencies: [engine, workers])

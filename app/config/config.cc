@@ -21,6 +21,7 @@ Config read_sections(const Table& root) {
   config.dataplane = read_dataplane(root);
   config.versions = read_versions(root);
 
+  config.edge = read_edge(root, /*terminates=*/true);
   config.admin = read_admin(root);
   return config;
 }

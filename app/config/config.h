@@ -2,6 +2,7 @@
 
 #include <filesystem>
 
+#include "app/config/edge.h"
 #include "app/config/problems.h"
 #include "dataplane/settings.h"
 #include "negotiation/settings.h"
@@ -13,6 +14,7 @@ namespace quicedge::app::config {
 struct Config {
   dataplane::Settings dataplane;
   negotiation::VersionSets versions;
+  EdgeConfig edge;
 
   std::optional<wire::Endpoint> admin;
 };

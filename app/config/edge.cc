@@ -1,0 +1,186 @@
+#include "app/config/edge.h"
+
+#include <fmt/chrono.h>
+
+#include <sstream>
+
+#include "crypto/token.h"
+
+namespace quicedge::app::config {
+namespace {
+
+using namespace std::chrono_literals;
+
+constexpr size_t kMaxSecrets = 8;  // each is tried on every token that does not open
+
+std::string date_of(wire::WallTime time) {
+  return fmt::format("{:%Y-%m-%d %H:%M} UTC", fmt::gmtime(std::chrono::system_clock::to_time_t(time)));
+}
+
+std::shared_ptr<const crypto::Certificate> read_certificate(const Table& table) {
+  const Value chain = table["chain"].required(R"("chain.pem")");
+  const Value key = table["key"];
+  const auto chain_text = chain.file_text();
+  const auto key_text = key ? key.file_text() : chain_text;
+  if (!chain_text || !key_text) return nullptr;
+  if (!key && chain_text->find("PRIVATE KEY") == std::string::npos) {
+    key.required(R"("key.pem")");
+    return nullptr;
+  }
+
+  try {
+    auto certificate = crypto::Certificate::from_pem(*chain_text, *key_text);
+    const wire::WallTime now = std::chrono::system_clock::now();
+    if (certificate->not_after() < now) {
+      chain.warn("a certificate in this file expired on " + date_of(certificate->not_after()) +
+                 "; renew it");
+    } else if (certificate->not_before() > now) {
+      chain.warn("this certificate is not valid before " + date_of(certificate->not_before()) +
+                 "; check the clock");
+    }
+    return certificate;
+  } catch (const crypto::Certificate::KeyError& error) {
+    const Value& blamed = key ? key : chain;
+    blamed.error(blamed.string().value_or("") + ": " + error.what());
+  } catch (const std::invalid_argument& error) {
+    chain.error(chain.string().value_or("") + ": " + error.what());
+  }
+  return nullptr;
+}
+
+std::shared_ptr<const crypto::ClientTrust> read_client_trust(const Table& table) {
+  const Value authorities = table["client_ca"];
+  const Value mode = table["client_auth"];
+  if (mode) authorities.required(R"("clients-ca.pem")");
+  const bool required = mode.choice<bool>({{"required", true}, {"optional", false}}).value_or(true);
+  const auto text = authorities.file_text();
+  try {
+    return text ? crypto::ClientTrust::from_pem(*text, required) : nullptr;
+  } catch (const std::invalid_argument& error) {
+    authorities.error(error.what());
+    return nullptr;
+  }
+}
+
+void add_certificate(const Table& table, crypto::Identities& identities) {
+  const auto certificate = read_certificate(table);
+  const auto trust = read_client_trust(table);
+  std::vector<std::string> names;
+  for (const Value& host : table["hosts"].list()) {
+    if (auto name = host.host()) names.push_back(std::move(*name));
+  }
+  if (!certificate) return;
+  if (names.empty()) names = certificate->names();
+  if (names.empty()) names = {"*"};
+  for (const std::string& name : names) {
+    if (!identities.add(name, certificate, trust)) {
+      table["client_ca"].error("another certificate for " + wire::printable(name) +
+                               " lets other clients in; give both the same client_ca and client_auth");
+    }
+  }
+}
+
+engine::TlsSettings read_tls(const Table& root, bool terminates) {
+  engine::TlsSettings tls;
+  const Value certificates = root["certificate"];
+  if (terminates) certificates.required("[[certificate]] with a chain and a key");
+  for (const Table& table : certificates.tables()) add_certificate(table, tls.identities);
+
+  const Table table = root["tls"].table();
+  assign(tls.early_data, table["early_data"].boolean());
+  assign(tls.ticket_lifetime, table["ticket_lifetime"].duration(1s, std::chrono::days(7)));
+  assign(tls.packets_per_key, table["packets_per_key"].integer(100, tls.packets_per_key));
+  return tls;
+}
+
+engine::TransportSettings read_transport(const Table& table) {
+  using Congestion = engine::TransportSettings::Congestion;
+  constexpr size_t kLeast = size_t{16} << 10;
+  constexpr size_t kMost = size_t{1} << 30;
+  engine::TransportSettings transport;
+  assign(transport.idle_timeout, table["idle_timeout"].duration(1s, 24h));
+  assign(transport.handshake_timeout, table["handshake_timeout"].duration(100ms, 1min));
+  assign(transport.congestion,
+         table["congestion"].choice<Congestion>(
+             {{"cubic", Congestion::cubic}, {"bbr", Congestion::bbr}, {"reno", Congestion::reno}}));
+  assign(transport.max_streams, table["max_streams"].integer(1, 65'536));
+  assign(transport.stream_window, table["stream_window"].size(kLeast, kMost));
+  assign(transport.connection_window, table["connection_window"].size(kLeast, kMost));
+  assign(transport.send_buffer, table["send_buffer"].size(kLeast, kMost));
+  assign(transport.max_field_section, table["max_field_section"].size(1024, size_t{1} << 20));
+  assign(transport.max_useless_packets, table["max_useless_packets"].integer(100));
+
+  // Data that arrives out of order counts against it, and may fill the whole window.
+  transport.max_connection_memory =
+      std::max(transport.max_connection_memory, 4 * transport.connection_window);
+  assign(transport.max_connection_memory,
+         table["max_connection_memory"].size(size_t{256} << 10, 4 * kMost));
+  return transport;
+}
+
+negotiation::AdmissionSettings read_admission(const Table& table) {
+  using Retry = negotiation::AdmissionSettings::Retry;
+  constexpr int64_t kMost = 100'000'000;
+  negotiation::AdmissionSettings admission;
+  assign(admission.retry,
+         table["retry"].choice<Retry>(
+             {{"auto", Retry::automatic}, {"always", Retry::always}, {"never", Retry::never}}));
+  assign(admission.max_connections, table["max_connections"].integer(1, kMost));
+  assign(admission.max_half_open, table["max_half_open"].integer(1, kMost));
+  assign(admission.prefix_rate, table["prefix_rate"].integer(0, kMost));
+  assign(admission.max_flights, table["max_flights"].integer(1, kMost));
+  assign(admission.max_flight_bytes, table["max_flight_bytes"].size(size_t{128} << 10));
+  assign(admission.flight_timeout, table["flight_timeout"].duration(10ms, 1min));
+  assign(admission.handshakes_per_turn, table["handshakes_per_turn"].integer(1, 1024));
+  assign(admission.resets_per_second, table["resets_per_second"].integer(0, kMost));
+  assign(admission.retry_token_lifetime, table["retry_token_lifetime"].duration(1s, 10min));
+  assign(admission.new_token_lifetime,
+         table["new_token_lifetime"].duration(1s, crypto::TokenCodec::kMaxLifetime));
+  if (const Value ports = table["blocked_source_ports"]) {
+    admission.blocked_source_ports.clear();
+    for (const Value& item : ports.list()) {
+      if (const auto port = item.integer<uint16_t>()) admission.blocked_source_ports.push_back(*port);
+    }
+  }
+  return admission;
+}
+
+// No message repeats a line of the file, which may be nearly a secret.
+crypto::ClusterSecrets read_secrets(const Value& file) {
+  crypto::ClusterSecrets secrets;
+  const auto text = file.file_text();
+  if (!text) return secrets;
+  constexpr std::string_view kMend = "; make a secret with: openssl rand -hex 32";
+  std::istringstream lines(*text);
+  unsigned number = 0;
+  for (std::string line; std::getline(lines, line);) {
+    ++number;
+    line = line.substr(0, line.find('#'));
+    std::erase_if(line, [](char c) { return c == ' ' || c == '\t'; });
+    if (line.empty()) continue;
+    const auto secret = crypto::ClusterSecret::parse(line);
+    if (!secret) {
+      file.error(fmt::format("line {} of this file is not 64 hex digits{}", number, kMend));
+      return {};
+    }
+    secrets.push_back(*secret);
+  }
+  if (secrets.empty()) file.error(fmt::format("this file is empty{}", kMend));
+  if (secrets.size() > kMaxSecrets) {
+    file.error(fmt::format("this file has over {} secrets; remove the oldest", kMaxSecrets));
+  }
+  return secrets;
+}
+
+}  // namespace
+
+EdgeConfig read_edge(const Table& root, bool terminates) {
+  const Table cluster = root["cluster"].table();
+  return {.tls = read_tls(root, terminates),
+          .transport = read_transport(root["transport"].table()),
+          .admission = read_admission(root["admission"].table()),
+          .secrets = read_secrets(cluster["secret_file"]),
+          .server_id = cluster["server_id"].integer<uint32_t>()};
+}
+
+}  // namespace quicedge::app::config

@@ -1,0 +1,21 @@
+// [[certificate]], [tls], [transport], [admission] and [cluster].
+#pragma once
+
+#include "app/config/reader.h"
+#include "engine/settings.h"
+#include "negotiation/settings.h"
+
+namespace quicedge::app::config {
+
+struct EdgeConfig {
+  engine::TlsSettings tls;
+  engine::TransportSettings transport;
+  negotiation::AdmissionSettings admission;
+  crypto::ClusterSecrets secrets;  // empty without a secret file
+  std::optional<uint32_t> server_id;
+};
+
+// `terminates`: whether some route needs a certificate.
+EdgeConfig read_edge(const Table& root, bool terminates);
+
+}  // namespace quicedge::app::config

@@ -1,0 +1,24 @@
+#pragma once
+
+#include "app/config/edge.h"
+#include "dataplane/edge_settings.h"
+
+namespace quicedge::app {
+
+// Makes the workers' settings at start and at each reload, and keeps what must outlast a reload.
+class SnapshotMaker {
+ public:
+  // Opens SSLKEYLOGFILE if it is set, with a warning in the log. Throws std::system_error.
+  SnapshotMaker();
+
+  std::shared_ptr<const dataplane::EdgeSettings> make(
+      const config::EdgeConfig& edge, const negotiation::VersionSets& versions,
+      std::shared_ptr<const engine::ProxySnapshot> proxy);
+
+ private:
+  crypto::ClusterSecrets own_secret_{crypto::ClusterSecret::random()};
+  std::shared_ptr<crypto::ReplayFilter> replay_filter_;
+  std::shared_ptr<const crypto::KeyLog> key_log_;
+};
+
+}  // namespace quicedge::app

@@ -1,0 +1,189 @@
+#include "crypto/certificate.h"
+
+#include <openssl/err.h>
+#include <openssl/pem.h>
+#include <openssl/sha.h>
+#include <openssl/ssl.h>
+#include <openssl/x509v3.h>
+
+#include "wire/host_name.h"
+#include "wire/reader.h"
+
+namespace quicedge::crypto {
+namespace {
+
+using X509Pointer = bssl::UniquePtr<X509>;
+
+bssl::UniquePtr<BIO> open_text(std::string_view text) {
+  return bssl::UniquePtr<BIO>(BIO_new_mem_buf(text.data(), static_cast<int>(text.size())));
+}
+
+int no_password(char* /*out*/, int /*size*/, int /*writing*/, void* /*argument*/) {
+  return 0;
+}
+
+std::vector<X509Pointer> read_certificates(std::string_view pem) {
+  std::vector<X509Pointer> certificates;
+  const auto text = open_text(pem);
+  while (X509* certificate = PEM_read_bio_X509(text.get(), nullptr, no_password, nullptr)) {
+    certificates.emplace_back(certificate);
+  }
+  const bool at_end = ERR_GET_REASON(ERR_peek_last_error()) == PEM_R_NO_START_LINE;
+  ERR_clear_error();
+  if (!at_end) {
+    throw std::invalid_argument("certificate " + std::to_string(certificates.size() + 1) +
+                                " in this file is damaged; export it again as PEM");
+  }
+  if (certificates.empty()) {
+    throw std::invalid_argument("this file has no BEGIN CERTIFICATE line; give a PEM file");
+  }
+  return certificates;
+}
+
+std::shared_ptr<EVP_PKEY> read_key(std::string_view pem) {
+  EVP_PKEY* key = PEM_read_bio_PrivateKey(open_text(pem).get(), nullptr, no_password, nullptr);
+  ERR_clear_error();
+  if (key != nullptr) return {key, EVP_PKEY_free};
+  throw Certificate::KeyError(pem.find("ENCRYPTED") != std::string_view::npos
+                                  ? "this key needs a password; remove it with openssl pkey"
+                                  : "this file has no readable private key; give a PEM file");
+}
+
+// The TLS 1.3 signature schemes that a key can make.
+std::vector<uint16_t> schemes_of(const EVP_PKEY* key) {
+  const int type = EVP_PKEY_id(key);
+  const int bits = EVP_PKEY_bits(key);
+  if (type == EVP_PKEY_RSA && bits >= 2048) {
+    return {SSL_SIGN_RSA_PSS_RSAE_SHA256, SSL_SIGN_RSA_PSS_RSAE_SHA384,
+            SSL_SIGN_RSA_PSS_RSAE_SHA512};
+  }
+  if (type == EVP_PKEY_EC && bits == 256) return {SSL_SIGN_ECDSA_SECP256R1_SHA256};
+  if (type == EVP_PKEY_EC && bits == 384) return {SSL_SIGN_ECDSA_SECP384R1_SHA384};
+  if (type == EVP_PKEY_EC && bits == 521) return {SSL_SIGN_ECDSA_SECP521R1_SHA512};
+  if (type == EVP_PKEY_ED25519) return {SSL_SIGN_ED25519};
+  throw Certificate::KeyError(
+      "this kind of key will not do; use ECDSA, Ed25519, or RSA of 2,048 bits or more");
+}
+
+std::string host_of(const ASN1_STRING* name) {
+  return wire::canonical_host(
+      wire::as_text({ASN1_STRING_get0_data(name), static_cast<size_t>(ASN1_STRING_length(name))}));
+}
+
+std::vector<std::string> names_of(X509* leaf) {
+  std::vector<std::string> names;
+  const bssl::UniquePtr<GENERAL_NAMES> alternatives(
+      static_cast<GENERAL_NAMES*>(X509_get_ext_d2i(leaf, NID_subject_alt_name, nullptr, nullptr)));
+  for (size_t i = 0; i < sk_GENERAL_NAME_num(alternatives.get()); ++i) {
+    const GENERAL_NAME* name = sk_GENERAL_NAME_value(alternatives.get(), i);
+    if (name->type == GEN_DNS) names.push_back(host_of(name->d.dNSName));
+  }
+  X509_NAME* subject = X509_get_subject_name(leaf);
+  const int common = X509_NAME_get_index_by_NID(subject, NID_commonName, -1);
+  if (names.empty() && common >= 0) {
+    names.push_back(host_of(X509_NAME_ENTRY_get_data(X509_NAME_get_entry(subject, common))));
+  }
+  return names;
+}
+
+wire::WallTime time_of(const ASN1_TIME* time) {
+  const bssl::UniquePtr<ASN1_TIME> epoch(ASN1_TIME_set(nullptr, 0));
+  int days = 0;
+  int seconds = 0;
+  ASN1_TIME_diff(&days, &seconds, epoch.get(), time);
+  constexpr int kMostDays = 100'000;  // a WallTime ends in 2262; certificates may run to 9999
+  return wire::WallTime(std::chrono::days(std::clamp(days, 0, kMostDays)) +
+                        std::chrono::seconds(seconds));
+}
+
+template <typename T, typename Encode>
+CRYPTO_BUFFER* to_der(T* object, Encode encode) {
+  uint8_t* der = nullptr;
+  const int size = encode(object, &der);
+  const bssl::UniquePtr<uint8_t> owner(der);
+  CRYPTO_BUFFER* buffer = size > 0 ? CRYPTO_BUFFER_new(der, size, nullptr) : nullptr;
+  if (buffer == nullptr) throw std::bad_alloc();
+  return buffer;
+}
+
+}  // namespace
+
+std::shared_ptr<const Certificate> Certificate::from_pem(std::string_view chain,
+                                                         std::string_view key) {
+  auto certificates = read_certificates(chain);
+  std::shared_ptr<Certificate> result(new Certificate);
+  result->key_ = read_key(key);
+  result->schemes_ = schemes_of(result->key_.get());
+
+  const auto leaf = std::ranges::find_if(certificates, [&](const X509Pointer& certificate) {
+    return X509_check_private_key(certificate.get(), result->key_.get()) == 1;
+  });
+  ERR_clear_error();
+  if (leaf == certificates.end()) {
+    throw KeyError("this key does not match the certificate; give the key that it was issued for");
+  }
+  std::rotate(certificates.begin(), leaf, leaf + 1);
+
+  result->names_ = names_of(certificates.front().get());
+  result->not_before_ = time_of(X509_get0_notBefore(certificates.front().get()));
+  for (const X509Pointer& certificate : certificates) {
+    result->chain_.push_back(to_der(certificate.get(), i2d_X509));
+    result->not_after_ =
+        std::min(result->not_after_, time_of(X509_get0_notAfter(certificate.get())));
+  }
+  return result;
+}
+
+Certificate::~Certificate() {
+  for (CRYPTO_BUFFER* certificate : chain_) CRYPTO_BUFFER_free(certificate);
+}
+
+bool Certificate::is_rsa() const {
+  return EVP_PKEY_id(key_.get()) == EVP_PKEY_RSA;
+}
+
+bool Certificate::can_sign_for(wire::Bytes schemes) const {
+  for (wire::Reader reader(schemes); !reader.empty();) {
+    if (std::ranges::count(schemes_, reader.u16()) > 0) return true;
+  }
+  return false;
+}
+
+bool Certificate::install(SSL* tls) const {
+  return SSL_set_chain_and_key(tls, chain_.data(), chain_.size(), key_.get(), nullptr) == 1;
+}
+
+std::shared_ptr<const ClientTrust> ClientTrust::from_pem(std::string_view authorities,
+                                                         bool required) {
+  std::shared_ptr<ClientTrust> trust(new ClientTrust);
+  trust->required_ = required;
+  trust->store_.reset(X509_STORE_new(), X509_STORE_free);
+  // An intermediate may stand as the anchor, so that not all of its root's clients get in.
+  X509_STORE_set_flags(trust->store_.get(), X509_V_FLAG_PARTIAL_CHAIN);
+
+  wire::Buffer policy{required};
+  for (const X509Pointer& authority : read_certificates(authorities)) {
+    X509_STORE_add_cert(trust->store_.get(), authority.get());
+    trust->subjects_.emplace_back(to_der(X509_get_subject_name(authority.get()), i2d_X509_NAME),
+                                  CRYPTO_BUFFER_free);
+    const bssl::UniquePtr<CRYPTO_BUFFER> der(to_der(authority.get(), i2d_X509));
+    std::copy_n(CRYPTO_BUFFER_data(der.get()), CRYPTO_BUFFER_len(der.get()),
+                std::back_inserter(policy));
+  }
+  ERR_clear_error();
+  SHA256(policy.data(), policy.size(), trust->fingerprint_.data());
+  return trust;
+}
+
+bool ClientTrust::install(SSL* tls) const {
+  SSL_set_verify(tls, SSL_VERIFY_PEER | (required_ ? SSL_VERIFY_FAIL_IF_NO_PEER_CERT : 0), nullptr);
+  // Browsers offer the user only the certificates of these authorities.
+  bssl::UniquePtr<STACK_OF(CRYPTO_BUFFER)> names(sk_CRYPTO_BUFFER_new_null());
+  for (const auto& subject : subjects_) {
+    if (!names || !bssl::PushToStack(names.get(), bssl::UpRef(subject.get()))) return false;
+  }
+  SSL_set0_client_CAs(tls, names.release());
+  return SSL_set1_verify_cert_store(tls, store_.get()) == 1;
+}
+
+}  // namespace quicedge::crypto

@@ -1,0 +1,69 @@
+// Certificates and keys from PEM text. Each factory throws std::invalid_argument with a sentence
+// for the operator, so an object that exists is usable.
+#pragma once
+
+#include <openssl/base.h>
+
+#include <array>
+#include <memory>
+#include <stdexcept>
+
+#include "wire/bytes.h"
+#include "wire/instant.h"
+
+namespace quicedge::crypto {
+
+// A chain, leaf first, with the leaf's private key.
+class Certificate {
+ public:
+  // Says which of the two texts is at fault.
+  struct KeyError : std::invalid_argument {
+    using std::invalid_argument::invalid_argument;
+  };
+
+  // Either text may hold other things too, the other's contents included.
+  static std::shared_ptr<const Certificate> from_pem(std::string_view chain, std::string_view key);
+  ~Certificate();
+
+  // The leaf's DNS names, or else its common name, in lower case.
+  const std::vector<std::string>& names() const { return names_; }
+  wire::WallTime not_before() const { return not_before_; }
+  // The earliest end in the chain.
+  wire::WallTime not_after() const { return not_after_; }
+  bool is_rsa() const;
+  // `schemes` is the list in a client's signature_algorithms.
+  bool can_sign_for(wire::Bytes schemes) const;
+  bool install(SSL* tls) const;
+
+ private:
+  Certificate() = default;
+
+  std::vector<CRYPTO_BUFFER*> chain_;  // owned; bare because BoringSSL takes it as an array
+  std::shared_ptr<EVP_PKEY> key_;
+  std::vector<uint16_t> schemes_;
+  std::vector<std::string> names_;
+  wire::WallTime not_before_;
+  wire::WallTime not_after_ = wire::WallTime::max();
+};
+
+// Whose client certificates a name takes, and whether it insists on one.
+class ClientTrust {
+ public:
+  using Fingerprint = std::array<uint8_t, 32>;
+
+  static std::shared_ptr<const ClientTrust> from_pem(std::string_view authorities, bool required);
+
+  // Equal where the same clients get in. Never all zeros.
+  const Fingerprint& fingerprint() const { return fingerprint_; }
+  bool install(SSL* tls) const;
+
+ private:
+  ClientTrust() = default;
+
+  std::shared_ptr<X509_STORE> store_;
+  std::vector<std::shared_ptr<CRYPTO_BUFFER>> subjects_;
+  bool required_ = false;
+  Fingerprint fingerprint_{};
+};
+
+}  // namespace quicedge::crypto

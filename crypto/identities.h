@@ -1,0 +1,42 @@
+#pragma once
+
+#include <map>
+
+#include "crypto/certificate.h"
+
+namespace quicedge::crypto {
+
+// What a server name presents, and what it asks of clients.
+struct Identity {
+  std::vector<std::shared_ptr<const Certificate>> certificates;  // RSA, the slowest, comes last
+  std::shared_ptr<const ClientTrust> client_trust;               // null: no client certificates
+
+  // The first that the client can verify, or else the first.
+  const Certificate& choose(wire::Bytes signature_schemes) const;
+  ClientTrust::Fingerprint trust_fingerprint() const {
+    return client_trust ? client_trust->fingerprint() : ClientTrust::Fingerprint{};
+  }
+};
+
+// Identities by name. Names match as the hosts of routes do, so that a wildcard that asks for
+// client certificates covers all that the same wildcard routes.
+class Identities {
+ public:
+  // `pattern` is a name, "*." and a name, or "*". False if it already has another ClientTrust.
+  bool add(const std::string& pattern, std::shared_ptr<const Certificate> certificate,
+           std::shared_ptr<const ClientTrust> client_trust);
+
+  // The exact name, else the longest wildcard, else "*", else the first pattern that was added.
+  // Null only if there are none.
+  const Identity* find(std::string_view canonical_name) const;
+
+  bool asks_for_client_certificates() const { return any_client_trust_; }
+  const std::map<std::string, Identity, std::less<>>& all() const { return identities_; }
+
+ private:
+  std::map<std::string, Identity, std::less<>> identities_;
+  std::string fallback_;
+  bool any_client_trust_ = false;
+};
+
+}  // namespace quicedge::crypto

@@ -1,0 +1,163 @@
+#include "dataplane/edge.h"
+
+#include "balancer/flight_route.h"
+#include "wire/reader.h"
+
+namespace quicedge::dataplane {
+namespace {
+
+using negotiation::Verdict;
+using wire::Drop;
+
+constexpr size_t kIdSize = crypto::IdIssuer::kIdSize;
+
+// Instances that share a secret must differ here, or each would reset the other's connections.
+crypto::IdIssuer::Owner identity(const WorkerContext& worker, const EdgeSettings& settings) {
+  const uint64_t mac = wire::Reader(worker.mac).integer(worker.mac.size());
+  return {settings.server_id.value_or(static_cast<uint32_t>(mac ^ (mac >> 32 << 16))),
+          static_cast<uint16_t>(worker.index)};
+}
+
+wire::Datagram datagram_of(const Arrival& arrival) {
+  return {arrival.path, arrival.ecn, arrival.payload};
+}
+
+void reply(Arrival& arrival, size_t size) {
+  if (size == 0) return;
+  arrival.action = Arrival::Action::reply;
+  arrival.reply_size = static_cast<uint16_t>(size);
+}
+
+}  // namespace
+
+Edge::Edge(const WorkerContext& worker, engine::ProxyServices& services,
+           std::shared_ptr<const EdgeSettings> settings)
+    : settings_(std::move(settings)),
+      workers_(worker.workers),
+      drops_(worker.drops),
+      ids_(settings_->engine->secrets, identity(worker, *settings_)),
+      admission_(settings_->admission, settings_->engine->secrets, ids_),
+      listener_(settings_->versions, settings_->admission, drops_, &admission_),
+      proxy_(timers_, services, settings_->proxy),
+      context_{timers_, worker.sink, drops_, ids_, admission_, proxy_, settings_->engine},
+      engine_(context_) {}
+
+void Edge::receive(std::span<Arrival> burst, const wire::Now& now) {
+  timers_.set_now(now);
+  for (Arrival& arrival : burst) {
+    switch (arrival.kind) {
+      case QuicClass::short_header: receive_short(arrival); break;
+      case QuicClass::long_header: receive_long(arrival); break;
+      case QuicClass::unknown_version: listen(arrival); break;
+    }
+  }
+}
+
+void Edge::receive_short(Arrival& arrival) {
+  if (arrival.payload.size() <= kIdSize) return drops_.count(Drop::malformed_packet);
+  const wire::Bytes id = arrival.payload.subspan(1, kIdSize);
+  if (engine_.deliver(datagram_of(arrival), id)) return;
+
+  // No client holds a reset token for an ID that the cluster did not issue.
+  const auto owner = ids_.owner_of(id);
+  if (!owner) return drops_.count(Drop::unknown_connection);
+  if (owner->server_id != ids_.self().server_id) return drops_.count(Drop::other_instance);
+  if (steer(arrival, *owner) || !listener_.may_answer(arrival.path.remote)) return;
+
+  if (!reset_rate_.take(settings_->admission.resets_per_second, timers_.now().steady)) {
+    return drops_.count(Drop::reset_limit);
+  }
+  const size_t size =
+      negotiation::write_stateless_reset(ids_.reset_token(id), random_, arrival.payload);
+  size > 0 ? resets_.add() : drops_.count(Drop::unknown_connection);
+  reply(arrival, size);
+}
+
+void Edge::receive_long(Arrival& arrival) {
+  const auto header = wire::read_invariants(arrival.payload);
+  if (!header || header->dcid.size() > wire::ConnectionId::kMaxSize) return listen(arrival);
+  if (engine_.deliver(datagram_of(arrival), header->dcid)) return;
+
+  // The ID of a Retry names a worker too. Another instance's is no bar: its token is good here.
+  const auto owner = header->dcid.size() == kIdSize ? ids_.owner_of(header->dcid) : std::nullopt;
+  if (owner && owner->server_id == ids_.self().server_id && steer(arrival, *owner)) return;
+  listen(arrival);
+}
+
+// An ID from before a restart may name a worker that is no more.
+bool Edge::steer(Arrival& arrival, const crypto::IdIssuer::Owner& owner) const {
+  if (arrival.steered || owner.worker == ids_.self().worker || owner.worker >= workers_) {
+    return false;
+  }
+  arrival.action = Arrival::Action::steer;
+  arrival.owner = owner.worker;
+  return true;
+}
+
+void Edge::listen(Arrival& arrival) {
+  Verdict verdict = listener_.receive(datagram_of(arrival), arrival.payload, timers_.now());
+  if (verdict.decision == Verdict::Decision::accept) {
+    if (const auto refusal = admit(*verdict.flight)) {
+      verdict = listener_.refuse(std::move(verdict.flight), *refusal, arrival.payload);
+    } else {
+      engine_.accept(std::move(verdict.flight));
+    }
+  }
+  reply(arrival, verdict.reply_size);
+}
+
+std::optional<negotiation::Refusal> Edge::admit(const negotiation::FirstFlight& flight) {
+  if (draining_) {
+    return negotiation::Refusal{wire::TransportError::connection_refused, "shutting down"};
+  }
+  if (auto refusal = balancer::check_route(settings_->proxy->routes, flight.hello)) return refusal;
+  return admission_.admit(flight, timers_.now().steady);
+}
+
+bool Edge::poll(const wire::Now& now) {
+  timers_.set_now(now);
+  bool worked = timers_.run_due();
+  worked |= proxy_.poll();
+  worked |= engine_.poll(settings_->admission.handshakes_per_turn);
+  listener_.expire(now.steady);
+  observe_load();
+  return worked;
+}
+
+void Edge::observe_load() {
+  admission_.observe({.connections = context_.stats.connections.value(),
+                      .half_open = context_.stats.half_open.value(),
+                      .backlog = engine_.backlog(),
+                      .flights = listener_.flights().size(),
+                      .flight_bytes = listener_.flights().bytes()},
+                     timers_.now().steady);
+}
+
+wire::Instant Edge::next_deadline() const {
+  if (engine_.busy()) return timers_.now().steady;
+  return std::min({timers_.next_deadline(), listener_.next_deadline(), admission_.next_deadline()});
+}
+
+void Edge::reconfigure(std::shared_ptr<const EdgeSettings> settings) {
+  settings_ = std::move(settings);
+  ids_.rekey(settings_->engine->secrets);
+  admission_.configure(settings_->admission, settings_->engine->secrets);
+  listener_.configure(settings_->versions, settings_->admission);
+  proxy_.reconfigure(settings_->proxy);
+  context_.settings = settings_->engine;
+}
+
+void Edge::drain() {
+  draining_ = true;
+  engine_.drain();
+}
+
+void Edge::report(wire::MetricSink& sink) const {
+  listener_.report(sink);
+  admission_.report(sink);
+  context_.stats.report(sink);
+  proxy_.report(sink);
+  sink.counter("stateless_resets_total", "Stateless resets sent.", {}, resets_.value());
+}
+
+}  // namespace quicedge::dataplane

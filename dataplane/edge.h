@@ -1,0 +1,56 @@
+#pragma once
+
+#include "dataplane/dataplane.h"
+#include "dataplane/edge_settings.h"
+#include "engine/engine.h"
+#include "engine/proxy/proxy.h"
+#include "negotiation/listener.h"
+
+namespace quicedge::dataplane {
+
+// What a worker does with each datagram: the lower half of the diagram in docs/architecture.md.
+class Edge final : public Service {
+ public:
+  Edge(const WorkerContext& worker, engine::ProxyServices& services,
+       std::shared_ptr<const EdgeSettings> settings);
+
+  void receive(std::span<Arrival> burst, const wire::Now& now) override;
+  bool poll(const wire::Now& now) override;
+  wire::Instant next_deadline() const override;
+  int wake_descriptor() const override { return proxy_.wake_descriptor(); }
+  void report(wire::MetricSink& sink) const override;
+
+  // Open connections keep the transport limits that they began with; all else applies at once.
+  void reconfigure(std::shared_ptr<const EdgeSettings> settings);
+  // Refuses new connections, and ends the others as their requests end.
+  void drain();
+  // Connections that have not begun to close. From any thread.
+  uint64_t open_connections() const { return context_.stats.open_connections.value(); }
+
+ private:
+  void receive_short(Arrival& arrival);
+  void receive_long(Arrival& arrival);
+  void listen(Arrival& arrival);
+  bool steer(Arrival& arrival, const crypto::IdIssuer::Owner& owner) const;
+  std::optional<negotiation::Refusal> admit(const negotiation::FirstFlight& flight);
+  void observe_load();
+
+  std::shared_ptr<const EdgeSettings> settings_;
+  const unsigned workers_;
+  wire::DropCounters& drops_;
+  bool draining_ = false;
+
+  engine::TimerQueue timers_;
+  crypto::IdIssuer ids_;
+  negotiation::Admission admission_;
+  negotiation::Listener listener_;
+  engine::Proxy proxy_;
+  engine::Context context_;
+  engine::Engine engine_;
+
+  crypto::RandomPool random_;
+  negotiation::RateLimit reset_rate_;
+  wire::Counter resets_;
+};
+
+}  // namespace quicedge::dataplane

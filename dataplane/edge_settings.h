@@ -1,0 +1,19 @@
+#pragma once
+
+#include "engine/proxy/snapshot.h"
+#include "engine/settings.h"
+#include "negotiation/settings.h"
+
+namespace quicedge::dataplane {
+
+// All that the workers need of one configuration. A reload swaps it whole.
+struct EdgeSettings {
+  negotiation::VersionSets versions;
+  negotiation::AdmissionSettings admission;
+  // Read at start alone. Without one, it is derived from the port's MAC address.
+  std::optional<uint32_t> server_id;
+  std::shared_ptr<const engine::Settings> engine;
+  std::shared_ptr<const engine::ProxySnapshot> proxy;
+};
+
+}  // namespace quicedge::dataplane

@@ -1,0 +1,40 @@
+#pragma once
+
+#include <boost/unordered/unordered_flat_map.hpp>
+
+#include "crypto/random.h"
+#include "wire/address.h"
+#include "wire/connection_id.h"
+
+namespace quicedge::engine {
+
+class Connection;
+
+// Finds a connection by an ID that we issued, or by the one that its client began with. Clients
+// choose those freely, so each counts only together with the client's address.
+struct ConnectionTable {
+  struct FirstId {
+    wire::Endpoint client;
+    wire::ConnectionId id;
+    uint8_t padding = 0;  // so that every byte of the object may be hashed
+
+    bool operator==(const FirstId&) const = default;
+  };
+
+  struct Hash {
+    using is_avalanching = void;
+
+    template <typename Key>
+      requires std::has_unique_object_representations_v<Key>
+    size_t operator()(const Key& key) const {
+      return keyed({reinterpret_cast<const uint8_t*>(&key), sizeof key});
+    }
+
+    crypto::KeyedHash keyed;
+  };
+
+  boost::unordered_flat_map<wire::ConnectionId, Connection*, Hash> by_id;
+  boost::unordered_flat_map<FirstId, Connection*, Hash> by_first_id;
+};
+
+}  // namespace quicedge::engine

@@ -1,0 +1,43 @@
+#pragma once
+
+#include <malloc.h>
+
+#include <cstdlib>
+
+namespace quicedge::engine {
+
+// Adds up what ngtcp2 and nghttp3 allocate for one connection. It refuses nothing: the connection
+// looks at the sum between packets, where it can close cleanly.
+class MemoryMeter {
+ public:
+  size_t bytes() const { return bytes_; }
+
+  // An ngtcp2_mem or an nghttp3_mem.
+  template <typename Allocator>
+  Allocator allocator() {
+    return {
+        this, [](size_t size, void* self) { return add(self, std::malloc(size)); },
+        [](void* block, void* self) { std::free(remove(self, block)); },
+        [](size_t count, size_t size, void* self) { return add(self, std::calloc(count, size)); },
+        [](void* block, size_t size, void* self) {
+          const size_t before = malloc_usable_size(block);
+          void* moved = std::realloc(block, size);
+          if (moved != nullptr) static_cast<MemoryMeter*>(self)->bytes_ -= before;
+          return add(self, moved);
+        }};
+  }
+
+ private:
+  static void* add(void* self, void* block) {
+    static_cast<MemoryMeter*>(self)->bytes_ += malloc_usable_size(block);
+    return block;
+  }
+  static void* remove(void* self, void* block) {
+    static_cast<MemoryMeter*>(self)->bytes_ -= malloc_usable_size(block);
+    return block;
+  }
+
+  size_t bytes_ = 0;
+};
+
+}  // namespace quicedge::engine

@@ -1,0 +1,64 @@
+// Our types as ngtcp2's, and back.
+#pragma once
+
+#include <ngtcp2/ngtcp2.h>
+
+#include <bit>
+
+#include "wire/connection_id.h"
+#include "wire/datagram.h"
+#include "wire/instant.h"
+
+namespace quicedge::engine {
+
+inline ngtcp2_tstamp to_ngtcp2(wire::Instant time) {
+  return time.time_since_epoch().count();
+}
+
+inline wire::Instant to_instant(ngtcp2_tstamp time) {
+  return time > INT64_MAX ? wire::kNever : wire::Instant(wire::Duration(time));
+}
+
+inline ngtcp2_cid to_ngtcp2(const wire::ConnectionId& id) {
+  ngtcp2_cid cid{.datalen = id.size()};
+  std::ranges::copy(id.bytes(), cid.data);
+  return cid;
+}
+
+inline wire::Bytes bytes_of(const ngtcp2_cid& cid) {
+  return {cid.data, cid.datalen};
+}
+
+// A path as ngtcp2 takes and gives it. The hop travels in its user_data, so that each path that
+// ngtcp2 remembers keeps its own neighbour.
+class NativePath {
+ public:
+  NativePath() { ngtcp2_path_storage_zero(&storage_); }
+  explicit NativePath(const wire::Path& path) : NativePath() {
+    storage_.path.local.addrlen = path.local.to_sockaddr(storage_.local_addrbuf.sa);
+    storage_.path.remote.addrlen = path.remote.to_sockaddr(storage_.remote_addrbuf.sa);
+    storage_.path.user_data =
+        std::bit_cast<void*>(PackedHop{path.hop.mac, path.hop.vlan.value_or(0)});
+  }
+  NativePath(const NativePath&) = delete;
+  NativePath& operator=(const NativePath&) = delete;
+
+  ngtcp2_path* get() { return &storage_.path; }
+
+  wire::Path path() const {
+    const auto hop = std::bit_cast<PackedHop>(storage_.path.user_data);
+    return {wire::Endpoint::from(storage_.local_addrbuf.sa),
+            wire::Endpoint::from(storage_.remote_addrbuf.sa),
+            {hop.mac, hop.vlan != 0 ? std::optional(hop.vlan) : std::nullopt}};
+  }
+
+ private:
+  struct PackedHop {
+    wire::MacAddress mac;
+    uint16_t vlan;  // a tag of all zeros says the same as no tag
+  };
+
+  ngtcp2_path_storage storage_;
+};
+
+}  // namespace quicedge::engine

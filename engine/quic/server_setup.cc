@@ -1,0 +1,218 @@
+// ServerTransport up to the end of the handshake.
+#include "engine/quic/server_transport.h"
+
+namespace quicedge::engine {
+namespace {
+
+using negotiation::AddressProof;
+using negotiation::FirstFlight;
+
+ngtcp2_settings settings_for(const FirstFlight& flight, const TransportSettings& limits,
+                             size_t max_payload, wire::Instant now) {
+  ngtcp2_settings settings;
+  ngtcp2_settings_default(&settings);
+  settings.initial_ts = to_ngtcp2(now);
+  settings.handshake_timeout = limits.handshake_timeout.count();
+  // no_pmtud stays unset: with it, ngtcp2 1.11 aborts when a client returns to an old address.
+  settings.max_tx_udp_payload_size =
+      std::clamp<size_t>(max_payload, wire::kMinInitialDatagram, NGTCP2_MAX_PMTUD_UDP_PAYLOAD_SIZE);
+  switch (limits.congestion) {
+    case TransportSettings::Congestion::cubic: settings.cc_algo = NGTCP2_CC_ALGO_CUBIC; break;
+    case TransportSettings::Congestion::bbr: settings.cc_algo = NGTCP2_CC_ALGO_BBR; break;
+    case TransportSettings::Congestion::reno: settings.cc_algo = NGTCP2_CC_ALGO_RENO; break;
+  }
+  // A token tells ngtcp2 that the address is validated, which lifts the limit of three times.
+  if (flight.proof.kind != AddressProof::Kind::none) {
+    settings.token = flight.token.data();
+    settings.tokenlen = flight.token.size();
+    settings.token_type = flight.proof.kind == AddressProof::Kind::retry
+                              ? NGTCP2_TOKEN_TYPE_RETRY
+                              : NGTCP2_TOKEN_TYPE_NEW_TOKEN;
+  }
+  return settings;
+}
+
+ngtcp2_transport_params parameters_for(const FirstFlight& flight, const TransportSettings& limits,
+                                       const crypto::ResetToken& reset_token) {
+  // disable_active_migration stays unset: with it, ngtcp2 1.11 also ignores NAT rebinding.
+  ngtcp2_transport_params parameters;
+  ngtcp2_transport_params_default(&parameters);
+  parameters.initial_max_streams_bidi = limits.max_streams;
+  parameters.initial_max_streams_uni = 8;  // HTTP/3's three, and some that clients grease with
+  parameters.initial_max_stream_data_bidi_remote = limits.stream_window;
+  parameters.initial_max_stream_data_uni = size_t{64} << 10;
+  parameters.initial_max_data = limits.connection_window;
+  parameters.max_idle_timeout = limits.idle_timeout.count();
+  parameters.active_connection_id_limit = 4;
+  parameters.grease_quic_bit = 1;
+  parameters.stateless_reset_token_present = 1;
+  std::ranges::copy(reset_token, parameters.stateless_reset_token);
+
+  // RFC 9000 §7.3.
+  const bool retried = flight.proof.kind == AddressProof::Kind::retry;
+  parameters.original_dcid_present = 1;
+  parameters.original_dcid = to_ngtcp2(retried ? flight.proof.original_dcid : flight.dcid);
+  parameters.retry_scid_present = retried;
+  parameters.retry_scid = to_ngtcp2(flight.dcid);
+  return parameters;
+}
+
+}  // namespace
+
+template <typename Call>
+int ServerTransport::to_session(void* user_data, Call call) {
+  Session* session = role<ServerTransport>(user_data).session_.get();
+  if (session != nullptr && !session->error()) call(*session);
+  return session != nullptr && session->error() ? NGTCP2_ERR_CALLBACK_FAILURE : 0;
+}
+
+ngtcp2_callbacks ServerTransport::callbacks() {
+  ngtcp2_callbacks on = common_callbacks();
+  on.recv_client_initial = [](ngtcp2_conn*, const ngtcp2_cid*, void* user_data) {
+    auto& self = role<ServerTransport>(user_data);
+    const FirstFlight* flight = self.flight_;
+    return flight && self.install_initial_keys(flight->original->version, flight->dcid.bytes())
+               ? 0
+               : NGTCP2_ERR_CALLBACK_FAILURE;
+  };
+  on.handshake_completed = [](ngtcp2_conn*, void* self) {
+    role<ServerTransport>(self).on_handshake_complete();
+    return to_session(self, [](Session& session) { session.on_handshake_complete(); });
+  };
+  on.get_new_connection_id = [](ngtcp2_conn*, ngtcp2_cid* out, uint8_t* token, size_t,
+                                void* user_data) {
+    auto& self = role<ServerTransport>(user_data);
+    const wire::ConnectionId id = self.context_.ids.issue();
+    *out = to_ngtcp2(id);
+    std::ranges::copy(self.context_.ids.reset_token(id.bytes()), token);
+    self.owner_.add_id(id);
+    return 0;
+  };
+  on.remove_connection_id = [](ngtcp2_conn*, const ngtcp2_cid* id, void* self) {
+    role<ServerTransport>(self).owner_.retire_id(wire::ConnectionId(bytes_of(*id)));
+    return 0;
+  };
+  on.path_validation = [](ngtcp2_conn*, uint32_t flags, const ngtcp2_path* path, const ngtcp2_path*,
+                          ngtcp2_path_validation_result outcome, void* user_data) {
+    auto& self = role<ServerTransport>(user_data);
+    if (outcome != NGTCP2_PATH_VALIDATION_RESULT_SUCCESS) return 0;
+    self.context_.stats.migrations.add();
+    if ((flags & NGTCP2_PATH_VALIDATION_FLAG_NEW_TOKEN) != 0) {
+      self.send_token(wire::Endpoint::from(*path->remote.addr).address);
+    }
+    return 0;
+  };
+
+  on.recv_stream_data = [](ngtcp2_conn*, uint32_t flags, int64_t id, uint64_t, const uint8_t* data,
+                           size_t size, void* self, void*) {
+    const bool fin = (flags & NGTCP2_STREAM_DATA_FLAG_FIN) != 0;
+    return to_session(self,
+                      [&](Session& session) { session.on_stream_data(id, {data, size}, fin); });
+  };
+  on.acked_stream_data_offset = [](ngtcp2_conn*, int64_t id, uint64_t, uint64_t count, void* self,
+                                   void*) {
+    return to_session(self, [&](Session& session) { session.on_acknowledged(id, count); });
+  };
+  // With this set, ngtcp2 leaves it to us to let the client open another when a stream has closed.
+  on.stream_open = [](ngtcp2_conn*, int64_t, void*) { return 0; };
+  on.stream_close = [](ngtcp2_conn*, uint32_t, int64_t id, uint64_t error, void* self, void*) {
+    return to_session(self, [&](Session& session) { session.on_stream_closed(id, error); });
+  };
+  on.stream_reset = [](ngtcp2_conn*, int64_t id, uint64_t, uint64_t, void* self, void*) {
+    return to_session(self, [&](Session& session) { session.on_stream_reset(id); });
+  };
+  on.stream_stop_sending = [](ngtcp2_conn*, int64_t id, uint64_t, void* self, void*) {
+    return to_session(self, [&](Session& session) { session.on_reading_stopped(id); });
+  };
+  on.extend_max_stream_data = [](ngtcp2_conn*, int64_t id, uint64_t, void* self, void*) {
+    return to_session(self, [&](Session& session) { session.on_send_window(id); });
+  };
+  on.extend_max_remote_streams_bidi = [](ngtcp2_conn*, uint64_t limit, void* self) {
+    return to_session(self, [&](Session& session) { session.on_stream_limit(limit); });
+  };
+  return on;
+}
+
+std::optional<ServerTransport::End> ServerTransport::start(const FirstFlight& flight,
+                                                           SSL_CTX* tls_context) {
+  if (!create(flight, tls_context)) return End{Ending::memory};
+  std::optional<End> end;
+  flight_ = &flight;
+  for (const FirstFlight::Held& held : flight.datagrams) {
+    if (!end) end = receive({flight.path, held.ecn, held.payload});
+  }
+  flight_ = nullptr;
+  return end;
+}
+
+bool ServerTransport::create(const FirstFlight& flight, SSL_CTX* tls_context) {
+  started_ = flight.last_arrival;
+  const wire::ConnectionId scid = context_.ids.issue();
+  const ngtcp2_transport_params parameters =
+      parameters_for(flight, limits_, context_.ids.reset_token(scid.bytes()));
+  // By the size of IPv6 headers, since a client may move from one family to the other.
+  ngtcp2_settings settings =
+      settings_for(flight, limits_, context_.sink.max_payload({}), now().steady);
+  // The choice is made. With one preferred version, ngtcp2 can only agree.
+  const auto negotiated = static_cast<uint32_t>(*flight.negotiated);
+  settings.preferred_versions = &negotiated;
+  settings.preferred_versionslen = 1;
+
+  static const ngtcp2_callbacks kCallbacks = callbacks();
+  const ngtcp2_cid theirs = to_ngtcp2(flight.scid);
+  const ngtcp2_cid ours = to_ngtcp2(scid);
+  ngtcp2_conn* quic = nullptr;
+  if (ngtcp2_conn_server_new(&quic, &theirs, &ours, NativePath(flight.path).get(),
+                             static_cast<uint32_t>(flight.original->version), &kCallbacks,
+                             &settings, &parameters, &allocator_,
+                             static_cast<Transport*>(this)) != 0) {
+    return false;
+  }
+  quic_.reset(quic);
+  owner_.add_id(scid);
+
+  const auto& asked = flight.hello.version_information;
+  const negotiation::VersionInformation answer{
+      .codepoint = asked ? asked->codepoint : negotiation::Codepoint::rfc,
+      .chosen = *flight.negotiated,
+      .available = context_.settings->fully_deployed};
+  choices_ = std::make_unique<ServerTls>(context_.settings, flight, context_.timers, peer_);
+  return attach_tls(tls_context) && choices_->configure(tls_.get()) &&
+         set_local_parameters(parameters, scid, answer);
+}
+
+// The switch of version comes before any TLS, so that even a HelloRetryRequest goes out in the
+// negotiated version (RFC 9369 §4.1).
+bool ServerTransport::before_handshake() {
+  return flight_ != nullptr && set_peer_parameters(flight_->hello.transport_parameters,
+                                                   flight_->hello.version_information);
+}
+
+bool ServerTransport::after_application_write_key() {
+  choices_->count_early_data(tls_.get(), context_.stats);
+  choices_->learn_certificate(tls_.get());
+  session_ = std::make_unique<Session>(owner_, context_, limits_, peer_, quic_.get(), meter_);
+  return !session_->error();
+}
+
+void ServerTransport::on_handshake_complete() {
+  const auto& original =
+      *wire::find_version(wire::Version{ngtcp2_conn_get_client_chosen_version(quic_.get())});
+  Stats& stats = context_.stats;
+  stats.handshakes[index_of(original)][index_of(*wire::find_version(peer_.version))].add();
+  stats.handshake_time.record(now().steady - started_);
+  if (SSL_session_reused(tls_.get())) stats.resumptions.add();
+
+  choices_->learn_certificate(tls_.get());
+  tls_.reset();
+  choices_.reset();
+  send_token(wire::Endpoint::from(*ngtcp2_conn_get_path(quic_.get())->remote.addr).address);
+  owner_.on_established();
+}
+
+void ServerTransport::send_token(const wire::IpAddress& client) {
+  const wire::Buffer token = context_.admission.make_token(client, peer_.version, now().wall);
+  ngtcp2_conn_submit_new_token(quic_.get(), token.data(), token.size());  // it can go without
+}
+
+}  // namespace quicedge::engine

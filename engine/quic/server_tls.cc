@@ -1,0 +1,163 @@
+#include "engine/quic/server_tls.h"
+
+#include "crypto/ticket.h"
+#include "engine/quic/transport.h"
+#include "wire/host_name.h"
+#include "wire/reader.h"
+
+namespace quicedge::engine {
+namespace {
+
+int data_index() {
+  static const int index = SSL_get_ex_new_index(0, nullptr, nullptr, nullptr, nullptr);
+  return index;
+}
+
+std::optional<wire::Bytes> find_extension(const SSL_CLIENT_HELLO& hello, uint16_t type) {
+  const uint8_t* data = nullptr;
+  size_t size = 0;
+  if (!SSL_early_callback_ctx_extension_get(&hello, type, &data, &size)) return std::nullopt;
+  return wire::Bytes(data, size);
+}
+
+// HTTP/3 runs on both versions (RFC 9369 §7). The "h3-NN" of the drafts fit neither.
+int select_alpn(SSL* /*tls*/, const uint8_t** out, uint8_t* out_size, const uint8_t* offered,
+                unsigned size, void* /*argument*/) {
+  for (wire::Reader list({offered, size}); !list.empty();) {
+    const wire::Bytes protocol = list.prefixed8();
+    if (wire::as_text(protocol) != "h3") continue;
+    *out = protocol.data();
+    *out_size = static_cast<uint8_t>(protocol.size());
+    return SSL_TLSEXT_ERR_OK;
+  }
+  return SSL_TLSEXT_ERR_ALERT_FATAL;
+}
+
+// What a client remembers for 0-RTT (RFC 9000 §7.4.1, RFC 9114 §7.2.4.2). BoringSSL refuses early
+// data under a ticket from when any of it was different.
+std::array<uint8_t, 32> early_data_context(const TransportSettings& settings) {
+  std::array<uint8_t, 32> context;
+  wire::Writer out(context);
+  for (uint64_t limit : {settings.max_streams, settings.stream_window, settings.connection_window,
+                         settings.max_field_section}) {
+    out.u64(limit);
+  }
+  return context;
+}
+
+}  // namespace
+
+bssl::UniquePtr<SSL_CTX> ServerTls::new_context() {
+  static constexpr SSL_TICKET_AEAD_METHOD kTickets = {
+      .max_overhead = [](SSL*) { return crypto::kTicketOverhead; },
+      .seal =
+          [](SSL* tls, uint8_t* out, size_t* size, size_t, const uint8_t* in, size_t in_size) {
+            const ServerTls& self = of(tls);
+            crypto::seal_ticket(self.settings_->secrets, self.ticket_binding(self.peer_.version),
+                                {in, in_size}, self.clock_.now().wall, out);
+            *size = in_size + crypto::kTicketOverhead;
+            return 1;
+          },
+      .open =
+          [](SSL* tls, uint8_t* out, size_t* size, size_t, const uint8_t* in, size_t in_size) {
+            if (!of(tls).open_ticket(tls, {in, in_size}, out)) return ssl_ticket_aead_ignore_ticket;
+            *size = in_size - crypto::kTicketOverhead;
+            return ssl_ticket_aead_success;
+          },
+  };
+
+  auto context = Transport::new_tls_context();
+  SSL_CTX_set_session_cache_mode(context.get(), SSL_SESS_CACHE_OFF);
+  SSL_CTX_set_ticket_aead_method(context.get(), &kTickets);
+  SSL_CTX_set_alpn_select_cb(context.get(), select_alpn, nullptr);
+  SSL_CTX_set_select_certificate_cb(context.get(), [](const SSL_CLIENT_HELLO* hello) {
+    return of(hello->ssl).choose_certificate(*hello) ? ssl_select_cert_success
+                                                     : ssl_select_cert_error;
+  });
+  return context;
+}
+
+ServerTls& ServerTls::of(const SSL* tls) {
+  return *static_cast<ServerTls*>(SSL_get_ex_data(tls, data_index()));
+}
+
+ServerTls::ServerTls(std::shared_ptr<const Settings> settings,
+                     const negotiation::FirstFlight& flight, const TimerQueue& clock, Peer& peer)
+    : settings_(std::move(settings)),
+      clock_(clock),
+      peer_(peer),
+      original_(flight.original->version) {
+  peer.server_name = wire::canonical_host(flight.hello.server_name.value_or(""));
+  peer.version = *flight.negotiated;
+  identity_ = settings_->tls.identities.find(peer.server_name);
+  if (identity_ != nullptr) peer.trust = identity_->trust_fingerprint();
+}
+
+bool ServerTls::configure(SSL* tls) {
+  // BoringSSL keeps these two in the context alone, which is this worker's own.
+  SSL_CTX* context = SSL_get_SSL_CTX(tls);
+  SSL_CTX_set_session_psk_dhe_timeout(context,
+                                      settings_->tls.ticket_lifetime / std::chrono::seconds(1));
+  if (settings_->key_log) {
+    SSL_CTX_set_keylog_callback(context, [](const SSL* logged, const char* line) {
+      if (const auto& log = of(logged).settings_->key_log) log->append(line);
+    });
+  }
+
+  SSL_set_early_data_enabled(tls, settings_->tls.early_data && settings_->replay_filter);
+  const auto limits = early_data_context(settings_->transport);
+  return SSL_set_ex_data(tls, data_index(), this) &&
+         SSL_set_quic_early_data_context(tls, limits.data(), limits.size());
+}
+
+bool ServerTls::choose_certificate(const SSL_CLIENT_HELLO& hello) {
+  early_data_offered_ = find_extension(hello, TLSEXT_TYPE_early_data).has_value();
+  const auto schemes = find_extension(hello, TLSEXT_TYPE_signature_algorithms);
+  return identity_ != nullptr &&
+         identity_->choose(wire::Reader(schemes.value_or(wire::Bytes{})).prefixed16())
+             .install(hello.ssl) &&
+         (!identity_->client_trust || identity_->client_trust->install(hello.ssl));
+}
+
+// A ticket belongs to the version that was negotiated, and starts connections in that version
+// alone (RFC 9369 §5). Nor does it outlive a change in which clients the name lets in.
+wire::Buffer ServerTls::ticket_binding(wire::Version version) const {
+  wire::Buffer binding(4 + peer_.trust.size() + peer_.server_name.size());
+  wire::Writer out(binding);
+  out.u32(static_cast<uint32_t>(version));
+  out.bytes(peer_.trust);
+  out.bytes(wire::as_bytes(peer_.server_name));
+  return binding;
+}
+
+bool ServerTls::open_ticket(SSL* tls, wire::Bytes ticket, uint8_t* out) {
+  if (!crypto::open_ticket(settings_->secrets, ticket_binding(original_), ticket, clock_.now().wall,
+                           settings_->tls.ticket_lifetime, out)) {
+    return false;
+  }
+  // Only now, so that ClientHellos without a real ticket cannot fill the filter.
+  if (early_data_offered_ && settings_->tls.early_data && settings_->replay_filter) {
+    std::array<uint8_t, SSL3_RANDOM_SIZE> random;
+    SSL_get_client_random(tls, random.data(), random.size());
+    replayed_ = !settings_->replay_filter->first_use(random, clock_.now().steady);
+    if (replayed_) SSL_set_early_data_enabled(tls, 0);
+  }
+  return true;
+}
+
+void ServerTls::count_early_data(const SSL* tls, Stats& stats) const {
+  if (SSL_early_data_accepted(tls)) {
+    stats.early_data_accepted.add();
+  } else if (early_data_offered_) {
+    (replayed_ ? stats.early_data_replayed : stats.early_data_refused).add();
+  }
+}
+
+void ServerTls::learn_certificate(const SSL* tls) {
+  const STACK_OF(CRYPTO_BUFFER)* chain = SSL_get0_peer_certificates(tls);
+  if (sk_CRYPTO_BUFFER_num(chain) == 0) return;
+  const CRYPTO_BUFFER* leaf = sk_CRYPTO_BUFFER_value(chain, 0);
+  peer_.certificate = wire::to_buffer({CRYPTO_BUFFER_data(leaf), CRYPTO_BUFFER_len(leaf)});
+}
+
+}  // namespace quicedge::engine

@@ -1,0 +1,51 @@
+#pragma once
+
+#include <openssl/base.h>
+
+#include "engine/settings.h"
+#include "engine/stats.h"
+#include "engine/timer.h"
+#include "negotiation/first_flight.h"
+
+namespace quicedge::engine {
+
+// What a handshake established about the client, for its requests.
+struct Peer {
+  std::string server_name;  // canonical; empty without SNI
+  wire::Version version{};
+  crypto::ClientTrust::Fingerprint trust{};  // under which the certificate was asked for
+  wire::Buffer certificate;
+};
+
+// The server's choices in one TLS handshake: certificate, ALPN, tickets, early data.
+class ServerTls {
+ public:
+  // One for each worker serves all its handshakes, under any settings.
+  static bssl::UniquePtr<SSL_CTX> new_context();
+
+  ServerTls(std::shared_ptr<const Settings> settings, const negotiation::FirstFlight& flight,
+            const TimerQueue& clock, Peer& peer);
+
+  // This object must outlive the handshake.
+  bool configure(SSL* tls);
+  // Once the server's flight is written.
+  void count_early_data(const SSL* tls, Stats& stats) const;
+  // When the client's certificate is known: with early data, and at the end.
+  void learn_certificate(const SSL* tls);
+
+ private:
+  static ServerTls& of(const SSL* tls);
+  bool choose_certificate(const SSL_CLIENT_HELLO& hello);
+  bool open_ticket(SSL* tls, wire::Bytes ticket, uint8_t* out);
+  wire::Buffer ticket_binding(wire::Version version) const;
+
+  std::shared_ptr<const Settings> settings_;
+  const TimerQueue& clock_;
+  Peer& peer_;
+  const crypto::Identity* identity_;
+  wire::Version original_;
+  bool early_data_offered_ = false;
+  bool replayed_ = false;
+};
+
+}  // namespace quicedge::engine

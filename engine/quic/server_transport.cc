@@ -1,0 +1,191 @@
+#include "engine/quic/server_transport.h"
+
+namespace quicedge::engine {
+namespace {
+
+// The most that one connection sends before the others get their turn.
+constexpr size_t kMaxBurst = 32;
+constexpr uint8_t kMaxChallenges = 4;  // as many as ngtcp2 keeps
+
+ServerTransport::End application_close(Ending cause, uint64_t code) {
+  ngtcp2_ccerr close;
+  ngtcp2_ccerr_set_application_error(&close, code, nullptr, 0);
+  return {cause, close};
+}
+
+}  // namespace
+
+ServerTransport::~ServerTransport() {
+  // The base class would outlive the allocator and the choices that these two use.
+  session_.reset();
+  tls_.reset();
+  quic_.reset();
+}
+
+std::optional<ServerTransport::End> ServerTransport::receive(const wire::Datagram& datagram) {
+  NativePath path(datagram.path);
+  const ngtcp2_pkt_info info{.ecn = static_cast<uint8_t>(datagram.ecn)};
+  const int error = ngtcp2_conn_read_pkt(quic_.get(), path.get(), &info, datagram.payload.data(),
+                                         datagram.payload.size(), to_ngtcp2(now().steady));
+  if (error != 0) return end_for(error);
+
+  const uint64_t fresh = std::exchange(fresh_packets_, 0);
+  // The router toward the client may change, but no forged packet can say so.
+  const ngtcp2_path* current = ngtcp2_conn_get_path(quic_.get());
+  if (fresh > 0 && current->user_data != path.get()->user_data &&
+      ngtcp2_path_eq(current, path.get())) {
+    ngtcp2_conn_set_path_user_data(quic_.get(), path.get()->user_data);
+  }
+  if (!tls_ && datagram.payload.size() >= wire::kMinInitialDatagram) {
+    possible_challenges_ = std::min<uint8_t>(possible_challenges_ + 1, kMaxChallenges);
+  }
+
+  const uint64_t progress = session_ ? session_->take_progress() : 0;
+  if (budget_.account(fresh, progress, now().steady) > limits_.max_useless_packets) {
+    return application_close(Ending::useless_packets, NGHTTP3_H3_EXCESSIVE_LOAD);
+  }
+  if (meter_.bytes() + (session_ ? session_->field_bytes() : 0) > limits_.max_connection_memory) {
+    return application_close(Ending::memory, NGHTTP3_H3_EXCESSIVE_LOAD);
+  }
+  return std::nullopt;
+}
+
+std::optional<ServerTransport::End> ServerTransport::flush() {
+  const ngtcp2_tstamp time = to_ngtcp2(now().steady);
+  if (ngtcp2_conn_get_expiry(quic_.get()) <= time) {
+    if (const int error = ngtcp2_conn_handle_expiry(quic_.get(), time)) return end_for(error);
+  }
+  if (session_ && !session_->error()) maintain();
+  if (auto end = send_packets()) return end;
+  if (!session_) return std::nullopt;
+
+  if (!session_->error()) session_->tend_streams();
+  if (session_->error()) return end_for(NGTCP2_ERR_CALLBACK_FAILURE);
+  if (session_->drained()) return shutdown();
+  return std::nullopt;
+}
+
+// What comes due with time or with use.
+void ServerTransport::maintain() {
+  ngtcp2_conn* quic = quic_.get();
+  // It is refused while the last update is unconfirmed, and then tried again.
+  if (packets_under_key_ >= packets_per_key_ && !tls_ &&
+      ngtcp2_conn_initiate_key_update(quic, to_ngtcp2(now().steady)) == 0) {
+    packets_under_key_ = 0;
+    context_.stats.key_updates.add();
+  }
+
+  // A client that waits for a slow backend is not idle (RFC 9114 §5.1).
+  if (keeping_alive_ != session_->has_requests()) {
+    keeping_alive_ = !keeping_alive_;
+    uint64_t idle = limits_.idle_timeout.count();
+    const uint64_t theirs = ngtcp2_conn_get_remote_transport_params(quic)->max_idle_timeout;
+    if (theirs != 0) idle = std::clamp<uint64_t>(theirs, NGTCP2_SECONDS / 2, idle);
+    ngtcp2_conn_set_keep_alive_timeout(quic, keeping_alive_ ? idle / 2 : UINT64_MAX);
+  }
+
+  // Requests that were under way when the first GOAWAY left are still taken.
+  if (drain_ == Drain::wanted && !tls_) {
+    drain_ = Drain::announced;
+    refuse_at_ = now().steady + probe_timeout();
+    session_->announce_shutdown();
+  } else if (refuse_at_ <= now().steady) {
+    drain_ = Drain::refusing;
+    refuse_at_ = wire::kNever;
+    session_->refuse_new_requests();
+  }
+}
+
+std::optional<ServerTransport::End> ServerTransport::send_packets() {
+  ngtcp2_conn* quic = quic_.get();
+  const size_t burst = std::clamp<size_t>(
+      ngtcp2_conn_get_send_quantum(quic) / ngtcp2_conn_get_path_max_tx_udp_payload_size(quic), 1,
+      kMaxBurst);
+  NativePath path;
+  for (size_t sent = 0; sent < burst; ++sent) {
+    const wire::MutableBytes space = context_.sink.reserve();
+    if (space.empty()) {
+      owner_.wake();
+      break;
+    }
+    ngtcp2_pkt_info info{};
+    const ngtcp2_ssize size = write_packet(path, info, space);
+    if (size < 0) return end_for(static_cast<int>(size));
+    if (size == 0) break;
+    context_.sink.send(path.path(), wire::Ecn{info.ecn}, size);
+    ++packets_under_key_;
+    if (sent + 1 == burst) owner_.wake();
+  }
+  ngtcp2_conn_update_pkt_tx_time(quic, to_ngtcp2(now().steady));
+  return std::nullopt;
+}
+
+ngtcp2_ssize ServerTransport::write_packet(NativePath& path, ngtcp2_pkt_info& info,
+                                           wire::MutableBytes out) {
+  // ngtcp2 1.11 forgets to pad a PATH_RESPONSE (RFC 9000 §8.2.2) in a packet that is built in
+  // several calls. Its PATH_CHALLENGE came padded, so only a full datagram can have held one.
+  const uint32_t more = possible_challenges_ == 0 ? NGTCP2_WRITE_STREAM_FLAG_MORE : 0;
+  Session::Chunk chunk;
+  for (;;) {
+    if (session_ && !session_->error()) session_->next_chunk(chunk);
+    if (session_ && session_->error()) return NGTCP2_ERR_CALLBACK_FAILURE;
+
+    ngtcp2_ssize taken = -1;
+    const ngtcp2_ssize size = ngtcp2_conn_writev_stream(
+        quic_.get(), path.get(), &info, out.data(), out.size(), &taken,
+        more | (chunk.fin ? NGTCP2_WRITE_STREAM_FLAG_FIN : 0), chunk.stream_id, chunk.parts.data(),
+        chunk.count, to_ngtcp2(now().steady));
+    if (taken >= 0) session_->chunk_written(chunk, taken);
+    switch (size) {
+      case NGTCP2_ERR_WRITE_MORE: break;
+      case NGTCP2_ERR_STREAM_DATA_BLOCKED: session_->chunk_blocked(chunk); break;
+      case NGTCP2_ERR_STREAM_NOT_FOUND:
+      case NGTCP2_ERR_STREAM_SHUT_WR: session_->chunk_unwanted(chunk); break;
+      default:
+        if (size > 0 && possible_challenges_ > 0) --possible_challenges_;
+        return size;
+    }
+  }
+}
+
+wire::Instant ServerTransport::deadline() const {
+  return std::min(to_instant(ngtcp2_conn_get_expiry(quic_.get())), refuse_at_);
+}
+
+void ServerTransport::drain() {
+  if (drain_ == Drain::no) drain_ = Drain::wanted;
+}
+
+ServerTransport::End ServerTransport::shutdown() {
+  return application_close(Ending::shutdown, NGHTTP3_H3_NO_ERROR);
+}
+
+ServerTransport::End ServerTransport::end_for(int error) {
+  switch (error) {
+    case NGTCP2_ERR_DRAINING: return {Ending::peer};
+    case NGTCP2_ERR_IDLE_CLOSE: return {Ending::idle};
+    case NGTCP2_ERR_HANDSHAKE_TIMEOUT: return {Ending::handshake_timeout};
+    case NGTCP2_ERR_DROP_CONN:
+    case NGTCP2_ERR_RETRY: return {Ending::protocol_error};
+    default: break;
+  }
+  if (session_ && session_->error()) {
+    return application_close(Ending::protocol_error, *session_->error());
+  }
+  const ngtcp2_ccerr close = close_for(error);
+  const bool alert = (close.error_code & ~uint64_t{0xff}) == NGTCP2_CRYPTO_ERROR;
+  if (error == NGTCP2_ERR_NOMEM) return {Ending::memory, close};
+  return {alert ? Ending::tls_error : Ending::protocol_error, close};
+}
+
+size_t ServerTransport::write_close(const ngtcp2_ccerr& close, wire::Path& path,
+                                    wire::MutableBytes out) {
+  NativePath native;
+  const ngtcp2_ssize size = ngtcp2_conn_write_connection_close(
+      quic_.get(), native.get(), nullptr, out.data(), out.size(), &close, to_ngtcp2(now().steady));
+  if (size <= 0) return 0;
+  path = native.path();
+  return size;
+}
+
+}  // namespace quicedge::engine

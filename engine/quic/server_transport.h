@@ -1,0 +1,86 @@
+#pragma once
+
+#include "engine/http/session.h"
+#include "engine/quic/transport.h"
+#include "engine/quic/useless_budget.h"
+
+namespace quicedge::engine {
+
+// A server's connection while it is open: packets in, packets out, and HTTP/3 between them.
+class ServerTransport final : public Transport {
+ public:
+  class Owner : public Session::Owner {
+   public:
+    virtual void add_id(const wire::ConnectionId& id) = 0;
+    virtual void retire_id(const wire::ConnectionId& id) = 0;
+    virtual void on_established() = 0;
+
+   protected:
+    ~Owner() = default;
+  };
+
+  // How the connection must end. Nothing else may be called then, but write_close().
+  struct End {
+    Ending cause;
+    std::optional<ngtcp2_ccerr> close;  // none: in silence
+  };
+
+  ServerTransport(Owner& owner, Context& context) : owner_(owner), context_(context) {}
+  ~ServerTransport() override;
+
+  // Replays the flight, which starts the handshake.
+  std::optional<End> start(const negotiation::FirstFlight& flight, SSL_CTX* tls_context);
+  std::optional<End> receive(const wire::Datagram& datagram);
+  // Handles what is due, and sends what pacing allows.
+  std::optional<End> flush();
+  wire::Instant deadline() const;
+  // Ends once the requests that have begun are answered.
+  void drain();
+
+  static End shutdown();
+  // The size, or zero where nothing may be sent.
+  size_t write_close(const ngtcp2_ccerr& close, wire::Path& path, wire::MutableBytes out);
+  wire::Duration probe_timeout() const { return wire::Duration(ngtcp2_conn_get_pto(quic_.get())); }
+
+ private:
+  enum class Drain : uint8_t { no, wanted, announced, refusing };
+
+  static ngtcp2_callbacks callbacks();
+  template <typename Call>
+  static int to_session(void* user_data, Call call);
+
+  bool create(const negotiation::FirstFlight& flight, SSL_CTX* tls_context);
+  bool before_handshake() override;
+  bool after_application_write_key() override;
+  void on_handshake_complete();
+  void send_token(const wire::IpAddress& client);
+
+  std::optional<End> send_packets();
+  ngtcp2_ssize write_packet(NativePath& path, ngtcp2_pkt_info& info, wire::MutableBytes out);
+  void maintain();
+  End end_for(int error);
+  const wire::Now& now() const { return context_.timers.now(); }
+
+  Owner& owner_;
+  Context& context_;
+  // Copies: a long connection must not keep old certificates alive.
+  TransportSettings limits_ = context_.settings->transport;
+  uint64_t packets_per_key_ = context_.settings->tls.packets_per_key;
+
+  MemoryMeter meter_;
+  ngtcp2_mem allocator_ = meter_.allocator<ngtcp2_mem>();
+  Peer peer_;
+  const negotiation::FirstFlight* flight_ = nullptr;  // during start()
+  std::unique_ptr<ServerTls> choices_;                // during the handshake
+  std::unique_ptr<Session> session_;                  // from the 1-RTT write key on
+
+  wire::Instant started_;
+  UselessBudget budget_;
+  uint64_t packets_under_key_ = 0;
+  uint8_t possible_challenges_ = 0;
+  bool keeping_alive_ = false;
+  Drain drain_ = Drain::no;
+  wire::Instant refuse_at_ = wire::kNever;
+};
+
+}  // namespace quicedge::engine

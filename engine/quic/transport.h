@@ -1,0 +1,74 @@
+#pragma once
+
+#include <openssl/ssl.h>
+
+#include "engine/handle.h"
+#include "engine/quic/convert.h"
+#include "engine/quic/keys.h"
+#include "negotiation/version_information.h"
+
+namespace quicedge::engine {
+
+// An ngtcp2 connection joined to a BoringSSL handshake (RFC 9001 §4), in either role.
+//
+// The transport parameters pass through here both ways. ngtcp2 knows version_information under
+// one codepoint and cannot declare an empty list, so negotiation/ writes and reads that parameter.
+class Transport {
+ public:
+  Transport(const Transport&) = delete;
+  Transport& operator=(const Transport&) = delete;
+
+  // A context for TLS 1.3 over QUIC. Throws std::bad_alloc.
+  static bssl::UniquePtr<SSL_CTX> new_tls_context();
+  static Transport& of(const SSL* tls) { return *static_cast<Transport*>(SSL_get_app_data(tls)); }
+
+ protected:
+  Transport() = default;
+  virtual ~Transport() = default;
+
+  // Those that both roles need. The connection's user_data must be this object.
+  static ngtcp2_callbacks common_callbacks();
+  template <typename Role>
+  static Role& role(void* user_data) {
+    return static_cast<Role&>(*static_cast<Transport*>(user_data));
+  }
+
+  bool attach_tls(SSL_CTX* context);
+  bool set_local_parameters(ngtcp2_transport_params parameters, const wire::ConnectionId& scid,
+                            const std::optional<negotiation::VersionInformation>& information);
+  // `information` is what read_version_information() found in them.
+  bool set_peer_parameters(wire::Bytes parameters,
+                           std::optional<negotiation::VersionInformation> information);
+  // For the client's chosen version, or for a compatible one beside it.
+  bool install_initial_keys(wire::Version version, wire::Bytes dcid);
+  bool advance_handshake();
+  // The CONNECTION_CLOSE for an error that an ngtcp2 call returned.
+  ngtcp2_ccerr close_for(int error) const;
+  // For a callback to say why it fails. The first reason stays.
+  void fail_with(uint64_t code, ngtcp2_ccerr_type type = NGTCP2_CCERR_TYPE_TRANSPORT);
+
+  // Before TLS sees the peer's first bytes.
+  virtual bool before_handshake() { return true; }
+  // Around the installing of 1-RTT keys, as TLS gives them.
+  virtual bool before_application_keys() { return true; }
+  virtual bool after_application_write_key() { return true; }
+
+  Handle<ngtcp2_conn, ngtcp2_conn_del> quic_;
+  bssl::UniquePtr<SSL> tls_;    // a server frees it once the handshake is complete
+  uint64_t fresh_packets_ = 0;  // see PacketKey
+
+ private:
+  static const SSL_QUIC_METHOD kTlsHooks;
+
+  bool receive_crypto(ngtcp2_encryption_level level, wire::Bytes data);
+  bool install_secret(bool reading, ssl_encryption_level_t level, const SSL_CIPHER* cipher,
+                      wire::Bytes secret);
+  PacketKey* next_key(wire::Bytes secret, uint8_t* next_secret, uint8_t* iv, bool reading);
+  const wire::VersionSpec& negotiated() const;
+
+  crypto::Suite suite_{};
+  size_t crypto_bytes_ = 0;
+  std::optional<std::pair<uint64_t, ngtcp2_ccerr_type>> failure_;
+};
+
+}  // namespace quicedge::engine

@@ -1,0 +1,47 @@
+#pragma once
+
+#include "crypto/identities.h"
+#include "crypto/key_log.h"
+#include "crypto/replay_filter.h"
+#include "crypto/secret.h"
+#include "wire/version.h"
+
+namespace quicedge::engine {
+
+struct TransportSettings {
+  enum class Congestion : uint8_t { cubic, bbr, reno };
+
+  wire::Duration idle_timeout = std::chrono::seconds(30);
+  wire::Duration handshake_timeout = std::chrono::seconds(10);
+  Congestion congestion = Congestion::cubic;
+  size_t max_streams = 128;
+  size_t stream_window = size_t{1} << 20;
+  size_t connection_window = size_t{4} << 20;
+  // Response bytes that a connection holds until they are acknowledged.
+  size_t send_buffer = size_t{4} << 20;
+  size_t max_field_section = size_t{64} << 10;
+  // What ngtcp2 and nghttp3 may hold for one connection.
+  size_t max_connection_memory = size_t{16} << 20;
+  size_t max_useless_packets = 10'000;
+};
+
+struct TlsSettings {
+  crypto::Identities identities;
+  bool early_data = false;
+  wire::Duration ticket_lifetime = std::chrono::hours(24);
+  // Half of what AES-GCM allows (RFC 9001 §6.6).
+  uint64_t packets_per_key = uint64_t{1} << 22;
+};
+
+struct Settings {
+  TransportSettings transport;
+  TlsSettings tls;
+  crypto::ClusterSecrets secrets;
+  wire::VersionList fully_deployed;
+
+  // These last as long as the process. Early data needs the filter.
+  std::shared_ptr<crypto::ReplayFilter> replay_filter;
+  std::shared_ptr<const crypto::KeyLog> key_log;
+};
+
+}  // namespace quicedge::engine
