@@ -51,7 +51,7 @@ struct EjectionPolicy {
 
 struct BackendTls {
   bool verify = true;
-  std::string ca_file;      // empty: the system's
+  std::string trusted_pem;  // empty: the system's authorities
   std::string server_name;  // empty: the server's own name or address
 };
 

@@ -1,2 +1,21 @@
-proxy_sources = files()
-proxy_dependencies = []
+proxy_sources = files(
+  'access_log.cc',
+  'backend_tls.cc',
+  'fields.cc',
+  'health_checker.cc',
+  'health_probe.cc',
+  'log_format.cc',
+  'poller.cc',
+  'proxy.cc',
+  'relay.cc',
+  'request_head.cc',
+  'resolver.cc',
+  'responder.cc',
+  'response_parser.cc',
+  'services.cc',
+  'transport.cc',
+  'upload.cc',
+  'upstream.cc',
+  'worker_pool.cc',
+)
+proxy_dependencies = [threads]

@@ -1,0 +1,46 @@
+#pragma once
+
+#include <array>
+#include <cstdint>
+#include <string_view>
+
+namespace quicedge::engine {
+
+// Why a request, or one try at it, went wrong.
+enum class Failure : uint8_t {
+  no_server,
+  no_resources,
+  connect_failed,
+  connect_timeout,
+  tls_failed,
+  closed,
+  bad_response,
+  server_timeout,
+  client_timeout,
+  bad_request_body,
+};
+
+struct FailureSpec {
+  std::string_view name;  // in metrics and the access log
+  unsigned status;
+  bool blames_server;
+};
+
+inline constexpr std::array<FailureSpec, 10> kFailures = {{
+    {"no_server", 503, false},
+    {"no_resources", 503, false},
+    {"connect_failed", 502, true},
+    {"connect_timeout", 504, true},
+    {"tls_failed", 502, true},
+    {"closed", 502, true},
+    {"bad_response", 502, true},
+    {"server_timeout", 504, true},
+    {"client_timeout", 408, false},
+    {"bad_request_body", 400, false},
+}};
+
+constexpr const FailureSpec& spec_of(Failure failure) {
+  return kFailures[static_cast<size_t>(failure)];
+}
+
+}  // namespace quicedge::engine
