@@ -2,6 +2,7 @@
 
 #include "app/config/dataplane.h"
 #include "app/config/document.h"
+#include "app/config/routes.h"
 #include "app/config/text.h"
 #include "app/config/versions.h"
 
@@ -20,6 +21,7 @@ Config read_sections(const Table& root) {
   Config config;
   config.dataplane = read_dataplane(root);
   config.versions = read_versions(root);
+  config.proxy = read_routes(root);
 
   config.edge = read_edge(root, /*terminates=*/true);
   config.admin = read_admin(root);

@@ -5,6 +5,7 @@
 #include "app/config/edge.h"
 #include "app/config/problems.h"
 #include "dataplane/settings.h"
+#include "engine/proxy/settings.h"
 #include "negotiation/settings.h"
 #include "wire/address.h"
 
@@ -15,6 +16,7 @@ struct Config {
   dataplane::Settings dataplane;
   negotiation::VersionSets versions;
   EdgeConfig edge;
+  engine::ProxySettings proxy;
 
   std::optional<wire::Endpoint> admin;
 };

@@ -136,6 +136,10 @@ std::optional<std::filesystem::path> Value::path() const {
   return document_->folder() / node_->text;
 }
 
+const std::filesystem::path& Value::folder() const {
+  return document_->folder();
+}
+
 std::optional<std::string> Value::file_text() const {
   const auto where = path();
   if (!where) return std::nullopt;

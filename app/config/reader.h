@@ -72,6 +72,8 @@ class Value {
 
   // Absolute. A relative one starts from the folder of the configuration file.
   std::optional<std::filesystem::path> path() const;
+  // That folder, for a path that is only a part of a value.
+  const std::filesystem::path& folder() const;
   // The text of the file at path(), as UTF-8 with LF line ends however it was saved.
   std::optional<std::string> file_text() const;
 

@@ -3,6 +3,7 @@
 #include <boost/lockfree/spsc_queue.hpp>
 #include <condition_variable>
 #include <memory>
+#include <optional>
 #include <thread>
 #include <vector>
 

@@ -1,0 +1,165 @@
+#include "app/config/pools.h"
+
+#include <fmt/core.h>
+#include <sys/un.h>
+
+#include "app/config/text.h"
+#include "engine/proxy/backend_tls.h"
+
+namespace quicedge::app::config {
+namespace {
+
+using balancer::ServerAddress;
+using namespace std::chrono_literals;
+
+constexpr size_t kMaxServers = 4096;
+
+bool is_visible_ascii(std::string_view text) {
+  return !text.empty() && std::ranges::all_of(text, [](char c) { return c > ' ' && c <= '~'; });
+}
+
+std::optional<ServerAddress> read_address(const Value& value) {
+  const auto text = value.string();
+  if (!text) return std::nullopt;
+  auto address = ServerAddress::parse(trimmed(*text));
+  if (!address) {
+    value.error(fmt::format(R"({} is not a server; write "192.0.2.1:80", "[2001:db8::1]:80", )"
+                            R"("app.example:80" or "unix:/run/app.sock", with no scheme or path)",
+                            in_quotes(*text)));
+    return std::nullopt;
+  }
+  if (address->kind != ServerAddress::Kind::unix_socket) return address;
+
+  address->name = (value.folder() / address->name).lexically_normal();
+  if (address->name.size() < sizeof sockaddr_un{}.sun_path) return address;
+  value.error("a socket's whole path can have at most 107 bytes; move it to a shorter one");
+  return std::nullopt;
+}
+
+std::vector<balancer::Server> read_servers(const Value& value) {
+  const std::vector<Value> items = value.required(R"(["127.0.0.1:8080"])").list();
+  if (value && (items.empty() || items.size() > kMaxServers)) {
+    value.error(fmt::format("a pool has 1 to {} servers; list that many", kMaxServers));
+    return {};
+  }
+  std::vector<balancer::Server> servers;
+  for (const Value& item : items) {
+    balancer::Server server;
+    if (item.is_table()) assign(server.weight, item.table()["weight"].integer(0, 1000));
+    const auto address = read_address(
+        item.is_table() ? item.table()["address"].required(R"("127.0.0.1:8080")") : item);
+    if (!address) continue;
+    if (std::ranges::find(servers, *address, &balancer::Server::address) != servers.end()) {
+      item.error(
+          fmt::format("{} is listed twice; keep one, and give it a weight", address->to_string()));
+    }
+    server.address = *address;
+    servers.push_back(std::move(server));
+  }
+  if (!servers.empty() && std::ranges::max(servers, {}, &balancer::Server::weight).weight == 0) {
+    value.warn("every weight is 0, so every request gets 503; give a server a weight");
+  }
+  return servers;
+}
+
+std::optional<std::string> read_server_name(const Value& value) {
+  const auto text = value.string();
+  if (!text || wire::IpAddress::parse(*text)) return text;
+  auto name = value.host();
+  if (!name || !name->starts_with('*')) return name;
+  value.error("a server has one name, not a wildcard; write that name");
+  return std::nullopt;
+}
+
+std::optional<balancer::BackendTls> read_tls(const Table& table, const balancer::Pool& pool) {
+  const Value ca = table["tls_ca"];
+  const Value verify = table["tls_verify"];
+  const Value server_name = table["tls_server_name"];
+  if (!table["tls"].boolean().value_or(false)) {
+    for (const Value& value : {ca, verify, server_name}) {
+      if (value) value.error("this pool does not use TLS; add tls = true, or remove this key");
+    }
+    return std::nullopt;
+  }
+
+  balancer::BackendTls tls;
+  assign(tls.verify, verify.boolean());
+  assign(tls.server_name, read_server_name(server_name));
+  const auto pem = ca.file_text();
+  if (!tls.verify) {
+    if (ca) ca.warn("tls_verify is false, so this file is not used; remove one of the two");
+    return tls;
+  }
+  const auto is_local = [](const balancer::Server& server) {
+    return server.address.kind == ServerAddress::Kind::unix_socket;
+  };
+  if (std::ranges::any_of(pool.servers, is_local)) server_name.required(R"("app.example")");
+  if (ca && !pem) return tls;
+  // An empty file must not mean the system's authorities.
+  if (pem) tls.trusted_pem = *pem + "\n";
+  try {
+    const engine::BackendTlsContext trial(tls);
+  } catch (const std::runtime_error& error) {
+    (ca ? ca : table["tls"]).error(error.what());
+  }
+  return tls;
+}
+
+std::optional<balancer::HealthCheck> read_health_check(const Table& table) {
+  if (!table) return std::nullopt;
+  balancer::HealthCheck check;
+  assign(check.path, table["path"].string());
+  if (!check.path.starts_with('/') || !is_visible_ascii(check.path)) {
+    table["path"].error(R"(this is not a path; write one such as "/healthz", percent-encoded)");
+  }
+  if (const auto host = table["host"].string()) {
+    if (!is_visible_ascii(*host)) table["host"].error(R"(this is not a host; write "app.example")");
+    check.host = *host;
+  }
+  assign(check.interval, table["interval"].duration(10ms));
+  assign(check.timeout, table["timeout"].duration());
+  assign(check.rise, table["rise"].integer(1, 100));
+  assign(check.fall, table["fall"].integer(1, 100));
+  return check;
+}
+
+balancer::Pool read_pool(std::string name, const Table& table) {
+  using balancer::Policy;
+  balancer::Pool pool{.name = std::move(name)};
+  table["protocol"].choice<bool>({{"http1", true}});
+  pool.servers = read_servers(table["servers"]);
+  assign(pool.policy, table["balance"].choice<Policy>({{"round_robin", Policy::round_robin},
+                                                       {"least_requests", Policy::least_requests},
+                                                       {"client_hash", Policy::client_hash}}));
+  assign(pool.resolve_interval, table["resolve_interval"].duration(100ms));
+  assign(pool.ejection.failures, table["eject_after"].integer(0, 1000));
+  assign(pool.ejection.duration, table["eject_for"].duration());
+  pool.health_check = read_health_check(table["health_check"].table());
+
+  balancer::HttpOptions& http = pool.http;
+  assign(http.connect_timeout, table["connect_timeout"].duration());
+  assign(http.response_timeout, table["response_timeout"].duration());
+  assign(http.idle_timeout, table["idle_timeout"].duration());
+  assign(http.websocket_timeout, table["websocket_timeout"].duration());
+  assign(http.keepalive_timeout, table["keepalive_timeout"].duration());
+  assign(http.keepalive_connections, table["keepalive_connections"].integer(0, 65'535));
+  assign(http.retries, table["retries"].integer(0, 100));
+  http.tls = read_tls(table, pool);
+  return pool;
+}
+
+}  // namespace
+
+std::vector<balancer::Pool> read_pools(const Table& root) {
+  std::vector<balancer::Pool> pools;
+  for (const auto& [name, value] : root["pool"].table().entries()) {
+    if (!is_visible_ascii(name)) {
+      value.error("a pool's name goes into logs and metrics; use ASCII, without spaces");
+    }
+    const Table table = value.table();
+    pools.push_back(table ? read_pool(name, table) : balancer::Pool{.name = name});
+  }
+  return pools;
+}
+
+}  // namespace quicedge::app::config

@@ -1,0 +1,181 @@
+#include "app/config/routes.h"
+
+#include <fmt/core.h>
+
+#include <map>
+
+#include "app/config/pools.h"
+#include "app/config/text.h"
+#include "balancer/path.h"
+#include "engine/proxy/fields.h"
+
+namespace quicedge::app::config {
+namespace {
+
+std::optional<std::string> read_field_name(const Value& where, std::string_view written) {
+  std::string name = lower_case(written);
+  if (!engine::is_token(name)) {
+    where.error(fmt::format(R"({} is not a header's name; write one such as "X-Frame-Options")",
+                            in_quotes(written)));
+  } else if (engine::is_hop_by_hop(name) || name == "content-length" || name == "early-data") {
+    where.error(fmt::format("{} is the proxy's own to write; leave it out", in_quotes(written)));
+  } else {
+    return name;
+  }
+  return std::nullopt;
+}
+
+balancer::HeaderEdits read_edits(const Table& table) {
+  balancer::HeaderEdits edits;
+  for (const auto& [key, value] : table["set"].table().entries()) {
+    const auto name = read_field_name(value, key);
+    if (name && engine::is_edited(edits, *name)) value.error("this header is set twice; keep one");
+    for (const Value& item : value.list()) {
+      const auto text = item.string();
+      if (text && !engine::is_field_value(*text)) {
+        item.error("a header cannot hold a line break or other control character; remove it");
+      }
+      if (name && text) edits.set.emplace_back(*name, trimmed(*text));
+    }
+  }
+  for (const Value& item : table["remove"].list()) {
+    const auto text = item.string();
+    const auto name = text ? read_field_name(item, *text) : std::nullopt;
+    if (name == "host") item.error("every request needs a Host; set it instead");
+    if (name) edits.remove.push_back(*name);
+  }
+  return edits;
+}
+
+// Nothing if one is wrong, and an empty list for every host.
+std::optional<std::vector<std::string>> read_hosts(const Value& value) {
+  if (value && value.list().empty()) {
+    value.error("this would match nothing; list a host, or remove the key to match all");
+    return std::nullopt;
+  }
+  std::vector<std::string> hosts;
+  bool sound = true;
+  for (const Value& item : value.list()) {
+    const auto host = item.host();
+    sound = sound && host;
+    if (host && std::ranges::find(hosts, *host) == hosts.end()) hosts.push_back(*host);
+  }
+  if (!sound) return std::nullopt;
+  if (std::ranges::find(hosts, "*") == hosts.end()) return hosts;
+  if (hosts.size() > 1) value.error(R"("*" matches every host; give it a route of its own)");
+  return std::vector<std::string>{};
+}
+
+std::optional<std::string> read_path_prefix(const Value& value) {
+  if (!value) return "/";
+  const auto prefix = value.string();
+  if (!prefix) return std::nullopt;
+  if (prefix->starts_with('/') && prefix->find_first_of("?#*;") == std::string::npos) {
+    return balancer::normalize_path(*prefix);
+  }
+  value.error(R"(a prefix starts with "/" and has no query or wildcard; write one such as "/api")");
+  return std::nullopt;
+}
+
+void check_alpn(const Value& value) {
+  if (value && value.list().empty()) value.error(R"(this would match nothing; write ["h3"])");
+  for (const Value& item : value.list()) {
+    if (item.string().value_or("h3") == "h3") continue;
+    item.error(R"(a route that is answered here speaks only HTTP/3; write "h3")");
+  }
+}
+
+balancer::FixedResponse read_response(const Table& table) {
+  balancer::FixedResponse response;
+  assign(response.status, table["status"].integer(200, 599));
+  assign(response.body, table["body"].string());
+  const unsigned status = response.status;
+  if (!response.body.empty() && (status == 204 || status == 205 || status == 304)) {
+    table["body"].error(fmt::format("a {} response has no body; remove this key", status));
+  }
+  return response;
+}
+
+std::optional<size_t> find_pool(const Value& value, const std::vector<std::string>& names) {
+  const auto name = value.string();
+  if (!name) return std::nullopt;
+  const auto found = std::ranges::find(names, *name);
+  if (found != names.end()) return found - names.begin();
+  const auto close = nearest(*name, names);
+  value.error(fmt::format("there is no pool {}; {}", in_quotes(*name),
+                          close ? fmt::format("did you mean {}?", in_quotes(*close))
+                                : fmt::format("add [pool.{}] with its servers", *name)));
+  return std::nullopt;
+}
+
+void read_action(const Table& table, const std::vector<std::string>& pools,
+                 balancer::Route& route) {
+  const Value pool = table["pool"];
+  const Value respond = table["respond"];
+  const Value request_headers = table["request_headers"];
+  if (!respond) pool.required(R"("NAME", or respond = { status = 200, body = "ok" })");
+  if (pool && respond) respond.error("this route also has a pool; keep one of the two");
+  if (respond && request_headers) {
+    request_headers.warn("this route answers by itself, so these go nowhere; remove them");
+  }
+  route.pool = find_pool(pool, pools);
+  route.respond = read_response(respond.table());
+  route.request_headers = read_edits(request_headers.table());
+  route.response_headers = read_edits(table["response_headers"].table());
+}
+
+std::optional<engine::AccessLogSettings> read_access_log(const Table& table) {
+  using Format = engine::AccessLogSettings::Format;
+  if (!table) return std::nullopt;
+  engine::AccessLogSettings log;
+  assign(log.format,
+         table["format"].choice<Format>({{"json", Format::json}, {"combined", Format::combined}}));
+  const Value where = table["path"].required(R"("access.log", or "-" for the standard output)");
+  if (where.is_string() && where.string() == "-") {
+    log.path = *where.string();
+  } else if (const auto path = where.path()) {
+    std::error_code unknown;
+    if (std::filesystem::is_directory(*path, unknown)) {
+      where.error("this is a folder; name a file in it");
+    } else if (!std::filesystem::exists(path->parent_path(), unknown) && !unknown) {
+      where.error(fmt::format("there is no folder {}; make it", path->parent_path().string()));
+    }
+    log.path = *path;
+  }
+  return log;
+}
+
+}  // namespace
+
+engine::ProxySettings read_routes(const Table& root) {
+  engine::ProxySettings settings{.pools = read_pools(root)};
+  std::vector<std::string> pool_names;
+  pool_names.reserve(settings.pools.size());
+  for (const balancer::Pool& pool : settings.pools) pool_names.push_back(pool.name);
+
+  const Value routes = root["route"].required("[[route]] with a pool, or with respond");
+  if (routes && routes.list().empty()) routes.error("nothing would be served; add a [[route]]");
+  std::map<std::pair<std::string, std::string>, unsigned> claimed;  // by host and prefix: a line
+  for (const Table& table : routes.tables()) {
+    balancer::Route& route = settings.routes.emplace_back();
+    const auto hosts = read_hosts(table["hosts"]);
+    const auto prefix = read_path_prefix(table["path_prefix"]);
+    check_alpn(table["alpn"]);
+    read_action(table, pool_names, route);
+    if (!hosts || !prefix) continue;
+    route.hosts = *hosts;
+    route.path_prefix = *prefix;
+    for (const std::string& host : hosts->empty() ? std::vector<std::string>{"*"} : *hosts) {
+      const auto [first, fresh] = claimed.try_emplace({host, *prefix}, table.line());
+      if (fresh) continue;
+      table.error(
+          fmt::format("the route on line {} already serves {} under {}; change the hosts "
+                      "or the path_prefix of one",
+                      first->second, in_quotes(host), in_quotes(*prefix)));
+    }
+  }
+  settings.access_log = read_access_log(root["access_log"].table());
+  return settings;
+}
+
+}  // namespace quicedge::app::config

@@ -1,0 +1,11 @@
+#pragma once
+
+#include "app/config/reader.h"
+#include "engine/proxy/settings.h"
+
+namespace quicedge::app::config {
+
+// [[route]], [pool.NAME] and [access_log]
+engine::ProxySettings read_routes(const Table& root);
+
+}  // namespace quicedge::app::config
