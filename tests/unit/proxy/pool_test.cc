@@ -266,7 +266,10 @@ TEST_F(Pools, ANameIsFollowedAsItComesToResolveAndThenMoves) {
 }
 
 TEST_F(Pools, AReloadKeepsIdleConnectionsAndLetsRequestsInFlightEnd) {
-  Peer peer = serve_at(origin);
+  FakeClient& first = start(get());
+  Peer peer = origin.accept();
+  serve(peer, first);
+  first.exchange.reset();
   apply();
   FakeClient& client = start(get());
   settle();
