@@ -6,7 +6,7 @@ namespace quicedge::engine {
 namespace {
 
 using Event = ResponseParser::Event;
-using Status = Transport::Status;
+using Status = BackendSocket::Status;
 
 std::string authority_of(const Backend& backend, const balancer::Pool& pool) {
   if (!pool.health_check->host.empty()) return pool.health_check->host;
@@ -26,13 +26,13 @@ HealthProbe::HealthProbe(TimerQueue& timers, Poller& poller, std::shared_ptr<Bac
       poller_(poller),
       backend_(std::move(backend)),
       pool_(std::move(pool)),
-      timer_(timers, [this] { transport_ ? conclude("the check timed out") : begin(); }) {
+      timer_(timers, [this] { socket_ ? conclude("the check timed out") : begin(); }) {
   begin();
 }
 
 void HealthProbe::set_pool(std::shared_ptr<const SharedPool> pool) {
   pool_ = std::move(pool);
-  if (!transport_) timer_.set(began_ + check().interval);
+  if (!socket_) timer_.set(began_ + check().interval);
 }
 
 void HealthProbe::begin() {
@@ -41,28 +41,28 @@ void HealthProbe::begin() {
       check().path, authority_of(*backend_, pool_->settings()));
   unparsed_.clear();
   parser_.begin(false);
-  transport_.emplace(poller_, static_cast<Task&>(*this), *backend_, pool_->tls());
+  socket_.emplace(poller_, static_cast<Task&>(*this), *backend_, pool_->tls());
   began_ = timers_.now().steady;
   timer_.set(began_ + check().timeout);
   poller_.schedule(*this);
 }
 
 void HealthProbe::run() {
-  Status status = transport_->establish();
+  Status status = socket_->establish();
   while (status == Status::ok && !unsent_.empty()) {
-    const Transport::Io io = transport_->write(unsent_);
+    const BackendSocket::Io io = socket_->write(unsent_);
     status = io.status;
     unsent_.erase(0, io.count);
   }
   if (status == Status::ok) return read_response();
-  if (status != Status::blocked) conclude(transport_->detail());
+  if (status != Status::blocked) conclude(socket_->detail());
 }
 
 void HealthProbe::read_response() {
   std::array<char, 4096> buffer;
-  const auto [status, count] = transport_->read(buffer);
+  const auto [status, count] = socket_->read(buffer);
   if (status == Status::blocked) return;
-  if (status != Status::ok) return conclude(transport_->detail());
+  if (status != Status::ok) return conclude(socket_->detail());
 
   std::string_view input = unparsed_.append(buffer.data(), count);
   for (Event event; (event = parser_.next(input, 0)) != Event::need_more;) {
@@ -76,8 +76,8 @@ void HealthProbe::read_response() {
 
 void HealthProbe::conclude(const std::string& fault) {
   // Our own shortage says nothing about the server.
-  const bool counts = transport_->failure() != Failure::no_resources;
-  transport_.reset();
+  const bool counts = socket_->failure() != Failure::no_resources;
+  socket_.reset();
   unlink();
   timer_.set(began_ + check().interval);
   if (!counts || !backend_->health.record(fault.empty(), check())) return;

@@ -1,8 +1,8 @@
 #pragma once
 
+#include "engine/proxy/backend_socket.h"
 #include "engine/proxy/response_parser.h"
 #include "engine/proxy/shared_pool.h"
-#include "engine/proxy/transport.h"
 
 namespace quicedge::engine {
 
@@ -30,7 +30,7 @@ class HealthProbe final : private Task {
   std::shared_ptr<const SharedPool> pool_;
   Timer timer_;  // the end of a check, or of the pause between two
   wire::Instant began_;
-  std::optional<Transport> transport_;
+  std::optional<BackendSocket> socket_;
   ResponseParser parser_;
   std::string unsent_;
   std::string unparsed_;

@@ -1,5 +1,6 @@
 proxy_sources = files(
   'access_log.cc',
+  'backend_socket.cc',
   'backend_tls.cc',
   'fields.cc',
   'health_checker.cc',
@@ -13,7 +14,6 @@ proxy_sources = files(
   'responder.cc',
   'response_parser.cc',
   'services.cc',
-  'transport.cc',
   'upload.cc',
   'upstream.cc',
   'worker_pool.cc',

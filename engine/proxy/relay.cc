@@ -7,7 +7,7 @@ namespace quicedge::engine {
 namespace {
 
 using Event = ResponseParser::Event;
-using Status = Transport::Status;
+using Status = BackendSocket::Status;
 
 // Interim responses are outside the body's back-pressure, so their number is bounded instead.
 constexpr unsigned kMaxInterimResponses = 16;
@@ -69,9 +69,9 @@ void Relay::run() {
   if (!upload_.can_begin()) return set_timer();
   if (!try_.connection && !begin_try()) return;
 
-  Transport& transport = try_.connection->transport;
-  const Status status = transport.establish();
-  if (status == Status::failed) return fail(transport.failure(), transport.detail());
+  BackendSocket& socket = try_.connection->socket;
+  const Status status = socket.establish();
+  if (status == Status::failed) return fail(socket.failure(), socket.detail());
   if (status == Status::ok) {
     write_request();
     read_response();
@@ -101,11 +101,11 @@ bool Relay::begin_try() {
 }
 
 void Relay::write_request() {
-  Transport& transport = try_.connection->transport;
+  BackendSocket& socket = try_.connection->socket;
   while (try_.writing) {
     const std::string_view data = upload_.next();
     if (data.empty()) break;
-    const auto [status, count] = transport.write(data);
+    const auto [status, count] = socket.write(data);
     if (status == Status::blocked) break;
     // A backend that has stopped reading may have answered first (RFC 9112 §9.5).
     try_.writing = status == Status::ok;
@@ -114,7 +114,7 @@ void Relay::write_request() {
   }
   // RFC 9220 §3: the end of the stream is TCP's FIN.
   if (try_.tunnel && try_.writing && upload_.is_complete()) {
-    try_.writing = transport.end_writing() == Status::blocked;
+    try_.writing = socket.end_writing() == Status::blocked;
   }
   if (const size_t credit = upload_.take_credit()) downstream_.release(credit);
 }
@@ -128,7 +128,7 @@ void Relay::read_response() {
     if (room == 0) return;
     const auto buffer =
         std::span(context_.read_buffer).first(std::min(room, context_.read_buffer.size()));
-    const auto [status, count] = try_.connection->transport.read(buffer);
+    const auto [status, count] = try_.connection->socket.read(buffer);
     if (status == Status::blocked) return;
     if (status != Status::ok) return on_close(status);
     try_.heard = true;
@@ -220,12 +220,12 @@ void Relay::on_close(Status status) {
     responder_.finish();
     return close();
   }
-  fail(connection.transport.failure(), connection.transport.detail());
+  fail(connection.socket.failure(), connection.socket.detail());
 }
 
 void Relay::set_timer() {
   wire::Duration limit = options().idle_timeout;
-  if (try_.connection && !try_.connection->transport.established()) {
+  if (try_.connection && !try_.connection->socket.established()) {
     limit = options().connect_timeout;
   } else if (try_.tunnel) {
     limit = options().websocket_timeout;
@@ -236,7 +236,7 @@ void Relay::set_timer() {
 }
 
 void Relay::on_timeout() {
-  if (try_.connection && !try_.connection->transport.established()) {
+  if (try_.connection && !try_.connection->socket.established()) {
     return fail(Failure::connect_timeout, "connecting timed out");
   }
   const bool client_stalled = !try_.connection || upload_.waits_for_client() ||

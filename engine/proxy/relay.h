@@ -29,7 +29,7 @@ class Relay final : public Exchange, private Task {
   bool parse(std::string_view& input);
   bool on_head();
   bool accept_websocket(Fields& fields);
-  void on_close(Transport::Status status);
+  void on_close(BackendSocket::Status status);
 
   void set_timer();
   void on_timeout();

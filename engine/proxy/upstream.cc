@@ -4,12 +4,12 @@ namespace quicedge::engine {
 
 BackendConnection::BackendConnection(ProxyContext& context, Upstream& upstream, Task& user,
                                      const BackendTlsContext* tls)
-    : transport(context.poller, user, upstream.backend(), tls),
+    : socket(context.poller, user, upstream.backend(), tls),
       upstream_(upstream),
       expiry_(context.timers, [this] { upstream_.close_idle(*this); }) {}
 
 void BackendConnection::run() {
-  if (!transport.is_quiet(false)) upstream_.close_idle(*this);
+  if (!socket.is_quiet(false)) upstream_.close_idle(*this);
 }
 
 bool Upstream::is_ejected() const {
@@ -23,11 +23,11 @@ std::unique_ptr<BackendConnection> Upstream::take(const SharedPool& pool, Task& 
     std::unique_ptr<BackendConnection> connection = std::move(idle_.back());
     idle_.pop_back();
     // After a reload, one that was verified by the old rules will not do.
-    if (!connection->transport.uses(pool.tls())) continue;
-    if (!connection->transport.is_quiet(reuse == Reuse::checked)) continue;
+    if (!connection->socket.uses(pool.tls())) continue;
+    if (!connection->socket.is_quiet(reuse == Reuse::checked)) continue;
     connection->unlink();
     connection->expiry_.cancel();
-    connection->transport.hand_to(user);
+    connection->socket.hand_to(user);
     connection->reused = true;
     context_.counters.connections_reused.add();
     return connection;
@@ -41,8 +41,8 @@ void Upstream::give_back(std::unique_ptr<BackendConnection> connection, const Sh
   --load_;
   const balancer::HttpOptions& options = pool.settings().http;
   if (!keep || idle_.size() >= options.keepalive_connections) return;
-  if (!connection->transport.is_quiet(false)) return;
-  connection->transport.hand_to(*connection);
+  if (!connection->socket.is_quiet(false)) return;
+  connection->socket.hand_to(*connection);
   connection->expiry_.set(context_.now() + options.keepalive_timeout);
   idle_.push_back(std::move(connection));
 }

@@ -1,9 +1,9 @@
 #pragma once
 
+#include "engine/proxy/backend_socket.h"
 #include "engine/proxy/context.h"
 #include "engine/proxy/response_parser.h"
 #include "engine/proxy/shared_pool.h"
-#include "engine/proxy/transport.h"
 
 namespace quicedge::engine {
 
@@ -15,7 +15,7 @@ class BackendConnection final : private Task {
   BackendConnection(ProxyContext& context, Upstream& upstream, Task& user,
                     const BackendTlsContext* tls);
 
-  Transport transport;
+  BackendSocket socket;
   ResponseParser parser;
   bool reused = false;
 

@@ -1,4 +1,4 @@
-#include "engine/proxy/transport.h"
+#include "engine/proxy/backend_socket.h"
 
 #include <netinet/in.h>
 #include <netinet/tcp.h>
@@ -15,27 +15,27 @@ bool is_our_shortage(int error) {
          error == ENOSPC;
 }
 
-int to_bio_result(BIO* bio, Transport::Io io, void (*set_retry)(BIO*)) {
+int to_bio_result(BIO* bio, BackendSocket::Io io, void (*set_retry)(BIO*)) {
   BIO_clear_retry_flags(bio);
-  if (io.status == Transport::Status::blocked) set_retry(bio);
-  if (io.status == Transport::Status::ended) return 0;
-  return io.status == Transport::Status::ok ? static_cast<int>(io.count) : -1;
+  if (io.status == BackendSocket::Status::blocked) set_retry(bio);
+  if (io.status == BackendSocket::Status::ended) return 0;
+  return io.status == BackendSocket::Status::ok ? static_cast<int>(io.count) : -1;
 }
 
 }  // namespace
 
-Transport::Transport(Poller& poller, Task& task, const Backend& backend,
-                     const BackendTlsContext* tls)
+BackendSocket::BackendSocket(Poller& poller, Task& task, const Backend& backend,
+                             const BackendTlsContext* tls)
     : poller_(poller), readiness_{.task = &task} {
   connect(backend.address);
   if (tls != nullptr && state_ != State::failed) start_tls(*tls, backend.host);
 }
 
-Transport::~Transport() {
+BackendSocket::~BackendSocket() {
   if (watched_) poller_.forget(socket_.get());
 }
 
-void Transport::connect(const balancer::ServerAddress& address) {
+void BackendSocket::connect(const balancer::ServerAddress& address) {
   union {
     sockaddr any;
     sockaddr_in6 ip;
@@ -64,16 +64,16 @@ void Transport::connect(const balancer::ServerAddress& address) {
   }
 }
 
-void Transport::start_tls(const BackendTlsContext& tls, const std::string& host) {
+void BackendSocket::start_tls(const BackendTlsContext& tls, const std::string& host) {
   // BoringSSL's own socket BIO would raise SIGPIPE, and knows nothing of readiness.
   static const BIO_METHOD* const kMethod = [] {
     BIO_METHOD* method = BIO_meth_new(0, "backend");
     BIO_meth_set_read(method, [](BIO* bio, char* out, int size) {
-      auto& self = *static_cast<Transport*>(BIO_get_data(bio));
+      auto& self = *static_cast<BackendSocket*>(BIO_get_data(bio));
       return to_bio_result(bio, self.receive({out, static_cast<size_t>(size)}), BIO_set_retry_read);
     });
     BIO_meth_set_write(method, [](BIO* bio, const char* data, int size) {
-      auto& self = *static_cast<Transport*>(BIO_get_data(bio));
+      auto& self = *static_cast<BackendSocket*>(BIO_get_data(bio));
       return to_bio_result(bio, self.send({data, static_cast<size_t>(size)}), BIO_set_retry_write);
     });
     BIO_meth_set_ctrl(
@@ -93,7 +93,7 @@ void Transport::start_tls(const BackendTlsContext& tls, const std::string& host)
   SSL_set_bio(ssl_.get(), bio, bio);
 }
 
-Transport::Status Transport::establish() {
+BackendSocket::Status BackendSocket::establish() {
   if (state_ == State::connecting) {
     if (!readiness_.writable) return Status::blocked;
     if (readiness_.failed) {
@@ -117,17 +117,17 @@ Transport::Status Transport::establish() {
   return state_ == State::open ? Status::ok : Status::failed;
 }
 
-Transport::Io Transport::read(std::span<char> out) {
+BackendSocket::Io BackendSocket::read(std::span<char> out) {
   if (!ssl_) return receive(out);
   return tls_outcome(SSL_read(ssl_.get(), out.data(), static_cast<int>(out.size())));
 }
 
-Transport::Io Transport::write(std::string_view data) {
+BackendSocket::Io BackendSocket::write(std::string_view data) {
   if (!ssl_) return send(data);
   return tls_outcome(SSL_write(ssl_.get(), data.data(), static_cast<int>(data.size())));
 }
 
-Transport::Status Transport::end_writing() {
+BackendSocket::Status BackendSocket::end_writing() {
   if (ssl_) {
     const int result = SSL_shutdown(ssl_.get());
     if (result < 0) return tls_outcome(result).status;
@@ -136,13 +136,13 @@ Transport::Status Transport::end_writing() {
   return Status::ok;
 }
 
-bool Transport::is_quiet(bool ask_kernel) {
+bool BackendSocket::is_quiet(bool ask_kernel) {
   if (ask_kernel) readiness_.readable = true;
   char byte = 0;
   return read({&byte, 1}).status == Status::blocked;
 }
 
-Transport::Io Transport::receive(std::span<char> out) {
+BackendSocket::Io BackendSocket::receive(std::span<char> out) {
   if (!readiness_.readable) return {Status::blocked};
   const ssize_t count = recv(socket_.get(), out.data(), out.size(), 0);
   if (count > 0) {
@@ -156,7 +156,7 @@ Transport::Io Transport::receive(std::span<char> out) {
   return {Status::blocked};
 }
 
-Transport::Io Transport::send(std::string_view data) {
+BackendSocket::Io BackendSocket::send(std::string_view data) {
   if (!readiness_.writable) return {Status::blocked};
   const ssize_t count = ::send(socket_.get(), data.data(), data.size(), MSG_NOSIGNAL);
   if (count >= 0) return {Status::ok, static_cast<size_t>(count)};
@@ -171,7 +171,7 @@ Transport::Io Transport::send(std::string_view data) {
   return {fail(Failure::closed, strerrordesc_np(errno))};
 }
 
-Transport::Io Transport::tls_outcome(int result) {
+BackendSocket::Io BackendSocket::tls_outcome(int result) {
   if (result > 0) return {Status::ok, static_cast<size_t>(result)};
   const int error = SSL_get_error(ssl_.get(), result);
   if (error == SSL_ERROR_WANT_READ || error == SSL_ERROR_WANT_WRITE) return {Status::blocked};
@@ -181,7 +181,7 @@ Transport::Io Transport::tls_outcome(int result) {
   return {reason != nullptr ? fail(Failure::tls_failed, reason) : Status::failed};
 }
 
-Transport::Status Transport::fail(Failure failure, const char* detail) {
+BackendSocket::Status BackendSocket::fail(Failure failure, const char* detail) {
   failure_ = failure;
   detail_ = detail != nullptr ? detail : "unknown error";
   return Status::failed;

@@ -11,7 +11,7 @@ namespace quicedge::engine {
 
 // A non-blocking byte stream to a backend: TCP or a Unix socket, with or without TLS. A call that
 // the poller's events show to be useless makes no system call.
-class Transport {
+class BackendSocket {
  public:
   enum class Status : uint8_t { ok, blocked, ended, failed };
   struct Io {
@@ -20,10 +20,10 @@ class Transport {
   };
 
   // Begins to connect. `task` is scheduled whenever a blocked call is worth making again.
-  Transport(Poller& poller, Task& task, const Backend& backend, const BackendTlsContext* tls);
-  Transport(const Transport&) = delete;
-  Transport& operator=(const Transport&) = delete;
-  ~Transport();
+  BackendSocket(Poller& poller, Task& task, const Backend& backend, const BackendTlsContext* tls);
+  BackendSocket(const BackendSocket&) = delete;
+  BackendSocket& operator=(const BackendSocket&) = delete;
+  ~BackendSocket();
 
   void hand_to(Task& task) { readiness_.task = &task; }
   bool uses(const BackendTlsContext* tls) const {
