@@ -1,0 +1,347 @@
+// Real workers on DPDK's ring driver, where the test is the wire and can let it fill up.
+#include <gmock/gmock.h>
+#include <rte_eth_ring.h>
+#include <rte_ethdev.h>
+
+#include <deque>
+#include <fstream>
+#include <map>
+
+#include "dataplane/checkup/checkup.h"
+#include "dataplane/device/buffer_pool.h"
+#include "dataplane/device/eal.h"
+#include "dataplane/device/sizes.h"
+#include "dataplane/worker.h"
+#include "tests/unit/dataplane/frames.h"
+
+namespace quicedge::dataplane::test {
+namespace {
+
+using namespace std::chrono_literals;
+using testing::HasSubstr;
+using wire::Buffer;
+using Clock = std::chrono::steady_clock;
+
+bool eventually(const std::function<bool()>& condition) {
+  for (const auto deadline = Clock::now() + 30s; !condition(); std::this_thread::sleep_for(200us)) {
+    if (Clock::now() > deadline) return false;
+  }
+  return true;
+}
+
+// Sums by name, or by name and first label value.
+struct Metrics : wire::MetricSink {
+  void counter(std::string_view name, std::string_view, Labels labels, double value) override {
+    sums[std::string(name)] += value;
+    if (labels.size() > 0) sums[std::string(labels.begin()->value)] += value;
+  }
+  void gauge(std::string_view, std::string_view, Labels, double) override {}
+  void histogram(std::string_view, std::string_view, Labels, const wire::Histogram&) override {}
+  std::map<std::string, double> sums;
+};
+
+// A datagram's second byte names its owner, which answers with its own number in the third. It also
+// streams `to_stream` numbered datagrams, and one more as it is destroyed.
+struct Echo : Service {
+  explicit Echo(const WorkerContext& given) : context(given) {}
+  ~Echo() override {
+    to_stream = 1;
+    stream();
+  }
+
+  void receive(std::span<Arrival> burst, const wire::Now&) override {
+    for (Arrival& arrival : burst) {
+      arrival.owner = arrival.payload[1];
+      arrival.action =
+          arrival.owner == context.index ? Arrival::Action::reply : Arrival::Action::steer;
+      arrival.payload[2] = context.index;
+      arrival.reply_size = 3;
+    }
+  }
+  bool poll(const wire::Now&) override { return stream(); }
+  wire::Instant next_deadline() const override { return wire::kNever; }
+  int wake_descriptor() const override { return -1; }
+  void report(wire::MetricSink&) const override {}
+
+  bool stream() {
+    const size_t before = streamed;
+    for (; to_stream > 0; --to_stream) {
+      const wire::MutableBytes space = context.sink.reserve();
+      if (space.empty()) break;
+      store16(space.data(), streamed++);
+      context.sink.send({Frame{}.to, Frame{}.from, {kPeerMac}}, wire::Ecn::ect0, 2);
+    }
+    return streamed != before;
+  }
+
+  WorkerContext context;
+  size_t to_stream = 0;
+  size_t streamed = 0;
+};
+
+class Workers : public testing::Test {
+ protected:
+  static constexpr unsigned kWorkers = 3;
+  static constexpr unsigned kWireSlots = 63;
+
+  Workers() {
+    start_eal(settings_);
+    pool_.emplace(settings_, SOCKET_ID_ANY);
+    for (unsigned i = 0; i < kWorkers; ++i) {
+      in_[i] = rte_ring_create(("in" + std::to_string(i)).c_str(), 4096, SOCKET_ID_ANY, 0);
+      out_[i] =
+          rte_ring_create(("out" + std::to_string(i)).c_str(), kWireSlots + 1, SOCKET_ID_ANY, 0);
+    }
+    port_ = rte_eth_from_rings("wire", in_.data(), kWorkers, out_.data(), kWorkers, 0);
+    const rte_eth_conf conf{};
+    rte_eth_dev_configure(port_, kWorkers, kWorkers, &conf);
+    for (uint16_t i = 0; i < kWorkers; ++i) {
+      rte_eth_rx_queue_setup(port_, i, 64, SOCKET_ID_ANY, nullptr, pool_->get());
+      rte_eth_tx_queue_setup(port_, i, 64, SOCKET_ID_ANY, nullptr);
+    }
+    rte_eth_dev_start(port_);
+    for (unsigned i = 0; i < kWorkers; ++i)
+      workers_.emplace_back(settings_, queue(i), LinkResponder(kOurMac, {}), inboxes_);
+  }
+
+  ~Workers() override {
+    workers_.clear();
+    inboxes_.clear();
+    for (unsigned i = 0; i < kWorkers; ++i) take(i);
+    EXPECT_EQ(rte_mempool_in_use_count(pool_->get()), 0) << "buffers were leaked";
+    rte_eth_dev_info info{};
+    EXPECT_EQ(rte_eth_dev_info_get(port_, &info), 0);
+    rte_dev_remove(info.device);
+    for (rte_ring* ring : in_) rte_ring_free(ring);
+    for (rte_ring* ring : out_) rte_ring_free(ring);
+  }
+
+  Queue queue(uint16_t index) { return {port_, index, pool_->get(), -1, kOurMac, 1500}; }
+
+  void start(unsigned worker) {
+    workers_[worker].start(
+        [](const WorkerContext& context) { return std::make_unique<Echo>(context); });
+  }
+
+  void stream(size_t count) {
+    workers_[0].run_task([&](Service& echo) { static_cast<Echo&>(echo).to_stream = count; });
+  }
+
+  void inject(unsigned worker, uint8_t owner, size_t count = 1) {
+    const Buffer bytes = Frame{.payload = {0x40, owner, 0xff, 0}}.bytes();
+    while (count-- > 0) {
+      rte_mbuf* frame = rte_pktmbuf_alloc(pool_->get());
+      std::ranges::copy(bytes, rte_pktmbuf_append(frame, bytes.size()));
+      ASSERT_EQ(rte_ring_enqueue(in_[worker], frame), 0);
+    }
+  }
+
+  // The UDP payloads that a worker has sent since the last call.
+  std::vector<Buffer> take(unsigned worker) {
+    std::vector<Buffer> payloads;
+    for (void* item = nullptr; rte_ring_dequeue(out_[worker], &item) == 0;) {
+      auto* frame = static_cast<rte_mbuf*>(item);
+      const uint8_t* data = rte_pktmbuf_mtod(frame, uint8_t*);
+      payloads.emplace_back(data + 42, data + frame->data_len);
+      rte_pktmbuf_free(frame);
+    }
+    return payloads;
+  }
+
+  Buffer next(unsigned worker) {
+    std::vector<Buffer> payloads;
+    eventually([&] { return !(payloads = take(worker)).empty(); });
+    return payloads.size() == 1 ? payloads[0] : Buffer{};
+  }
+
+  double metric(const std::string& name) {
+    Metrics metrics;
+    for (const Worker& worker : workers_) worker.report(metrics, false);
+    return metrics.sums.at(name);
+  }
+
+  const Settings settings_{.workers = kWorkers, .listeners = listeners()};
+  std::optional<BufferPool> pool_;
+  std::array<rte_ring*, kWorkers> in_{};
+  std::array<rte_ring*, kWorkers> out_{};
+  uint16_t port_ = 0;
+  std::vector<Inbox> inboxes_ = std::vector<Inbox>(kWorkers);
+  std::deque<Worker> workers_;
+};
+
+TEST_F(Workers, ADatagramReachesItsOwnerFromEveryQueue) {
+  for (unsigned i = 0; i < kWorkers; ++i) start(i);
+  for (uint8_t owner = 0; owner < kWorkers; ++owner) {
+    for (unsigned landing = 0; landing < kWorkers; ++landing) {
+      inject(landing, owner);
+      EXPECT_EQ(next(owner), (Buffer{0x40, owner, owner}));
+    }
+  }
+  EXPECT_TRUE(eventually([&] { return metric("steered_packets_total") == 6; }));
+  EXPECT_EQ(metric("short_header"), 9);
+  inject(0, kWorkers);
+  EXPECT_TRUE(eventually([&] { return metric("unknown_connection") == 1; }));
+}
+
+TEST_F(Workers, AFullRingDropsAndCountsAndThenCarriesAgain) {
+  start(0);
+  inject(0, 1, 1500);
+  ASSERT_TRUE(
+      eventually([&] { return metric("steered_packets_total") + metric("ring_full") == 1500; }));
+  const double held = metric("steered_packets_total");
+  EXPECT_EQ(held, kInboxFrames - 1);
+
+  start(1);
+  double answered = 0;
+  ASSERT_TRUE(eventually([&] {
+    answered += take(1).size();
+    return answered + metric("transmit_queue_full") == held;
+  }));
+  inject(0, 1);
+  EXPECT_EQ(next(1), (Buffer{0x40, 1, 1}));
+}
+
+TEST_F(Workers, AFullTransmitQueueDropsAndCountsAndThenCarriesAgain) {
+  start(0);
+  inject(0, 0, 2000);
+  ASSERT_TRUE(eventually([&] { return metric("transmit_queue_full") == 2000 - kWireSlots; }));
+  EXPECT_EQ(take(0).size(), kWireSlots);
+  inject(0, 0);
+  EXPECT_EQ(next(0), (Buffer{0x40, 0, 0}));
+}
+
+TEST_F(Workers, ASlowDeviceHoldsTheSenderBackAndLosesNothing) {
+  wire::DropCounters drops;
+  Transmitter transmitter(queue(0), drops);
+  Echo echo({0, 1, transmitter, drops, kOurMac});
+  echo.to_stream = 5000;
+  size_t received = 0;
+  for (wire::Instant now{}; received < 5000; now += Transmitter::kPatience / 2) {
+    echo.stream();
+    ASSERT_LT(echo.streamed, received + 400);
+    transmitter.flush(now);
+    for (const Buffer& payload : take(0)) ASSERT_EQ(load16(payload.data()), received++);
+    ASSERT_EQ(drops[wire::Drop::transmit_queue_full], 0);
+  }
+}
+
+TEST_F(Workers, WithNoBuffersSendingWaitsAndIsCountedAndThenGoesOn) {
+  std::vector<rte_mbuf*> hoard;
+  while (rte_mbuf* buffer = rte_pktmbuf_alloc(pool_->get())) hoard.push_back(buffer);
+  start(0);
+  stream(1);
+  EXPECT_TRUE(eventually([&] { return metric("no_buffer") > 0; }));
+  EXPECT_TRUE(take(0).empty());
+  rte_pktmbuf_free_bulk(hoard.data(), hoard.size());
+  EXPECT_EQ(next(0), (Buffer{0, 0}));
+}
+
+TEST_F(Workers, WhatAServiceSendsAsItIsDestroyedGoesOut) {
+  start(0);
+  workers_[0].ask_to_stop();
+  workers_[0].join();
+  EXPECT_EQ(take(0).size(), 1);
+}
+
+TEST_F(Workers, TasksAndFactoriesRunOnTheWorkersThreadAndThrowToTheCaller) {
+  start(0);
+  std::thread::id where = std::this_thread::get_id();
+  workers_[0].run_task([&](Service&) { where = std::this_thread::get_id(); });
+  EXPECT_NE(where, std::this_thread::get_id());
+  EXPECT_THROW(workers_[0].run_task([](Service&) { throw std::range_error("task"); }),
+               std::range_error);
+  EXPECT_THROW(
+      workers_[1].start([](auto&) -> std::unique_ptr<Service> { throw std::range_error(""); }),
+      std::range_error);
+  const wire::Instant before = workers_[0].heartbeat();
+  EXPECT_TRUE(eventually([&] { return workers_[0].heartbeat() > before; }));
+}
+
+TEST(Doorbell, NoRingIsLostHoweverItRacesWithFallingAsleep) {
+  constexpr int kRounds = 5000;
+  std::array<Doorbell, 2> bells;
+  std::atomic<int> ball{0};
+  const auto play = [&](int side) {
+    for (int mine = side; mine < kRounds; mine += 2) {
+      // A lost ring sleeps past the time limit of the test.
+      while (ball != mine) bells[side].sleep(-1, -1, 1h, [&] { return ball == mine; });
+      ++ball;
+      bells[1 - side].ring();
+    }
+  };
+  std::thread other(play, 1);
+  play(0);
+  other.join();
+  EXPECT_EQ(ball, kRounds);
+}
+
+// A machine with one NIC, as sysfs would show it.
+class PciCheckup : public testing::Test {
+ protected:
+  PciCheckup() {
+    write(nic_ + "/class", "0x020000");
+    write(nic_ + "/vendor", "0x8086");
+    write(nic_ + "/numa_node", "1");
+    write(nic_ + "/local_cpulist", "8-15");
+    write("sys/devices/system/node/node1/cpu8/online", "1");
+    write(pages_ + "/nr_hugepages", "10");
+    write(pages_ + "/free_hugepages", "512");
+    link(nic_ + "/driver", "vfio-pci");
+    write("sys/kernel/iommu_groups/7/devices/0000:3b:00.0", "");
+    link(nic_ + "/iommu_group", root_ / "sys/kernel/iommu_groups/7");
+  }
+  ~PciCheckup() override { std::filesystem::remove_all(root_); }
+
+  void write(const std::string& path, std::string_view text) {
+    std::filesystem::create_directories((root_ / path).parent_path());
+    std::ofstream(root_ / path) << text << '\n';
+  }
+  void link(const std::string& path, const std::filesystem::path& target) {
+    write(path + ".parent", "");
+    std::filesystem::remove(root_ / path);
+    std::filesystem::create_symlink(target, root_ / path);
+  }
+  // What is wrong, if anything.
+  std::string complaint(std::string_view subject) {
+    for (const Finding& finding : examine(settings_, root_)) {
+      if (finding.subject == subject) return finding.mend.empty() ? "" : finding.sentence();
+    }
+    return "not examined";
+  }
+
+  const std::filesystem::path root_ = testing::TempDir() + "sysfs-" + std::to_string(getpid());
+  const std::string nic_ = "sys/bus/pci/devices/0000:3b:00.0";
+  const std::string pages_ = "sys/devices/system/node/node1/hugepages/hugepages-2048kB";
+  Settings settings_{.driver = Driver::pci, .device = "0000:3b:00.0", .cores = {8}};
+};
+
+TEST_F(PciCheckup, AReadyMachineHasNothingToMend) {
+  for (const char* subject : {"device", "driver", "IOMMU", "huge pages", "NUMA"})
+    EXPECT_EQ(complaint(subject), "") << subject;
+}
+
+TEST_F(PciCheckup, EachFaultComesWithItsMend) {
+  write(pages_ + "/free_hugepages", "3");
+  EXPECT_THAT(complaint("huge pages"), HasSubstr("`echo 40 > /" + pages_ + "/nr_hugepages`"));
+  settings_.cores = {0};
+  EXPECT_THAT(complaint("NUMA"), HasSubstr("choose cores among 8-15"));
+  write("sys/kernel/iommu_groups/7/devices/0000:3b:00.1", "");
+  link("sys/bus/pci/devices/0000:3b:00.1/driver", "ixgbe");
+  EXPECT_THAT(complaint("IOMMU"), HasSubstr("0000:3b:00.1/driver/unbind"));
+  std::filesystem::remove(root_ / nic_ / "iommu_group");
+  EXPECT_THAT(complaint("IOMMU"), HasSubstr("intel_iommu=on"));
+  link(nic_ + "/driver", "ixgbe");
+  EXPECT_THAT(complaint("driver"), HasSubstr("echo vfio-pci > /" + nic_ + "/driver_override"));
+  write(nic_ + "/class", "0x010802");
+  EXPECT_THAT(complaint("device"), HasSubstr("is not a network device"));
+}
+
+TEST_F(PciCheckup, AMellanoxNicStaysWithItsKernelDriver) {
+  write(nic_ + "/vendor", "0x15b3");
+  EXPECT_THAT(complaint("driver"), HasSubstr("modprobe mlx5_core"));
+  link(nic_ + "/driver", "mlx5_core");
+  EXPECT_EQ(complaint("driver"), "");
+}
+
+}  // namespace
+}  // namespace quicedge::dataplane::test
