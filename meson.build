@@ -24,7 +24,6 @@ subdir('dataplane')
 subdir('app')
 
 quicedge = executable('quicedge', 'app/main.cc',
-  cpp_args: '-DQUICEDGE_VERSION="@0@"'.format(meson.project_version()),
   dependencies: [app, dependency('CLI11', include_type: 'system')],
   build_rpath: tls_rpath, install_rpath: tls_rpath, install: true)
 

@@ -4,8 +4,11 @@
 #include <CLI/CLI.hpp>
 
 #include "app/command.h"
+#include "app/embedded.h"
 #include "app/inspect/inspect.h"
 #include "app/rollout.h"
+#include "app/run/run.h"
+#include "app/status.h"
 #include "crypto/library.h"
 
 namespace quicedge::app {
@@ -14,16 +17,18 @@ namespace {
 class CommandLine {
  public:
   CommandLine() {
-    app_.set_version_flag(
-        "--version", fmt::format("quicedge {}\nTLS: {}", QUICEDGE_VERSION, crypto::tls_library()));
+    app_.set_version_flag("--version",
+                          fmt::format("quicedge {}\nTLS: {}", kRelease, crypto::tls_library()));
     app_.require_subcommand(0, 1);
     app_.footer("Exit status: 0 done, 1 failed, 2 wrong usage or configuration.");
+    add_run();
     add_check();
+    add_status();
     add_inspect();
     add_rollout();
   }
 
-  Exit run(int argc, char** argv) {
+  Exit execute(int argc, char** argv) {
     try {
       app_.parse(argc, argv);
     } catch (const CLI::ParseError& error) {
@@ -46,10 +51,25 @@ class CommandLine {
     return command.add_option("-c,--config", file, help)->type_name("FILE");
   }
 
+  void add_run() {
+    CLI::App& app =
+        command("run", "Serve; SIGHUP reloads, SIGTERM drains", [this] { return run(config_); });
+    config_option(app, config_)->required();
+  }
+
   void add_check() {
     CLI::App& app = command("check", "Validate a configuration, without root or a device",
                             [this] { return check(config_); });
     config_option(app, config_)->required();
+  }
+
+  void add_status() {
+    CLI::App& app = command("status", "Show a running edge's traffic, drops and backends",
+                            [this] { return status(status_); });
+    CLI::Option* address =
+        app.add_option("address", status_.address, "Its admin endpoint (default: 127.0.0.1:9464)");
+    config_option(app, status_.config, "Take the address from this file")->excludes(address);
+    app.add_flag("--json", status_.json, "Print /status.json");
   }
 
   void add_inspect() {
@@ -78,6 +98,7 @@ class CommandLine {
   CLI::App app_{"A kernel-bypass QUIC edge listener and load balancer.", "quicedge"};
   std::function<Exit()> action_;
   std::string config_;
+  StatusOptions status_;
   InspectOptions inspect_;
   RolloutOptions rollout_;
 };
@@ -89,7 +110,7 @@ int main(int argc, char** argv) {
   using quicedge::app::Exit;
   Exit status = Exit::failed;
   try {
-    status = quicedge::app::CommandLine().run(argc, argv);
+    status = quicedge::app::CommandLine().execute(argc, argv);
     if (std::fflush(stdout) != 0) throw std::system_error(errno, std::generic_category(), "output");
   } catch (const std::exception& error) {
     quicedge::app::complain(error.what());

@@ -1,8 +1,14 @@
+configure_file(input: 'embedded.h.in', output: 'embedded.h', configuration: {
+  'RELEASE': meson.project_version(),
+  'STATUS_PAGE': import('fs').read('admin/status.html'),
+})
+
 app_dependencies = [
   dataplane,
   dependency('tomlplusplus', include_type: 'system'),
   dependency('libidn2', include_type: 'system'),
   dependency('zlib', include_type: 'system'),
+  cxx.find_library('boost_json', static: true),
   cxx.find_library('pcap'),
 ]
 
@@ -11,6 +17,7 @@ app = declare_dependency(
     files(
       'admin/http.cc',
       'admin/metrics.cc',
+      'admin/site.cc',
       'command.cc',
       'config/config.cc',
       'config/dataplane.cc',
@@ -18,6 +25,7 @@ app = declare_dependency(
       'config/edge.cc',
       'config/pools.cc',
       'config/problems.cc',
+      'config/process.cc',
       'config/reader.cc',
       'config/routes.cc',
       'config/text.cc',
@@ -30,9 +38,12 @@ app = declare_dependency(
       'inspect/input.cc',
       'inspect/inspect.cc',
       'rollout.cc',
+      'run/instance.cc',
       'run/privileges.cc',
+      'run/run.cc',
       'run/service_manager.cc',
       'run/snapshot_maker.cc',
+      'status.cc',
     ),
     dependencies: app_dependencies),
   dependencies: app_dependencies)

@@ -2,19 +2,13 @@
 
 #include "app/config/dataplane.h"
 #include "app/config/document.h"
+#include "app/config/process.h"
 #include "app/config/routes.h"
 #include "app/config/text.h"
 #include "app/config/versions.h"
 
 namespace quicedge::app::config {
 namespace {
-
-std::optional<wire::Endpoint> read_admin(const Table& root) {
-  const Table admin = root["admin"].table();
-  const Value address = admin["address"];
-  if (admin) address.required(R"("127.0.0.1:9464")");
-  return address.endpoint();
-}
 
 // One line for each group of sections. A reader may look at what those before it have read.
 Config read_sections(const Table& root) {
@@ -24,19 +18,26 @@ Config read_sections(const Table& root) {
   config.proxy = read_routes(root);
 
   config.edge = read_edge(root, /*terminates=*/true);
+  config.process = read_process(root);
   config.admin = read_admin(root);
   return config;
 }
 
-Config read_only_versions(const Table& root) {
-  // A slip in the section's own name must not pass for a file without that section.
-  const std::string name = "versions";
+// A slip in the section's own name must not pass for a file without that section.
+Table ignoring_all_but(const std::string& section, const Table& root) {
   for (const std::string& key : root.keys()) {
-    if (!nearest(key, {&name, 1})) root[key];
+    if (!nearest(key, {&section, 1})) root[key];
   }
-  Config config;
-  config.versions = read_versions(root);
-  return config;
+  return root;
+}
+
+Config read_scope(const Table& root, Scope scope) {
+  const bool only_versions = root.keys() == std::vector<std::string>{"versions"};
+  if (scope == Scope::versions || (scope == Scope::whole_or_versions && only_versions)) {
+    return {.versions = read_versions(ignoring_all_but("versions", root))};
+  }
+  if (scope == Scope::admin) return {.admin = read_admin(ignoring_all_but("admin", root))};
+  return read_sections(root);
 }
 
 }  // namespace
@@ -50,11 +51,7 @@ std::optional<Config> load(const std::filesystem::path& path, Problems& problems
   Document document(path, problems);
   if (!document.parse(std::move(file.text))) return std::nullopt;
 
-  const Table root(document, document.root());
-  if (scope == Scope::whole_or_versions && root.keys() == std::vector<std::string>{"versions"}) {
-    scope = Scope::versions;
-  }
-  Config config = scope == Scope::versions ? read_only_versions(root) : read_sections(root);
+  Config config = read_scope(Table(document, document.root()), scope);
   document.finish();
   if (problems.errors() > 0) return std::nullopt;
   return config;

@@ -4,6 +4,7 @@
 
 #include "app/config/edge.h"
 #include "app/config/problems.h"
+#include "app/config/process.h"
 #include "dataplane/settings.h"
 #include "engine/proxy/settings.h"
 #include "negotiation/settings.h"
@@ -18,12 +19,14 @@ struct Config {
   EdgeConfig edge;
   engine::ProxySettings proxy;
 
+  ProcessSettings process;
   std::optional<wire::Endpoint> admin;
 };
 
 // Which sections a command needs. The others keep their defaults, and are not looked into.
 enum class Scope : uint8_t {
   whole,
+  admin,
   versions,
   whole_or_versions,  // `versions` for a file that has no other section
 };

@@ -7,6 +7,7 @@
 
 #include "app/inspect/attempts.h"
 #include "app/inspect/capture.h"
+#include "balancer/flight_route.h"
 
 namespace quicedge::app {
 namespace {
@@ -38,13 +39,21 @@ class Progress {
   wire::Instant due_ = std::chrono::steady_clock::now() + 500ms;
 };
 
+Attempts::Router router_for(const config::Config& config) {
+  if (config.proxy.routes.empty()) return nullptr;
+  return
+      [routes = balancer::RouteTable(config.proxy.routes)](const negotiation::FirstFlight& flight) {
+        return balancer::check_route(routes, flight.hello);
+      };
+}
+
 class Inspection {
  public:
   Inspection(const InspectOptions& options, Input& input)
       : options_(options), input_(input), capture_(input), progress_(input) {}
 
   Exit run(const config::Config& config) {
-    Attempts attempts(config.versions, {}, nullptr,
+    Attempts attempts(config.versions, config.edge.admission, router_for(config),
                       [this](const Finding& finding) { print(finding); });
     while (const auto frame = capture_.next()) {
       progress_.update(++frames_);

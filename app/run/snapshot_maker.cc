@@ -18,18 +18,18 @@ std::shared_ptr<const dataplane::EdgeSettings> SnapshotMaker::make(
   if (edge.tls.early_data && !replay_filter_) {
     replay_filter_ = std::make_shared<crypto::ReplayFilter>();
   }
-  return std::make_shared<dataplane::EdgeSettings>(dataplane::EdgeSettings{
-      .versions = versions,
-      .admission = edge.admission,
-      .server_id = edge.server_id,
-      .engine = std::make_shared<engine::Settings>(
-          engine::Settings{.transport = edge.transport,
-                           .tls = edge.tls,
-                           .secrets = edge.secrets.empty() ? own_secret_ : edge.secrets,
-                           .fully_deployed = versions.fully_deployed,
-                           .replay_filter = replay_filter_,
-                           .key_log = key_log_}),
-      .proxy = std::move(proxy)});
+  return std::make_shared<dataplane::EdgeSettings>(
+      dataplane::EdgeSettings{.versions = versions,
+                              .admission = edge.admission,
+                              .server_id = edge.server_id,
+                              .engine = std::make_shared<engine::Settings>(engine::Settings{
+                                  .transport = edge.transport,
+                                  .tls = edge.tls,
+                                  .secrets = edge.secrets.empty() ? own_secret_ : edge.secrets,
+                                  .fully_deployed = versions.fully_deployed,
+                                  .replay_filter = replay_filter_,
+                                  .key_log = key_log_}),
+                              .proxy = std::move(proxy)});
 }
 
 }  // namespace quicedge::app

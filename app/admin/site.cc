@@ -1,0 +1,135 @@
+#include "app/admin/site.h"
+
+#include <boost/json.hpp>
+
+#include "app/embedded.h"
+#include "wire/drop.h"
+
+namespace quicedge::app {
+namespace {
+
+namespace json = boost::json;
+
+const char* to_string(Condition condition) {
+  constexpr std::array kNames = {"ready", "draining", "link_down", "stalled"};
+  return kNames[static_cast<size_t>(condition)];
+}
+
+int64_t whole(double number) {
+  return static_cast<int64_t>(number);
+}
+
+template <typename Items, typename Show>
+json::array array_of(const Items& items, Show show) {
+  json::array array;
+  for (const auto& item : items) array.emplace_back(show(item));
+  return array;
+}
+
+json::object version_sets(const negotiation::VersionSets& sets) {
+  const auto name = [](wire::Version version) { return wire::to_string(version); };
+  return {{"acceptable", array_of(sets.acceptable, name)},
+          {"offered", array_of(sets.offered, name)},
+          {"fully_deployed", array_of(sets.fully_deployed, name)}};
+}
+
+json::object totals(const Metrics& metrics) {
+  auto frames = metrics.totals_by("device_frames_total", "direction");
+  auto bytes = metrics.totals_by("device_bytes_total", "direction");
+  return {{"frames_received", whole(frames["receive"])},
+          {"frames_sent", whole(frames["transmit"])},
+          {"bytes_received", whole(bytes["receive"])},
+          {"bytes_sent", whole(bytes["transmit"])},
+          {"handshakes", whole(metrics.total("handshakes_total"))},
+          {"requests", whole(metrics.total("http_requests_total"))},
+          {"server_errors", whole(metrics.totals_by("http_requests_total", "status")["5xx"])},
+          {"version_negotiations", whole(metrics.total("version_negotiations_total"))},
+          {"retries", whole(metrics.total("retries_total"))},
+          {"dropped", whole(metrics.total("dropped_packets_total"))},
+          {"device_dropped", whole(metrics.total("device_dropped_frames_total"))}};
+}
+
+// One object for each sample: its labels, and its value under `key`.
+json::array rows(const Metrics& metrics, std::string_view name, const char* key) {
+  return array_of(metrics.samples(name), [&](const auto& sample) {
+    json::object row;
+    for (const auto& [label, text] : sample.first) row[label] = text;
+    row[key] = whole(sample.second.value);
+    return row;
+  });
+}
+
+json::array drops(const Metrics& metrics) {
+  auto packets = metrics.totals_by("dropped_packets_total", "reason");
+  json::array rows;
+  for (const wire::DropReason& reason : wire::kDropReasons) {
+    const std::string name(reason.name);
+    if (packets[name] == 0) continue;
+    rows.push_back(json::object{{"reason", name},
+                                {"meaning", std::string(reason.meaning)},
+                                {"packets", whole(packets[name])}});
+  }
+  return rows;
+}
+
+json::array workers(const Metrics& metrics) {
+  auto busy = metrics.totals_by("worker_busy_seconds_total", "worker");
+  json::array rows;
+  for (size_t i = 0, count = busy.size(); i < count; ++i) {
+    rows.push_back(json::object{{"busy_seconds", busy[std::to_string(i)]}});
+  }
+  return rows;
+}
+
+json::array backends(const Metrics& metrics) {
+  const Metrics::Samples& failures = metrics.samples("backend_failures_total");
+  return array_of(metrics.samples("backend_up"), [&](const auto& sample) {
+    Metrics::LabelSet labels = sample.first;
+    const auto failed = failures.find(labels);
+    return json::object{{"pool", labels["pool"]},
+                        {"server", labels["server"]},
+                        {"up", sample.second.value > 0},
+                        {"failures", failed != failures.end() ? whole(failed->second.value) : 0}};
+  });
+}
+
+std::string status_json(const Overview& overview) {
+  const Metrics& metrics = overview.metrics;
+  const json::object status = {
+      {"release", kRelease},
+      {"state", to_string(overview.condition)},
+      {"uptime_seconds", std::chrono::duration<double>(overview.uptime).count()},
+      {"device", overview.device},
+      {"listeners", array_of(overview.listeners, std::mem_fn(&wire::Endpoint::to_string))},
+      {"versions", version_sets(overview.versions)},
+      {"last_reload_failed", metrics.total("last_reload_failed") > 0},
+      {"retry_active", metrics.total("retry_active") > 0},
+      {"connections", whole(metrics.total("connections"))},
+      {"totals", totals(metrics)},
+      {"version_mix", rows(metrics, "handshakes_total", "handshakes")},
+      {"drops", drops(metrics)},
+      {"workers", workers(metrics)},
+      {"backends", backends(metrics)},
+      {"certificates", rows(metrics, "certificate_expiry_timestamp_seconds", "expires")}};
+  return json::serialize(status) + "\n";
+}
+
+}  // namespace
+
+Page AdminSite::operator()(std::string_view path) const {
+  if (path == "/ready") {
+    const Condition now = condition();
+    return {.status = now == Condition::ready ? 200U : 503U,
+            .body = std::string(to_string(now)) + "\n"};
+  }
+  if (path == "/metrics") {
+    return {.type = "text/plain; version=0.0.4; charset=utf-8",
+            .body = overview().metrics.to_prometheus()};
+  }
+  if (path == "/status.json") return {.type = "application/json", .body = status_json(overview())};
+  if (path == "/status") return {.type = "text/html; charset=utf-8", .body = kStatusPage};
+  return {.status = 404,
+          .body = "The pages here are /status, /status.json, /metrics and /ready.\n"};
+}
+
+}  // namespace quicedge::app

@@ -1,0 +1,29 @@
+// The pages of the admin endpoint.
+#pragma once
+
+#include "app/admin/http.h"
+#include "app/admin/metrics.h"
+#include "negotiation/settings.h"
+
+namespace quicedge::app {
+
+enum class Condition : uint8_t { ready, draining, link_down, stalled };
+
+// All that the pages can show of a running edge. It holds no secret, so neither do they.
+struct Overview {
+  Condition condition{};
+  wire::Duration uptime{};
+  std::string device;
+  std::vector<wire::Endpoint> listeners;
+  negotiation::VersionSets versions;
+  Metrics metrics;
+};
+
+struct AdminSite {
+  std::function<Condition()> condition;
+  std::function<Overview()> overview;
+
+  Page operator()(std::string_view path) const;
+};
+
+}  // namespace quicedge::app

@@ -1,0 +1,28 @@
+#include "app/config/process.h"
+
+namespace quicedge::app::config {
+
+ProcessSettings read_process(const Table& root) {
+  using Level = ProcessSettings::LogLevel;
+  const Table table = root["process"].table();
+  ProcessSettings settings{.user = table["user"].string()};
+  if (settings.user &&
+      (settings.user->empty() || wire::printable(*settings.user) != *settings.user)) {
+    table["user"].error(R"(this is not the name of a user; write one such as "quicedge")");
+  }
+  assign(settings.drain_timeout, table["drain_timeout"].duration(wire::Duration::zero()));
+  assign(settings.log_level, table["log_level"].choice<Level>({{"debug", Level::debug},
+                                                               {"info", Level::info},
+                                                               {"warning", Level::warning},
+                                                               {"error", Level::error}}));
+  return settings;
+}
+
+std::optional<wire::Endpoint> read_admin(const Table& root) {
+  const Table admin = root["admin"].table();
+  const Value address = admin["address"];
+  if (admin) address.required(R"("127.0.0.1:9464")");
+  return address.endpoint();
+}
+
+}  // namespace quicedge::app::config

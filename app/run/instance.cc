@@ -1,0 +1,94 @@
+#include "app/run/instance.h"
+
+#include "app/run/privileges.h"
+
+namespace quicedge::app {
+namespace {
+
+using dataplane::Edge;
+using dataplane::Service;
+
+// Even an idle worker begins several turns a second.
+constexpr auto kLongestTurn = std::chrono::seconds(5);
+
+void report_certificates(const crypto::Identities& identities, wire::MetricSink& sink) {
+  for (const auto& [name, identity] : identities.all()) {
+    wire::WallTime earliest = wire::WallTime::max();
+    for (const auto& certificate : identity.certificates) {
+      earliest = std::min(earliest, certificate->not_after());
+    }
+    sink.gauge("certificate_expiry_timestamp_seconds",
+               "When the first of the certificates served for this name expires.", {{"name", name}},
+               std::chrono::system_clock::to_time_t(earliest));
+  }
+}
+
+}  // namespace
+
+Instance::Instance(const config::Config& config) : device_(config.dataplane), dataplane_(device_) {
+  drop_privileges(config.process.user);
+  services_.emplace();
+  settings_ = make_settings(config);
+  dataplane_.start([this](const dataplane::WorkerContext& worker) {
+    auto edge = std::make_unique<Edge>(worker, *services_, settings_);
+    edges_.push_back(edge.get());
+    return edge;
+  });
+}
+
+std::shared_ptr<const dataplane::EdgeSettings> Instance::make_settings(
+    const config::Config& config) {
+  return snapshots_.make(config.edge, config.versions, services_->configure(config.proxy));
+}
+
+void Instance::reconfigure(const config::Config& config) {
+  auto settings = make_settings(config);
+  dataplane_.for_each_service(
+      [&](Service& service) { static_cast<Edge&>(service).reconfigure(settings); });
+  const std::lock_guard lock(mutex_);
+  settings_.swap(settings);
+}
+
+void Instance::drain() {
+  draining_ = true;
+  dataplane_.for_each_service([](Service& service) { static_cast<Edge&>(service).drain(); });
+}
+
+uint64_t Instance::open_connections() const {
+  uint64_t count = 0;
+  for (const Edge* edge : edges_) count += edge->open_connections();
+  return count;
+}
+
+bool Instance::workers_are_turning() const {
+  return std::chrono::steady_clock::now() - std::ranges::min(dataplane_.heartbeats()) <
+         kLongestTurn;
+}
+
+Condition Instance::condition() const {
+  if (draining_) return Condition::draining;
+  if (!workers_are_turning()) return Condition::stalled;
+  return dataplane_.link_is_up() ? Condition::ready : Condition::link_down;
+}
+
+Overview Instance::overview() const {
+  std::unique_lock lock(mutex_);
+  const auto settings = settings_;
+  lock.unlock();
+
+  Overview overview{.condition = condition(),
+                    .uptime = std::chrono::steady_clock::now() - start_,
+                    .device = device_.device,
+                    .listeners = device_.listeners,
+                    .versions = settings->versions};
+  Metrics& metrics = overview.metrics;
+  dataplane_.report(metrics);
+  services_->report(metrics);
+  report_certificates(settings->engine->tls.identities, metrics);
+  metrics.gauge("ready", "1 while /ready succeeds.", {}, overview.condition == Condition::ready);
+  metrics.gauge("uptime_seconds", "Time since the start.", {},
+                std::chrono::duration<double>(overview.uptime).count());
+  return overview;
+}
+
+}  // namespace quicedge::app

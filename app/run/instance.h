@@ -1,0 +1,45 @@
+#pragma once
+
+#include <mutex>
+
+#include "app/admin/site.h"
+#include "app/config/config.h"
+#include "app/run/snapshot_maker.h"
+#include "dataplane/edge.h"
+
+namespace quicedge::app {
+
+// One running edge: its device, its workers, and the settings that they share.
+class Instance {
+ public:
+  // Opens the device, gives up privileges and starts to serve. Throws a sentence for the operator.
+  explicit Instance(const config::Config& config);
+
+  // Swaps all that can change while running. If it throws, nothing has changed.
+  void reconfigure(const config::Config& config);
+  void drain();
+  uint64_t open_connections() const;
+
+  // These may be called from any thread.
+  Condition condition() const;
+  bool workers_are_turning() const;
+  Overview overview() const;
+
+ private:
+  std::shared_ptr<const dataplane::EdgeSettings> make_settings(const config::Config& config);
+
+  const wire::Instant start_ = std::chrono::steady_clock::now();
+  const dataplane::Settings device_;
+  SnapshotMaker snapshots_;
+
+  mutable std::mutex mutex_;  // of settings_; workers have their own pointers
+  std::shared_ptr<const dataplane::EdgeSettings> settings_;
+  std::atomic<bool> draining_ = false;
+
+  // Its threads start without privileges, and it outlives the workers.
+  std::optional<engine::ProxyServices> services_;
+  dataplane::Dataplane dataplane_;
+  std::vector<const dataplane::Edge*> edges_;
+};
+
+}  // namespace quicedge::app

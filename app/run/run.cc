@@ -1,0 +1,222 @@
+#include "app/run/run.h"
+
+#include <spdlog/sinks/stdout_sinks.h>
+#include <spdlog/spdlog.h>
+
+#include <csignal>
+
+#include "app/embedded.h"
+#include "app/run/instance.h"
+#include "app/run/privileges.h"
+#include "app/run/service_manager.h"
+#include "crypto/library.h"
+
+namespace quicedge::app {
+namespace {
+
+using namespace std::chrono_literals;
+using Clock = std::chrono::steady_clock;
+
+// Blocked in this thread, and so in all that it starts, these wait until they are asked for.
+class Signals {
+ public:
+  Signals() {
+    sigemptyset(&set_);
+    for (const int number : {SIGHUP, SIGINT, SIGTERM}) sigaddset(&set_, number);
+    pthread_sigmask(SIG_SETMASK, &set_, nullptr);
+    // A log that has lost its reader, or has outgrown its limit, must not end the process.
+    std::signal(SIGPIPE, SIG_IGN);
+    std::signal(SIGXFSZ, SIG_IGN);
+  }
+
+  // The signal's number, or -1 if none came in time.
+  int wait(wire::Duration limit) const {
+    const timespec timeout{limit / 1s, (limit % 1s).count()};
+    return sigtimedwait(&set_, nullptr, &timeout);
+  }
+
+ private:
+  sigset_t set_{};
+};
+
+void start_log() {
+  spdlog::set_default_logger(spdlog::stderr_logger_mt("quicedge"));
+  const bool stamped_by_journal = std::getenv("JOURNAL_STREAM") != nullptr;
+  spdlog::set_pattern(stamped_by_journal ? "%l: %v" : "%Y-%m-%dT%H:%M:%S.%eZ %l: %v",
+                      spdlog::pattern_time_type::utc);
+}
+
+void set_log_level(config::ProcessSettings::LogLevel level) {
+  constexpr std::array kLevels = {spdlog::level::debug, spdlog::level::info, spdlog::level::warn,
+                                  spdlog::level::err};
+  spdlog::set_level(kLevels[static_cast<size_t>(level)]);
+}
+
+// The values that only a restart changes.
+class Fixed {
+ public:
+  explicit Fixed(const config::Config& config)
+      : device_(config.dataplane),
+        server_id_(config.edge.server_id),
+        admin_(config.admin),
+        user_(config.process.user) {}
+
+  std::vector<std::string_view> keys_changed_in(const config::Config& next) const {
+    std::vector<std::string_view> keys;
+    const auto compare = [&](std::string_view key, const auto& running, const auto& wanted) {
+      if (running != wanted) keys.push_back(key);
+    };
+    compare("dataplane.driver", device_.driver, next.dataplane.driver);
+    compare("dataplane.device", device_.device, next.dataplane.device);
+    compare("dataplane.workers", device_.workers, next.dataplane.workers);
+    compare("dataplane.cores", device_.cores, next.dataplane.cores);
+    compare("dataplane.idle", device_.idle, next.dataplane.idle);
+    compare("dataplane.mtu", device_.mtu, next.dataplane.mtu);
+    compare("listener.address", device_.listeners, next.dataplane.listeners);
+    if (keys.empty()) compare("dataplane", device_, next.dataplane);
+    compare("cluster.server_id", server_id_, next.edge.server_id);
+    compare("admin.address", admin_, next.admin);
+    compare("process.user", user_, next.process.user);
+    return keys;
+  }
+
+ private:
+  dataplane::Settings device_;
+  std::optional<uint32_t> server_id_;
+  std::optional<wire::Endpoint> admin_;
+  std::optional<std::string> user_;
+};
+
+// The main thread: it answers signals and the service manager, and leaves packets to the workers.
+class Supervisor {
+ public:
+  Supervisor(std::string file, const config::Config& config, const Signals& signals)
+      : file_(std::move(file)),
+        signals_(signals),
+        fixed_(config),
+        drain_timeout_(config.process.drain_timeout) {
+    // Bound first, while there are privileges, and before the device for what may be a second
+    // start.
+    if (config.admin) admin_.emplace(*config.admin);
+    instance_.emplace(config);
+    if (admin_) {
+      admin_->start(
+          AdminSite{[this] { return instance_->condition(); }, [this] { return overview(); }});
+      spdlog::info("Status at http://{}/status", config.admin->to_string());
+    }
+    for (const wire::Endpoint& listener : config.dataplane.listeners) {
+      spdlog::info("Listening on {} ({})", listener.to_string(), config.dataplane.device);
+    }
+    spdlog::info("Ready: quicedge {}, {} worker{}, accepting {}", kRelease,
+                 config.dataplane.workers, config.dataplane.workers == 1 ? "" : "s",
+                 wire::to_string(config.versions.acceptable));
+    manager_.ready("Serving");
+  }
+
+  void serve() {
+    int signal = 0;
+    while (signal != SIGTERM && signal != SIGINT) {
+      signal = wait(1s);
+      if (signal == SIGHUP) reload();
+    }
+    manager_.stopping(signal == SIGTERM ? "Draining" : "Stopping");
+    if (signal == SIGTERM) drain();
+    if (const uint64_t left = instance_->open_connections()) {
+      spdlog::warn("Closing the connections that are still open: {}", left);
+    }
+  }
+
+ private:
+  int wait(wire::Duration limit) const {
+    if (const auto watchdog = manager_.watchdog()) {
+      if (instance_->workers_are_turning()) manager_.alive();
+      limit = std::min(limit, *watchdog / 3);
+    }
+    return signals_.wait(limit);
+  }
+
+  void reload() {
+    manager_.reloading();
+    const bool done = try_reload();
+    (done ? reloads_ : failed_reloads_).add();
+    last_reload_failed_ = !done;
+    if (done) {
+      spdlog::info("Reloaded {}", file_);
+    } else {
+      spdlog::error("Reload failed; the earlier configuration stays in force");
+    }
+    manager_.ready(done ? "Serving" : "Reload failed; serving the earlier configuration");
+  }
+
+  bool try_reload() try {
+    config::Problems problems(file_);
+    const auto config = config::load(file_, problems);
+    for (const std::string& line : problems.lines()) {
+      spdlog::log(config ? spdlog::level::warn : spdlog::level::err, "{}", line);
+    }
+    if (!config) return false;
+    instance_->reconfigure(*config);
+    drain_timeout_ = config->process.drain_timeout;
+    set_log_level(config->process.log_level);
+    for (const std::string_view key : fixed_.keys_changed_in(*config)) {
+      spdlog::warn("{} has changed, which needs a restart; the running value stays", key);
+    }
+    return true;
+  } catch (const std::exception& error) {
+    spdlog::error("{}", error.what());
+    return false;
+  }
+
+  void drain() {
+    const wire::Instant deadline = Clock::now() + drain_timeout_;
+    instance_->drain();
+    spdlog::info("Draining, for at most {} s; SIGINT stops at once",
+                 std::chrono::duration<double>(drain_timeout_).count());
+    while (instance_->open_connections() > 0 && Clock::now() < deadline) {
+      if (wait(10ms) == SIGINT) return;
+    }
+  }
+
+  Overview overview() const {
+    Overview overview = instance_->overview();
+    Metrics& metrics = overview.metrics;
+    constexpr std::string_view kHelp = "Reloads of the configuration, by result.";
+    metrics.counter("reloads_total", kHelp, {{"result", "done"}}, reloads_.value());
+    metrics.counter("reloads_total", kHelp, {{"result", "failed"}}, failed_reloads_.value());
+    metrics.gauge("last_reload_failed", "1 from a reload that fails until one is done.", {},
+                  last_reload_failed_);
+    metrics.gauge("build_info", "Always 1.",
+                  {{"release", kRelease}, {"tls", crypto::tls_library()}}, 1);
+    return overview;
+  }
+
+  const std::string file_;
+  const Signals& signals_;
+  const ServiceManager manager_;
+  const Fixed fixed_;
+  wire::Duration drain_timeout_;
+  wire::Counter reloads_, failed_reloads_;
+  std::atomic<bool> last_reload_failed_ = false;
+  std::optional<Instance> instance_;
+  std::optional<HttpServer> admin_;  // last, because its thread reads all the rest
+};
+
+}  // namespace
+
+Exit run(const std::string& file) {
+  auto config = load_config(file);
+  if (!config) return Exit::usage;
+  const Signals signals;
+  start_log();
+  set_log_level(config->process.log_level);
+  raise_descriptor_limit();
+  {
+    Supervisor supervisor(file, *config, signals);
+    config.reset();  // or its keys would stay in memory after a reload has replaced them
+    supervisor.serve();
+  }
+  spdlog::info("Stopped");
+  return Exit::done;
+}
+
+}  // namespace quicedge::app

@@ -1,0 +1,154 @@
+#include "app/status.h"
+
+#include <fmt/core.h>
+
+#include <boost/json.hpp>
+#include <thread>
+
+#include "app/admin/http.h"
+
+namespace quicedge::app {
+namespace {
+
+namespace json = boost::json;
+
+// Whatever answers at that address, its words stay text.
+std::string text(const json::value& value) {
+  if (value.is_string()) return wire::printable(std::string_view(value.get_string()));
+  if (!value.is_array()) return wire::printable(json::serialize(value));
+  std::string items;
+  for (const json::value& item : value.get_array())
+    items += (items.empty() ? "" : ", ") + text(item);
+  return items.empty() ? "none" : items;
+}
+
+double number(const json::value& value) {
+  return value.to_number<double>();
+}
+
+json::value fetch(const wire::Endpoint& admin) {
+  const Page page = http_get(admin, "/status.json");
+  if (page.status != 200) throw std::runtime_error(fmt::format("HTTP status {}", page.status));
+  json::error_code error;
+  json::value status = json::parse(page.body, error);
+  if (error || !status.is_object() || !status.get_object().contains("state")) {
+    throw std::runtime_error("the answer is not quicedge's");
+  }
+  return status;
+}
+
+class Report {
+ public:
+  Report(const json::value& before, const json::value& now) : before_(before), now_(now) {}
+
+  void print() const {
+    print_heading();
+    print_rates();
+    table("version_mix", "VERSIONS", "HANDSHAKES", [](const json::value& row) {
+      if (row.at("handshakes") == 0) return;
+      line(text(row.at("original")) + " -> " + text(row.at("negotiated")),
+           text(row.at("handshakes")));
+    });
+    table("drops", "DROPS", "PACKETS", [](const json::value& row) {
+      line(text(row.at("reason")), text(row.at("packets")), text(row.at("meaning")));
+    });
+    table("backends", "BACKENDS", "HEALTH", [](const json::value& row) {
+      line(text(row.at("pool")) + " " + text(row.at("server")),
+           row.at("up").as_bool() ? "up" : "DOWN", text(row.at("failures")) + " failures");
+    });
+    table("workers", "WORKERS", "BUSY", [this, index = 0](const json::value&) mutable {
+      const double share = rate(fmt::format("/workers/{}/busy_seconds", index));
+      line(std::to_string(index++), fmt::format("{:.1f}%", 100 * share));
+    });
+    table("certificates", "CERTIFICATES", "DAYS LEFT", [](const json::value& row) {
+      const double days = (number(row.at("expires")) - std::time(nullptr)) / 86400;
+      line(text(row.at("name")), days < 0 ? "EXPIRED" : fmt::format("{:.0f}", std::floor(days)));
+    });
+  }
+
+ private:
+  static void line(std::string_view name, std::string_view value, std::string_view note = "") {
+    fmt::print("{:32} {:>14}{}{}\n", name, value, note.empty() ? "" : "  ", note);
+  }
+
+  template <typename PrintRow>
+  void table(const char* key, const char* title, const char* column, PrintRow print_row) const {
+    const json::array& rows = now_.at(key).as_array();
+    if (rows.empty()) return;
+    fmt::print("\n");
+    line(title, column);
+    for (const json::value& row : rows) print_row(row);
+  }
+
+  double growth(const std::string& pointer) const {
+    return number(now_.at_pointer(pointer)) - number(before_.at_pointer(pointer));
+  }
+  double rate(const std::string& pointer) const {
+    return growth(pointer) / growth("/uptime_seconds");
+  }
+
+  void print_heading() const {
+    const auto seconds = static_cast<int64_t>(number(now_.at("uptime_seconds")));
+    const json::value& sets = now_.at("versions");
+    fmt::print("quicedge {}: {}, up {}d {:02}:{:02}:{:02}, open connections: {}\n",
+               text(now_.at("release")), text(now_.at("state")), seconds / 86400,
+               seconds / 3600 % 24, seconds / 60 % 60, seconds % 60, text(now_.at("connections")));
+    fmt::print("{} on {}\n", text(now_.at("listeners")), text(now_.at("device")));
+    fmt::print("Acceptable: {}. Offered: {}. Fully deployed: {}.\n", text(sets.at("acceptable")),
+               text(sets.at("offered")), text(sets.at("fully_deployed")));
+    if (now_.at("last_reload_failed").as_bool())
+      fmt::print("The last reload failed; see the log.\n");
+    if (now_.at("retry_active").as_bool()) fmt::print("New clients must answer a Retry first.\n");
+  }
+
+  void print_rates() const {
+    fmt::print("\n");
+    line("TRAFFIC", "A SECOND", fmt::format("{:>16}", "IN ALL"));
+    for (const auto& total : now_.at("totals").as_object()) {
+      const std::string key(total.key());
+      line(wire::printable(key), fmt::format("{:.0f}", rate("/totals/" + key)),
+           fmt::format("{:>16}", text(total.value())));
+    }
+  }
+
+  const json::value& before_;
+  const json::value& now_;
+};
+
+std::optional<wire::Endpoint> find_admin(const StatusOptions& options) {
+  if (options.config.empty()) {
+    const auto address = wire::Endpoint::parse(options.address);
+    if (!address)
+      complain("give the admin endpoint's IP address and port, such as 127.0.0.1:9464.");
+    return address;
+  }
+  const auto config = load_config(options.config, config::Scope::admin);
+  if (config && !config->admin) {
+    complain(options.config + " has no [admin] section; add one with an address, and restart.");
+  }
+  return config ? config->admin : std::nullopt;
+}
+
+}  // namespace
+
+Exit status(const StatusOptions& options) {
+  const auto admin = find_admin(options);
+  if (!admin) return Exit::usage;
+  try {
+    json::value now = fetch(*admin);
+    if (options.json) {
+      fmt::print("{}\n", json::serialize(now));
+    } else {
+      std::this_thread::sleep_for(std::chrono::seconds(1));
+      const json::value before = std::exchange(now, fetch(*admin));
+      Report(before, now).print();
+    }
+    return now.at("state") == "ready" ? Exit::done : Exit::failed;
+  } catch (const std::exception& error) {
+    complain(fmt::format("no status from {} ({}); is quicedge running, with that admin.address?",
+                         admin->to_string(), error.what()));
+    return Exit::failed;
+  }
+}
+
+}  // namespace quicedge::app
