@@ -33,7 +33,6 @@ def test_record(name, network, client, certificate, tmp_path):
     flags, act = SCENES[name]
     host = network.add_host("192.0.2.20")
     host.run("ethtool", "-K", "eth0", "tx", "off")  # so that frames are seen as they are on a wire
-    network.client.run("ethtool", "-K", host.port, "tx", "off")
     tap = host.socket(socket.AF_PACKET, socket.SOCK_DGRAM, ALL_PROTOCOLS)
     tap.bind(("eth0", 3))
     act(client, QuicBackend(host, "192.0.2.20", 443, certificate, tmp_path, *flags))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from email.message import Message
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-from . import wait_until
+from . import PATIENCE, wait_until
 from .clients import peer
 
 
@@ -79,7 +79,7 @@ class HttpBackend(ThreadingHTTPServer):
 
     def wait_for_request(self, prefix="/"):
         return wait_until(lambda: next((r for r in self.requests if r.path.startswith(prefix)), None),
-                          f"a request for {prefix}", timeout=90)
+                          f"a request for {prefix}", timeout=2 * PATIENCE)
 
     def process_request(self, request, client_address):
         self.connections.append(request)

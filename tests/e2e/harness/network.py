@@ -135,8 +135,9 @@ class Network:
         host = Namespace(self.folder)
         host.port = f"port{len(self.namespaces)}"
         self.namespaces.append(host)
+        # Left to itself, veth carries a batch of datagrams (UDP GSO) as one frame, as no wire does.
         self.client.ip(f"link add {host.port} type veth peer name eth0 netns {host.name}",
-                       f"link set {host.port} master eth0 up")
+                       f"link set {host.port} gso_max_segs 1 master eth0 up")
         host.ip("link set eth0 up",
                 *(f"address add {a}/{64 if ':' in a else 24} dev eth0" for a in addresses))
         wait_until(lambda: "state forwarding" in self.client.run(
