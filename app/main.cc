@@ -5,6 +5,7 @@
 
 #include "app/command.h"
 #include "app/embedded.h"
+#include "app/doctor.h"
 #include "app/inspect/inspect.h"
 #include "app/rollout.h"
 #include "app/run/run.h"
@@ -23,6 +24,7 @@ class CommandLine {
     app_.footer("Exit status: 0 done, 1 failed, 2 wrong usage or configuration.");
     add_run();
     add_check();
+    add_doctor();
     add_status();
     add_inspect();
     add_rollout();
@@ -70,6 +72,12 @@ class CommandLine {
         app.add_option("address", status_.address, "Its admin endpoint (default: 127.0.0.1:9464)");
     config_option(app, status_.config, "Take the address from this file")->excludes(address);
     app.add_flag("--json", status_.json, "Print /status.json");
+  }
+
+  void add_doctor() {
+    CLI::App& app = command("doctor", "Check that this machine can run a configuration",
+                            [this] { return doctor(config_); });
+    config_option(app, config_)->required();
   }
 
   void add_inspect() {

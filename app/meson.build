@@ -31,6 +31,7 @@ app = declare_dependency(
       'config/text.cc',
       'config/units.cc',
       'config/versions.cc',
+      'doctor.cc',
       'inspect/attempts.cc',
       'inspect/capture.cc',
       'inspect/finding.cc',

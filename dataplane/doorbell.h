@@ -2,7 +2,7 @@
 
 #include <atomic>
 
-#include "dataplane/descriptor.h"
+#include "engine/proxy/descriptor.h"
 #include "wire/instant.h"
 
 namespace quicedge::dataplane {
@@ -32,7 +32,7 @@ class Doorbell {
 
   // Both sides exchange it, so whichever comes second sees all that the first did before.
   alignas(64) std::atomic<int> state_{kAwake};
-  Descriptor event_;
+  engine::Descriptor event_;
   bool device_failed_ = false;
 };
 

@@ -78,7 +78,7 @@ std::string to_string(const wire::MacAddress& mac) {
 void throw_refusal(const Settings& settings, std::string_view step, int error) {
   const std::string cause = error == 0 ? "" : fmt::format(" ({})", rte_strerror(std::abs(error)));
   throw DeviceError(
-      fmt::format("DPDK could not {} {}{}; run with --log-level debug to see the driver's reason.",
+      fmt::format("DPDK could not {} {}{}; set log_level = \"debug\" under [process] to see why.",
                   step, settings.device, cause));
 }
 

@@ -3,7 +3,7 @@
 
 #include <net/if.h>
 
-#include "dataplane/descriptor.h"
+#include "engine/proxy/descriptor.h"
 #include "wire/address.h"
 
 namespace quicedge::dataplane {
@@ -39,7 +39,7 @@ class Interface {
 
   std::string name_;
   unsigned index_;
-  Descriptor socket_;
+  engine::Descriptor socket_;
 };
 
 // Whether the kernel has this address, on any interface.

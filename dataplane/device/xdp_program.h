@@ -1,7 +1,7 @@
 #pragma once
 
-#include "dataplane/descriptor.h"
 #include "dataplane/settings.h"
+#include "engine/proxy/descriptor.h"
 
 namespace quicedge::dataplane {
 
@@ -20,9 +20,9 @@ class XdpProgram {
   bool is_native() const { return native_; }
 
  private:
-  Descriptor claims_;
-  Descriptor sockets_;
-  Descriptor link_;
+  engine::Descriptor claims_;
+  engine::Descriptor sockets_;
+  engine::Descriptor link_;
   bool native_ = true;
 };
 
