@@ -1,0 +1,239 @@
+#include <random>
+
+#include "tests/support/vectors.h"
+#include "tests/unit/negotiation/door.h"
+
+namespace quicedge::testing {
+namespace {
+
+void expect_whole(const Verdict& verdict, const Buffer& message) {
+  ASSERT_EQ(verdict.decision, Decision::accept) << verdict.reason;
+  EXPECT_EQ(wire::to_buffer(*verdict.flight->reassembly.message()), message);
+  EXPECT_EQ(verdict.flight->hello.server_name, "example.test");
+}
+
+TEST(FirstFlight, ThePublishedClientInitialsAreRead) {
+  for (const VersionVectors& vectors : kVectors) {
+    const Verdict verdict = Door().send(hex(vectors.client_packet));
+    EXPECT_EQ(verdict.flight->negotiated, vectors.version);
+    EXPECT_EQ(verdict.flight->hello.server_name, "example.com");
+    EXPECT_EQ(verdict.flight->hello.alpn, std::vector<std::string_view>{"alpn"});
+  }
+}
+
+TEST(FirstFlight, OfTwoToFiveDatagramsIsHeldAndReadWholeInEveryOrder) {
+  for (const Version version : {Version::v1, Version::v2}) {
+    for (size_t count = 2; count <= 5; ++count) {
+      const Buffer message = Hello{.padding = 1100 * (count - 1)}.bytes();
+      std::vector<Buffer> datagrams = Sender{version}.flight(message);
+      ASSERT_EQ(datagrams.size(), count);
+      const Buffer first = datagrams.front();
+      std::ranges::sort(datagrams);
+      Door door;
+      do {
+        const Verdict verdict = door.send(datagrams);
+        expect_whole(verdict, message);
+        EXPECT_EQ(verdict.flight->datagrams.size(), count);
+        EXPECT_EQ(verdict.flight->datagrams.front().payload, first);
+      } while (std::ranges::next_permutation(datagrams).found);
+      EXPECT_EQ(door.listener.flights().bytes(), 0U);
+    }
+  }
+}
+
+TEST(FirstFlight, MayBeginWithAnyPacketNumberAndAnyFrame) {
+  const Buffer message = Hello{}.bytes();
+  const Buffer acks =
+      hex("0205000100010103000000000102"
+          "03");
+  for (const auto& [number, size] : {std::pair{1U, 1}, {200U, 1}, {60000U, 2}, {0x7fffffffU, 4}}) {
+    for (const Buffer& before : {Buffer{1}, Buffer(300), Buffer{0, 1, 0, 0, 1}, acks}) {
+      Sender sender{.number = number, .number_size = static_cast<uint8_t>(size)};
+      expect_whole(Door().send(sender.initial(before + crypto_frame(message))), message);
+    }
+  }
+}
+
+TEST(FirstFlight, PacketNumbersMayWrapTheirShortEncoding) {
+  const Buffer message = Hello{.padding = 3000}.bytes();
+  expect_whole(Door().send(Sender{.number = 255, .number_size = 1}.flight(message)), message);
+}
+
+TEST(FirstFlight, ZerosOrJunkMayFollowThePacket) {
+  const Buffer message = Hello{}.bytes();
+  for (const uint8_t filler : {0x00, 0xff, 0xc0}) {
+    expect_whole(Door().send(Sender{}.initial(crypto_frame(message), 0) + Buffer(1100, filler)),
+                 message);
+  }
+}
+
+TEST(FirstFlight, MaySpanInitialsCoalescedInOneDatagram) {
+  const Buffer message = Hello{}.bytes();
+  Sender sender;
+  const Buffer first = sender.initial(crypto_frame(message, 50), 0) + sender.zero_rtt();
+  expect_whole(Door().send(first + sender.initial(crypto_frame(message, 0, 50))), message);
+}
+
+TEST(FirstFlight, TinyShuffledOverlappingFramesAreReassembled) {
+  for (unsigned seed = 0; seed < 100; ++seed) {
+    SCOPED_TRACE(seed);
+    std::mt19937 random(seed);
+    const Buffer message = Hello{.padding = 1 + random() % 1500}.bytes();
+    std::vector<Buffer> frames;
+    for (size_t at = 0; at < message.size();) {
+      const size_t step = 1 + random() % 12;
+      frames.push_back(crypto_frame(message, at, step + random() % 6) + Buffer(random() % 2, 1));
+      at += step;
+    }
+    std::ranges::shuffle(frames, random);
+
+    Door door;
+    Sender sender;
+    Verdict verdict;
+    for (size_t next = 0; next < frames.size() && verdict.decision == Decision::incomplete;) {
+      Buffer packet;
+      while (next < frames.size() && packet.size() < 1100)
+        packet = std::move(packet) + frames[next++];
+      verdict = door.send(sender.initial(packet));
+    }
+    expect_whole(verdict, message);
+  }
+}
+
+TEST(FirstFlight, ALaterInitialWithTheServersIdKeepsTheKeysOfTheFirst) {
+  const Buffer message = Hello{.padding = 1500}.bytes();
+  for (const Buffer& servers_id : {Buffer(4, 0xaa), Buffer(8, 0xaa), Buffer(20, 0xaa)}) {
+    Sender sender;
+    const Buffer first = sender.initial(crypto_frame(message, 0, 1000));
+    sender.header_dcid = servers_id;
+    const Verdict verdict = Door().send({first, sender.initial(crypto_frame(message, 1000))});
+    expect_whole(verdict, message);
+    EXPECT_EQ(wire::to_buffer(verdict.flight->dcid.bytes()), sender.dcid);
+  }
+}
+
+TEST(FirstFlight, EarlyDataThatComesBeforeTheInitialIsHeldBehindIt) {
+  const Buffer message = Hello{}.bytes();
+  for (const Version version : {Version::v1, Version::v2}) {
+    Sender sender{version};
+    const Buffer initial = sender.initial(crypto_frame(message));
+    const Verdict verdict = Door().send({sender.zero_rtt(), sender.zero_rtt(), initial});
+    expect_whole(verdict, message);
+    ASSERT_EQ(verdict.flight->datagrams.size(), 3U);
+    EXPECT_EQ(verdict.flight->datagrams[0].payload, initial);
+  }
+}
+
+TEST(FirstFlight, TwoFromOnePortStayApart) {
+  const auto one = Sender{}.flight(Hello{.name = "one", .padding = 1500}.bytes());
+  const auto two =
+      Sender{.dcid = Buffer(8, 2)}.flight(Hello{.name = "two", .padding = 1500}.bytes());
+  Door door;
+  EXPECT_EQ(door.send({one[0], two[1], one[1]}).flight->hello.server_name, "one");
+  EXPECT_EQ(door.send(two[0]).flight->hello.server_name, "two");
+}
+
+TEST(FirstFlight, SurvivesAForgeryInItsMidst) {
+  const Buffer message = Hello{.padding = 1500}.bytes();
+  const auto datagrams = Sender{}.flight(message);
+  Buffer forged = datagrams[1];
+  forged.back() ^= 1;
+  Door door;
+  door.send(datagrams[0]);
+  EXPECT_EQ(door.send(forged).decision, Decision::drop);
+  EXPECT_EQ(door.drops[Drop::undecryptable_initial], 1U);
+  expect_whole(door.send(datagrams[1]), message);
+}
+
+TEST(FirstFlight, WrongFramesCloseWithTheirCodes) {
+  const Buffer message = Hello{}.bytes();
+  const Buffer other = Hello{.name = "elsewhere.ex"}.bytes();
+  const std::pair<Buffer, TransportError> cases[] = {
+      {hex("0800"), TransportError::protocol_violation},
+      {crypto_frame(message, 0, 130) + crypto_frame(other, 60), TransportError::protocol_violation},
+      {hex("06007fff"), TransportError::frame_encoding_error},
+      {hex("020000bfffffff"), TransportError::frame_encoding_error},
+      {hex("06ffffffffffffffff01aa"), TransportError::crypto_buffer_exceeded},
+      {hex("06000401004000"), TransportError::crypto_buffer_exceeded},
+      {hex("06000402000000"), TransportError::tls_unexpected_message},
+  };
+  for (const auto& [frames, error] : cases) {
+    Door door;
+    EXPECT_EQ(door.send(Sender{}.initial(frames)).decision, Decision::close)
+        << wire::to_hex(frames);
+    EXPECT_EQ(door.close_code(), error) << wire::to_hex(frames);
+    EXPECT_EQ(door.listener.flights().size(), 0U);
+  }
+}
+
+TEST(FirstFlight, WhatCannotStartAConnectionIsACountedDrop) {
+  const Buffer frames = crypto_frame(Hello{}.bytes());
+  Buffer greased = Sender{}.initial(frames);
+  greased[0] &= ~wire::kFixedBit;
+  const std::pair<Buffer, Drop> cases[] = {
+      {Sender{}.initial(frames, 1199), Drop::small_datagram},
+      {Sender{.dcid = Buffer(7)}.initial(frames), Drop::malformed_packet},
+      {Sender{.dcid = Buffer(21)}.initial(frames), Drop::malformed_packet},
+      {greased, Drop::malformed_packet},
+      {hex("c000000001ff"), Drop::malformed_packet},
+      {hex("c000000001080000000000000000000003aabbcc") + Buffer(1200), Drop::undecryptable_initial},
+      {hex("e00000000100000100"), Drop::unknown_connection},
+      {hex("f0000000010000") + Buffer(1200), Drop::server_packet},
+      {Sender{}.initial(hex("1c000000")), Drop::flight_abandoned},
+  };
+  for (const auto& [datagram, reason] : cases) {
+    SCOPED_TRACE(wire::describe(reason).name);
+    Door door;
+    EXPECT_EQ(door.send(datagram).decision, Decision::drop);
+    EXPECT_TRUE(door.reply.empty());
+    EXPECT_EQ(door.drops[reason], 1U);
+  }
+}
+
+TEST(FirstFlight, OfTheLargestSizeIsRead) {
+  const size_t padding = negotiation::Reassembly::kMaxSize - Hello{}.bytes().size() - 4;
+  const Buffer message = Hello{.padding = padding}.bytes();
+  expect_whole(Door().send(Sender{}.flight(message)), message);
+}
+
+TEST(FirstFlight, IsGivenUpAfterTooManyDatagrams) {
+  Door door;
+  Sender sender;
+  for (int i = 0; i < 30; ++i) door.send(sender.zero_rtt());
+  EXPECT_EQ(door.drops[Drop::flight_limit], 10U);
+  for (int i = 0; i < 20; ++i) door.send(sender.initial(Buffer{1}));
+  EXPECT_EQ(door.drops[Drop::flight_limit], 50U);
+  EXPECT_EQ(door.listener.flights().size(), 0U);
+}
+
+TEST(ClientHello, IsRefusedAtEveryTruncation) {
+  const Buffer message =
+      Hello{.parameters = version_information({Version::v1, Version::v1})}.bytes();
+  for (size_t size = 4; size < message.size(); ++size) {
+    const Buffer cut = Buffer{1} + prefixed(3, Buffer(message.begin() + 4, message.begin() + size));
+    negotiation::ClientHello hello;
+    EXPECT_TRUE(negotiation::read_client_hello(cut, hello)) << size;
+  }
+}
+
+TEST(ClientHello, WrongExtensionsCloseWithTheirAlerts) {
+  const std::pair<Hello, TransportError> cases[] = {
+      {{.parameters = std::nullopt}, TransportError::tls_missing_extension},
+      {{.alpn = {}}, TransportError::tls_no_application_protocol},
+      {{.alpn = {"h3", ""}}, TransportError::tls_decode_error},
+      {{.more_extensions = extension(0, hex("000400000178"))}, TransportError::tls_decode_error},
+      {{.more_extensions = extension(16, hex("00020178"))}, TransportError::tls_decode_error},
+      {{.more_extensions = extension(0x39, {})}, TransportError::tls_decode_error},
+      {{.more_extensions = hex("00ff0009")}, TransportError::tls_decode_error},
+      {{.name = "", .more_extensions = extension(0, hex("0003000000"))},
+       TransportError::tls_decode_error},
+  };
+  for (const auto& [hello, error] : cases) {
+    Door door;
+    door.send(hello);
+    EXPECT_EQ(door.close_code(), error);
+  }
+}
+
+}  // namespace
+}  // namespace quicedge::testing
