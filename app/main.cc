@@ -4,9 +4,10 @@
 #include <CLI/CLI.hpp>
 
 #include "app/command.h"
-#include "app/embedded.h"
 #include "app/doctor.h"
+#include "app/embedded.h"
 #include "app/inspect/inspect.h"
+#include "app/probe/probe.h"
 #include "app/rollout.h"
 #include "app/run/run.h"
 #include "app/status.h"
@@ -27,6 +28,7 @@ class CommandLine {
     add_doctor();
     add_status();
     add_inspect();
+    add_probe();
     add_rollout();
   }
 
@@ -91,6 +93,27 @@ class CommandLine {
     app.add_flag("--json", inspect_.json, "Print one JSON object a line");
   }
 
+  void add_probe() {
+    CLI::App& app = command("probe", "Ask live servers what they offer, negotiate and declare",
+                            [this] { return probe(probe_); });
+    app.add_option("servers", probe_.targets, "One server, or the instances of a fleet")
+        ->type_name("HOST:PORT")
+        ->required();
+    app.add_option("--ca,--ca-file", probe_.ca_file, "Trust these authorities, not the system's")
+        ->type_name("FILE");
+    app.add_option("--name,--sni", probe_.server_name,
+                   "The name to ask for and verify (default: HOST)")
+        ->type_name("NAME");
+    app.add_option("--alpn", probe_.alpn, "The protocols to offer (default: h3)")
+        ->type_name("A,B")
+        ->delimiter(',')
+        ->allow_extra_args(false);
+    app.add_flag("-k,--insecure", probe_.insecure, "Do not verify certificates");
+    app.add_option("--timeout", probe_.timeout, "The wait for each handshake (default: 3s)")
+        ->type_name("DURATION");
+    app.add_flag("--json", probe_.json, "Print one JSON object");
+  }
+
   void add_rollout() {
     CLI::App& app = command("rollout", "Give the next safe step of a version change",
                             [this] { return rollout(rollout_); });
@@ -108,6 +131,7 @@ class CommandLine {
   std::string config_;
   StatusOptions status_;
   InspectOptions inspect_;
+  ProbeOptions probe_;
   RolloutOptions rollout_;
 };
 

@@ -48,6 +48,7 @@ void print_table(const VersionSets& sets) {
     fmt::print("{} = [{}]\n", set.key, items);
   }
   fmt::print("prefer = \"{}\"\n", sets.prefer == VersionSets::Prefer::client ? "client" : "server");
+  fmt::print("switch_among = \"fully_deployed\"\n");  // while the sets differ, no other is safe
 }
 
 void print_next_step(VersionSets sets, bool adding, Version version, wire::Duration wait) {

@@ -17,6 +17,9 @@ struct VersionSets {
   wire::VersionList fully_deployed = offered;
   // Whose order picks among compatible versions. The server's is that of `acceptable`.
   Prefer prefer = Prefer::client;
+  // Leaves an acceptable original version only where both it and the new one are fully deployed.
+  // Any other switch can look like a downgrade to a client that came through Version Negotiation.
+  bool switch_among_fully_deployed = false;
 };
 
 // Every bound is per worker.

@@ -75,8 +75,18 @@ std::optional<Version> choose_version(const VersionSets& sets, const wire::Versi
   Versions order = client ? Versions(client->available) : Versions(&original.version, 1);
   Versions other = sets.acceptable;
   if (sets.prefer == VersionSets::Prefer::server) std::swap(order, other);
+
+  const auto allowed = [&](Version version) {
+    return version == original.version || !sets.switch_among_fully_deployed ||
+           !wire::contains(sets.acceptable, original.version) ||
+           (wire::contains(sets.fully_deployed, original.version) &&
+            wire::contains(sets.fully_deployed, version));
+  };
   for (Version version : order) {
-    if (wire::is_compatible(original, version) && wire::contains(other, version)) return version;
+    if (wire::is_compatible(original, version) && wire::contains(other, version) &&
+        allowed(version)) {
+      return version;
+    }
   }
   return std::nullopt;
 }

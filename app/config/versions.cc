@@ -43,6 +43,8 @@ negotiation::VersionSets read_versions(const Table& root) {
   sets.fully_deployed = read_list(table["fully_deployed"]).value_or(sets.offered);
   assign(sets.prefer,
          table["prefer"].choice<Prefer>({{"client", Prefer::client}, {"server", Prefer::server}}));
+  assign(sets.switch_among_fully_deployed,
+         table["switch_among"].choice<bool>({{"acceptable", false}, {"fully_deployed", true}}));
 
   if (sets.acceptable.empty()) {
     table["acceptable"].error(R"(no client could connect; list a version, such as ["v1"])");

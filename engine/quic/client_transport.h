@@ -1,0 +1,32 @@
+#pragma once
+
+#include "engine/client.h"
+#include "engine/quic/transport.h"
+
+namespace quicedge::engine {
+
+// A client's connection: its set-up, Retry, and its checks of the server.
+class ClientTransport : public Transport {
+ protected:
+  ClientTransport(ClientSettings settings, const ServerTrust& trust, wire::Instant now);
+
+  // `callbacks` may have more than callbacks() set. Throws std::runtime_error.
+  void open(const ngtcp2_callbacks& callbacks);
+  static ngtcp2_callbacks callbacks();
+  int read(wire::Bytes datagram, wire::Instant now);
+
+  ClientSettings settings_;
+  wire::ConnectionId dcid_;
+  wire::ConnectionId scid_;
+  ClientResult findings_;  // as far as they are known
+
+ private:
+  bool configure_tls();
+  bool before_application_keys() override;
+
+  ServerTrust trust_;
+  wire::Instant started_;
+  bool server_checked_ = false;
+};
+
+}  // namespace quicedge::engine
