@@ -51,3 +51,5 @@ app = declare_dependency(
     ),
     dependencies: app_dependencies),
   dependencies: app_dependencies)
+
+subdir('install')

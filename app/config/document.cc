@@ -11,6 +11,7 @@ namespace quicedge::app::config {
 namespace {
 
 constexpr size_t kDeepest = 16;
+constexpr size_t kMostValues = 100'000;
 constexpr size_t kMostSyntaxErrors = 10;
 constexpr size_t npos = std::string_view::npos;
 
@@ -39,10 +40,11 @@ size_t skip_string(std::string_view text, size_t at) {
   return at;
 }
 
-// toml++ recurses once for each part of a dotted key, without a limit.
-size_t find_excess_depth(std::string_view text) {
+// toml++ has no limits of its own, and recurses once for each part of a dotted key.
+std::optional<Problem> find_excess(std::string_view text) {
   size_t brackets = 0;
   size_t dots = 0;
+  size_t values = 0;
   for (size_t at = 0; at < text.size(); ++at) {
     const char c = text[at];
     if (c == '"' || c == '\'') at = skip_string(text, at);
@@ -51,9 +53,17 @@ size_t find_excess_depth(std::string_view text) {
     if (c == '.') ++dots;
     if (c == '[' || c == '{') ++brackets;
     if ((c == ']' || c == '}') && brackets > 0) --brackets;
-    if (dots > kDeepest || brackets > kDeepest) return at;
+    if (c == '=' || c == ',' || c == '[' || c == '.') ++values;
+    if (dots > kDeepest || brackets > kDeepest) {
+      return Problem{.line = line_at(text, at),
+                     .message = fmt::format("this is nested more than {} levels deep", kDeepest)};
+    }
+    if (values > kMostValues) {
+      return Problem{.line = line_at(text, at),
+                     .message = fmt::format("this file has more than {} values", kMostValues)};
+    }
   }
-  return npos;
+  return std::nullopt;
 }
 
 struct Assignment {
@@ -156,9 +166,8 @@ bool Document::parse(std::string text) {
   // toml++ stops at the first fault. Where that lies in one `key = value` line, we mend the line
   // and parse again, to find the faults after it too.
   while (broken_lines_.size() < kMostSyntaxErrors) {
-    if (const size_t at = find_excess_depth(text); at != npos) {
-      report({.line = line_at(text, at),
-              .message = fmt::format("this is nested more than {} levels deep", kDeepest)});
+    if (const auto excess = find_excess(text)) {
+      report(*excess);
       return false;
     }
     try {

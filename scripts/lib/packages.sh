@@ -5,8 +5,9 @@ declare -A packages=(
   [build]="g++ ninja-build pkgconf libdpdk-dev libhwy-dev libtomlplusplus-dev libcli11-dev
            libspdlog-dev libpcap-dev libxdp-dev zlib1g-dev libidn2-dev"
   [demo]="iproute2 openssl python3 util-linux"
-  [test]="libgtest-dev libgmock-dev libbenchmark-dev python3-pytest chromium firefox-esr
+  [test]="groff-base libgtest-dev libgmock-dev libbenchmark-dev python3-pytest chromium firefox-esr
           libnss3-tools iputils-ping ethtool nftables libev4 libpcre2-8-0"
+  [package]="build-essential debhelper"
   [lint]="clang-format-19 clang-tidy-19 shellcheck flake8 mypy git"
 )
 
