@@ -8,6 +8,7 @@ declare -A packages=(
   [test]="groff-base libgtest-dev libgmock-dev libbenchmark-dev python3-pytest chromium firefox-esr
           libnss3-tools iputils-ping ethtool nftables libev4 libpcre2-8-0"
   [package]="build-essential debhelper"
+  [qemu]="qemu-system-x86"
   [lint]="clang-format-19 clang-tidy-19 shellcheck flake8 mypy git"
 )
 
