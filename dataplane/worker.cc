@@ -15,7 +15,7 @@ constexpr wire::Duration kLongestSleep = 250ms;  // so that the heartbeat goes o
 constexpr wire::Duration kTransmitRetry = 50us;
 // For a device that cannot wake us: poll on for a while, then nap for longer and longer.
 constexpr wire::Duration kLinger = 100us;
-constexpr wire::Duration kLongestNap = 1ms;
+constexpr wire::Duration kLongestNap = 1500us;
 
 }  // namespace
 

@@ -2,9 +2,11 @@
 #include <fmt/format.h>
 #include <linux/filter.h>
 #include <linux/if_packet.h>
+#include <spdlog/spdlog.h>
 
 #include "dataplane/device/shared_device.h"
 #include "dataplane/device/sizes.h"
+#include "dataplane/device/xdp_program.h"
 #include "dataplane/frame/layout.h"
 
 namespace quicedge::dataplane {
@@ -42,6 +44,7 @@ class PacketDevice final : public SharedDevice {
     const std::string arguments =
         fmt::format("iface={},qpairs={},blocksz={},framesz={},framecnt={}", settings.device,
                     settings.workers, 32 * kRingFrameSize, kRingFrameSize, kKernelBacklog);
+    if (interface_.kernel_driver() == "veth") have_peer_split_batches(settings.device);
     fanout_members.clear();
     create_virtual_port("net_af_packet0", arguments, settings);
     queue_sockets_ = fanout_members;
@@ -66,6 +69,18 @@ class PacketDevice final : public SharedDevice {
   }
 
  private:
+  // veth carries a client's batch of datagrams (UDP GSO) as one giant frame, as no wire does,
+  // unless the receiving end has an XDP program.
+  void have_peer_split_batches(const std::string& device) {
+    idle_program_ = attach_idle_xdp_program(interface_.index());
+    if (idle_program_) return;
+    spdlog::warn(
+        "Datagrams that clients send in batches may be lost on {}; run `ip link set PEER "
+        "gso_max_segs 1` for the other end of this veth",
+        device);
+  }
+
+  engine::Descriptor idle_program_;
   uint64_t missed_ = 0;
 };
 

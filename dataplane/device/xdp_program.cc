@@ -187,4 +187,14 @@ int XdpProgram::add_socket(uint32_t queue, int socket) {
   return bpf_map_update_elem(sockets_.get(), &queue, &socket, BPF_ANY);
 }
 
+engine::Descriptor attach_idle_xdp_program(unsigned interface_index) {
+  BpfAssembler assembler;
+  assembler.compute(BPF_MOV, BpfAssembler::r0, XDP_PASS);
+  assembler.exit();
+  const std::vector<bpf_insn> code = assembler.finish();
+  const engine::Descriptor program(
+      bpf_prog_load(BPF_PROG_TYPE_XDP, "quicedge_idle", "", code.data(), code.size(), nullptr));
+  return engine::Descriptor(program ? attach(program, interface_index, XDP_FLAGS_DRV_MODE) : -1);
+}
+
 }  // namespace quicedge::dataplane

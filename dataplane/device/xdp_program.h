@@ -26,4 +26,7 @@ class XdpProgram {
   bool native_ = true;
 };
 
+// A program that passes every frame, for as long as the result is held. Empty if that failed.
+engine::Descriptor attach_idle_xdp_program(unsigned interface_index);
+
 }  // namespace quicedge::dataplane

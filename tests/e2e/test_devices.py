@@ -15,6 +15,7 @@ from harness.frames import Frame, MemifPeer, answers, unknown_version
 DEVICES = [pytest.param({"driver": driver, "workers": workers}, id=driver)
            for driver, workers in (("af_packet", 2), ("af_xdp", 1), ("tap", 3))]
 SHARING = ["af_packet", "af_xdp"]
+UDP_SEGMENT = 103
 
 
 def udp_to(namespace, address, port=443):
@@ -53,6 +54,18 @@ def test_a_download_arrives_whole_over_ipv4_and_ipv6(start_edge, start_backend, 
     assert "EAL" not in edge.log and "qdisc" not in edge.log
 
 
+@pytest.mark.parametrize("dataplane", DEVICES)
+def test_a_batch_from_a_client_on_the_same_machine_arrives_as_its_datagrams(start_edge, network,
+                                                                            dataplane):
+    network.client.ip(f"link set {network.host.port} gso_max_segs 65535")
+    edge = start_edge(dataplane=dataplane)
+    ids = [b"client-%d" % i for i in range(5)]
+    with udp_to(network.client, edge.address) as sender:
+        sender.setsockopt(socket.SOL_UDP, UDP_SEGMENT, 1200)
+        sender.send(b"".join(map(unknown_version, ids)))
+        assert all(answers(sender.recv(2048), dcid) for dcid in ids)
+
+
 def test_three_workers_share_a_tap_device(start_edge, client):
     edge = start_edge(dataplane={"driver": "tap", "workers": 3})
     fetches = [client.start(edge) for _ in range(12)]
@@ -89,7 +102,6 @@ def test_the_host_keeps_tcp_ping_and_other_udp_on_an_address_that_it_shares(star
                                                                             client, driver):
     host = network.add_host(network.EDGE, network.EDGE6)
     edge = start_edge(host=host, dataplane={"driver": driver})
-    assert has_xdp_program(host) == (driver == "af_xdp")
     for family, address in ((socket.AF_INET, edge.address), (socket.AF_INET6, edge.address6)):
         with (host.socket(family, socket.SOCK_STREAM) as server, host.socket(family) as other,
               network.client.socket(family, socket.SOCK_STREAM) as tcp):
@@ -110,7 +122,9 @@ def test_the_host_keeps_tcp_ping_and_other_udp_on_an_address_that_it_shares(star
 
 def test_the_xdp_program_is_gone_after_an_exit_and_after_a_crash(make_edge, network, client):
     edge = make_edge(dataplane={"driver": "af_xdp"})
-    assert edge.start().process.stop(signal.SIGKILL) == -signal.SIGKILL
+    edge.start()
+    assert has_xdp_program(network.host)
+    assert edge.process.stop(signal.SIGKILL) == -signal.SIGKILL
     assert not has_xdp_program(network.host)
     assert client.get(edge.start()).body == b"ok"
     assert edge.stop() == 0
@@ -147,20 +161,28 @@ def test_memif_serves_each_queue_and_outlives_its_peers_and_a_crash(make_edge, t
 
 
 @pytest.mark.parametrize("dataplane", DEVICES)
-def test_service_returns_by_itself_when_the_link_does(start_edge, network, client, dataplane):
-    edge = start_edge(dataplane=dataplane)
-    device = edge.sections["dataplane"]["device"]
-    ends = [(edge.host, device)] + ([] if edge.is_tap else [(network.client, network.host.port)])
-    for namespace, name in ends:
-        held = client.start(edge, stay=True)
-        wait_until(lambda: held.status == 200, "a connection")
+def test_a_download_outlives_a_link_that_goes_down_and_up(start_edge, start_backend, network, client,
+                                                          dataplane):
+    body = random.Random(2).randbytes(1 << 20)
+
+    def cut_the_link_and_answer(_):
         namespace.ip(f"link set {name} down")
+        return body
+
+    is_tap = dataplane["driver"] == "tap"
+    backend = start_backend(cut_the_link_and_answer, host=network.client if is_tap else None)
+    edge = start_edge(dataplane=dataplane, **backend.sections)
+    ends = [(edge.host, edge.sections["dataplane"]["device"]), (network.client, network.host.port)]
+    for namespace, name in ends[:1] if is_tap else ends:
+        fetch = client.start(edge, "--quiet")
         wait_until(lambda: edge.metric("link_up") == 0, "the link to be down")
+        if is_tap:  # the other drivers take a frame, and let the kernel drop it
+            edge.wait_for_metric("dropped_packets_total", reason="transmit_queue_full")
         namespace.ip(f"link set {name} up")
-        edge.wait_for_metric("link_up")
-        if edge.is_tap:
+        if is_tap:
             namespace.ip(f"route replace {edge.address} dev {name} src {network.CLIENT}")
-        wait_until(lambda: client.get(edge).status == 200, "a page")
+        assert hashlib.sha256(fetch.wait().body).digest() == hashlib.sha256(body).digest()
+        assert edge.metric("link_up") == 1
 
 
 @pytest.mark.parametrize("dataplane", DEVICES)
