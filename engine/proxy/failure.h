@@ -15,6 +15,7 @@ enum class Failure : uint8_t {
   tls_failed,
   closed,
   bad_response,
+  not_upgraded,
   server_timeout,
   client_timeout,
   bad_request_body,
@@ -26,7 +27,7 @@ struct FailureSpec {
   bool blames_server;
 };
 
-inline constexpr std::array<FailureSpec, 10> kFailures = {{
+inline constexpr std::array<FailureSpec, 11> kFailures = {{
     {"no_server", 503, false},
     {"no_resources", 503, false},
     {"connect_failed", 502, true},
@@ -34,6 +35,7 @@ inline constexpr std::array<FailureSpec, 10> kFailures = {{
     {"tls_failed", 502, true},
     {"closed", 502, true},
     {"bad_response", 502, true},
+    {"not_upgraded", 502, false},
     {"server_timeout", 504, true},
     {"client_timeout", 408, false},
     {"bad_request_body", 400, false},

@@ -181,10 +181,8 @@ bool Relay::on_head() {
     }
     status = 200;
   } else if (is_websocket() && status / 100 == 2) {
-    // To the client, any 2xx says that the WebSocket is open. The server is not at fault.
-    responder_.outcome().error = "not_upgraded";
-    responder_.send_status(502);
-    close();
+    // To the client, any 2xx says that the WebSocket is open.
+    fail(Failure::not_upgraded);
     return false;
   }
 

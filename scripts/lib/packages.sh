@@ -6,7 +6,7 @@ declare -A packages=(
            libspdlog-dev libpcap-dev libxdp-dev zlib1g-dev libidn2-dev"
   [demo]="iproute2 openssl python3 util-linux"
   [test]="groff-base libgtest-dev libgmock-dev libbenchmark-dev python3-pytest chromium firefox-esr
-          libnss3-tools iputils-ping ethtool nftables libev4 libpcre2-8-0"
+          libnss3-tools iputils-ping ethtool nftables libev4 libpcre2-8-0 ca-certificates"
   [package]="build-essential debhelper"
   [qemu]="qemu-system-x86"
   [lint]="clang-format-19 clang-tidy-19 shellcheck flake8 mypy git"
@@ -16,6 +16,7 @@ declare -A packages=(
 declare -A recent_packages=(
   [build]="meson libngtcp2-dev=1.11 libnghttp3-dev=1.8 android-libboringssl-dev=14"
   [demo]="ngtcp2-client=1.11"
+  [test]="golang-go=1.23~ golang-github-lucas-clemente-quic-go-dev=0.46"
 )
 
 # shellcheck source=/dev/null

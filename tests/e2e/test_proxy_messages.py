@@ -1,0 +1,294 @@
+"""Requests and responses, frame by frame on one side and byte by byte on the other."""
+import base64
+import hashlib
+import json
+import re
+import socket
+import ssl
+
+import pytest
+
+from harness import wait_until
+from harness.edge import quicedge
+from harness.h3 import INTERNAL_ERROR, MESSAGE_ERROR, Frames
+from harness.origin import Origin
+
+
+@pytest.fixture
+def origin(network):
+    made = Origin(network.host)
+    yield made
+    made.close()
+
+
+@pytest.fixture
+def connect(start_edge, client, origin):
+    """Starts an edge before the origin, and connects. Keywords are the pool's."""
+    def start(route=({"pool": "web"},), access_log=None, address=None, **pool):
+        edge = start_edge(route=route, access_log=access_log,
+                          pool={"web": {"servers": [origin.endpoint], **pool}})
+        h3 = Frames(client, edge, address=address)
+        h3.edge = edge
+        return h3
+    return start
+
+
+def test_routes_go_by_host_and_path_with_421_and_404_for_the_rest(connect):
+    def says(body, **keys):
+        return {"respond": {"body": body}, **keys}
+
+    h3 = connect([says("exact", hosts=["Example.Test"]),
+                  says("admin", hosts=["example.test"], path_prefix="/admin"),
+                  says("wild", hosts=["*.example.test"], path_prefix="/only")])
+    for authority in ("example.test", "EXAMPLE.test:443", "example.test."):
+        assert h3.get(authority=authority).body == b"exact"
+    for path in ("/admin", "/x/../admin/y", "//%61dmin?a"):
+        assert h3.get(path).body == b"admin"
+    assert h3.get("/administer").body == b"exact"
+    assert h3.get("/only/x", authority="a.b.example.test").body == b"wild"
+    assert h3.get("/", authority="a.example.test").status == 404
+    assert h3.get("/", authority="other.test").status == 421
+    assert h3.get("/admin", ("host", "example.test"), authority=None).body == b"admin"
+    head = h3.get(method="HEAD")
+    assert (head.whole, head.headers["content-length"], head.body) == (True, "5", b"")
+
+
+def test_a_name_that_no_route_has_still_connects_and_gets_421(start_edge, client):
+    edge = start_edge(route=[{"hosts": ["example.test"], "respond": {"body": "ok"}}])
+    assert client.get(edge, name="other.example.test").status == 421
+
+
+def test_host_comes_from_the_authority_with_its_port_and_a_get_has_no_framing(
+        start_edge, start_backend, client):
+    backend = start_backend()
+    assert client.get(start_edge(port=8443, **backend.sections), "/a?b").body == b"hello"
+    (request,) = backend.requests
+    assert (request.path, request.headers.get_all("Host")) == ("/a?b", ["example.test:8443"])
+    assert not {"content-length", "transfer-encoding"} & {name.lower() for name in request.headers}
+
+
+def test_fields_are_translated_both_ways_and_the_client_cannot_speak_for_itself(
+        connect, origin, network):
+    h3 = connect([{"pool": "web",
+                   "request_headers": {"set": {"X-Site": "ours"}, "remove": ["X-Debug"]},
+                   "response_headers": {"set": {"X-Two": ["a", "b"]}, "remove": ["Server"]}}],
+                 address=network.EDGE6)
+    forged = ["x-forwarded-for", "x-forwarded-proto", "x_forwarded_for", "forwarded", "client-cert",
+              "x-site", "x-debug"]
+    stream = h3.open("GET", "/", ("cookie", "a=1"), ("te", "trailers"), ("cookie", "b=2"),
+                     ("x-text", "caf\xe9"), *((name, "forged") for name in forged))
+    # The end of the stream comes apart from the head, and must bring no framing with it.
+    h3.edge.wait_for_metric("http_requests_active")
+    stream.end()
+    peer = origin.accept()
+    assert sorted(peer.fields) == [
+        ("cookie", "a=1; b=2"), ("forwarded", f'for="[{network.CLIENT6}]";proto=https'),
+        ("host", "example.test"), ("via", "3 quicedge"), ("x-forwarded-for", network.CLIENT6),
+        ("x-forwarded-proto", "https"), ("x-site", "ours"), ("x-text", "caf\xe9")]
+    peer.send("HTTP/1.1 204 \r\nDate: now\r\nServer: x\r\nSet-Cookie: a\r\nSet-Cookie: b\r\n"
+              "Connection: X-Hop\r\nX-Hop: 1\r\nKeep-Alive: timeout=5\r\n\r\n")
+    assert stream.wait().whole
+    assert stream.fields == [("date", "now"), ("set-cookie", "a"), ("set-cookie", "b"),
+                             ("x-two", "a"), ("x-two", "b")]
+
+
+def test_an_upload_without_a_length_streams_in_chunks_with_interim_responses_and_trailers(
+        connect, origin):
+    stream = connect().open("POST", "/", ("expect", "100-continue"))
+    peer = origin.accept()
+    assert peer.headers["transfer-encoding"] == "chunked" and "content-length" not in peer.headers
+    peer.send("HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 103 Early Hints\r\nLink: </a>\r\n\r\n")
+    stream.wait(lambda: len(stream.interim) == 2)
+    assert stream.interim == [{":status": "100"}, {":status": "103", "link": "</a>"}]
+
+    peer.send("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n3\r\none\r\n")
+    assert stream.wait(lambda: stream.body).body == b"one"
+    body = bytes(range(256)) * 1000 + b"0\r\n\r\nGET /smuggled HTTP/1.1\r\n\r\n"
+    stream.send(body[:1]).send(b"").send(body[1:]).send_fields([("x-sum", "up")]).end()
+    assert b"".join(peer.chunks()) == body and peer.trailers == [("x-sum", "up")]
+    peer.send("0\r\nX-Sum: down\r\n\r\n")
+    assert stream.wait().whole and stream.trailers == [("x-sum", "down")]
+
+
+def test_a_body_that_ends_after_its_last_byte_is_whole_and_one_that_breaks_off_is_reset(
+        connect, origin):
+    h3 = connect()
+    for response, whole in [("HTTP/1.0 200 OK\r\n\r\npart", True),
+                            ("HTTP/1.1 200 OK\r\nContent-Length: 5\r\n\r\npart", False),
+                            ("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n4\r\npart", False)]:
+        stream = h3.open().end()
+        peer = origin.accept().send(response)
+        stream.wait(lambda: stream.body == b"part")
+        peer.close()
+        assert (stream.wait().whole, stream.reset_code) == (whole, None if whole else INTERNAL_ERROR)
+
+
+def test_an_early_answer_arrives_whole_and_the_client_is_told_to_stop(connect, origin):
+    stream = connect().open("POST", "/", ("content-length", str(1 << 30))).send(b"x" * 100_000)
+    origin.accept().send("HTTP/1.1 413 Too Large\r\nContent-Length: 2\r\n\r\nno").close()
+    assert (stream.wait().whole, stream.status, stream.body) == (True, 413, b"no")
+    assert stream.send(b"x" * (4 << 20)).wait_for_refusal() == 0x100
+
+
+def test_malformed_requests_are_refused_one_by_one_and_none_reaches_the_backend(connect, origin):
+    h3 = connect()
+    odd_fields = [("a", "b\r\nx: y"), ("a", "b\nc"), ("a", "b\0"), ("a b", "c"), ("a:", "b"),
+                  ("A", "b"), ("transfer-encoding", "chunked"), ("connection", "close"),
+                  ("content-length", "1"), ("content-length", "+0"), ("host", "other.test")]
+    odd_heads = [{"path": "/a b"}, {"path": "/ HTTP/1.1\r\nx: y"}, {"path": "a"}, {"path": None},
+                 {"path": "http://other.test/"}, {"method": "GET /"}, {"scheme": "ftp"},
+                 {"authority": "user@example.test"}, {"authority": None}, {"protocol": "websocket"}]
+    for odd in odd_fields + odd_heads:
+        stream = h3.get(**odd) if isinstance(odd, dict) else h3.get("/", odd)
+        assert stream.status == 400 or stream.reset_code == MESSAGE_ERROR, odd
+    assert h3.get("/", *[("x-big", "a" * 10_000)] * 7).status == 431
+    assert h3.get(None, method="CONNECT", scheme=None, authority="example.test:22").status == 501
+    assert h3.get(method="CONNECT", protocol="connect-udp").status == 501
+
+    stream = h3.open("GET", "/sound").end()
+    assert origin.accept().answer().line == "GET /sound HTTP/1.1"
+    assert stream.wait().body == b"ok"
+
+
+def test_a_length_that_the_body_contradicts_never_becomes_a_whole_request(connect, origin):
+    h3 = connect()
+    for sent, more in [(b"1234", b"5"), (b"123", b"")]:
+        stream = h3.open("POST", "/", ("content-length", "4")).send(sent)
+        peer = origin.accept()
+        assert peer.file.read(3) == b"123"
+        assert stream.send(more).end().wait().reset_code == MESSAGE_ERROR
+        assert peer.read_to_close() == b""
+
+
+def test_every_way_of_cancelling_frees_the_backend_connection(connect, origin):
+    h3 = connect()
+    for cancel in (lambda stream: stream.stop_sending(), lambda stream: h3.close()):
+        upload = h3.open("POST")
+        peer = origin.accept()
+        upload.reset()
+        assert peer.read_to_close() == b""
+        waiting = h3.open().end()
+        peer = origin.accept()
+        cancel(waiting)
+        assert peer.read_to_close() == b""
+
+
+def test_a_websocket_becomes_an_upgrade_and_carries_bytes_both_ways(connect, origin):
+    stream = connect().open("CONNECT", "/chat", ("sec-websocket-version", "13"), protocol="websocket")
+    peer = origin.accept()
+    assert (peer.line, peer.headers["upgrade"]) == ("GET /chat HTTP/1.1", "websocket")
+    key = peer.headers["sec-websocket-key"] + "258EAFA5-E914-47DA-95CA-C5AB0DC85B11"
+    accept = base64.b64encode(hashlib.sha1(key.encode()).digest()).decode()
+    peer.send("HTTP/1.1 101 \r\nUpgrade: websocket\r\nConnection: Upgrade\r\n"
+              f"Sec-WebSocket-Accept: {accept}\r\n\r\n\x81\x02hi")
+    assert stream.wait(lambda: stream.body).body == b"\x81\x02hi" and stream.status == 200
+    stream.send(b"\x88\x80mask").end()
+    assert peer.read_to_close() == b"\x88\x80mask"
+    peer.send("\x88\x00").close()
+    assert stream.wait().whole and stream.body.endswith(b"\x88\x00")
+
+
+def test_a_silent_backend_gives_504_a_dead_one_502_and_one_that_fails_its_checks_503(connect, origin):
+    h3 = connect(response_timeout="50ms")
+    assert h3.get().status == 504
+    origin.close()
+    assert h3.get().status == 502
+    assert h3.edge.reload(pool={"web": {"servers": [origin.endpoint], "health_check": {}}})
+    h3.edge.process.wait_for_log(f"{origin.endpoint} is down: Connection refused")
+    assert h3.get().status == 503
+
+
+def test_backends_may_be_named_or_on_ipv6_or_a_unix_socket(connect, origin, network):
+    six = Origin(network.host, ("::1", 0), socket.AF_INET6)
+    local = Origin(network.host, str(network.folder / "app.sock"), socket.AF_UNIX)
+    h3 = connect()
+    for server, address in [(origin, f"localhost:{origin.port}"), (six, f"[::1]:{six.port}"),
+                            (local, "unix:app.sock")]:
+        assert h3.edge.reload(pool={"web": {"servers": [address]}})
+        stream = h3.open().end()
+        server.accept().answer(address)
+        assert stream.wait().body == address.encode()
+        server.close()
+
+
+def test_tls_to_a_backend_is_verified_unless_the_pool_says_not(connect, origin, authority):
+    served = authority.issue("app.test", "IP:127.0.0.1")
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(served.chain, served.key)
+    names = []
+    context.sni_callback = lambda _, name, __: names.append(name)
+    h3 = connect()
+
+    def fetch(**keys):
+        assert h3.edge.reload(pool={"web": {"servers": [origin.endpoint], "tls": True, **keys}})
+        stream = h3.open().end()
+        try:
+            origin.accept(context).answer("x" * 200_000)
+        except ssl.SSLError:
+            pass
+        return stream.wait().status, len(stream.body) == 200_000
+
+    assert fetch(tls_verify=False) == (200, True)
+    assert fetch() == (502, False)
+    h3.edge.process.wait_for_log("unable to get local issuer certificate")
+    assert fetch(tls_ca=authority.file, tls_server_name="other.test") == (502, False)
+    assert fetch(tls_ca=authority.file, tls_server_name="app.test") == (200, True)
+    assert fetch(tls_ca=authority.file) == (200, True)
+    assert names == [None, None, "other.test", "app.test", None]
+
+    # The connection is kept. A body that ends with it is whole only after close_notify.
+    for orderly in (True, False):
+        stream = h3.open("POST", "/", ("content-length", "300000")).send(b"u" * 300_000).end()
+        peer = origin.peers[-1].read_head() if orderly else origin.accept(context)
+        assert peer.file.read(300_000) == b"u" * 300_000
+        peer.send("HTTP/1.0 200 OK\r\n\r\nall")
+        stream.wait(lambda: stream.body)
+        if orderly:
+            with pytest.raises(ssl.SSLError):  # the edge closes without an answer to it
+                peer.socket.unwrap()
+        peer.close()
+        assert stream.wait().whole == orderly
+
+
+def test_the_access_log_escapes_the_client_and_is_reopened_by_a_reload(connect, origin, network):
+    log = network.folder / "access.log"
+    h3 = connect(access_log={"path": "access.log"})
+    stream = h3.open("GET", '/a"b', ("user-agent", 'x"\\\xff')).end()
+    origin.accept().answer()
+    stream.wait()
+    line = json.loads(wait_until(log.read_text, "a line"))
+    assert line["client"].startswith(network.CLIENT + ":")
+    assert line | {"path": '/a"b', "user_agent": 'x"\\\xff', "status": 200, "bytes_sent": 2,
+                   "pool": "web", "server": origin.endpoint, "sni": "example.test"} == line
+
+    log.rename(log.with_suffix(".1"))
+    assert h3.edge.reload(access_log={"path": "access.log", "format": "combined"})
+    h3.get('/"', ("host", "other.test"))
+    assert re.fullmatch(r'192\.0\.2\.1 - - \[.{26}\] "GET /\\x22 HTTP/3.0" 400 16 "-" "-"\n',
+                        wait_until(log.read_text, "a line"))
+
+
+def test_a_full_disk_loses_counted_log_lines_and_no_request(connect):
+    h3 = connect([{"respond": {"body": "ok"}}], access_log={"path": "/dev/full"})
+    assert [h3.get().body for _ in range(20)] == [b"ok"] * 20
+    h3.edge.wait_for_metric("access_log_lost_lines_total", 20)
+    assert h3.edge.metric("access_log_lost_lines_total") == 20
+
+
+def test_mistakes_in_routes_and_pools_are_all_named(make_edge):
+    edge = make_edge(
+        route=[{"pool": "wbe"}, {"respond": {"status": 204, "body": "x"}},
+               {"path_prefix": "api/*", "alpn": ["doq"]},
+               {"hosts": ["a.test"], "pool": "web", "request_headers": {
+                   "set": {"Content-Length": "1", "X": "a\nb"}, "remove": ["a b"]}}],
+        pool={"web": {"servers": ["http://a:80", "a:80", {"address": "A:80", "weight": 2}],
+                      "tls_verify": False, "balance": "random", "health_check": {"path": "up"}},
+              "secure": {"servers": ["unix:s"], "tls": True, "tls_ca": "/dev/null"}},
+        access_log={"path": "absent/access.log"})
+    done = quicedge("check", "-c", edge.file)
+    assert done.returncode == 2
+    for complaint in ('did you mean "web"', "already serves", "has no body", "starts with",
+                      "only HTTP/3", "route.pool", "proxy's own", "line break", "not a header's name",
+                      "is not a server", "listed twice", "add tls = true", "least_requests",
+                      "not a path", "tls_server_name", "PEM certificates", "no folder"):
+        assert complaint in done.stderr
