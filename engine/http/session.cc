@@ -46,6 +46,7 @@ nghttp3_callbacks Session::callbacks() {
   on.recv_data = [](nghttp3_conn*, int64_t, const uint8_t* data, size_t size, void* self,
                     void* stream) {
     session_of(self).progress_ += size;
+    session_of(self).body_read_ += size;
     stream_of(stream).on_body({data, size});
     return 0;
   };
@@ -130,7 +131,15 @@ void Session::on_stream_data(int64_t id, wire::Bytes data, bool fin) {
 }
 
 void Session::read(int64_t id, wire::Bytes data, bool fin) {
-  const nghttp3_ssize framing = nghttp3_conn_read_stream(http(), id, data.data(), data.size(), fin);
+  body_read_ = 0;
+  nghttp3_ssize framing = nghttp3_conn_read_stream(http(), id, data.data(), data.size(), fin);
+  // nghttp3 would end the connection over a wrong Content-Length, which is one stream's fault
+  // (RFC 9114 §4.1.2). Only that stream's state is spoilt, and it is never read again.
+  if (Stream* stream = framing == NGHTTP3_ERR_MALFORMED_HTTP_MESSAGING ? find(id) : nullptr) {
+    on_reading_stopped(id);
+    stream->reset(NGHTTP3_H3_MESSAGE_ERROR);
+    framing = static_cast<nghttp3_ssize>(data.size() - body_read_);
+  }
   if (check(framing)) extend_windows(id, framing);
 }
 

@@ -106,6 +106,7 @@ class Session {
   size_t buffered_ = 0;     // in all SendBuffers
   size_t field_bytes_ = 0;  // of field sections that are not yet whole
   uint64_t progress_ = 0;
+  size_t body_read_ = 0;  // within one read()
   std::vector<int64_t> lone_fins_;
   std::vector<int64_t> unwanted_;
   StreamList attention_;
