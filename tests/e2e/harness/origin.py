@@ -1,5 +1,7 @@
 """A backend whose every byte the test chooses. Run as a program, it is one that can be killed."""
 import asyncio
+import base64
+import hashlib
 import os
 import socket
 import sys
@@ -41,6 +43,12 @@ class Peer:
 
     def answer(self, body="ok"):
         return self.send(f"HTTP/1.1 200 OK\r\nContent-Length: {len(body)}\r\n\r\n{body}")
+
+    def agree_to_websocket(self):
+        key = self.headers["sec-websocket-key"] + "258EAFA5-E914-47DA-95CA-C5AB0DC85B11"
+        accept = base64.b64encode(hashlib.sha1(key.encode()).digest()).decode()
+        return self.send("HTTP/1.1 101 \r\nUpgrade: websocket\r\nConnection: Upgrade\r\n"
+                         f"Sec-WebSocket-Accept: {accept}\r\n\r\n")
 
     def close(self):
         self.file.close()
