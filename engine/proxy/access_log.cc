@@ -14,6 +14,13 @@ namespace {
 
 using namespace std::chrono_literals;
 
+Descriptor open_to_append(const std::string& path) {
+  // Non-blocking, so that a pipe without a reader holds up neither a reload nor the exit.
+  constexpr int kFlags = O_WRONLY | O_APPEND | O_CREAT | O_CLOEXEC | O_NONBLOCK | O_NOCTTY;
+  return Descriptor(path == "-" ? fcntl(STDOUT_FILENO, F_DUPFD_CLOEXEC, 0)
+                                : open(path.c_str(), kFlags, 0640));
+}
+
 bool is_same_file(const Descriptor& a, const Descriptor& b) {
   struct stat first{};
   struct stat second{};
@@ -27,18 +34,19 @@ AccessLog::AccessLog()
     : thread_(
           start_service_thread("access-log", [this](const std::stop_token& stop) { run(stop); })) {}
 
-Descriptor AccessLog::open(const std::string& path) {
-  // Non-blocking, so that a pipe without a reader holds up neither a reload nor the exit.
-  constexpr int kFlags = O_WRONLY | O_APPEND | O_CREAT | O_CLOEXEC | O_NONBLOCK | O_NOCTTY;
-  Descriptor file(path == "-" ? fcntl(STDOUT_FILENO, F_DUPFD_CLOEXEC, 0)
-                              : ::open(path.c_str(), kFlags, 0640));
-  if (file) return file;
-  throw std::runtime_error(fmt::format(
-      "cannot open the access log {}: {}; give access_log.path a file that quicedge may write",
-      path, std::strerror(errno)));
-}
-
-void AccessLog::write_to(Descriptor file) {
+void AccessLog::open(const std::string& path) {
+  Descriptor file = path.empty() ? Descriptor() : open_to_append(path);
+  if (!file && !path.empty()) {
+    const std::string fault =
+        fmt::format("cannot open the access log {}: {}", path, std::strerror(errno));
+    if (path != path_) {
+      throw std::runtime_error(fault + "; give access_log.path a file that quicedge may write");
+    }
+    // A full disk must not stand in the way of a new certificate.
+    spdlog::warn("{}; lines still go to the file that was open", fault);
+    return;
+  }
+  path_ = path;
   const std::lock_guard lock(mutex_);
   next_file_ = std::move(file);
   wake_.notify_one();

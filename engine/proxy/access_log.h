@@ -42,10 +42,9 @@ class AccessLog {
  public:
   AccessLog();
 
-  // For appending; "-" is the standard output. Throws std::runtime_error.
-  static Descriptor open(const std::string& path);
-  // An empty descriptor ends logging.
-  void write_to(Descriptor file);
+  // Appends to this file from now on: "-" is the standard output, and "" ends logging. Throws
+  // std::runtime_error if a new path cannot be opened.
+  void open(const std::string& path);
 
   std::shared_ptr<LogQueue> add_queue();
   uint64_t lost_lines() const;
@@ -55,6 +54,8 @@ class AccessLog {
   // Says whether there was anything to write.
   bool flush();
   void write_batch();
+
+  std::string path_;
 
   mutable std::mutex mutex_;
   std::condition_variable_any wake_;

@@ -18,9 +18,8 @@ std::shared_ptr<const ProxySnapshot> ProxyServices::configure(ProxySettings sett
   for (balancer::Pool& pool : settings.pools) {
     pools.push_back(std::make_shared<SharedPool>(std::move(pool)));
   }
-  Descriptor log = settings.access_log ? AccessLog::open(settings.access_log->path) : Descriptor();
+  access_log_->open(settings.access_log ? settings.access_log->path : "");
 
-  access_log_->write_to(std::move(log));
   resolver_->configure(pools);
   health_checker_->wake();
 

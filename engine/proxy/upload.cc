@@ -19,7 +19,7 @@ Upload::Upload(std::string head, const Request& request)
     : front_(std::move(head)), unsent_(front_.size()), ended_(request.ended) {
   if (!request.protocol.empty()) {
     framing_ = Framing::tunnel;
-    append("\r\n");
+    end_head("\r\n");
     gated_ = true;
     return;
   }
@@ -43,12 +43,17 @@ Upload::Upload(std::string head, const Request& request)
 
 void Upload::begin_with_length(std::optional<uint64_t> length) {
   framing_ = Framing::length;
-  append(length ? "Content-Length: " + std::to_string(*length) + "\r\n\r\n" : "\r\n");
+  end_head(length ? "Content-Length: " + std::to_string(*length) + "\r\n\r\n" : "\r\n");
 }
 
 void Upload::begin_chunked() {
   framing_ = Framing::chunked;
-  append("Transfer-Encoding: chunked\r\n\r\n");
+  end_head("Transfer-Encoding: chunked\r\n\r\n");
+}
+
+void Upload::end_head(std::string_view lines) {
+  front_ += lines;
+  unsent_ += lines.size();
 }
 
 bool Upload::add(std::string_view data) {

@@ -45,6 +45,7 @@ class Upload {
 
   void begin_with_length(std::optional<uint64_t> length);
   void begin_chunked();
+  void end_head(std::string_view lines);
   void append(std::string_view bytes);
   size_t held_back() const { return framing_ == Framing::length && remaining_ == 0U && !ended_; }
 

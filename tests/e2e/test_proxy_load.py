@@ -1,6 +1,7 @@
 """Browsers, large bodies, many requests, and backends that die."""
 import collections
 import hashlib
+import json
 import random
 import signal
 import sys
@@ -179,3 +180,18 @@ def test_reloads_under_load_fail_no_request_and_weights_are_kept(
         wait_until(lambda: len(backend.requests) > served + 32, "requests at the new server")
     h3.halt()
     assert set(result()["outcomes"]) == {"GET 200", "POST 200"}
+
+
+def test_three_workers_agree_on_a_clients_server_and_share_one_log(
+        network, start_edge, start_backend, client):
+    backends = [start_backend(host=network.client) for _ in range(4)]
+    edge = start_edge(dataplane={"driver": "tap", "workers": 3}, access_log={"path": "access.log"},
+                      **one_pool(*(backend.endpoint for backend in backends), balance="client_hash"))
+    for _ in range(12):
+        h3 = Requests(client, edge)
+        assert h3.load(50, parallel=4) == {"GET 200": 50}
+        h3.close()
+    assert sorted(len(backend.requests) for backend in backends) == [0, 0, 0, 600]
+    assert edge.stop() == 0
+    lines = (network.folder / "access.log").read_text().splitlines()
+    assert [json.loads(line)["status"] for line in lines] == [200] * 600

@@ -1,12 +1,16 @@
 // Requests and responses on their way between the two protocols.
+#include <random>
+
+#include "engine/proxy/fields.h"
 #include "engine/proxy/request_head.h"
+#include "engine/proxy/response_parser.h"
 #include "tests/unit/proxy/rig.h"
 
 namespace quicedge::engine {
 namespace {
 
 using Messages = Rig;
-using namespace std::string_literals;
+using namespace std::literals;
 
 constexpr std::string_view kOwnFields =
     "X-Forwarded-For: 192.0.2.7\r\nX-Forwarded-Proto: https\r\n"
@@ -313,6 +317,52 @@ TEST_F(Messages, AnEarlyAnswerToAnUnfinishedUploadArrivesEvenIfTheBackendThenRes
   }
 }
 
+// What a whole response says, or nothing if it is malformed or unfinished.
+std::optional<std::string> parse_in_steps(std::string_view wire, size_t step) {
+  using Event = ResponseParser::Event;
+  ResponseParser parser;
+  parser.begin(false);
+  std::string seen;
+  for (std::string held; !wire.empty(); wire.remove_prefix(std::min(step, wire.size()))) {
+    std::string_view input = held.append(wire.substr(0, step));
+    for (Event event; (event = parser.next(input, step)) != Event::need_more;) {
+      if (event == Event::malformed) return std::nullopt;
+      if (event == Event::body) {
+        seen += parser.body();
+        continue;
+      }
+      for (const Field& field : parser.fields()) {
+        EXPECT_TRUE(is_token(field.name) && is_field_value(field.value)) << wire::printable(held);
+        seen += field.name + ":" + field.value;
+      }
+      if (event == Event::end) return seen;
+    }
+    held = std::string(input);
+  }
+  return std::nullopt;
+}
+
+TEST(ResponseParser, ADamagedResponseReadsTheSameHoweverItIsSplit) {
+  constexpr std::string_view kAlphabet = "\r\n\r\n \t:;=\"\\,01af\x7f\xff\0"sv;
+  std::mt19937 random(9112);
+  int whole = 0;
+  for (int round = 0; round < 30'000; ++round) {
+    std::string wire =
+        "HTTP/1.1 100 \r\n\r\nHTTP/1.1 200 OK\r\nA: b\r\n c\r\nTransfer-Encoding: chunked\r\n\r\n" +
+        (round % 2 == 0 ? "1;a=\"b\"\r\nx\r\n2\r\nyz\r\n"s : ""s) + "0\r\nT: u\r\n v\r\n\r\n";
+    for (unsigned edits = 1 + random() % 3; edits > 0; --edits) {
+      const size_t at = random() % wire.size();
+      const size_t removed = random() % 2;
+      const size_t added = random() % 2;
+      wire.replace(at, removed, added, kAlphabet[random() % kAlphabet.size()]);
+    }
+    const auto expected = parse_in_steps(wire, wire.size());
+    whole += expected.has_value();
+    ASSERT_EQ(parse_in_steps(wire, 1 + round % 7), expected) << wire::printable(wire);
+  }
+  EXPECT_GT(whole, 3'000);
+}
+
 class WebSockets : public Rig {
  protected:
   static Request opening() {
@@ -332,7 +382,9 @@ TEST_F(WebSockets, TheAcceptValueIsThatOfRfc6455) {
 }
 
 TEST_F(WebSockets, BytesFlowBothWaysAndEachSideEndsItsOwnHalf) {
-  FakeClient& client = start(opening());
+  Request request = opening();
+  request.fields.push_back({"x-longer-than-a-block", std::string(70'000, 'a')});
+  FakeClient& client = start(request);
   client.upload("early");
   Peer peer = origin.accept();
   peer.send(agreement(peer.read_through()) + "hello");

@@ -335,7 +335,18 @@ TEST_F(Logs, AFileThatCannotGrowLosesCountedLinesAndLaterHoldsOnlyWholeOnes) {
   EXPECT_EQ(metric("http_requests_total 2xx"), 12);
 }
 
-TEST_F(Logs, AFileThatCannotBeOpenedChangesNothing) {
+TEST_F(Logs, AFileThatCannotBeReopenedStaysInUseAndDoesNotStopAReload) {
+  settings.access_log = {.path = folder / "log"};
+  apply();
+  std::filesystem::rename(folder / "log", folder / "old");
+  std::filesystem::create_directory(folder / "log");
+  route() = {.respond = {410}};
+  apply();
+  start(get());
+  EXPECT_NE(lines(1, "old")[0].find(R"("status":410)"), std::string::npos);
+}
+
+TEST_F(Logs, ANewFileThatCannotBeOpenedChangesNothing) {
   apply();
   EXPECT_THROW(services.configure({.access_log = {{.path = folder / "absent" / "log"}}}),
                std::runtime_error);
