@@ -27,7 +27,7 @@ tcp::endpoint to_asio(const wire::Endpoint& endpoint) {
   return {asio::ip::make_address(endpoint.address.to_string()), endpoint.port};
 }
 
-std::string serialize(Page page, bool with_body) {
+std::string serialize(const Page& page, bool with_body) {
   http::response<http::empty_body> head(static_cast<http::status>(page.status), 11);
   head.set(http::field::content_type, page.type);
   head.set(http::field::cache_control, "no-store");
@@ -93,8 +93,8 @@ class Connection : public std::enable_shared_from_this<Connection> {
     return handler_(target.substr(0, target.find('?')));
   }
 
-  void respond(Page page) {
-    answer_ = serialize(std::move(page), parser_.get().method() != http::verb::head);
+  void respond(const Page& page) {
+    answer_ = serialize(page, parser_.get().method() != http::verb::head);
     asio::async_write(socket_, asio::buffer(answer_),
                       [self = shared_from_this()](error_code error, size_t) {
                         std::ignore = self->socket_.shutdown(tcp::socket::shutdown_send, error);

@@ -172,6 +172,17 @@ def test_the_version_sets_of_a_file_decide(tmp_path):
     assert [row["negotiated"] for row in inspect(OURS / "firefox.pcap", "-c", file)] == [V2]
 
 
+@pytest.mark.skipif(not SHARED.is_dir(), reason=f"{SHARED} is absent")
+def test_the_routes_of_a_whole_file_decide_too(tmp_path, certificate):
+    file = tmp_path / "edge.toml"
+    file.write_text(to_toml({
+        "dataplane": {"driver": "tap", "device": "tap0"}, "listener": [{"address": "192.0.2.10:443"}],
+        "certificate": [certificate.table], "route": [{"respond": {}}]}))
+    assert decisions(inspect(OURS / "chromium.pcap", "-c", file)) == ["accept"]
+    (row,) = inspect(SHARED / "doq-v1.pcap", "-c", file)
+    assert (row["decision"], row["negotiated"], row["alpn"]) == ("close", None, ["doq"])
+
+
 @pytest.mark.parametrize("pack", [
     wrap, lambda datagrams: gzip.compress(wrap(datagrams)),
     lambda datagrams: pcapng([RAW], [(0, d.ip()) for d in datagrams])])

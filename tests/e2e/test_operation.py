@@ -85,16 +85,16 @@ def test_100_reloads_under_load_fail_no_request_and_leak_nothing(
 
     def reload(turn):
         if sum(fetch.process.poll() is None for fetch in fetches) < 2:
-            fetches.append(client.start(edge, "--nstreams=40"))
+            fetches.append(client.start(edge, "--nstreams=200"))
         assert edge.reload(**backends[turn % 2].sections, certificate=[certificates[turn % 2].table])
 
     for _ in range(2):  # the first round brings the allocator to its working size
         for turn in range(100):
             reload(turn)
-        assert all(fetch.wait().statuses == [200] * 40 for fetch in fetches)
+        assert all(fetch.wait().statuses == [200] * 200 for fetch in fetches)
         wait_until(lambda: edge.metric("connections") == 0, "the connections to end")
         sizes.append(edge.resident_bytes)
-    assert all(backend.requests for backend in backends) and len(fetches) > 4
+    assert all(backend.requests for backend in backends) and len(fetches) >= 4
     assert edge.metric("reloads_total", result="done") == 200
     assert sizes[1] - sizes[0] < 1 << 20, sizes
 
@@ -107,14 +107,15 @@ def test_sigterm_refuses_new_clients_and_exits_when_open_requests_end(
     waiting = client.start(edge, stay=True)
     backend.wait_for_request()
     assert edge.admin("/ready").status == 200
+    goaway = re.compile(r"frm rx .* id=0x3 fin=0 offset=[1-9]")  # more on the control stream
+    assert not goaway.search(waiting.log)
 
     edge.process.send_signal(signal.SIGTERM)
     edge.wait_for_notice("STOPPING=1")
     edge.process.wait_for_log("Draining")
     assert (edge.admin("/ready").status, edge.admin("/ready").text) == (503, "draining\n")
     assert client.get(edge).close_code == CONNECTION_REFUSED
-    # The server's control stream grows beyond its SETTINGS: that is GOAWAY.
-    waiting.process.wait_for_log("id=0x3 fin=0 offset=", count=2)
+    wait_until(lambda: goaway.search(waiting.log), "GOAWAY")
     assert edge.process.poll() is None
 
     gate.opened.set()
