@@ -40,7 +40,7 @@ class Client::Handshake final : ClientTransport {
       static_cast<Handshake*>(static_cast<Transport*>(self))->confirmed_ = true;
       return 0;
     };
-    open(on);
+    open(on, parameters());
   }
 
   void receive(wire::Bytes datagram, wire::Instant now) {

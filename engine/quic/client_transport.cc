@@ -16,17 +16,6 @@ wire::ConnectionId random_id(size_t size) {
   return wire::ConnectionId(wire::Bytes(id).first(size));
 }
 
-// Room for the control streams that an HTTP/3 server opens at once, and for an answer.
-ngtcp2_transport_params parameters() {
-  ngtcp2_transport_params parameters;
-  ngtcp2_transport_params_default(&parameters);
-  parameters.initial_max_streams_uni = 8;
-  parameters.initial_max_stream_data_uni = 1 << 16;
-  parameters.initial_max_stream_data_bidi_local = 1 << 20;
-  parameters.initial_max_data = 1 << 20;
-  return parameters;
-}
-
 }  // namespace
 
 ClientTransport::ClientTransport(ClientSettings settings, const ServerTrust& trust,
@@ -61,7 +50,18 @@ ngtcp2_callbacks ClientTransport::callbacks() {
   return on;
 }
 
-void ClientTransport::open(const ngtcp2_callbacks& callbacks) {
+// Room for the control streams that an HTTP/3 server opens at once.
+ngtcp2_transport_params ClientTransport::parameters() {
+  ngtcp2_transport_params parameters;
+  ngtcp2_transport_params_default(&parameters);
+  parameters.initial_max_streams_uni = 8;
+  parameters.initial_max_stream_data_uni = 1 << 16;
+  parameters.initial_max_data = 1 << 20;
+  return parameters;
+}
+
+void ClientTransport::open(const ngtcp2_callbacks& callbacks,
+                           const ngtcp2_transport_params& local) {
   const negotiation::ClientVersions& versions = settings_.versions;
   const wire::VersionSpec* spec = wire::find_version(versions.chosen);
   if (spec == nullptr) throw std::runtime_error("a client cannot start in an unknown version");
@@ -79,7 +79,6 @@ void ClientTransport::open(const ngtcp2_callbacks& callbacks) {
   settings.available_versions = available.data();
   settings.available_versionslen = available.size();
 
-  const ngtcp2_transport_params local = parameters();
   const ngtcp2_cid dcid = to_ngtcp2(dcid_);
   const ngtcp2_cid scid = to_ngtcp2(scid_);
   ngtcp2_conn* quic = nullptr;

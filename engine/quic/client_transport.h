@@ -10,9 +10,10 @@ class ClientTransport : public Transport {
  protected:
   ClientTransport(ClientSettings settings, const ServerTrust& trust, wire::Instant now);
 
-  // `callbacks` may have more than callbacks() set. Throws std::runtime_error.
-  void open(const ngtcp2_callbacks& callbacks);
+  // Takes callbacks() and parameters(), with any additions. Throws std::runtime_error.
+  void open(const ngtcp2_callbacks& callbacks, const ngtcp2_transport_params& local);
   static ngtcp2_callbacks callbacks();
+  static ngtcp2_transport_params parameters();
   int read(wire::Bytes datagram, wire::Instant now);
 
   ClientSettings settings_;

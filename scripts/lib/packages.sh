@@ -6,7 +6,7 @@ declare -A packages=(
            libspdlog-dev libpcap-dev libxdp-dev zlib1g-dev libidn2-dev"
   [demo]="iproute2 openssl python3 util-linux"
   [test]="groff-base libgtest-dev libgmock-dev libbenchmark-dev python3-pytest chromium firefox-esr
-          libnss3-tools iputils-ping ethtool nftables libev4 libpcre2-8-0 ca-certificates"
+          libnss3-tools python3-cryptography iputils-ping ethtool nftables libev4 libpcre2-8-0 ca-certificates"
   [package]="build-essential debhelper"
   [qemu]="qemu-system-x86"
   [lint]="clang-format-19 clang-tidy-19 shellcheck flake8 mypy git"

@@ -9,11 +9,12 @@ import os
 
 import pytest
 
+from harness import ROOT
 from harness.backends import HttpBackend
 from harness.clients import NAME, Client
 from harness.edge import Edge
 from harness.network import Network
-from harness.pki import Authority
+from harness.pki import Authority, Certificate
 
 
 @pytest.fixture(scope="session")
@@ -74,3 +75,28 @@ def start_backend(network):
     yield start
     for backend in backends:
         backend.stop()
+
+
+@pytest.fixture(scope="session")
+def long_chain(authority, certificate, tmp_path_factory):
+    """The usual leaf and key, in a chain of over 10 KB."""
+    fillers = [authority.issue(*(f"name-{i}.filler.test" for i in range(170))) for _ in range(3)]
+    chain = tmp_path_factory.mktemp("pki") / "long.pem"
+    chain.write_text("".join(each.chain.read_text() for each in (certificate, *fillers)))
+    return Certificate(chain, certificate.key)
+
+
+@pytest.fixture
+def secret_file(tmp_path):
+    """secret_file("b", "a") has two secrets, each one hex digit repeated."""
+    def write(*digits):
+        path = tmp_path / f"{''.join(digits)}.secret"
+        path.write_text("".join(f"{digit * 64}\n" for digit in digits))
+        return path
+
+    return write
+
+
+@pytest.fixture
+def manual():
+    return lambda page: (ROOT / "docs" / page).read_text()

@@ -1,0 +1,263 @@
+#include <nghttp3/nghttp3.h>
+
+#include "tests/unit/engine/rig.h"
+
+namespace quicedge::testing {
+namespace {
+
+using engine::Ending;
+
+// Sends `size` bytes as fast as the stream takes them.
+void stream_body(Call& call, size_t size, size_t& sent) {
+  call.downstream->send_head(200, {});
+  call.on_room = [&call, size, &sent] {
+    while (const size_t room = std::min(size - sent, call.downstream->send_room())) {
+      call.downstream->send_body(Buffer(room, 'x'));
+      sent += room;
+    }
+    if (sent == size) call.downstream->finish();
+  };
+  call.on_room();
+}
+
+TEST(Response, EndsThoughItsEndComesAfterItsLastByteWasSent) {
+  for (size_t size = 1; size < 30'000; size += 997) {
+    Rig rig;
+    rig.connect();
+    const int64_t id = rig.client.send(request());
+    engine::Downstream& downstream = *rig.next_call().downstream;
+    downstream.send_head(200, {});
+    downstream.send_body(Buffer(size, 'x'));
+    rig.poll();
+    // Pacing now holds the FIN back until the acknowledgment of the body has come.
+    downstream.finish();
+    rig.poll();
+    rig.poll();
+    ASSERT_TRUE(rig.run_until([&] { return rig.client.responses[id].ended; })) << size;
+    EXPECT_EQ(rig.client.responses[id].body().size(), size);
+  }
+}
+
+TEST(Response, ToAClientThatDoesNotReadHoldsABoundedBufferAndStarvesNoOther) {
+  Rig rig({.send_buffer = 64 << 10});
+  rig.connect();
+  rig.client.reads = false;
+  std::array<size_t, 4> sent{};
+  for (size_t& count : sent) {
+    rig.client.send(request());
+    stream_body(rig.next_call(), 100 << 20, count);
+  }
+  rig.run_for(5s);
+  for (const size_t count : sent) EXPECT_LE(count, (1 << 20) + (64 << 10));
+
+  const int64_t id = rig.client.send(request());
+  size_t count = 0;
+  stream_body(rig.next_call(), 500'000, count);
+  EXPECT_TRUE(rig.run_until([&] { return rig.client.responses[id].ended; }));
+}
+
+TEST(Request, ThatIsCancelledInAnyWayFreesItsExchangeAndItsPlace) {
+  Rig rig({.max_streams = 1});
+  rig.connect();
+  for (const auto cancel : {ngtcp2_conn_shutdown_stream, ngtcp2_conn_shutdown_stream_read,
+                            ngtcp2_conn_shutdown_stream_write}) {
+    const int64_t id = rig.client.send(request("POST"), false);
+    Call& call = rig.next_call();
+    call.downstream->send_head(200, {});
+    cancel(rig.client.quic(), 0, id, NGHTTP3_H3_REQUEST_CANCELLED);
+    EXPECT_TRUE(rig.run_until([&] { return !call.downstream; }));
+    EXPECT_TRUE(
+        rig.run_until([&] { return ngtcp2_conn_get_streams_bidi_left(rig.client.quic()) == 1; }));
+  }
+  // Before any byte of it, too.
+  ngtcp2_conn_shutdown_stream_write(rig.client.quic(), 0, rig.client.send({}, false), 0);
+  EXPECT_TRUE(
+      rig.run_until([&] { return ngtcp2_conn_get_streams_bidi_left(rig.client.quic()) == 1; }));
+  rig.run_for(1s);
+  EXPECT_EQ(ngtcp2_conn_get_streams_bidi_left(rig.client.quic()), 1U);
+  EXPECT_EQ(rig.context.stats.open_requests.value(), 0U);
+}
+
+TEST(Request, WithForbiddenCharactersInAFieldIsRefusedAndTheConnectionGoesOn) {
+  Rig rig;
+  rig.connect();
+  for (const FieldList& fields : {FieldList{{"a", "b\r\nc: d"}},
+                                  {{"a b", "c"}},
+                                  {{"", "c"}},
+                                  {{"a", std::string("\0", 1)}},
+                                  {{"A", "b"}}}) {
+    const int64_t id = rig.client.send(request("GET", fields));
+    rig.run_until([&] { return rig.client.responses[id].reset.has_value(); });
+    EXPECT_EQ(rig.client.responses[id].reset, NGHTTP3_H3_MESSAGE_ERROR) << fields[0].first;
+  }
+  EXPECT_TRUE(rig.calls.empty());
+
+  rig.client.send(request("POST") + h3_frame(0, text("body")) + headers_frame({{"a", "\n"}}));
+  const Call& call = rig.next_call();
+  EXPECT_TRUE(rig.run_until([&] { return !call.downstream; }));
+  EXPECT_FALSE(call.ended);
+}
+
+TEST(Request, WithAnOversizedFieldSectionIsMarked431AndNotKept) {
+  Rig rig({.max_field_section = 2048});
+  rig.connect();
+  rig.client.send(request("GET", FieldList(200, {"name", std::string(100, 'v')})));
+  const engine::Request& head = rig.next_call().request;
+  EXPECT_EQ(head.refusal, 431U);
+  EXPECT_LT(head.fields.size(), 20U);
+  rig.client.send(request("GET", FieldList(10, {"name", std::string(100, 'v')})));
+  EXPECT_EQ(rig.next_call().request.refusal, 0U);
+}
+
+TEST(Request, UploadsNoFurtherThanItsBackendHasTaken) {
+  Rig rig({.stream_window = 64 << 10});
+  rig.connect();
+  rig.client.send(request("POST") + h3_frame(0, Buffer(100'000, 'u')));
+  Call& call = rig.next_call();
+  rig.run_for(2s);
+  EXPECT_LE(call.body.size(), 64U << 10);
+  call.downstream->release(call.body.size());
+  EXPECT_TRUE(rig.run_until([&] { return call.ended; }));
+  EXPECT_EQ(call.body.size(), 100'000U);
+}
+
+TEST(Connection, RefusesCryptoDataAfterTheHandshake) {
+  Rig rig;
+  rig.connect();
+  const Buffer key_update = hex("1800000100");
+  ngtcp2_conn_submit_crypto_data(rig.client.quic(), NGTCP2_ENCRYPTION_LEVEL_1RTT, key_update.data(),
+                                 key_update.size());
+  ASSERT_TRUE(rig.run_until([&] { return rig.client.closed; }));
+  EXPECT_EQ(rig.client.close_code(), 0x10aU);
+}
+
+TEST(Connection, IsClosedForAStreamOfUselessFrames) {
+  Rig rig({.max_useless_packets = 200});
+  rig.connect();
+  for (int i = 0; i < 1000; ++i) rig.client.append(rig.control, h3_frame(0x21, {}));
+  ASSERT_TRUE(rig.run_until([&] { return rig.client.closed; }));
+  EXPECT_EQ(rig.client.close_code(), NGHTTP3_H3_EXCESSIVE_LOAD);
+  EXPECT_EQ(rig.endings(Ending::useless_packets), 1U);
+}
+
+TEST(Connection, IsNotClosedForUsefulPacketsOrForCopiesThatAnotherSends) {
+  Rig rig({.max_useless_packets = 200});
+  rig.connect();
+  rig.passes = [&](const Buffer& datagram) {
+    for (int i = 0; i < 3; ++i) rig.to_server(datagram);
+    return true;
+  };
+  const int64_t id = rig.client.send(request("POST"), false);
+  Call& call = rig.next_call();
+  for (int i = 0; i < 1000; ++i) rig.client.append(id, h3_frame(0, {1}), i == 999);
+  size_t sent = 0;
+  stream_body(call, 4 << 20, sent);
+  EXPECT_TRUE(rig.run_until([&] { return rig.client.responses[id].ended; }));
+  EXPECT_FALSE(rig.client.closed);
+}
+
+TEST(Connection, IsClosedWhenItHoldsTooMuchMemory) {
+  Rig rig({.max_connection_memory = 256 << 10});
+  rig.connect();
+  Buffer unfinished = request("GET", FieldList(40, {"name", std::string(1000, 'v')}));
+  unfinished.pop_back();
+  for (int i = 0; i < 10; ++i) rig.client.send(unfinished, false);
+  ASSERT_TRUE(rig.run_until([&] { return rig.client.closed; }));
+  EXPECT_EQ(rig.endings(Ending::memory), 1U);
+}
+
+TEST(Connection, IdlesOutAtOurTimeoutHoweverLongTheClientsIs) {
+  for (const uint64_t theirs : {uint64_t{0}, UINT64_MAX}) {
+    ngtcp2_transport_params parameters = RawClient::usual_parameters();
+    parameters.max_idle_timeout = theirs - theirs % 2;
+    Rig rig({}, parameters);
+    rig.connect();
+    rig.run_for(25s);
+    EXPECT_EQ(rig.context.stats.connections.value(), 1U);
+    rig.run_for(10s);
+    EXPECT_EQ(rig.endings(Ending::idle), 1U);
+    EXPECT_EQ(rig.context.stats.connections.value(), 0U);
+  }
+}
+
+TEST(Connection, DoesNotIdleOutWhileItsBackendThinks) {
+  Rig rig({.idle_timeout = 2s});
+  rig.connect();
+  rig.client.send(request());
+  const Call& call = rig.next_call();
+  rig.run_for(20s);
+  EXPECT_TRUE(call.downstream);
+  rig.passes = [](const Buffer&) { return false; };
+  EXPECT_TRUE(rig.run_until([&] { return !call.downstream; }, 5s));
+}
+
+TEST(Connection, ThatTheApplicationClosesInTheHandshakeStaysClosingAndRepeatsItselfEverMoreRarely) {
+  ngtcp2_transport_params parameters = RawClient::usual_parameters();
+  parameters.initial_max_streams_uni = 0;
+  Rig rig({}, parameters);
+  const Buffer initial = rig.client.write(rig.now.steady);
+  for (int i = 0; i <= 16; ++i) {
+    rig.to_server(initial);
+    rig.poll();
+  }
+  ASSERT_EQ(rig.outbox.size(), 6U);
+  EXPECT_EQ(rig.outbox.front(), rig.outbox.back());
+  EXPECT_EQ(rig.endings(Ending::protocol_error), 1U);
+  EXPECT_TRUE(rig.run_until([&] { return rig.context.stats.connections.value() == 0; }));
+  EXPECT_EQ(rig.client.close_code(), NGTCP2_APPLICATION_ERROR);
+}
+
+TEST(Connection, PadsAPathResponseThatSharesItsPacketWithStreamData) {
+  Rig rig;
+  rig.connect();
+  rig.client.send(request());
+  engine::Downstream& downstream = *rig.next_call().downstream;
+  rig.run_for(100ms);
+
+  std::vector<size_t> sizes;
+  rig.seen = [&](const Buffer& datagram) {
+    if (RawClient::last_first_frame == 0x1b) sizes.push_back(datagram.size());
+  };
+  ++rig.client.path().local.port;
+  ASSERT_EQ(ngtcp2_conn_initiate_immediate_migration(rig.client.quic(),
+                                                     engine::NativePath(rig.client.path()).get(),
+                                                     engine::to_ngtcp2(rig.now.steady)),
+            0);
+  rig.client.append(rig.control, h3_frame(0x21, {}));
+  downstream.send_head(200, {});
+  ASSERT_TRUE(rig.run_until([&] { return !sizes.empty(); }));
+  EXPECT_GE(sizes.front(), 1200U);
+}
+
+TEST(Connection, ThatDrainsEndsItsRequestsAndThenCloses) {
+  Rig rig;
+  rig.connect();
+  const int64_t id = rig.client.send(request());
+  Call& call = rig.next_call();
+  rig.engine.drain();
+  rig.run_for(2s);
+  const int64_t late = rig.client.send(request());
+  rig.run_for(1s);
+  EXPECT_EQ(rig.client.responses[late].reset, NGHTTP3_H3_REQUEST_REJECTED);
+  ASSERT_FALSE(rig.client.closed);
+
+  size_t sent = 0;
+  stream_body(call, 100'000, sent);
+  ASSERT_TRUE(rig.run_until([&] { return rig.client.closed; }));
+  EXPECT_EQ(rig.client.responses[id].body().size(), sent);
+  EXPECT_EQ(rig.client.close_code(), NGHTTP3_H3_NO_ERROR);
+}
+
+TEST(Engine, StartsABoundedNumberOfHandshakesInOneTurn) {
+  Rig rig;
+  for (uint8_t i = 0; i < 10; ++i)
+    rig.to_server(Sender{.dcid = Buffer(8, i)}.flight(Hello{}.bytes())[0]);
+  for (const size_t left : {6, 2, 0}) {
+    rig.poll();
+    EXPECT_EQ(rig.engine.backlog(), left);
+  }
+  EXPECT_EQ(rig.outbox.size(), 10U);
+}
+
+}  // namespace
+}  // namespace quicedge::testing
