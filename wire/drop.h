@@ -27,7 +27,6 @@
   ROW(flight_limit, "Part of a first flight that was evicted, or is over its bounds")              \
   ROW(flight_expired, "Part of a first flight that never became whole")                            \
   ROW(flight_abandoned, "The client closed before its first flight was whole")                     \
-  ROW(handshake_backlog, "A whole first flight found the queue of handshakes full")                \
   ROW(closed_connection, "For a connection that is closing")
 // clang-format on
 

@@ -1,6 +1,7 @@
 #include "engine/http/stream.h"
 
 #include <boost/container/small_vector.hpp>
+#include <cctype>
 
 #include "engine/http/session.h"
 
@@ -54,6 +55,9 @@ Stream::~Stream() {
 }
 
 void Stream::on_field(std::string_view name, std::string_view value) {
+  // nghttp3 1.8 does not look at a value of one byte. Left uncounted, it is refused as the rest
+  // are.
+  if (value.size() == 1 && std::iscntrl(static_cast<uint8_t>(value[0])) != 0) return;
   ++field_count_;
   // nghttp3 1.8 announces this limit, and leaves it to us.
   const size_t limit = session_.limits().max_field_section;

@@ -142,7 +142,8 @@ ngtcp2_ssize ServerTransport::write_packet(NativePath& path, ngtcp2_pkt_info& in
       case NGTCP2_ERR_STREAM_NOT_FOUND:
       case NGTCP2_ERR_STREAM_SHUT_WR: session_->chunk_unwanted(chunk); break;
       default:
-        if (size > 0 && possible_challenges_ > 0) --possible_challenges_;
+        // A packet with stream data has had room for one PATH_RESPONSE.
+        if (taken >= 0 && possible_challenges_ > 0) --possible_challenges_;
         return size;
     }
   }

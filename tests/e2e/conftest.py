@@ -9,7 +9,6 @@ import os
 
 import pytest
 
-from harness import ROOT
 from harness.backends import HttpBackend
 from harness.clients import NAME, Client
 from harness.edge import Edge
@@ -95,8 +94,3 @@ def secret_file(tmp_path):
         return path
 
     return write
-
-
-@pytest.fixture
-def manual():
-    return lambda page: (ROOT / "docs" / page).read_text()

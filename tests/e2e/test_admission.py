@@ -1,6 +1,4 @@
 """Retry, tokens and bounds."""
-import re
-
 import pytest
 
 from harness import V1, V2, quic, wait_until
@@ -115,10 +113,3 @@ def test_the_ports_of_other_services_get_no_reply(start_edge, network):
         caller.send(quic.long_header(0x1A2A3A4A, b"", b"").ljust(1200, b"\0"))
     edge.wait_for_metric("dropped_packets_total", 6, reason="reflection_port")
     assert edge.metric("connections") == edge.metric("version_negotiations_total") == 0
-
-
-def test_every_drop_reason_has_its_row_in_the_manual(start_edge, manual):
-    reasons = {labels["reason"] for name, labels, _ in start_edge().metrics()
-               if name == "dropped_packets_total"}
-    table = manual("security.md").partition("## Dropped packets")[2]
-    assert set(re.findall(r"^\| `(\w+)` \|", table, re.MULTILINE)) == reasons

@@ -5,11 +5,12 @@ import tempfile
 from pathlib import Path
 from types import SimpleNamespace
 
-from harness import QUICEDGE
+from harness import QUICEDGE, quic
 from harness.backends import QuicBackend
 from harness.clients import NAME
 from harness.edge import quicedge
 from harness.fleet import probe
+from harness.relay import Relay
 
 V1, V2 = "0x00000001", "0x6b3343cf"
 
@@ -91,3 +92,12 @@ def test_wrong_usage_is_status_2():
     for arguments in (["-k", "https://127.0.0.1/"], ["-k", "127.0.0.1:99999"], [],
                       ["--ca", "/nonexistent", "127.0.0.1:9"], ["-k", "--timeout", "3", "127.0.0.1:9"]):
         assert quicedge("probe", *arguments).returncode == 2, arguments
+
+
+def test_probe_follows_a_switch_in_its_own_packets(start_edge, network, client):
+    with Relay(network, start_edge()) as relay:
+        assert probe(client, relay)[0] == 0
+    by_connection = {}
+    for packet in (each for datagram in relay.sent for each in quic.packets(datagram)):
+        by_connection.setdefault(packet.scid, []).append((packet.kind, f"{packet.version:#010x}"))
+    assert {("initial", V1), ("initial", V2), ("handshake", V2)} in map(set, by_connection.values())

@@ -163,3 +163,19 @@ def test_probe_reports_the_hazard_of_skipped_steps_and_a_client_meets_it(fleet, 
     with Split(network, *fleet) as relay:
         fetch = client.get(relay, "--version=v2", "--preferred-versions=v2,v1")
     assert fetch.status is None and "VERSION_NEGOTIATION_ERROR" in fetch.log
+
+
+def test_a_handshake_packet_in_the_original_version_is_dropped(start_edge, network, tmp_path):
+    edge = start_edge(env={"SSLKEYLOGFILE": tmp_path / "keys"})
+    caller = quic.Caller(network.client, edge)
+    hello = quic.client_hello(quic.parameter(RFC, quic.versions(V1, V2, V1)))
+    server_id = caller.ask(quic.initial(quic.crypto_frame(hello))).scid
+    secret = bytes.fromhex(re.search(r"CLIENT_HANDSHAKE\S+ \S+ (\S+)", (tmp_path / "keys").read_text())[1])
+
+    def close_in(version, keys_of):
+        caller.send(quic.initial(b"\x1c\0\0\0", version, server_id, keys=quic.Keys(keys_of, secret),
+                                 kind="handshake"))
+        caller.replies_so_far()
+        return edge.metric("closed_connections_total", cause="peer")
+
+    assert [close_in(V1, V1), close_in(V1, V2), close_in(V2, V2)] == [0, 0, 1]

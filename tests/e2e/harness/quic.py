@@ -115,10 +115,11 @@ class Keys:
 
 
 def initial(frames, version=V1, dcid=b"original", scid=b"client", token=b"", number=0, size=1200,
-            keys=None):
-    """An Initial, padded to `size`. Without `keys`, a client's first."""
-    first = 0xC3 | TYPES[version].index("initial") << 4
-    header = long_header(version, dcid, scid, first) + varint(len(token)) + token
+            keys=None, kind="initial"):
+    """A packet, padded to `size`. Without `keys`, a client's first Initial."""
+    first = 0xC3 | TYPES[version].index(kind) << 4
+    header = long_header(version, dcid, scid, first)
+    header += varint(len(token)) + token if kind == "initial" else b""
     frames = frames.ljust(size - len(header) - 22, b"\0")
     header += (0x4000 | len(frames) + 20).to_bytes(2, "big")
     keys, plain = keys or Keys.initial(version, dcid, "client"), number.to_bytes(4, "big")

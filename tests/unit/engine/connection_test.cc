@@ -20,22 +20,24 @@ void stream_body(Call& call, size_t size, size_t& sent) {
   call.on_room();
 }
 
-TEST(Response, EndsThoughItsEndComesAfterItsLastByteWasSent) {
-  for (size_t size = 1; size < 30'000; size += 997) {
-    Rig rig;
-    rig.connect();
-    const int64_t id = rig.client.send(request());
-    engine::Downstream& downstream = *rig.next_call().downstream;
-    downstream.send_head(200, {});
-    downstream.send_body(Buffer(size, 'x'));
-    rig.poll();
-    // Pacing now holds the FIN back until the acknowledgment of the body has come.
-    downstream.finish();
-    rig.poll();
-    rig.poll();
-    ASSERT_TRUE(rig.run_until([&] { return rig.client.responses[id].ended; })) << size;
-    EXPECT_EQ(rig.client.responses[id].body().size(), size);
-  }
+TEST(Response, EndsThoughItsLastByteIsAcknowledgedBeforeItsEndCanBeSent) {
+  Rig rig;
+  rig.connect();
+  const int64_t id = rig.client.send(request());
+  engine::Downstream& downstream = *rig.next_call().downstream;
+  downstream.send_head(200, {});
+  downstream.send_body(Buffer(3000, 'x'));
+  rig.poll();
+
+  // For a while ngtcp2 takes nothing, as under pacing or with a full congestion window.
+  rig.space.resize(8);
+  downstream.finish();
+  rig.poll();
+  rig.run_for(10ms);
+  rig.space.resize(1452);
+  ASSERT_EQ(rig.client.responses[id].body().size(), 3000U);
+  ASSERT_FALSE(rig.client.responses[id].ended);
+  EXPECT_TRUE(rig.run_until([&] { return rig.client.responses[id].ended; }));
 }
 
 TEST(Response, ToAClientThatDoesNotReadHoldsABoundedBufferAndStarvesNoOther) {

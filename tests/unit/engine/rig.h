@@ -90,6 +90,7 @@ class Rig : wire::DatagramSink, engine::RequestHandler {
   wire::Now now{wire::Instant{1000s}, std::chrono::system_clock::now()};
   std::function<bool(const Buffer&)> passes = [](const Buffer&) { return true; };
   std::function<void(const Buffer&)> seen = [](const Buffer&) {};
+  Buffer space = Buffer(1452);  // for the server's next datagram
   std::vector<Buffer> outbox;
   std::deque<Call> calls;
   int64_t control = -1;
@@ -120,13 +121,12 @@ class Rig : wire::DatagramSink, engine::RequestHandler {
                                           engine::Downstream& downstream) override {
     return std::make_unique<Recorder>(calls.emplace_back(Call{std::move(head), &downstream}));
   }
-  wire::MutableBytes reserve() override { return space_; }
+  wire::MutableBytes reserve() override { return space; }
   void send(const wire::Path& /*path*/, wire::Ecn /*ecn*/, size_t size) override {
-    outbox.emplace_back(space_.begin(), space_.begin() + size);
+    outbox.emplace_back(space.begin(), space.begin() + size);
   }
-  size_t max_payload(const wire::IpAddress& /*peer*/) const override { return space_.size(); }
+  size_t max_payload(const wire::IpAddress& /*peer*/) const override { return space.size(); }
 
-  Buffer space_ = Buffer(1452);
   crypto::ClusterSecrets secrets_{crypto::ClusterSecret::random()};
   crypto::IdIssuer ids_{secrets_, {1, 0}};
   negotiation::Admission admission_{{}, secrets_, ids_};
