@@ -41,7 +41,7 @@ class Rewriter(Relay):
         first = quic.packets(datagram)[:1]
         if first and first[0].kind == "initial":
             (packet,) = first
-            frames = b"".join(b"\6" + quic.varint(offset) + quic.varint(len(data)) + data for offset, data
+            frames = b"".join(b"\6" + quic.varint(at) + quic.varint(len(data)) + data for at, data
                               in quic.read_frames(self.keys.open(packet))[0].items())
             datagram = (quic.initial(frames or b"\1\0\0\0", packet.version, packet.dcid, packet.scid,
                                      number=len(self.received), size=0, keys=self.keys)

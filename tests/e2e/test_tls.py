@@ -77,8 +77,10 @@ def test_a_tls_alert_closes_with_its_crypto_error(start_edge, network):
     assert caller.close_code(quic.client_hello(suites="1304")) == 0x100 + 40
 
 
-def test_a_ticket_works_across_workers_restarts_and_a_new_secret(start_edge, client, memory, secret_file):
-    edge = start_edge(dataplane={"driver": "tap", "workers": 3}, cluster={"secret_file": secret_file("a")})
+def test_a_ticket_works_across_workers_restarts_and_a_new_secret(start_edge, client, memory,
+                                                                 secret_file):
+    edge = start_edge(dataplane={"driver": "tap", "workers": 3},
+                      cluster={"secret_file": secret_file("a")})
     for _ in range(7):
         assert client.get(edge, *memory).body == b"ok"
     assert edge.metric("resumptions_total") == 6

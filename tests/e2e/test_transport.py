@@ -61,7 +61,8 @@ def test_a_client_may_return_to_its_old_address(start_edge, start_backend, netwo
     assert len(relay.backs) == 2 and relay.back is relay.backs[0]
 
 
-@pytest.mark.parametrize("path_limit, reached", [(1232, 1232), (1452, 1444)], ids=["MTU 1280", "MTU 1500"])
+@pytest.mark.parametrize("path_limit, reached", [(1232, 1232), (1452, 1444)],
+                         ids=["MTU 1280", "MTU 1500"])
 def test_datagrams_start_at_1200_bytes_and_grow_to_what_the_path_carries(
         start_edge, start_backend, network, client, path_limit, reached):
     class Narrow(Relay):
@@ -76,7 +77,7 @@ def test_datagrams_start_at_1200_bytes_and_grow_to_what_the_path_carries(
     assert sizes[0] == 1200 and max(sizes, key=sizes.count) == reached
 
 
-def test_a_restarted_edge_resets_the_connections_that_it_lost(start_edge, make_edge, client, secret_file):
+def test_a_restarted_edge_resets_the_connections_it_lost(start_edge, make_edge, client, secret_file):
     cluster = {"secret_file": secret_file("a")}
     edge, successor = start_edge(cluster=cluster), make_edge(cluster=cluster)
     fetch = client.start(edge, "--delay-stream=1s")

@@ -93,7 +93,8 @@ def test_the_answer_is_under_the_codepoint_that_the_client_used(start_edge, netw
     hello = quic.client_hello(b"".join(quic.parameter(each, quic.versions(V1, V2, V1)) for each in sent))
     with Relay(network, edge) as relay:
         quic.Caller(network.client, relay).ask(quic.initial(quic.crypto_frame(hello)))
-    handshake, value = relay.server_handshake(tmp_path / "keys"), quic.versions(V2 if sent else V1, V2, V1)
+    handshake = relay.server_handshake(tmp_path / "keys")
+    value = quic.versions(V2 if sent else V1, V2, V1)
     assert [each for each in (RFC, DRAFT) if quic.parameter(each, value) in handshake] == [answered]
 
 
@@ -149,8 +150,8 @@ def test_no_client_fails_while_v2_is_added_and_removed_step_by_step(fleet, netwo
             assert failures(network, client, fleet) == [], table
             status, report = probe(client, *fleet)
             assert (status, report["hazards"], report["warnings"]) == (0, [], [])
-        declared = [hex(int(each, 16)) for each in report["instances"][0]["fully_deployed"]]
-        assert declared == [hex({"v1": V1, "v2": V2}[each]) for each in table["versions"]["fully_deployed"]]
+        declared = [{V1: "v1", V2: "v2"}[int(v, 16)] for v in report["instances"][0]["fully_deployed"]]
+        assert declared == table["versions"]["fully_deployed"]
     assert all(edge.metric("handshakes_total", negotiated="v2") > 0 for edge in fleet)
     assert table["versions"]["acceptable"] == ["v1"]
 
@@ -170,7 +171,8 @@ def test_a_handshake_packet_in_the_original_version_is_dropped(start_edge, netwo
     caller = quic.Caller(network.client, edge)
     hello = quic.client_hello(quic.parameter(RFC, quic.versions(V1, V2, V1)))
     server_id = caller.ask(quic.initial(quic.crypto_frame(hello))).scid
-    secret = bytes.fromhex(re.search(r"CLIENT_HANDSHAKE\S+ \S+ (\S+)", (tmp_path / "keys").read_text())[1])
+    key_log = (tmp_path / "keys").read_text()
+    secret = bytes.fromhex(re.search(r"CLIENT_HANDSHAKE\S+ \S+ (\S+)", key_log)[1])
 
     def close_in(version, keys_of):
         caller.send(quic.initial(b"\x1c\0\0\0", version, server_id, keys=quic.Keys(keys_of, secret),

@@ -72,7 +72,7 @@ def packets(datagram):
     while datagram and datagram[0] & 0x80:
         reader = Reader(datagram[1:])
         version = reader.integer(4)
-        kind = TYPES[version][datagram[0] >> 4 & 3] if version in TYPES else "unknown" if version else "vn"
+        kind = TYPES.get(version, ["unknown" if version else "vn"] * 4)[datagram[0] >> 4 & 3]
         packet = Packet(version, kind, reader.take(reader.integer(1)), reader.take(reader.integer(1)))
         found.append(packet)
         if kind in ("vn", "unknown", "retry"):
