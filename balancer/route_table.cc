@@ -17,8 +17,9 @@ bool is_under(std::string_view path, std::string_view prefix) {
 RouteTable::RouteTable(std::vector<Route> routes) : routes_(std::move(routes)) {
   std::vector<size_t> order(routes_.size());
   std::iota(order.begin(), order.end(), 0);
-  std::ranges::stable_sort(order, std::greater{},
-                           [&](size_t index) { return routes_[index].path_prefix.size(); });
+  std::ranges::sort(order, {}, [&](size_t index) {
+    return std::pair(-std::ssize(routes_[index].path_prefix), index);
+  });
   for (const size_t index : order) {
     if (routes_[index].hosts.empty()) any_.push_back(index);
     for (const std::string& host : routes_[index].hosts) {

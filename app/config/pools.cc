@@ -63,7 +63,7 @@ std::vector<balancer::Server> read_servers(const Value& value) {
 }
 
 std::optional<std::string> read_server_name(const Value& value) {
-  const auto text = value.string();
+  auto text = value.string();
   if (!text || wire::IpAddress::parse(*text)) return text;
   auto name = value.host();
   if (!name || !name->starts_with('*')) return name;
