@@ -30,7 +30,7 @@ struct Examination {
   }
   // The first word of a file.
   template <typename T>
-  T read(const std::filesystem::path& path, T otherwise) const {
+  T read(const std::filesystem::path& path, const T& otherwise) const {
     T value{};
     return std::ifstream(root / path) >> value ? value : otherwise;
   }

@@ -36,7 +36,7 @@ class BpfAssembler {
     emit(BPF_ST | BPF_MEM | width, base, r0, offset, value);
   }
   void load_map(Register to, int descriptor) {
-    emit(BPF_LD | BPF_DW | BPF_IMM, to, Register{BPF_PSEUDO_MAP_FD}, 0, descriptor);
+    emit(BPF_LD | BPF_DW, to, Register{BPF_PSEUDO_MAP_FD}, 0, descriptor);
     emit(0, r0, r0, 0, 0);
   }
 

@@ -4,7 +4,6 @@ import re
 import shutil
 import socket
 import subprocess
-from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
