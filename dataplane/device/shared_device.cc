@@ -4,12 +4,15 @@
 #include <linux/filter.h>
 #include <linux/if_packet.h>
 #include <netinet/in.h>
+#include <sys/ioctl.h>
 
 #include "dataplane/dataplane.h"
 #include "dataplane/frame/layout.h"
 
 namespace quicedge::dataplane {
 namespace {
+
+bool interface_is_shared = false;
 
 Interface find_interface(const Settings& settings) {
   std::optional<Interface> interface = Interface::find(settings.device);
@@ -20,6 +23,7 @@ Interface find_interface(const Settings& settings) {
 }  // namespace
 
 SharedDevice::SharedDevice(const Settings& settings) : interface_(find_interface(settings)) {
+  interface_is_shared = true;
   for (const wire::Endpoint& listener : settings.listeners) {
     if (host_owns(listener.address)) {
       host_addresses_.push_back(listener.address);
@@ -28,6 +32,10 @@ SharedDevice::SharedDevice(const Settings& settings) : interface_(find_interface
       join_solicited_node_group(listener.address);
     }
   }
+}
+
+SharedDevice::~SharedDevice() {
+  interface_is_shared = false;
 }
 
 // The kernel answers a datagram for an unbound port with ICMP. This socket takes and discards it.
@@ -80,3 +88,10 @@ void SharedDevice::join_solicited_node_group(const wire::IpAddress& address) {
 }
 
 }  // namespace quicedge::dataplane
+
+// On starting, both drivers turn promiscuous mode off. That is the host's business, and would need
+// CAP_NET_ADMIN.
+extern "C" int __wrap_ioctl(int descriptor, unsigned long request, void* argument) {
+  if (request == SIOCSIFFLAGS && quicedge::dataplane::interface_is_shared) return 0;
+  return ioctl(descriptor, request, argument);
+}

@@ -9,6 +9,8 @@ namespace quicedge::dataplane {
 // the listener's UDP port is ours. Whatever this holds in the kernel ends with the process.
 class SharedDevice : public Device {
  public:
+  ~SharedDevice() override;
+
   unsigned mtu() const override { return interface_.mtu(); }
   bool link_is_up() const override { return interface_.has_carrier(); }
   int descriptor(unsigned queue) const override { return queue_sockets_.at(queue); }

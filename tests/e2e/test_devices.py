@@ -120,6 +120,19 @@ def test_the_host_keeps_tcp_ping_and_other_udp_on_an_address_that_it_shares(star
     assert [line.split()[1] for line in counters.splitlines()[1:]] == ["0", "0"]
 
 
+@pytest.mark.parametrize("driver, capabilities", [
+    ("af_packet", "+net_raw,+ipc_lock"), ("af_xdp", "+net_raw,+ipc_lock,+net_admin,+bpf,+perfmon")])
+def test_the_documented_capabilities_suffice_and_the_interface_stays_as_it_was(make_edge, network,
+                                                                               driver, capabilities):
+    network.host.ip("link set eth0 promisc on")
+    edge = make_edge(dataplane={"driver": driver})
+    process = network.host.start("setpriv", f"--bounding-set=-all,+dac_override,{capabilities}",
+                                 QUICEDGE, "run", "-c", edge.file)
+    process.wait_for_log("Ready")
+    assert is_answered(network.client, edge.address)
+    assert "PROMISC" in network.host.run("ip", "link", "show", "eth0").stdout
+
+
 def test_the_xdp_program_is_gone_after_an_exit_and_after_a_crash(make_edge, network, client):
     edge = make_edge(dataplane={"driver": "af_xdp"})
     edge.start()
