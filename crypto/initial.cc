@@ -23,13 +23,19 @@ uint64_t expand_number(uint64_t truncated, size_t size, uint64_t expected) {
   return candidate;
 }
 
+const PublicAead& retry_aead(const wire::VersionSpec& spec) {
+  static const std::deque<PublicAead> ciphers = [] {
+    std::deque<PublicAead> all;
+    for (const auto& row : wire::kVersions) all.emplace_back(row.retry_key);
+    return all;
+  }();
+  return ciphers[wire::index_of(spec)];
+}
+
 }  // namespace
 
 InitialKeys::InitialKeys(const wire::VersionSpec& spec, const KeyMaterial& keys)
-    : spec_(spec),
-      aead_(keys.suite, keys.key()),
-      protection_(keys.suite, keys.hp()),
-      iv_(keys.iv) {}
+    : spec_(spec), aead_(keys.key()), protection_(keys.suite, keys.hp()), iv_(keys.iv) {}
 
 Nonce InitialKeys::nonce(uint64_t number) const {
   Nonce nonce = iv_;
@@ -84,15 +90,6 @@ void InitialKeys::seal(const InitialHeader& header, wire::Bytes frames, wire::Wr
   const auto mask = protection_.mask(sample(packet, offset));
   packet[0] ^= mask[0] & kProtectedBits;
   for (size_t i = 0; i < header.number_size; ++i) packet[offset + i] ^= mask[1 + i];
-}
-
-const Aead& retry_aead(const wire::VersionSpec& spec) {
-  static const std::deque<Aead> ciphers = [] {
-    std::deque<Aead> all;
-    for (const auto& row : wire::kVersions) all.emplace_back(Suite::aes128_gcm, row.retry_key);
-    return all;
-  }();
-  return ciphers[wire::index_of(spec)];
 }
 
 void append_retry_tag(const wire::VersionSpec& spec, wire::Bytes original_dcid,

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "crypto/key_schedule.h"
+#include "crypto/public_aead.h"
 #include "wire/header.h"
 #include "wire/writer.h"
 
@@ -40,13 +41,10 @@ class InitialKeys {
   Nonce nonce(uint64_t number) const;
 
   const wire::VersionSpec& spec_;
-  Aead aead_;
+  PublicAead aead_;
   HeaderProtection protection_;
   Nonce iv_;
 };
-
-// The cipher of a version's Retry Integrity Tag.
-const Aead& retry_aead(const wire::VersionSpec& spec);
 
 // Appends the tag to the Retry packet that `packet` holds.
 void append_retry_tag(const wire::VersionSpec& spec, wire::Bytes original_dcid,

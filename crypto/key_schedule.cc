@@ -4,7 +4,8 @@
 #include <openssl/hkdf.h>
 
 #include "crypto/check.h"
-#include "wire/writer.h"
+#include "crypto/kernels/initial_sha.h"
+#include "wire/connection_id.h"
 
 namespace quicedge::crypto {
 namespace {
@@ -12,19 +13,24 @@ namespace {
 // HKDF-Expand-Label with an empty context (RFC 8446 §7.1).
 void expand_label(Suite suite, wire::Bytes secret, std::string_view prefix, std::string_view label,
                   wire::MutableBytes out) {
-  constexpr std::string_view kTls = "tls13 ";
   std::array<uint8_t, 48> space;
   wire::Writer info(space);
-  info.u16(static_cast<uint16_t>(out.size()));
-  info.u8(static_cast<uint8_t>(kTls.size() + prefix.size() + label.size()));
-  for (std::string_view part : {kTls, prefix, label}) info.bytes(wire::as_bytes(part));
-  info.u8(0);
+  write_hkdf_label(prefix, label, out.size(), info);
   const EVP_MD* hash = suite == Suite::aes256_gcm ? EVP_sha384() : EVP_sha256();
   must(info.ok() && HKDF_expand(out.data(), out.size(), hash, secret.data(), secret.size(),
                                 space.data(), info.size()));
 }
 
 }  // namespace
+
+void write_hkdf_label(std::string_view prefix, std::string_view label, size_t size,
+                      wire::Writer& out) {
+  constexpr std::string_view kTls = "tls13 ";
+  out.u16(static_cast<uint16_t>(size));
+  out.u8(static_cast<uint8_t>(kTls.size() + prefix.size() + label.size()));
+  for (std::string_view part : {kTls, prefix, label}) out.bytes(wire::as_bytes(part));
+  out.u8(0);
+}
 
 KeyMaterial derive_keys(const wire::VersionSpec& spec, Suite suite, wire::Bytes secret) {
   KeyMaterial keys{.suite = suite};
@@ -35,6 +41,13 @@ KeyMaterial derive_keys(const wire::VersionSpec& spec, Suite suite, wire::Bytes 
 }
 
 KeyMaterial derive_initial_keys(const wire::VersionSpec& spec, wire::Bytes dcid, Side sender) {
+  return kernels::has_sha_extensions() && dcid.size() <= wire::ConnectionId::kMaxSize
+             ? kernels::derive_initial_keys(spec, dcid, sender)
+             : derive_initial_keys_plainly(spec, dcid, sender);
+}
+
+KeyMaterial derive_initial_keys_plainly(const wire::VersionSpec& spec, wire::Bytes dcid,
+                                        Side sender) {
   std::array<uint8_t, 32> initial_secret;
   size_t size = 0;
   must(HKDF_extract(initial_secret.data(), &size, EVP_sha256(), dcid.data(), dcid.size(),

@@ -3,6 +3,7 @@
 
 #include "crypto/cipher.h"
 #include "wire/version.h"
+#include "wire/writer.h"
 
 namespace quicedge::crypto {
 
@@ -18,10 +19,18 @@ struct KeyMaterial {
   wire::Bytes hp() const { return wire::Bytes(hp_space).first(key_size(suite)); }
 };
 
+// The HkdfLabel of RFC 8446 §7.1, with an empty context.
+void write_hkdf_label(std::string_view prefix, std::string_view label, size_t size,
+                      wire::Writer& out);
+
 KeyMaterial derive_keys(const wire::VersionSpec& spec, Suite suite, wire::Bytes secret);
 
 // The keys of the Initials that `sender` sends, `dcid` being that of the client's first.
 KeyMaterial derive_initial_keys(const wire::VersionSpec& spec, wire::Bytes dcid, Side sender);
+
+// The same by BoringSSL alone: the fallback, and the kernel's reference.
+KeyMaterial derive_initial_keys_plainly(const wire::VersionSpec& spec, wire::Bytes dcid,
+                                        Side sender);
 
 // The secret after a key update. `next` has the size of `secret`.
 void derive_next_secret(const wire::VersionSpec& spec, Suite suite, wire::Bytes secret,

@@ -14,7 +14,8 @@ using namespace std::chrono_literals;
 constexpr size_t kMaxSecrets = 8;  // each is tried on every token that does not open
 
 std::string date_of(wire::WallTime time) {
-  return fmt::format("{:%Y-%m-%d %H:%M} UTC", fmt::gmtime(std::chrono::system_clock::to_time_t(time)));
+  return fmt::format("{:%Y-%m-%d %H:%M} UTC",
+                     fmt::gmtime(std::chrono::system_clock::to_time_t(time)));
 }
 
 std::shared_ptr<const crypto::Certificate> read_certificate(const Table& table) {
@@ -74,8 +75,9 @@ void add_certificate(const Table& table, crypto::Identities& identities) {
   if (names.empty()) names = {"*"};
   for (const std::string& name : names) {
     if (!identities.add(name, certificate, trust)) {
-      table["client_ca"].error("another certificate for " + wire::printable(name) +
-                               " lets other clients in; give both the same client_ca and client_auth");
+      table["client_ca"].error(
+          "another certificate for " + wire::printable(name) +
+          " lets other clients in; give both the same client_ca and client_auth");
     }
   }
 }
@@ -108,6 +110,9 @@ engine::TransportSettings read_transport(const Table& table) {
   assign(transport.connection_window, table["connection_window"].size(kLeast, kMost));
   assign(transport.send_buffer, table["send_buffer"].size(kLeast, kMost));
   assign(transport.max_field_section, table["max_field_section"].size(1024, size_t{1} << 20));
+  // While one lost packet holds a stream up, a whole window of others shows no progress.
+  transport.max_useless_packets = std::max(
+      transport.max_useless_packets, (transport.connection_window + transport.send_buffer) / 1000);
   assign(transport.max_useless_packets, table["max_useless_packets"].integer(100));
 
   // Data that arrives out of order counts against it, and may fill the whole window.
@@ -139,7 +144,8 @@ negotiation::AdmissionSettings read_admission(const Table& table) {
   if (const Value ports = table["blocked_source_ports"]) {
     admission.blocked_source_ports.clear();
     for (const Value& item : ports.list()) {
-      if (const auto port = item.integer<uint16_t>()) admission.blocked_source_ports.push_back(*port);
+      if (const auto port = item.integer<uint16_t>())
+        admission.blocked_source_ports.push_back(*port);
     }
   }
   return admission;

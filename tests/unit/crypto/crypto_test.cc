@@ -1,9 +1,11 @@
 #include <gtest/gtest.h>
 
+#include <random>
 #include <set>
 #include <thread>
 
 #include "crypto/id_issuer.h"
+#include "crypto/kernels/initial_sha.h"
 #include "crypto/replay_filter.h"
 #include "crypto/ticket.h"
 #include "crypto/token.h"
@@ -90,6 +92,48 @@ TEST_P(Vectors, KeyUpdateUsesItsVersionsOwnLabel) {
   Buffer next(32);
   derive_next_secret(spec, Suite::chacha20_poly1305, hex(kChachaSecret), next);
   EXPECT_EQ(to_hex(next), GetParam().chacha_next_secret);
+}
+
+Buffer noise(size_t size) {
+  static std::mt19937 random(1);
+  Buffer bytes(size);
+  std::ranges::generate(bytes, std::ref(random));
+  return bytes;
+}
+
+TEST(Kernels, DeriveTheInitialKeysThatBoringSslDoes) {
+  if (!kernels::has_sha_extensions()) GTEST_SKIP() << "this machine has no SHA extensions";
+  for (size_t round = 0; round < 420; ++round) {
+    const Buffer dcid = noise(round % 21);
+    for (const wire::VersionSpec& spec : wire::kVersions) {
+      for (const Side side : {Side::client, Side::server}) {
+        const KeyMaterial ours = kernels::derive_initial_keys(spec, dcid, side);
+        const KeyMaterial theirs = derive_initial_keys_plainly(spec, dcid, side);
+        ASSERT_EQ(std::tie(ours.key_space, ours.hp_space, ours.iv),
+                  std::tie(theirs.key_space, theirs.hp_space, theirs.iv));
+      }
+    }
+  }
+}
+
+TEST(Kernels, SealAndOpenAsBoringSslDoesAtEverySize) {
+  if (!kernels::VectorGcm::supported()) GTEST_SKIP() << "this machine has no AVX-512 with VAES";
+  for (size_t size = 0; size < 9000; size += size < 1500 ? 1 : 97) {
+    const Buffer key = noise(16), nonce = noise(12), associated = noise(size * 7 % 600),
+                 plaintext = noise(size);
+    const kernels::VectorGcm kernel(key);
+    Buffer ours(size + kTagSize + 1, 0xee), theirs = ours;
+    kernel.seal(nonce, associated, plaintext, ours.data());
+    Aead(Suite::aes128_gcm, key).seal(nonce, associated, plaintext, theirs.data());
+    ASSERT_EQ(ours, theirs) << size;
+
+    ours.pop_back();
+    theirs = ours;
+    ASSERT_TRUE(kernel.open(nonce, associated, ours, ours.data()));
+    ASSERT_TRUE(wire::equal(Bytes(ours).first(size), plaintext));
+    theirs[size * 13 % theirs.size()] ^= 1 << size % 8;
+    ASSERT_FALSE(kernel.open(nonce, associated, theirs, ours.data()));
+  }
 }
 
 TEST(QuicLb, EncodesAndDecodesThePublishedIds) {
