@@ -52,7 +52,7 @@ wire::ConnectionId QuicLbCodec::encode(Plaintext plaintext) const {
   }
   std::array<uint8_t, wire::ConnectionId::kMaxSize> id;
   id[0] = static_cast<uint8_t>(config_id_ << 5 | size_);
-  std::ranges::copy(plaintext, &id[1]);
+  wire::move_bytes(wire::Bytes(plaintext).first(size_), &id[1]);
   return wire::ConnectionId(wire::Bytes(id).first(id_size()));
 }
 

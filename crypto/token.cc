@@ -20,7 +20,7 @@ wire::Bytes associated_data(wire::Bytes head, const wire::IpAddress& client, wir
                             Scratch& space) {
   wire::Writer out(space);
   out.bytes(client.bytes());
-  out.zeros(16 - out.size());
+  if (client.is_v4()) out.bytes(std::array<uint8_t, 12>{});
   out.bytes(head);
   if ((head[0] & kNewTokenBit) == 0) out.prefixed8(retry_scid);
   return out.written();
@@ -46,9 +46,11 @@ TokenCodec::Key::Key(uint64_t key_epoch, wire::Bytes material)
 }
 
 Nonce TokenCodec::Key::nonce(wire::Bytes unique) const {
-  Nonce nonce = iv;
-  for (size_t i = 0; i < nonce.size(); ++i) nonce[i] ^= unique[i];
-  return nonce;
+  std::array<uint32_t, 3> words;
+  std::memcpy(words.data(), unique.first(sizeof words).data(), sizeof words);
+  const auto mask = std::bit_cast<decltype(words)>(iv);
+  return std::bit_cast<Nonce>(
+      std::array{words[0] ^ mask[0], words[1] ^ mask[1], words[2] ^ mask[2]});
 }
 
 const TokenCodec::Key& TokenCodec::KeyRing::key(uint64_t epoch) {

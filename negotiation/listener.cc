@@ -14,7 +14,7 @@ constexpr size_t kMinFirstDcid = 8;  // RFC 9000 §7.2
 constexpr uint8_t kReservedBits = 0x0c;
 
 std::unique_ptr<FirstFlight> new_flight(const wire::Path& path, const wire::LongPacket& packet) {
-  auto flight = std::make_unique<FirstFlight>();
+  auto flight = std::make_unique_for_overwrite<FirstFlight>();  // no zeros for the keys' room
   flight->path = path;
   flight->original = packet.spec;
   flight->dcid = wire::ConnectionId(packet.dcid);
@@ -219,6 +219,8 @@ std::unique_ptr<FirstFlight> Listener::take_flight(const wire::Path& path,
 std::optional<crypto::OpenedInitial> Listener::open(FirstFlight& flight,
                                                     const wire::LongPacket& packet) {
   if (!flight.keys) {
+    // The packet comes into the cache while its keys are derived.
+    for (size_t at = 0; at < packet.bytes.size(); at += 64) __builtin_prefetch(&packet.bytes[at]);
     flight.keys.emplace(*flight.original, flight.dcid.bytes(), crypto::Side::client);
   }
   const auto opened = flight.keys->open(packet, flight.next_packet_number, scratch_);

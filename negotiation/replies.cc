@@ -14,7 +14,7 @@ size_t write_version_negotiation(const wire::Invariants& trigger,
                                  wire::MutableBytes out) {
   // The IDs change places, so one of them is set aside first.
   std::array<uint8_t, UINT8_MAX> dcid;
-  std::ranges::copy(trigger.dcid, dcid.begin());
+  wire::move_bytes(trigger.dcid, dcid.data());
 
   wire::Writer writer(out);
   writer.u8(wire::kLongHeaderBit | wire::kFixedBit | (entropy & 0x0f) | (entropy >> 4 & 0x30));

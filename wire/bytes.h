@@ -2,7 +2,9 @@
 #pragma once
 
 #include <algorithm>
+#include <bit>
 #include <cstdint>
+#include <cstring>
 #include <optional>
 #include <span>
 #include <string>
@@ -29,6 +31,39 @@ inline Buffer to_buffer(Bytes bytes) {
 
 inline bool equal(Bytes a, Bytes b) {
   return as_text(a) == as_text(b);
+}
+
+// memmove, with no call for the IDs and tokens that make up most fields. The library's masked
+// stores also stall the loads that follow them.
+[[gnu::always_inline]] inline void move_bytes(Bytes from, uint8_t* to) {
+  using Vector [[gnu::vector_size(16)]] = uint8_t;
+  const size_t size = from.size();
+  const auto both_ends = [&]<typename Word>(Word head) __attribute__((always_inline)) {
+    Word tail;
+    std::memcpy(&head, from.data(), sizeof head);
+    std::memcpy(&tail, from.data() + size - sizeof tail, sizeof tail);
+    std::memcpy(to + size - sizeof tail, &tail, sizeof tail);
+    std::memcpy(to, &head, sizeof head);
+  };
+  if (size > 32) {
+    std::memmove(to, from.data(), size);
+  } else if (size >= 16) {
+    both_ends(Vector{});
+  } else if (size >= 8) {
+    both_ends(uint64_t{});
+  } else if (size >= 4) {
+    both_ends(uint32_t{});
+  } else if (size >= 2) {
+    both_ends(uint16_t{});
+  } else if (size == 1) {
+    *to = from[0];
+  }
+}
+
+// Between the network's order and this machine's, for the low `width` bytes (1 to 8).
+constexpr uint64_t swap_low_bytes(uint64_t value, size_t width) {
+  static_assert(std::endian::native == std::endian::little);
+  return __builtin_bswap64(value) >> (64 - 8 * width);
 }
 
 std::string to_hex(Bytes bytes);

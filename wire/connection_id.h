@@ -14,7 +14,7 @@ class ConnectionId {
   ConnectionId() = default;
   // Parsers check the size first; bytes past the limit are not kept.
   explicit ConnectionId(Bytes id) : size_(static_cast<uint8_t>(std::min(id.size(), kMaxSize))) {
-    std::copy_n(id.begin(), size_, data_.begin());
+    move_bytes(id.first(size_), data_.data());
   }
 
   size_t size() const { return size_; }

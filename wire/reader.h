@@ -33,11 +33,11 @@ class Reader {
     return value;
   }
 
-  uint8_t u8() { return static_cast<uint8_t>(integer(1)); }
-  uint16_t u16() { return static_cast<uint16_t>(integer(2)); }
+  uint8_t u8() { return fixed<uint8_t>(); }
+  uint16_t u16() { return fixed<uint16_t>(); }
   uint32_t u24() { return static_cast<uint32_t>(integer(3)); }
-  uint32_t u32() { return static_cast<uint32_t>(integer(4)); }
-  uint64_t u64() { return integer(8); }
+  uint32_t u32() { return fixed<uint32_t>(); }
+  uint64_t u64() { return fixed<uint64_t>(); }
 
   // RFC 9000 §16.
   uint64_t varint() {
@@ -52,6 +52,14 @@ class Reader {
   Bytes prefixed_varint() { return bytes(varint()); }
 
  private:
+  template <typename T>
+  T fixed() {
+    T value = 0;
+    const Bytes field = bytes(sizeof value);
+    if (!field.empty()) std::memcpy(&value, field.data(), sizeof value);
+    return static_cast<T>(swap_low_bytes(value, sizeof value));
+  }
+
   Bytes rest_;
   bool ok_ = true;
 };

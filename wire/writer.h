@@ -34,7 +34,7 @@ class Writer {
   // The source may lie within the space.
   void bytes(Bytes source) {
     const MutableBytes out = claim(source.size());
-    if (!out.empty()) std::memmove(out.data(), source.data(), out.size());
+    if (ok_) move_bytes(source, out.data());
   }
 
   void zeros(size_t count) { std::ranges::fill(claim(count), 0); }
@@ -43,10 +43,10 @@ class Writer {
     for (uint8_t& byte : claim(width)) byte = static_cast<uint8_t>(value >> (8 * --width));
   }
 
-  void u8(uint8_t value) { integer(value, 1); }
-  void u16(uint16_t value) { integer(value, 2); }
-  void u32(uint32_t value) { integer(value, 4); }
-  void u64(uint64_t value) { integer(value, 8); }
+  void u8(uint8_t value) { fixed(value); }
+  void u16(uint16_t value) { fixed(value); }
+  void u32(uint32_t value) { fixed(value); }
+  void u64(uint64_t value) { fixed(value); }
 
   // RFC 9000 §16. `width` is 1, 2, 4 or 8, and holds the value.
   void varint(uint64_t value, size_t width) {
@@ -66,6 +66,13 @@ class Writer {
   }
 
  private:
+  template <typename T>
+  void fixed(T value) {
+    const MutableBytes out = claim(sizeof value);
+    value = static_cast<T>(swap_low_bytes(value, sizeof value));
+    if (ok_) std::memcpy(out.data(), &value, sizeof value);
+  }
+
   MutableBytes space_;
   size_t size_ = 0;
   bool ok_ = true;

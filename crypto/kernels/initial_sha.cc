@@ -97,7 +97,7 @@ QUICEDGE_SHA Key make_key(const Digest& secret) {
 // A message of under 56 bytes with its padding, as the block that follows a pad.
 QUICEDGE_SHA Block last_block(wire::Bytes message) {
   uint8_t bytes[64] = {};
-  std::ranges::copy(message, bytes);
+  wire::move_bytes(message, bytes);
   bytes[message.size()] = 0x80;
   Block block;
   for (size_t i = 0; i < 4; ++i) block.words[i] = swap_words(load(&bytes[16 * i]));
