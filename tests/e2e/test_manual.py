@@ -10,7 +10,7 @@ def page(name):
 
 def test_every_drop_reason_has_its_row():
     reasons = re.findall(r'ROW\((\w+), "(.*)"\)', (ROOT / "wire/drop.h").read_text())
-    table = page("security.md").partition("## Dropped packets")[2]
+    table = page("operations.md").partition("## Drop reasons")[2]
     assert reasons and re.findall(r"^\| `(\w+)` \| (.*) \|$", table, re.MULTILINE) == reasons
 
 
