@@ -92,6 +92,8 @@ Session::Session(Owner& owner, Context& context, const TransportSettings& limits
   if (!check(nghttp3_conn_server_new(&http, &kCallbacks, &settings, &allocator_, this))) return;
   http_.reset(http);
   nghttp3_conn_set_max_client_streams_bidi(http, limits.max_streams);
+  // This sizes the queue of QPACK stream cancellations, whose overflow ends the connection.
+  nghttp3_conn_set_max_concurrent_streams(http, limits.max_streams);
   open_control_streams();
 }
 

@@ -195,3 +195,18 @@ def test_three_workers_agree_on_a_clients_server_and_share_one_log(
     assert edge.stop() == 0
     lines = (network.folder / "access.log").read_text().splitlines()
     assert [json.loads(line)["status"] for line in lines] == [200] * 600
+
+
+def test_a_connection_survives_10000_requests_that_are_all_open_when_they_are_cancelled(
+        network, start_edge, client):
+    silent = Origin(network.host)
+    edge = start_edge(route=[{"respond": {}}, {"path_prefix": "/silent", "pool": "web"}],
+                      pool={"web": {"servers": [silent.endpoint]}},
+                      transport={"max_streams": 10_000})
+    descriptors = edge.descriptors
+    h3 = Requests(client, edge)
+    assert h3.load(1) == {"GET 200": 1}
+    h3.run("cancel", path="/silent", count=10_000, parallel=10_000)
+    assert h3.load(10) == {"GET 200": 10}
+    wait_until(lambda: edge.metric("http_requests_active") == 0, "the last cancellation")
+    wait_until(lambda: edge.descriptors <= descriptors + 1, "backend connections to close")
