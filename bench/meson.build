@@ -2,3 +2,5 @@ benchmark('parser', executable('parser_bench', 'parser_bench.cc',
   dependencies: [frames, dependency('benchmark', include_type: 'system')]))
 benchmark('door', executable('door_bench', 'door_bench.cc',
   dependencies: [frames, negotiation, dependency('benchmark', include_type: 'system')]))
+
+subdir('load')

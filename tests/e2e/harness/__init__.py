@@ -1,7 +1,9 @@
 """What the end-to-end tests stand on. The fixtures are in ../conftest.py."""
 import os
 import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar
 
 ROOT = Path(__file__).resolve().parents[3]
 BUILD = Path(os.environ.get("QUICEDGE_BUILD", ROOT / "build")).resolve()
@@ -14,8 +16,10 @@ V2 = 0x6B3343CF
 # Long, because it only ever ends a test that has failed.
 PATIENCE = 30
 
+T = TypeVar("T")
 
-def wait_until(condition, what="the condition", timeout=PATIENCE):
+
+def wait_until(condition: Callable[[], T], what: str = "the condition", timeout: float = PATIENCE) -> T:
     """Returns the first true value of condition()."""
     deadline = time.monotonic() + timeout
     while not (value := condition()):

@@ -6,7 +6,9 @@ import os
 import signal
 import socket
 import subprocess
+from collections.abc import Iterator
 from pathlib import Path
+from typing import IO, Any
 
 from . import PATIENCE, wait_until
 
@@ -15,29 +17,29 @@ _libc = ctypes.CDLL(None, use_errno=True)
 _serial = itertools.count()
 
 
-def _set_namespace(file):
+def _set_namespace(file: IO[str]) -> None:
     if _libc.setns(file.fileno(), CLONE_NEWNET) != 0:
         raise OSError(ctypes.get_errno(), "setns")
 
 
-class Process(subprocess.Popen):
+class Process(subprocess.Popen[bytes]):
     """A background process in a group of its own, whose output goes to a file."""
 
-    def __init__(self, command, log, **options):
+    def __init__(self, command: list[str], log: Path, **options: Any):
         self.log_file = Path(log)
         with open(log, "wb") as output:
             options = {"stdin": subprocess.DEVNULL, "stdout": output, "stderr": output, **options}
             super().__init__(command, start_new_session=True, **options)
 
     @property
-    def log(self):
+    def log(self) -> str:
         return self.log_file.read_text(errors="replace")
 
-    def wait_for_log(self, text, count=1):
+    def wait_for_log(self, text: str, count: int = 1) -> None:
         wait_until(lambda: self.poll() is not None or self.log.count(text) >= count, repr(text))
         assert self.log.count(text) >= count, f"ended without {text!r}:\n{self.log[-4000:]}"
 
-    def stop(self, first=signal.SIGTERM):
+    def stop(self, first: int = signal.SIGTERM) -> int:
         if self.poll() is None:
             os.killpg(self.pid, first)
             try:
@@ -48,47 +50,50 @@ class Process(subprocess.Popen):
 
 
 class Namespace:
-    def __init__(self, folder):
+    port: str
+
+    def __init__(self, folder: Path):
         self.name = f"quicedge-{os.getpid()}-{next(_serial)}"
         self.folder = folder
-        self.processes = []
+        self.processes: list[Process] = []
         subprocess.run(["ip", "netns", "add", self.name], check=True)
         self.ip("link set lo up")
         self.sysctl("net/ipv6/conf/default/accept_dad", 0)
 
-    def close(self):
+    def close(self) -> None:
         for process in reversed(self.processes):
             process.stop()
         subprocess.run(["ip", "netns", "delete", self.name], check=True)
 
-    def ip(self, *lines):
+    def ip(self, *lines: str) -> None:
         """Runs `ip` commands, such as "link set eth0 mtu 1280"."""
         subprocess.run(["ip", "-n", self.name, "-batch", "-"], input="\n".join(lines) + "\n",
                        text=True, check=True)
 
-    def sysctl(self, key, value):
+    def sysctl(self, key: str, value: object) -> None:
         with self.entered():
             Path("/proc/sys", key).write_text(str(value))
 
-    def _command(self, command, env):
+    def _command(self, command: tuple[object, ...], env: dict[str, Any] | None) -> list[str]:
         variables = [f"{name}={value}" for name, value in (env or {}).items()]
         return ["ip", "netns", "exec", self.name, "env", *variables, *map(str, command)]
 
-    def run(self, *command, check=True, env=None, timeout=PATIENCE, **options):
+    def run(self, *command: object, check: bool = True, env: dict[str, Any] | None = None,
+            timeout: float = PATIENCE, **options: Any) -> subprocess.CompletedProcess[str]:
         """Runs a command to its end. `env` adds to the environment."""
         done = subprocess.run(self._command(command, env), capture_output=True, text=True,
                               errors="replace", timeout=timeout, **options)
         assert not check or done.returncode == 0, f"{command}:\n{done.stdout}{done.stderr}"
         return done
 
-    def start(self, *command, env=None, **options):
+    def start(self, *command: Any, env: dict[str, Any] | None = None, **options: Any) -> Process:
         """Starts a Process, which ends with the namespace at the latest."""
         log = self.folder / f"{Path(command[0]).name}-{next(_serial)}.log"
         self.processes.append(Process(self._command(command, env), log, **options))
         return self.processes[-1]
 
     @contextlib.contextmanager
-    def entered(self):
+    def entered(self) -> Iterator[None]:
         """Moves this thread in. Sockets that it opens meanwhile stay there."""
         with open("/proc/thread-self/ns/net") as home, open(f"/run/netns/{self.name}") as there:
             _set_namespace(there)
@@ -97,13 +102,14 @@ class Namespace:
             finally:
                 _set_namespace(home)
 
-    def socket(self, family=socket.AF_INET, kind=socket.SOCK_DGRAM, protocol=0):
+    def socket(self, family: int = socket.AF_INET, kind: int = socket.SOCK_DGRAM,
+               protocol: int = 0) -> socket.socket:
         with self.entered():
             made = socket.socket(family, kind, protocol)
         made.settimeout(PATIENCE)
         return made
 
-    def wait_for_port(self, port, protocol="tcp"):
+    def wait_for_port(self, port: int, protocol: str = "tcp") -> None:
         wait_until(lambda: self.run("ss", "-Hln", f"--{protocol}", f"sport = :{port}").stdout,
                    f"a listener on {protocol} port {port}")
 
@@ -118,7 +124,7 @@ class Network:
     CLIENT, CLIENT6 = "192.0.2.1", "2001:db8::1"
     EDGE, EDGE6 = "192.0.2.10", "2001:db8::10"
 
-    def __init__(self, folder):
+    def __init__(self, folder: Path):
         self.folder = folder
         self.client = Namespace(folder)
         self.namespaces = [self.client]
@@ -130,7 +136,7 @@ class Network:
                        f"address add {self.CLIENT6}/64 dev eth0")
         self.host = self.add_host()
 
-    def add_host(self, *addresses):
+    def add_host(self, *addresses: str) -> Namespace:
         """Another namespace on the link. Its `port` is its veth's other end, in `client`."""
         host = Namespace(self.folder)
         host.port = f"port{len(self.namespaces)}"
@@ -144,6 +150,6 @@ class Network:
             "bridge", "link", "show", "dev", host.port).stdout, "the link")
         return host
 
-    def close(self):
+    def close(self) -> None:
         for namespace in reversed(self.namespaces):
             namespace.close()

@@ -13,7 +13,7 @@ KEY_KINDS = {
 }
 
 
-def openssl(*arguments):
+def openssl(*arguments: object) -> bytes:
     return subprocess.run(["openssl", *map(str, arguments)], check=True, capture_output=True).stdout
 
 
@@ -23,24 +23,24 @@ class Certificate:
     key: Path
 
     @property
-    def table(self):
+    def table(self) -> dict[str, Path]:
         """As a [[certificate]] of the configuration."""
         return {"chain": self.chain, "key": self.key}
 
     @property
-    def spki_hash(self):
+    def spki_hash(self) -> str:
         public_key = openssl("pkey", "-in", self.key, "-pubout", "-outform", "DER")
         return base64.b64encode(hashlib.sha256(public_key).digest()).decode()
 
 
 class Authority:
-    def __init__(self, folder):
+    def __init__(self, folder: Path):
         self.folder = folder
         self.serial = itertools.count()
         self.root = self._make("quicedge test CA", "ec", 30, [])
         self.file = self.root.chain
 
-    def issue(self, *names, kind="ec", days=7):
+    def issue(self, *names: str, kind: str = "ec", days: int = 7) -> Certificate:
         """For servers and clients alike. A name may be a wildcard, or "IP:192.0.2.10"."""
         alternatives = ",".join(name if name.startswith("IP:") else f"DNS:{name}" for name in names)
         return self._make(names[0], kind, days, [
@@ -49,7 +49,7 @@ class Authority:
             "-addext", "basicConstraints=critical,CA:FALSE",
             "-addext", "extendedKeyUsage=serverAuth,clientAuth"])
 
-    def _make(self, name, kind, days, options):
+    def _make(self, name: str, kind: str, days: int, options: list[object]) -> Certificate:
         stem = self.folder / str(next(self.serial))
         made = Certificate(stem.with_suffix(".pem"), stem.with_suffix(".key"))
         openssl("req", "-x509", "-newkey", *KEY_KINDS[kind], "-noenc", "-days", days,

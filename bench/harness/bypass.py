@@ -1,0 +1,55 @@
+"""The bypass tier: memif, with no kernel on the way, beside the floors."""
+from collections.abc import Iterator
+
+from tests.e2e.harness import BUILD
+
+from .figure import Figure, Series
+from .lab import BACKEND, EDGE, Lab, Target, flawless
+from .servers import Edge, Server, Service
+from .wire import FLOWS, answer_rate, busy_percent, rounds
+
+MIB = 1 << 20
+
+
+def beside_bare_loop(lab: Lab, work: str, service: Service, distinct: int,
+                     *arguments: object) -> Figure:
+    with Edge(lab, service, memif=True) as edge:
+        ours = rounds(edge, *arguments, "--distinct", distinct)
+    rate = answer_rate("quicedge", ours)
+    reply_size = round(ours[0]["right_bytes"] / (ours[0]["right"] + ours[0]["late"]))
+
+    socket = lab.folder / "bare"
+    with Server(lab, "bare loop", Target(EDGE, memif=socket),
+                BUILD / "bench/load/bare_loop", socket, reply_size) as loop:
+        loop.wait_for("--unix", f"src {socket}")
+        floor = answer_rate(loop.name, rounds(loop, "flows", "--distinct", distinct))
+    return Figure("bypass", work, "k/s", rate, [floor], at_least=0.85,
+                  details={"reply bytes": reply_size, "quicedge core busy %": busy_percent(ours)})
+
+
+def version_negotiation(lab: Lab) -> Iterator[Figure]:
+    yield beside_bare_loop(lab, "Version Negotiation", Service(), 16384, "flood", "unknown-version")
+
+
+def retry(lab: Lab) -> Iterator[Figure]:
+    yield beside_bare_loop(lab, "Retry", Service(retry=True), 16384, "flood", "initial")
+
+
+def passthrough(lab: Lab) -> Iterator[Figure]:
+    yield beside_bare_loop(lab, "Passthrough", Service(backend=BACKEND), FLOWS,
+                           "flows", "--backend", BACKEND)
+
+
+def download(lab: Lab) -> Iterator[Figure]:
+    """From a fixed response: an origin's bytes would come through the kernel."""
+    body = "0123456789abcdef" * (2 * MIB // 16)
+    with Edge(lab, Service(body=body), memif=True) as edge:
+        results = rounds(edge, "get", "--expect", lab.write("body", body), "--requests", 10**9,
+                         "--streams", 2)
+    mebibytes = [flawless(result)["right"] * len(body) / MIB for result in results]
+    seal = [lab.host.run("taskset", "-c", lab.server_core, BUILD / "bench/load/bare_seal").stdout
+            for _ in results]
+    yield Figure("bypass", "Download, each MiB", "µs CPU",
+                 Series("quicedge", [1e6 * r["cpu"] / size for r, size in zip(results, mebibytes)]),
+                 [Series("AES-GCM", [1e6 * float(seconds) for seconds in seal])], at_most=2.5,
+                 details={"MiB/s": mebibytes[0] / results[0]["seconds"]})

@@ -1,0 +1,52 @@
+"""One line of the table."""
+import statistics
+from dataclasses import dataclass, field
+
+
+@dataclass
+class Series:
+    """One contender's result in each round."""
+
+    name: str
+    samples: list[float]
+
+    @property
+    def median(self) -> float:
+        return statistics.median(self.samples)
+
+    @property
+    def spread(self) -> float:
+        return (max(self.samples) - min(self.samples)) / self.median if self.median else 0
+
+
+@dataclass
+class Figure:
+    tier: str
+    work: str
+    unit: str
+    ours: Series
+    references: list[Series]  # peers or floors; the ratio is to the best of them
+    at_least: float | None = None
+    at_most: float | None = None
+    details: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def reference(self) -> Series:
+        best = min if self.at_least is None else max
+        return best(self.references, key=lambda series: series.median)
+
+    @property
+    def ratio(self) -> float:
+        return self.ours.median / self.reference.median
+
+    @property
+    def margin(self) -> float:
+        """1 at the target, and more when better."""
+        if self.at_least is not None:
+            return self.ratio / self.at_least
+        assert self.at_most is not None
+        return self.at_most / self.ratio
+
+    @property
+    def met(self) -> bool:
+        return self.margin >= 1

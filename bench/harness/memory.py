@@ -1,0 +1,50 @@
+"""The memory tier: ratios between the Google Benchmarks of bench/*_bench.cc."""
+import json
+from collections.abc import Iterator
+
+from tests.e2e.harness import BUILD
+
+from .figure import Figure, Series
+from .lab import Failure, Lab
+
+NANOSECONDS = {"ns": 1, "us": 1e3, "ms": 1e6, "s": 1e9}
+
+
+def times(lab: Lab, program: str, pattern: str) -> dict[str, list[float]]:
+    """Nanoseconds an iteration by name, without the settings that Google Benchmark appends."""
+    output = lab.host.run(
+        "taskset", "-c", lab.server_core, BUILD / f"bench/{program}_bench", "--benchmark_format=json",
+        f"--benchmark_filter={pattern}", f"--benchmark_repetitions={lab.options.rounds}",
+        "--benchmark_enable_random_interleaving", f"--benchmark_min_time={lab.options.seconds / 4}",
+        timeout=600).stdout
+    found: dict[str, list[float]] = {}
+    for run in json.loads(output)["benchmarks"]:
+        if run.get("error_occurred"):
+            raise Failure(f"{run['name']}: {run['error_message']}")
+        if run["run_type"] == "iteration":
+            name = run["run_name"].removesuffix("/manual_time").split("/iterations:")[0]
+            found.setdefault(name, []).append(run["real_time"] * NANOSECONDS[run["time_unit"]])
+    return found
+
+
+def parser(lab: Lab) -> Iterator[Figure]:
+    rates = {name.split("/")[-1]: [1e3 / time for time in each]
+             for name, each in times(lab, "parser", "^parse/mixed/").items()}
+    scalar = Series("scalar", rates.pop("scalar"))
+    best = max((Series(*each) for each in rates.items()), key=lambda series: series.median)
+    yield Figure("memory", f"Burst parser, mixed traffic ({best.name})", "M/s", best, [scalar], at_least=2)
+
+
+def door(lab: Lab) -> Iterator[Figure]:
+    found = times(lab, "door", "^door/(retry|first_flight)|^plain_")
+    yield Figure("memory", "Retry, frame in to frame out", "ns", Series("quicedge", found["door/retry"]),
+                 [Series("two plain seals", found["plain_seals"])], at_most=1)
+    yield Figure("memory", "Opening and reading a first flight", "ns",
+                 Series("quicedge", found["door/first_flight"]),
+                 [Series("plain keys and AEAD", found["plain_open"])], at_most=0.6)
+
+
+def flows(lab: Lab) -> Iterator[Figure]:
+    found = times(lab, "passthrough", "^nat/")
+    yield Figure("memory", "Passthrough at 1,000,000 flows", "ns", Series("quicedge", found["nat/1000000"]),
+                 [Series("at 1,000", found["nat/1000"])], at_most=2)

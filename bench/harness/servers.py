@@ -1,0 +1,246 @@
+"""The contenders: one worker each, on the server's core, with the same certificate and no log."""
+import contextlib
+import http.client
+import os
+import re
+import signal
+import sysconfig
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from tests.e2e.harness import PEERS, wait_until
+
+from .lab import EDGE, HOST, Failure, Lab, Target
+
+TRIXIE = PEERS / "trixie"
+ORIGIN_PORT, ADMIN_PORT = 8080, 9464
+FIXED_BODY = "ok"
+
+
+@dataclass
+class Service:
+    """What a server is set up to do. Without `origin` or `backend`, it gives a fixed response."""
+
+    body: str = FIXED_BODY
+    retry: bool = False
+    origin: bool = False        # proxy to the HTTP/1.1 origin
+    backend: str | None = None  # pass datagrams through to this endpoint
+    idle_connections: int = 0   # hold so many, for long
+    endless_port: int = 0       # proxy /endless to an origin at this port
+
+
+class Server:
+    """A running process, to be used in `with`."""
+
+    def __init__(self, lab: Lab, name: str, target: Target, *command: object):
+        self.lab, self.name, self.target = lab, name, target
+        self.process = lab.host.start("taskset", "-c", lab.server_core, *command)
+
+    def __enter__(self) -> "Server":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self.process.poll() is not None:
+            raise Failure(f"{self.name} ended early:\n{self.process.log[-2000:]}")
+        self.process.stop(signal.SIGINT)
+
+    def wait_for(self, *socket_filter: str) -> None:
+        wait_until(lambda: self.process.poll() is not None
+                   or self.lab.host.run("ss", "-Hln", *socket_filter).stdout, self.name)
+        if self.process.poll() is not None:
+            raise Failure(f"{self.name} did not start:\n{self.process.log[-2000:]}")
+
+    def cpu_seconds(self) -> float:
+        """User and kernel time together."""
+        tasks = Path(f"/proc/{self.process.pid}/task").glob("*/schedstat")
+        return sum(int(task.read_text().split()[0]) for task in tasks) / 1e9
+
+    def resident_bytes(self) -> int:
+        pages = Path(f"/proc/{self.process.pid}/statm").read_text().split()[1]
+        return int(pages) * os.sysconf("SC_PAGE_SIZE")
+
+    @contextlib.contextmanager
+    def profiled(self) -> Iterator[None]:
+        yield
+
+
+def memif_target(socket: Path) -> Target:
+    """With the MAC address of derive_mac() in dataplane/device/device.cc."""
+    return Target(EDGE, (b"\x02q" + zlib.crc32(f"{socket} {EDGE}".encode()).to_bytes(4)).hex(":"), socket)
+
+
+class Edge(Server):
+    def __init__(self, lab: Lab, service: Service, memif: bool = False):
+        target = memif_target(lab.folder / "memif") if memif else Target(EDGE)
+        device = (f'driver = "memif"\ndevice = "{target.memif}"\nidle = "spin"' if memif else
+                  f'driver = "{lab.options.driver}"\ndevice = "eth0"')
+        route = f'respond = {{ body = "{service.body}" }}'
+        if service.origin:
+            route = f'pool = "origin"\n[pool.origin]\nservers = ["127.0.0.1:{ORIGIN_PORT}"]'
+        if service.endless_port:
+            route += ('\n[[route]]\npath_prefix = "/endless"\npool = "endless"\n'
+                      f'[pool.endless]\nservers = ["127.0.0.1:{service.endless_port}"]')
+        if service.backend:
+            route = f'pool = "quic"\n[pool.quic]\nprotocol = "quic"\nservers = ["{service.backend}"]'
+        admission = 'retry = "always"' if service.retry else ""
+        transport = ""
+        if service.idle_connections:
+            admission += f"\nmax_connections = {2 * service.idle_connections}"
+            transport = 'idle_timeout = "10min"'
+        file = lab.write("edge.toml", f"""
+            [dataplane]
+            {device}
+            [[listener]]
+            address = "{EDGE}:443"
+            [[certificate]]
+            chain = "{lab.certificate.chain}"
+            key = "{lab.certificate.key}"
+            [admin]
+            address = "127.0.0.1:{ADMIN_PORT}"
+            [admission]
+            {admission}
+            [transport]
+            {transport}
+            [[route]]
+            {route}
+            """)
+        super().__init__(lab, "quicedge", target, lab.options.quicedge, "run", "-c", file)
+        self.wait_for("--tcp", f"sport = :{ADMIN_PORT}")
+        self.metric("connections")
+
+    def __enter__(self) -> "Edge":
+        return self
+
+    def cpu_seconds(self) -> float:
+        """A worker that spins counts the time of its turns that found work."""
+        return self.metric("worker_busy_seconds_total") if self.target.memif else super().cpu_seconds()
+
+    def metric(self, name: str) -> float:
+        """The sum over all labels."""
+        connection = http.client.HTTPConnection("127.0.0.1", ADMIN_PORT, timeout=30)
+        with contextlib.closing(connection):
+            with self.lab.host.entered():
+                connection.connect()
+            connection.request("GET", "/metrics")
+            text = connection.getresponse().read().decode()
+        values = re.findall(rf"^quicedge_{name}(?:{{.*}})? (\S+)$", text, re.MULTILINE)
+        if not values:
+            raise Failure(f"quicedge has no metric {name}")
+        return sum(map(float, values))
+
+    @contextlib.contextmanager
+    def profiled(self) -> Iterator[None]:
+        if not self.lab.options.perf:
+            yield
+            return
+        perf = self.lab.client.start("perf", "record", "-o", self.lab.options.perf,
+                                     "-p", self.process.pid)
+        yield
+        perf.stop(signal.SIGINT)
+
+
+def program(name: str, given: Path | None = None) -> list[object]:
+    """The command for a peer. Debian 13's runs on that release's own libraries."""
+    if given:
+        return [given]
+    libraries = TRIXIE / "usr/lib" / sysconfig.get_config_var("MULTIARCH")
+    return [next(libraries.glob("ld-linux*")), "--library-path", libraries, TRIXIE / "usr/sbin" / name]
+
+
+def nginx_command(lab: Lab, name: str, given: Path | None, sections: str) -> list[object]:
+    module = "" if given else f"load_module {TRIXIE}/usr/lib/nginx/modules/ngx_stream_module.so;"
+    file = lab.write(f"{name}.conf", f"""
+        {module}
+        daemon off;
+        master_process off;
+        user root;
+        pid {lab.folder}/{name}.pid;
+        events {{ worker_connections 16384; multi_accept on; }}
+        {sections}
+        """)
+    return ["prlimit", "--nofile=16384", *program("nginx", given),
+            "-e", "stderr", "-p", lab.folder, "-c", file]
+
+
+def nginx_http(lab: Lab, content: str) -> str:
+    temporary = "".join(f"{kind}_temp_path {lab.folder};"
+                        for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
+    return f"http {{ {temporary} access_log off; keepalive_requests 1000000000; {content} }}"
+
+
+def nginx(lab: Lab, service: Service) -> Server:
+    listen = f"listen {HOST}:443 reuseport rcvbuf=4m sndbuf=4m"
+    location = f'return 200 "{service.body}";'
+    if service.origin:
+        location = 'proxy_pass http://origin; proxy_http_version 1.1; proxy_set_header Connection "";'
+    sections = nginx_http(lab, f"""
+        upstream origin {{
+            server 127.0.0.1:{ORIGIN_PORT};
+            keepalive 256;
+            keepalive_requests 1000000000;
+        }}
+        server {{
+            {listen} quic;
+            quic_gso on;
+            quic_retry {"on" if service.retry else "off"};
+            ssl_protocols TLSv1.3;
+            ssl_certificate {lab.certificate.chain};
+            ssl_certificate_key {lab.certificate.key};
+            location / {{ {location} }}
+        }}""")
+    if service.backend:
+        sections = f"stream {{ server {{ {listen} udp; proxy_pass {service.backend}; }} }}"
+    server = Server(lab, "nginx", Target(HOST),
+                    *nginx_command(lab, "nginx", lab.options.nginx, sections))
+    server.wait_for("--udp", "sport = :443")
+    return server
+
+
+def haproxy(lab: Lab, service: Service) -> Server:
+    pem = lab.write("haproxy.pem", lab.certificate.chain.read_text() + lab.certificate.key.read_text())
+    action = ("default_backend origin" if service.origin else
+              f"http-request return status 200 content-type text/plain string {service.body}")
+    # With a socket for each connection, as by default, it needs two descriptors for each.
+    file = lab.write("haproxy.cfg", f"""
+        global
+            nbthread 1
+            maxconn {max(4000, service.idle_connections + 100)}
+            no strict-limits
+            limited-quic
+            tune.rcvbuf.frontend 4194304
+            tune.sndbuf.frontend 4194304
+            tune.quic.frontend.max-idle-timeout 10m
+            tune.quic.retry-threshold 10000
+            ssl-default-bind-ciphersuites TLS_AES_128_GCM_SHA256
+        defaults
+            mode http
+            timeout connect 5s
+            timeout client 10m
+            timeout server 10m
+        frontend quic
+            bind quic4@{HOST}:443 ssl crt {pem} alpn h3 {"quic-force-retry" if service.retry else ""}
+            {action}
+        backend origin
+            http-reuse always
+            server origin 127.0.0.1:{ORIGIN_PORT}
+        """.rstrip(" "))
+    server = Server(lab, "HAProxy", Target(HOST),
+                    *program("haproxy", lab.options.haproxy), "-db", "-f", file)
+    server.wait_for("--udp", "sport = :443")
+    return server
+
+
+@contextlib.contextmanager
+def origin(lab: Lab) -> Iterator[None]:
+    """nginx on the generator's core. It serves the lab's folder over HTTP/1.1."""
+    process = lab.host.start(*nginx_command(lab, "origin", None, nginx_http(lab, f"""
+        sendfile on;
+        open_file_cache max=16;
+        server {{ listen 127.0.0.1:{ORIGIN_PORT} backlog=4096; root {lab.folder}; }}""")))
+    try:
+        lab.host.wait_for_port(ORIGIN_PORT)
+        yield
+    finally:
+        process.stop()

@@ -1,0 +1,160 @@
+#include "bench/load/crowd.h"
+
+#include <map>
+#include <random>
+#include <utility>
+
+#include "engine/timer.h"
+
+namespace quicedge::bench {
+namespace {
+
+using namespace std::chrono_literals;
+using Clock = std::chrono::steady_clock;
+
+constexpr wire::Duration kPatience = 5s;  // with a silent server
+constexpr wire::Duration kQuiet = 100ms;  // longer than a server delays anything
+
+class Crowd {
+ public:
+  Crowd(const CrowdSettings& settings, const Route& route, FramePort& port)
+      : settings_(settings), route_(route), port_(port) {}
+
+  CrowdResult run(wire::Duration duration) {
+    const wire::Instant start = tick();
+    for (wire::Instant now = start; now < start + duration + kPatience; now = tick()) {
+      ending_ = now >= start + duration;
+      const bool more = !ending_ && result_.started < settings_.connections;
+      if (!more && clients_.empty()) break;
+
+      const bool received = receive();
+      timers_.run_due();
+      wire::Instant next_start = more && working_ < settings_.parallel ? start : wire::kNever;
+      if (next_start == start && settings_.rate != 0) {
+        next_start += wire::Duration(1s) * result_.started / settings_.rate;
+      }
+      if (next_start <= now) add_client();
+      flush();
+      if (!received) port_.wait(std::min({timers_.next_deadline(), next_start, now + 10ms}));
+    }
+    result_.elapsed = now() - start;
+    std::ranges::sort(result_.handshakes);
+    return std::move(result_);
+  }
+
+ private:
+  struct Client {
+    Client(Crowd& crowd, const wire::Endpoint& from)
+        : source(from),
+          began(crowd.now()),
+          heard(began),
+          session({from, crowd.route_.target}, crowd.trust_, crowd.settings_.requests,
+                  crowd.result_.responses, began),
+          timer(crowd.timers_, [&crowd, this] { crowd.serve(*this); }) {}
+
+    wire::Endpoint source;
+    wire::Instant began;
+    wire::Instant heard;
+    Session session;
+    engine::Timer timer;
+    bool working = true;
+  };
+
+  wire::Instant now() const { return timers_.now().steady; }
+  wire::Instant tick() {
+    timers_.set_now({.steady = Clock::now()});
+    return now();
+  }
+
+  void add_client() {
+    const wire::Endpoint source = route_.sources.endpoint(first_source_ + result_.started++);
+    tick();
+    const auto [place, added] = clients_.try_emplace(source, *this, source);
+    if (!added) throw std::runtime_error("too few sources for so many connections");
+    ++working_;
+    serve(place->second);
+  }
+
+  bool receive() {
+    const auto frames = port_.receive();
+    for (const wire::Bytes frame : frames) {
+      const auto datagram = read_datagram(frame);
+      if (!datagram || datagram->path.remote != route_.target) continue;
+      const auto found = clients_.find(datagram->path.local);
+      if (found == clients_.end()) continue;
+      Client& client = found->second;
+      const bool was_confirmed = client.session.confirmed();
+      client.session.receive(datagram->payload, now());
+      if (client.session.confirmed() && !was_confirmed) {
+        result_.handshakes.push_back(Clock::now() - client.began);
+      }
+      client.heard = now();
+      client.timer.set(now());  // it writes once, after the whole batch
+    }
+    return !frames.empty();
+  }
+
+  void serve(Client& client) {
+    Session& session = client.session;
+    if (ending_) session.ask_no_more();
+    const bool closing = session.finished() && !settings_.leave_open;
+    while (!closing && send(client, session.write(space(), now()))) {
+    }
+    if (client.working && session.finished()) {
+      ++result_.finished;
+      result_.first_try += session.resent() ? 0 : 1;
+      result_.retried += session.retried() ? 1 : 0;
+      client.working = false;
+      --working_;
+    }
+
+    const wire::Instant end = client.heard + (client.working ? kPatience : kQuiet);
+    if (closing || session.failed()) {
+      send(client, session.write_close(space(), now()));
+    } else if (now() < end) {
+      return client.timer.set(std::min(session.deadline(), end));
+    }
+    working_ -= client.working ? 1 : 0;
+    clients_.erase(wire::Endpoint(client.source));
+  }
+
+  wire::MutableBytes space() { return std::span(buffers_[queued_]).subspan(kFrameHeaders); }
+
+  bool send(const Client& client, size_t size) {
+    if (size == 0) return false;
+    const auto frame = std::span(buffers_[queued_]).first(kFrameHeaders + size);
+    route_.write_headers(frame, client.source, route_.target);
+    frames_[queued_++] = frame;
+    if (queued_ == kBatch) flush();
+    return true;
+  }
+
+  // What the port has no room for is lost, as on any link.
+  void flush() {
+    if (queued_ > 0) port_.send(std::span(frames_).first(std::exchange(queued_, 0)));
+  }
+
+  const CrowdSettings& settings_;
+  const Route& route_;
+  FramePort& port_;
+  // A server may still hold the connections of an earlier run.
+  const uint64_t first_source_ = std::random_device{}();
+  const engine::ServerTrust trust_ = engine::ServerTrust::anyone();
+  CrowdResult result_;
+  engine::TimerQueue timers_;
+  std::map<wire::Endpoint, Client> clients_;
+  uint64_t working_ = 0;
+  bool ending_ = false;
+  std::array<std::array<uint8_t, kLongestFrame>, kBatch> buffers_{};
+  std::array<wire::Bytes, kBatch> frames_;
+  size_t queued_ = 0;
+};
+
+}  // namespace
+
+CrowdResult run(const CrowdSettings& settings, const Route& route, FramePort& port,
+                wire::Duration duration) {
+  return Crowd(settings, route, port).run(duration);
+}
+
+}  // namespace quicedge::bench

@@ -1,0 +1,128 @@
+#include <rte_bus_vdev.h>
+#include <rte_ethdev.h>
+#include <rte_mbuf.h>
+
+#include <thread>
+
+#include "bench/load/frame_port.h"
+#include "dataplane/device/eal.h"
+#include "dataplane/device/port.h"
+
+namespace quicedge::bench {
+namespace {
+
+using namespace std::chrono_literals;
+
+class DpdkPort : public FramePort {
+ public:
+  wire::MacAddress mac() const override { return queue_.mac; }
+
+  std::span<const wire::Bytes> receive() override {
+    rte_pktmbuf_free_bulk(received_.data(), held_);
+    held_ = rte_eth_rx_burst(queue_.port, 0, received_.data(), kBatch);
+    for (size_t i = 0; i < held_; ++i) {
+      frames_[i] = {rte_pktmbuf_mtod(received_[i], const uint8_t*), received_[i]->data_len};
+    }
+    return std::span(frames_).first(held_);
+  }
+
+  void wait(wire::Instant /*until*/) override { std::this_thread::yield(); }
+
+ protected:
+  // `fill` puts a frame's bytes in an empty buffer.
+  size_t transmit(std::span<const wire::Bytes> frames, auto fill) {
+    std::array<rte_mbuf*, kBatch> buffers;
+    if (rte_pktmbuf_alloc_bulk(queue_.buffers, buffers.data(), frames.size()) != 0) return 0;
+    for (size_t i = 0; i < frames.size(); ++i) {
+      fill(buffers[i], frames[i]);
+      buffers[i]->pkt_len = buffers[i]->data_len = frames[i].size();
+    }
+    const size_t sent = rte_eth_tx_burst(queue_.port, 0, buffers.data(), frames.size());
+    rte_pktmbuf_free_bulk(buffers.data() + sent, frames.size() - sent);
+    return sent;
+  }
+
+  void await_link(const std::string& device) const {
+    for (int attempts = 1000; attempts > 0; --attempts) {
+      rte_eth_link link{};
+      if (rte_eth_link_get_nowait(queue_.port, &link) == 0 && link.link_status != 0) return;
+      std::this_thread::sleep_for(10ms);
+    }
+    throw std::runtime_error("the link of " + device + " did not come up");
+  }
+
+  dataplane::Queue queue_;
+
+ private:
+  size_t held_ = 0;
+  std::array<rte_mbuf*, kBatch> received_{};
+  std::array<wire::Bytes, kBatch> frames_;
+};
+
+class PciPort final : public DpdkPort {
+ public:
+  explicit PciPort(const std::string& address)
+      : port_({.driver = dataplane::Driver::pci, .device = address}) {
+    queue_ = port_.queue(0);
+    await_link(address);
+  }
+
+  size_t send(std::span<const wire::Bytes> frames) override {
+    return transmit(frames, [](rte_mbuf* buffer, wire::Bytes frame) {
+      std::ranges::copy(frame, rte_pktmbuf_mtod(buffer, uint8_t*));
+    });
+  }
+
+ private:
+  dataplane::Port port_;
+};
+
+class MemifPort final : public DpdkPort {
+ public:
+  explicit MemifPort(const std::string& path) {
+    const dataplane::Settings settings{.driver = dataplane::Driver::memif, .device = path};
+    dataplane::start_eal(settings);
+    queue_.buffers = buffers_.emplace(settings, SOCKET_ID_ANY).get();
+    queue_.mac = {2, 0, 0, 0, 0, 1};
+    const std::string arguments = "role=client,socket-abstract=no,socket=" + path;
+    const rte_eth_conf plain{};
+    if (rte_vdev_init(kName, arguments.c_str()) != 0 ||
+        rte_eth_dev_get_port_by_name(kName, &queue_.port) != 0 ||
+        rte_eth_dev_configure(queue_.port, 1, 1, &plain) != 0 ||
+        rte_eth_rx_queue_setup(queue_.port, 0, 0, 0, nullptr, queue_.buffers) != 0 ||
+        rte_eth_tx_queue_setup(queue_.port, 0, 0, 0, nullptr) != 0 ||
+        rte_eth_dev_start(queue_.port) != 0) {
+      throw std::runtime_error("no memif server answers at " + path);
+    }
+    await_link(path);
+    rte_mbuf_ext_refcnt_set(&borrowed_, 1);
+  }
+
+  // The driver copies each frame to the ring at once, so a buffer only points to it. A second copy
+  // would make the generator, not the server, the limit.
+  size_t send(std::span<const wire::Bytes> frames) override {
+    rte_mbuf_ext_refcnt_set(&borrowed_, frames.size() + 1);
+    return transmit(frames, [this](rte_mbuf* buffer, wire::Bytes frame) {
+      rte_pktmbuf_attach_extbuf(buffer, const_cast<uint8_t*>(frame.data()), 0, frame.size(),
+                                &borrowed_);
+    });
+  }
+
+ private:
+  static constexpr const char* kName = "net_memif0";
+
+  std::optional<dataplane::BufferPool> buffers_;
+  rte_mbuf_ext_shared_info borrowed_{};
+};
+
+}  // namespace
+
+std::unique_ptr<FramePort> open_memif(const std::string& path) {
+  return std::make_unique<MemifPort>(path);
+}
+
+std::unique_ptr<FramePort> open_pci(const std::string& address) {
+  return std::make_unique<PciPort>(address);
+}
+
+}  // namespace quicedge::bench

@@ -1,0 +1,33 @@
+#pragma once
+
+#include <memory>
+
+#include "bench/load/route.h"
+#include "wire/instant.h"
+
+namespace quicedge::bench {
+
+inline constexpr size_t kBatch = 32;
+
+// Sends and receives whole Ethernet frames. The factories throw std::runtime_error.
+class FramePort {
+ public:
+  virtual ~FramePort() = default;
+
+  virtual wire::MacAddress mac() const = 0;
+  // At most kBatch frames. Returns how many, from the first on, there was room for.
+  virtual size_t send(std::span<const wire::Bytes> frames) = 0;
+  // At most kBatch frames, which last until the next call.
+  virtual std::span<const wire::Bytes> receive() = 0;
+  // Returns when a frame has come, at `until`, or earlier.
+  virtual void wait(wire::Instant until) = 0;
+};
+
+// A packet socket, which receives only ARP and what is addressed to `sources`.
+std::unique_ptr<FramePort> open_socket(const std::string& interface, const Sources& sources);
+// DPDK, as the client of the memif socket at `path`.
+std::unique_ptr<FramePort> open_memif(const std::string& path);
+// DPDK, on a NIC of its own.
+std::unique_ptr<FramePort> open_pci(const std::string& address);
+
+}  // namespace quicedge::bench

@@ -1,0 +1,162 @@
+// The load generator. It prints "started" when the load begins, and then one JSON object.
+#include <fmt/format.h>
+#include <netinet/ether.h>
+
+#include <CLI/CLI.hpp>
+
+#include "bench/load/crowd.h"
+#include "bench/load/first_flights.h"
+#include "bench/load/flows.h"
+
+namespace quicedge::bench {
+namespace {
+
+struct Options {
+  std::string interface, memif, pci;
+  std::string target, target_mac, source_mac, sources = "198.18.128.0/17";
+  double seconds = 1;
+  FirstFlights::Kind kind{};
+  std::optional<std::string> backend;
+  size_t distinct = 16'384;
+  std::string body_file;
+  CrowdSettings crowd;
+};
+
+void describe(CLI::App& app, Options& options) {
+  CrowdSettings& crowd = options.crowd;
+  app.require_subcommand(1)->fallthrough()->option_defaults()->always_capture_default();
+  auto* port = app.add_option_group("Port")->require_option(1);
+  port->add_option("--interface", options.interface, "Use a packet socket on this interface");
+  port->add_option("--memif", options.memif, "Use DPDK, as the client of this memif socket");
+  port->add_option("--pci", options.pci, "Use DPDK, on the NIC at this address");
+  app.add_option("--target", options.target, "The server's IPv4 ADDRESS:PORT")->required();
+  app.add_option("--target-mac", options.target_mac, "The server's MAC address")->required();
+  app.add_option("--name", crowd.requests.server_name, "The server's host name")->required();
+  app.add_option("--sources", options.sources, "The clients' prefix, inside 198.18.0.0/15");
+  app.add_option("--source-mac", options.source_mac,
+                 "On a veth, another than the interface's spares its kernel the replies");
+  app.add_option("--seconds", options.seconds, "How long at most")->check(CLI::Range(0.001, 600.0));
+  app.add_option("--rate", crowd.rate, "Datagrams or connections a second; 0 for no limit")
+      ->check(CLI::Range(0, 1'000'000'000));
+
+  auto* flood = app.add_subcommand("flood", "Send first flights and count the right answers");
+  const std::map<std::string, FirstFlights::Kind> kinds = {
+      {"unknown-version", FirstFlights::Kind::unknown_version},
+      {"initial", FirstFlights::Kind::whole},
+      {"incomplete", FirstFlights::Kind::incomplete}};
+  flood->add_option("kind", options.kind)->required()->transform(CLI::CheckedTransformer(kinds));
+
+  auto* flows = app.add_subcommand("flows", "Send 1-RTT packets and count those that get through");
+  flows->add_option("--backend", options.backend,
+                    "The ADDRESS:PORT among --sources that they go to; without it they come back");
+  for (CLI::App* command : {flood, flows}) {
+    command->add_option("--distinct", options.distinct, "Datagrams to make; they repeat after that")
+        ->check(CLI::Range(1, 4'000'000));
+  }
+
+  auto* get = app.add_subcommand("get", "Make HTTP/3 requests and count the right responses");
+  get->add_option("--path", crowd.requests.path, "What to ask for");
+  get->add_option("--expect", options.body_file, "A file with the right body")
+      ->required()
+      ->check(CLI::ExistingFile);
+  get->add_option("--connections", crowd.connections, "In all")->check(CLI::Range(1, 10'000'000));
+  get->add_option("--parallel", crowd.parallel, "Connections at once")
+      ->check(CLI::Range(1, 10'000));
+  get->add_option("--requests", crowd.requests.count, "On each connection");
+  get->add_option("--streams", crowd.requests.streams, "Requests at once on each connection")
+      ->check(CLI::Range(1, 1000));
+  get->add_flag("--leave-open", crowd.leave_open, "Leave each connection idle on the server");
+}
+
+wire::MacAddress read_mac(const std::string& option, const std::string& text) {
+  ether_addr mac{};
+  if (!ether_aton_r(text.c_str(), &mac) || (mac.ether_addr_octet[0] & 1) != 0) {
+    throw CLI::ValidationError(option, "write one host's MAC address");
+  }
+  return std::to_array(mac.ether_addr_octet);
+}
+
+Route route_of(const Options& options) {
+  const auto target = wire::Endpoint::parse(options.target);
+  const auto sources = Sources::parse(options.sources);
+  if (!target || !target->address.is_v4() || !target->address.can_be_a_peer()) {
+    throw CLI::ValidationError("--target", "write one host's IPv4 ADDRESS:PORT");
+  }
+  if (!sources) throw CLI::ValidationError("--sources", "write a prefix inside 198.18.0.0/15");
+  return {{}, read_mac("--target-mac", options.target_mac), *sources, *target};
+}
+
+double seconds(wire::Duration duration) {
+  return std::chrono::duration<double>(duration).count();
+}
+
+void announce() {
+  fmt::print("started\n");
+  std::fflush(stdout);
+}
+
+void print(const FloodResult& result) {
+  fmt::print(R"({{"seconds":{},"sent":{},"right":{},"late":{},"other":{},"right_bytes":{}}})"
+             "\n",
+             seconds(result.elapsed), result.sent, result.right, result.late, result.other,
+             result.right_bytes);
+}
+
+void print(const CrowdResult& result) {
+  const auto percentile = [&all = result.handshakes](size_t percent) {
+    return all.empty() ? "null" : fmt::to_string(seconds(all[(all.size() - 1) * percent / 100]));
+  };
+  fmt::print(R"({{"seconds":{},"started":{},"finished":{},"first_try":{},"retried":{},)"
+             R"("right":{},"wrong":{},"handshake_p50":{},"handshake_p99":{}}})"
+             "\n",
+             seconds(result.elapsed), result.started, result.finished, result.first_try,
+             result.retried, result.responses.right, result.responses.wrong, percentile(50),
+             percentile(99));
+}
+
+void generate(Options& options, const std::string& command) {
+  Route route = route_of(options);
+  const auto backend = wire::Endpoint::parse(options.backend.value_or(""));
+  if (options.backend && !backend) throw CLI::ValidationError("--backend", "write ADDRESS:PORT");
+  const auto port = !options.memif.empty() ? open_memif(options.memif)
+                    : !options.pci.empty() ? open_pci(options.pci)
+                                           : open_socket(options.interface, route.sources);
+  route.own_mac =
+      options.source_mac.empty() ? port->mac() : read_mac("--source-mac", options.source_mac);
+  const wire::Duration duration(static_cast<int64_t>(options.seconds * 1e9));
+  CrowdSettings& crowd = options.crowd;
+  if (command == "flows") {
+    Flows flows(route, backend, options.distinct);
+    flows.open(*port, crowd.requests.server_name);
+    announce();
+    return print(run(flows, *port, duration, crowd.rate));
+  }
+  if (command == "flood") {
+    FirstFlights flood(options.kind, route, crowd.requests.server_name, options.distinct);
+    announce();
+    return print(run(flood, *port, duration, crowd.rate));
+  }
+  std::ifstream file(options.body_file, std::ios::binary);
+  crowd.requests.body.assign(std::istreambuf_iterator<char>(file), {});
+  announce();
+  print(run(crowd, route, *port, duration));
+}
+
+}  // namespace
+}  // namespace quicedge::bench
+
+int main(int count, char** arguments) try {
+  CLI::App app("Loads one QUIC server of your own, and checks what it answers.");
+  quicedge::bench::Options options;
+  quicedge::bench::describe(app, options);
+  try {
+    app.parse(count, arguments);
+    quicedge::bench::generate(options, app.get_subcommands().front()->get_name());
+  } catch (const CLI::ParseError& error) {
+    return app.exit(error) == 0 ? 0 : 2;
+  }
+  return 0;
+} catch (const std::exception& error) {
+  std::fprintf(stderr, "load: %s\n", error.what());
+  return 1;
+}

@@ -1,0 +1,183 @@
+#include "bench/load/session.h"
+
+#include "wire/header.h"
+
+namespace quicedge::bench {
+namespace {
+
+constexpr uint64_t kWindow = 1 << 20;  // less than a memif ring holds
+
+int outcome(bool succeeded) {
+  return succeeded ? 0 : NGTCP2_ERR_CALLBACK_FAILURE;
+}
+
+nghttp3_nv field(std::string_view name, std::string_view value) {
+  return {wire::as_bytes(name).data(), wire::as_bytes(value).data(), name.size(), value.size()};
+}
+
+engine::ClientSettings settings_for(const wire::Path& path, const std::string& name) {
+  constexpr auto kV1 = wire::Version::v1;
+  return {path, name, {"h3"}, {.supported = {kV1}, .chosen = kV1, .available = {kV1}}};
+}
+
+}  // namespace
+
+Session::Session(const wire::Path& path, const engine::ServerTrust& trust, const Requests& requests,
+                 Responses& responses, wire::Instant now)
+    : ClientTransport(settings_for(path, requests.server_name), trust, now),
+      requests_(requests),
+      responses_(responses),
+      to_ask_(requests.count) {
+  ngtcp2_transport_params local = parameters();
+  local.initial_max_data = local.initial_max_stream_data_bidi_local = kWindow;
+  open(quic_callbacks(), local);
+}
+
+ngtcp2_callbacks Session::quic_callbacks() {
+  ngtcp2_callbacks on = callbacks();
+  on.handshake_completed = [](ngtcp2_conn*, void* self) { return outcome(of(self).start_http()); };
+  on.handshake_confirmed = [](ngtcp2_conn*, void* self) {
+    of(self).confirmed_ = true;
+    return 0;
+  };
+  on.recv_stream_data = [](ngtcp2_conn*, uint32_t flags, int64_t stream, uint64_t,
+                           const uint8_t* data, size_t size, void* self, void*) {
+    if (!of(self).start_http()) return outcome(false);
+    const nghttp3_ssize used = nghttp3_conn_read_stream(of(self).http_.get(), stream, data, size,
+                                                        (flags & NGTCP2_STREAM_DATA_FLAG_FIN) != 0);
+    if (used > 0) of(self).consume(stream, used);
+    return outcome(used >= 0);
+  };
+  on.acked_stream_data_offset = [](ngtcp2_conn*, int64_t stream, uint64_t, uint64_t size,
+                                   void* self, void*) {
+    return outcome(nghttp3_conn_add_ack_offset(of(self).http_.get(), stream, size) == 0);
+  };
+  on.stream_close = [](ngtcp2_conn*, uint32_t, int64_t stream, uint64_t code, void* self, void*) {
+    Session& session = of(self);
+    session.responses_.wrong += session.open_.erase(stream);  // it never ended
+    if (session.http_) nghttp3_conn_close_stream(session.http_.get(), stream, code);
+    return 0;
+  };
+  return on;
+}
+
+nghttp3_callbacks Session::http_callbacks() {
+  nghttp3_callbacks on{};
+  on.recv_header = [](nghttp3_conn*, int64_t stream, int32_t token, nghttp3_rcbuf*,
+                      nghttp3_rcbuf* value, uint8_t, void* self, void*) {
+    if (token != NGHTTP3_QPACK_TOKEN__STATUS) return 0;
+    const nghttp3_vec status = nghttp3_rcbuf_get_buf(value);
+    of(self).open_[stream].ok = wire::as_text({status.base, status.len}) == "200";
+    return 0;
+  };
+  on.recv_data = [](nghttp3_conn*, int64_t stream, const uint8_t* data, size_t size, void* self,
+                    void*) {
+    const wire::Bytes body = of(self).requests_.body;
+    Response& response = of(self).open_[stream];
+    response.ok = response.ok && response.size + size <= body.size() &&
+                  wire::equal(body.subspan(response.size, size), {data, size});
+    response.size += size;
+    of(self).consume(stream, size);
+    return 0;
+  };
+  on.end_stream = [](nghttp3_conn*, int64_t stream, void* self, void*) {
+    Session& session = of(self);
+    const Response& response = session.open_[stream];
+    const bool right = response.ok && response.size == session.requests_.body.size();
+    ++(right ? session.responses_.right : session.responses_.wrong);
+    session.open_.erase(stream);
+    return 0;
+  };
+  return on;
+}
+
+bool Session::start_http() {
+  if (http_) return true;
+  const nghttp3_callbacks on = http_callbacks();
+  nghttp3_settings settings;
+  nghttp3_settings_default(&settings);
+  nghttp3_conn* http = nullptr;
+  if (nghttp3_conn_client_new(&http, &on, &settings, nullptr, static_cast<Transport*>(this)) != 0) {
+    return false;
+  }
+  http_.reset(http);
+  std::array<int64_t, 3> streams{};
+  for (int64_t& stream : streams) {
+    if (ngtcp2_conn_open_uni_stream(quic_.get(), &stream, nullptr) != 0) return false;
+  }
+  return nghttp3_conn_bind_control_stream(http, streams[0]) == 0 &&
+         nghttp3_conn_bind_qpack_streams(http, streams[1], streams[2]) == 0;
+}
+
+bool Session::ask() {
+  int64_t stream = 0;
+  while (to_ask_ > 0 && open_.size() < requests_.streams &&
+         ngtcp2_conn_open_bidi_stream(quic_.get(), &stream, nullptr) == 0) {
+    const std::array fields = {field(":method", "GET"), field(":scheme", "https"),
+                               field(":authority", requests_.server_name),
+                               field(":path", requests_.path)};
+    if (nghttp3_conn_submit_request(http_.get(), stream, fields.data(), fields.size(), nullptr,
+                                    nullptr) != 0) {
+      return false;
+    }
+    open_[stream] = {};
+    --to_ask_;
+  }
+  return true;
+}
+
+void Session::consume(int64_t stream, size_t size) {
+  ngtcp2_conn_extend_max_stream_offset(quic_.get(), stream, size);
+  ngtcp2_conn_extend_max_offset(quic_.get(), size);
+}
+
+void Session::receive(wire::Bytes datagram, wire::Instant now) {
+  if (!answered_) {
+    const auto packet = wire::read_long_packet(datagram);
+    answered_ = packet && packet->type != wire::PacketType::retry;
+  }
+  failed_ = failed_ || read(datagram, now) != 0;
+}
+
+size_t Session::write(wire::MutableBytes out, wire::Instant now) {
+  ngtcp2_conn* quic = quic_.get();
+  const ngtcp2_tstamp time = engine::to_ngtcp2(now);
+  if (failed_ || (deadline() <= now && ngtcp2_conn_handle_expiry(quic, time) != 0) ||
+      (http_ && !ask())) {
+    return fail();
+  }
+  for (;;) {
+    int64_t stream = -1;
+    int fin = 0;
+    std::array<nghttp3_vec, 8> parts;
+    const nghttp3_ssize count =
+        http_ ? nghttp3_conn_writev_stream(http_.get(), &stream, &fin, parts.data(), parts.size())
+              : 0;
+    if (count < 0) return fail();
+    ngtcp2_ssize taken = -1;
+    const ngtcp2_ssize size = ngtcp2_conn_writev_stream(
+        quic, nullptr, nullptr, out.data(), out.size(), &taken,
+        NGTCP2_WRITE_STREAM_FLAG_MORE | (fin != 0 ? NGTCP2_WRITE_STREAM_FLAG_FIN : 0), stream,
+        reinterpret_cast<const ngtcp2_vec*>(parts.data()), count, time);
+    if (taken >= 0 && nghttp3_conn_add_write_offset(http_.get(), stream, taken) != 0) return fail();
+    if (size == NGTCP2_ERR_WRITE_MORE) continue;
+    if (size < 0) return fail();
+    if (size > 0 && !answered_) ++first_flights_;
+    return size;
+  }
+}
+
+size_t Session::write_close(wire::MutableBytes out, wire::Instant now) {
+  ngtcp2_ccerr close;
+  ngtcp2_ccerr_set_application_error(&close, NGHTTP3_H3_NO_ERROR, nullptr, 0);
+  return std::max<ngtcp2_ssize>(
+      0, ngtcp2_conn_write_connection_close(quic_.get(), nullptr, nullptr, out.data(), out.size(),
+                                            &close, engine::to_ngtcp2(now)));
+}
+
+size_t Session::fail() {
+  failed_ = true;
+  return 0;
+}
+
+}  // namespace quicedge::bench

@@ -1,0 +1,72 @@
+#pragma once
+
+#include <nghttp3/nghttp3.h>
+
+#include <unordered_map>
+
+#include "engine/quic/client_transport.h"
+
+namespace quicedge::bench {
+
+// What each connection asks for.
+struct Requests {
+  std::string server_name;
+  std::string path = "/";
+  wire::Buffer body;     // the only right one
+  uint64_t count = 1;    // on one connection
+  uint64_t streams = 1;  // open at once
+};
+
+struct Responses {
+  uint64_t right = 0;  // status 200, and every byte of the body
+  uint64_t wrong = 0;
+};
+
+// One HTTP/3 client connection. It does no I/O and reads no clock.
+class Session final : engine::ClientTransport {
+ public:
+  Session(const wire::Path& path, const engine::ServerTrust& trust, const Requests& requests,
+          Responses& responses, wire::Instant now);
+
+  void receive(wire::Bytes datagram, wire::Instant now);
+  // The size of the next datagram, or zero.
+  size_t write(wire::MutableBytes out, wire::Instant now);
+  size_t write_close(wire::MutableBytes out, wire::Instant now);
+  wire::Instant deadline() const { return engine::to_instant(ngtcp2_conn_get_expiry(quic_.get())); }
+  void ask_no_more() { to_ask_ = 0; }
+
+  bool failed() const { return failed_; }
+  bool finished() const { return confirmed_ && to_ask_ == 0 && open_.empty(); }
+  bool confirmed() const { return confirmed_; }
+  bool retried() const { return findings_.retried; }
+  // Whether a first flight went unanswered, and had to be sent again.
+  bool resent() const { return first_flights_ > (retried() ? 2 : 1); }
+
+ private:
+  struct Response {
+    bool ok = false;
+    size_t size = 0;
+  };
+
+  static Session& of(void* user_data) {
+    return static_cast<Session&>(*static_cast<Transport*>(user_data));
+  }
+  static ngtcp2_callbacks quic_callbacks();
+  static nghttp3_callbacks http_callbacks();
+  bool start_http();
+  bool ask();
+  void consume(int64_t stream, size_t size);
+  size_t fail();
+
+  const Requests& requests_;
+  Responses& responses_;
+  engine::Handle<nghttp3_conn, nghttp3_conn_del> http_;
+  std::unordered_map<int64_t, Response> open_;
+  uint64_t to_ask_;
+  unsigned first_flights_ = 0;
+  bool answered_ = false;  // by more than a Retry
+  bool confirmed_ = false;
+  bool failed_ = false;
+};
+
+}  // namespace quicedge::bench

@@ -1,0 +1,43 @@
+"""The benchmarks' load generator, against the real binary."""
+import json
+
+import pytest
+
+from harness import BUILD
+from harness.clients import NAME
+
+LOAD = BUILD / "bench/load/load"
+
+
+@pytest.fixture
+def load(network):
+    def run(edge, *arguments):
+        mac = edge.host.run("cat", "/sys/class/net/eth0/address").stdout.strip()
+        done = network.client.run(LOAD, "--interface", "eth0", "--target", f"{edge.address}:443",
+                                  "--target-mac", mac, "--name", NAME, *arguments)
+        return json.loads(done.stdout.splitlines()[-1])
+    return run
+
+
+def test_a_response_counts_only_with_status_200_and_the_whole_body(start_edge, load, tmp_path):
+    answers = {"/right": (200, "body"), "/status": (404, "body"), "/changed": (200, "bodY"),
+               "/short": (200, "bod"), "/long": (200, "body!")}
+    edge = start_edge(route=[{"path_prefix": path, "respond": {"status": status, "body": body}}
+                             for path, (status, body) in answers.items()])
+    (tmp_path / "body").write_text("body")
+    for path in answers:
+        result = load(edge, "--seconds", 20, "get", "--expect", tmp_path / "body", "--path", path,
+                      "--connections", 2, "--requests", 3)
+        assert (result["right"], result["wrong"]) == ((6, 0) if path == "/right" else (0, 6)), path
+
+
+def test_forged_initials_are_valid_and_a_handshake_is_not_taken_for_a_retry(start_edge, load):
+    edge = start_edge(admission={"retry": "never"})
+    result = load(edge, "--seconds", 0.3, "--rate", 100, "flood", "initial", "--distinct", 100)
+    assert result["sent"] > 0 and result["right"] + result["late"] == 0
+    edge.wait_for_metric("half_open_connections", result["sent"])
+
+
+def test_the_generator_sends_nothing_without_a_target(network):
+    done = network.client.run(LOAD, "--interface", "eth0", "flood", "initial", check=False)
+    assert done.returncode == 2 and "--target is required" in done.stderr
