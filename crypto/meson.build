@@ -5,15 +5,43 @@ if tls_root == ''
   tls_dirs = ['/usr/lib' / multiarch / 'android']
 else
   tls_include = tls_root / 'include'
-  tls_dirs = [tls_root / 'lib', tls_root / 'lib64', tls_root / 'build']
+  # Installed, or as either project's own build leaves them.
+  tls_dirs = [tls_root / 'lib', tls_root / 'lib64', tls_root / 'build', tls_root / 'build/ssl',
+              tls_root / 'build/crypto']
 endif
-tls_rpath = ':'.join(tls_dirs)
+
+fs = import('fs')
+if not fs.is_absolute(tls_include) or not fs.is_file(tls_include / 'openssl/base.h')
+  error('There is no BoringSSL or AWS-LC in @0@. Install android-libboringssl-dev, '.format(tls_include)
+        + 'or give -Dboringssl_root the absolute path of one.')
+endif
+
+# Left to itself, find_library() would go on to the system's OpenSSL.
+tls_libraries = []
+tls_shared_dirs = []
+foreach name : ['ssl', 'crypto']
+  found = []
+  foreach dir : tls_dirs
+    foreach suffix : ['.so', '.a']
+      file = dir / 'lib' + name + suffix
+      found += fs.is_file(file) ? [file] : []
+    endforeach
+  endforeach
+  if found == []
+    error('lib@0@ is in none of @1@. Build it first.'.format(name, ', '.join(tls_dirs)))
+  endif
+  dir = fs.parent(found[0])
+  tls_libraries += cxx.find_library(name, dirs: dir)
+  # Whoever can write to a folder of the rpath can run code as the edge, so it has none to spare.
+  if found[0].endswith('.so') and dir not in tls_shared_dirs
+    tls_shared_dirs += dir
+  endif
+endforeach
+tls_rpath = ':'.join(tls_shared_dirs)
 
 # -isystem comes before /usr/include, where OpenSSL's headers have the same names.
-boringssl = declare_dependency(
-  compile_args: ['-isystem', tls_include],
-  dependencies: [cxx.find_library('ssl', dirs: tls_dirs), cxx.find_library('crypto', dirs: tls_dirs),
-                 threads])
+boringssl = declare_dependency(compile_args: ['-isystem', tls_include],
+                               dependencies: [tls_libraries, threads])
 
 crypto = declare_dependency(
   link_with: static_library('crypto',
