@@ -26,6 +26,7 @@ app = declare_dependency(
       'config/pools.cc',
       'config/problems.cc',
       'config/process.cc',
+      'config/quic_pools.cc',
       'config/reader.cc',
       'config/routes.cc',
       'config/text.cc',

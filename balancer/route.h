@@ -26,7 +26,7 @@ struct Route {
   // Empty matches every protocol, which only a passthrough route can serve.
   std::vector<std::string> alpn = {"h3"};
 
-  // An index into the pools. Without one, the route answers with `respond`.
+  // An index into the pools of its kind. Without one, the route answers with `respond`.
   std::optional<size_t> pool;
   bool passthrough = false;  // the pool takes the QUIC connection, not its requests
   FixedResponse respond;

@@ -1,5 +1,7 @@
 #include "crypto/quic_lb.h"
 
+#include <openssl/mem.h>
+
 #include "crypto/check.h"
 
 namespace quicedge::crypto {
@@ -24,7 +26,7 @@ std::optional<QuicLbCodec> QuicLbCodec::create(uint8_t config_id, size_t server_
 
 // §5.4.2. Odd passes change the right half, even ones the left. With an odd size the halves share
 // the middle byte, the left having its high four bits.
-void QuicLbCodec::feistel(Plaintext& text, std::initializer_list<uint8_t> passes) const {
+void QuicLbCodec::feistel(std::span<Plaintext> texts, std::initializer_list<uint8_t> passes) const {
   const size_t half = (size_ + 1) / 2;
   const size_t right = size_ - half;
   const bool odd = size_ % 2 != 0;
@@ -33,14 +35,16 @@ void QuicLbCodec::feistel(Plaintext& text, std::initializer_list<uint8_t> passes
 
   for (const uint8_t pass : passes) {
     const bool from_left = pass % 2 != 0;
-    std::array<uint8_t, AES_BLOCK_SIZE> block{};
-    std::copy_n(&text[from_left ? 0 : right], half, block.begin());
-    from_left ? keep_left(block) : keep_right(block);
-    block[14] = size_;
-    block[15] = pass;
-    AES_encrypt(block.data(), block.data(), &encrypt_key_);
-    from_left ? keep_right(block) : keep_left(block);
-    for (size_t i = 0; i < half; ++i) text[(from_left ? right : 0) + i] ^= block[i];
+    for (Plaintext& text : texts) {
+      std::array<uint8_t, AES_BLOCK_SIZE> block{};
+      std::copy_n(&text[from_left ? 0 : right], half, block.begin());
+      from_left ? keep_left(block) : keep_right(block);
+      block[14] = size_;
+      block[15] = pass;
+      AES_encrypt(block.data(), block.data(), &encrypt_key_);
+      from_left ? keep_right(block) : keep_left(block);
+      for (size_t i = 0; i < half; ++i) text[(from_left ? right : 0) + i] ^= block[i];
+    }
   }
 }
 
@@ -48,7 +52,7 @@ wire::ConnectionId QuicLbCodec::encode(Plaintext plaintext) const {
   if (encrypted_ && size_ == AES_BLOCK_SIZE) {
     AES_encrypt(plaintext.data(), plaintext.data(), &encrypt_key_);
   } else if (encrypted_) {
-    feistel(plaintext, {1, 2, 3, 4});
+    feistel({&plaintext, 1}, {1, 2, 3, 4});
   }
   std::array<uint8_t, wire::ConnectionId::kMaxSize> id;
   id[0] = static_cast<uint8_t>(config_id_ << 5 | size_);
@@ -57,15 +61,24 @@ wire::ConnectionId QuicLbCodec::encode(Plaintext plaintext) const {
 }
 
 std::optional<QuicLbCodec::Plaintext> QuicLbCodec::decode(wire::Bytes id) const {
-  if (id.size() < id_size() || config_of(id[0]) != config_id_) return std::nullopt;
   Plaintext text{};
-  std::ranges::copy(id.subspan(1, size_), text.begin());
-  if (encrypted_ && size_ == AES_BLOCK_SIZE) {
-    AES_decrypt(text.data(), text.data(), &decrypt_key_);
-  } else if (encrypted_) {
-    feistel(text, {4, 3, 2, 1});
-  }
+  if (!extract(id, text)) return std::nullopt;
+  decrypt({&text, 1});
   return text;
+}
+
+void QuicLbCodec::decrypt(std::span<Plaintext> texts) const {
+  if (encrypted_ && size_ == AES_BLOCK_SIZE) {
+    for (Plaintext& text : texts) AES_decrypt(text.data(), text.data(), &decrypt_key_);
+  } else if (encrypted_) {
+    feistel(texts, {4, 3, 2, 1});
+  }
+}
+
+bool QuicLbCodec::operator==(const QuicLbCodec& other) const {
+  return config_id_ == other.config_id_ && server_id_size_ == other.server_id_size_ &&
+         size_ == other.size_ && encrypted_ == other.encrypted_ &&
+         CRYPTO_memcmp(&encrypt_key_, &other.encrypt_key_, sizeof encrypt_key_) == 0;
 }
 
 }  // namespace quicedge::crypto

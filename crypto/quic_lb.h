@@ -27,9 +27,19 @@ class QuicLbCodec {
   // `id` may run on past the ID's end, as it does in a short header.
   std::optional<Plaintext> decode(wire::Bytes id) const;
 
+  // decode() in two steps, for a burst: the blocks of different IDs overlap in the processor.
+  bool extract(wire::Bytes id, Plaintext& text) const {
+    if (id.size() < id_size() || config_of(id[0]) != config_id_) return false;
+    std::copy_n(&id[1], size_, text.begin());
+    return true;
+  }
+  void decrypt(std::span<Plaintext> texts) const;
+
+  bool operator==(const QuicLbCodec& other) const;
+
  private:
   QuicLbCodec() = default;
-  void feistel(Plaintext& text, std::initializer_list<uint8_t> passes) const;
+  void feistel(std::span<Plaintext> texts, std::initializer_list<uint8_t> passes) const;
 
   uint8_t config_id_ = 0;
   uint8_t server_id_size_ = 0;

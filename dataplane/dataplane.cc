@@ -13,7 +13,7 @@ struct Dataplane::State {
   explicit State(const Settings& settings)
       : port(settings), mac(port.device().mac()), inboxes(settings.workers) {
     std::vector<wire::IpAddress> answered;
-    for (const wire::Endpoint& listener : settings.listeners) {
+    for (const wire::Endpoint& listener : settings.endpoints()) {
       if (port.device().answers_for(listener.address)) answered.push_back(listener.address);
     }
     for (unsigned i = 0; i < settings.workers; ++i) {

@@ -24,6 +24,7 @@ struct WorkerContext {
   wire::DatagramSink& sink;
   wire::DropCounters& drops;  // Dataplane::report() reports these; the Service must not
   wire::MacAddress mac;
+  std::function<void(wire::Bytes frame)> send_frame;  // copies a small one, headers and all
 };
 
 using ServiceFactory = std::function<std::unique_ptr<Service>(const WorkerContext&)>;

@@ -1,5 +1,7 @@
 #include "dataplane/edge.h"
 
+#include <bit>
+
 #include "balancer/flight_route.h"
 #include "wire/reader.h"
 
@@ -22,6 +24,11 @@ wire::Datagram datagram_of(const Arrival& arrival) {
   return {arrival.path, arrival.ecn, arrival.payload};
 }
 
+bool is_handshake(wire::Bytes datagram) {
+  const auto packet = wire::read_long_packet(datagram);
+  return packet && packet->type == wire::PacketType::handshake;
+}
+
 void reply(Arrival& arrival, size_t size) {
   if (size == 0) return;
   arrival.action = Arrival::Action::reply;
@@ -40,30 +47,55 @@ Edge::Edge(const WorkerContext& worker, engine::ProxyServices& services,
       listener_(settings_->versions, settings_->admission, drops_, &admission_),
       proxy_(timers_, services, settings_->proxy),
       context_{timers_, worker.sink, drops_, ids_, admission_, proxy_, settings_->engine},
-      engine_(context_) {}
+      engine_(context_),
+      passthrough_(worker, timers_, settings_) {
+  share_routes();
+}
+
+void Edge::share_routes() {
+  std::vector<bool> takes_retry;
+  takes_retry.reserve(settings_->passthrough->pools.size());
+  for (const auto& pool : settings_->passthrough->pools) {
+    takes_retry.push_back(pool.settings.takes_our_retry());
+  }
+  balancer::share_routes(settings_->proxy->routes, takes_retry, listener_);
+}
 
 void Edge::receive(std::span<Arrival> burst, const wire::Now& now) {
   timers_.set_now(now);
-  for (Arrival& arrival : burst) {
+  Passthrough::Mask strays = 0;
+  for (Passthrough::Mask left = passthrough_.claim(burst); left != 0; left &= left - 1) {
+    Arrival& arrival = burst[std::countr_zero(left)];
+    bool taken = true;
     switch (arrival.kind) {
-      case QuicClass::short_header: receive_short(arrival); break;
-      case QuicClass::long_header: receive_long(arrival); break;
+      case QuicClass::short_header: taken = receive_short(arrival); break;
+      case QuicClass::long_header: taken = receive_long(arrival); break;
       case QuicClass::unknown_version: listen(arrival); break;
+      case QuicClass::other_port: drops_.count(Drop::other_port); break;
     }
+    if (!taken) strays |= left & -left;
   }
+  if (strays != 0) passthrough_.route_strays(burst, strays);
 }
 
-void Edge::receive_short(Arrival& arrival) {
-  if (arrival.payload.size() <= kIdSize) return drops_.count(Drop::malformed_packet);
+bool Edge::receive_short(Arrival& arrival) {
+  const auto not_ours = [this](Drop reason) {
+    if (!passthrough_.in_use()) drops_.count(reason);
+    return !passthrough_.in_use();
+  };
+  if (arrival.payload.size() <= kIdSize) return not_ours(Drop::malformed_packet);
   const wire::Bytes id = arrival.payload.subspan(1, kIdSize);
-  if (engine_.deliver(datagram_of(arrival), id)) return;
+  if (engine_.deliver(datagram_of(arrival), id)) return true;
 
   // No client holds a reset token for an ID that the cluster did not issue.
   const auto owner = ids_.owner_of(id);
-  if (!owner) return drops_.count(Drop::unknown_connection);
-  if (owner->server_id != ids_.self().server_id) return drops_.count(Drop::other_instance);
-  if (steer(arrival, *owner) || !listener_.may_answer(arrival.path.remote)) return;
+  if (!owner) return not_ours(Drop::unknown_connection);
+  if (owner->server_id != ids_.self().server_id) return not_ours(Drop::other_instance);
+  if (!steer(arrival, *owner) && listener_.may_answer(arrival.path.remote)) reset(arrival, id);
+  return true;
+}
 
+void Edge::reset(Arrival& arrival, wire::Bytes id) {
   if (!reset_rate_.take(settings_->admission.resets_per_second, timers_.now().steady)) {
     return drops_.count(Drop::reset_limit);
   }
@@ -73,15 +105,20 @@ void Edge::receive_short(Arrival& arrival) {
   reply(arrival, size);
 }
 
-void Edge::receive_long(Arrival& arrival) {
+bool Edge::receive_long(Arrival& arrival) {
   const auto header = wire::read_invariants(arrival.payload);
-  if (!header || header->dcid.size() > wire::ConnectionId::kMaxSize) return listen(arrival);
-  if (engine_.deliver(datagram_of(arrival), header->dcid)) return;
+  if (header && header->dcid.size() <= wire::ConnectionId::kMaxSize) {
+    if (engine_.deliver(datagram_of(arrival), header->dcid)) return true;
+    if (passthrough_.claim_long(arrival, *header)) return true;
 
-  // The ID of a Retry names a worker too. Another instance's is no bar: its token is good here.
-  const auto owner = header->dcid.size() == kIdSize ? ids_.owner_of(header->dcid) : std::nullopt;
-  if (owner && owner->server_id == ids_.self().server_id && steer(arrival, *owner)) return;
+    // The ID of a Retry names a worker too. Another instance's is no bar: its token is good here.
+    const auto owner = header->dcid.size() == kIdSize ? ids_.owner_of(header->dcid) : std::nullopt;
+    if (owner && owner->server_id == ids_.self().server_id && steer(arrival, *owner)) return true;
+    // What may start a connection goes by its name, never by an ID that the client could pick.
+    if (passthrough_.in_use() && is_handshake(arrival.payload)) return false;
+  }
   listen(arrival);
+  return true;
 }
 
 // An ID from before a restart may name a worker that is no more.
@@ -97,21 +134,27 @@ bool Edge::steer(Arrival& arrival, const crypto::IdIssuer::Owner& owner) const {
 void Edge::listen(Arrival& arrival) {
   Verdict verdict = listener_.receive(datagram_of(arrival), arrival.payload, timers_.now());
   if (verdict.decision == Verdict::Decision::accept) {
-    if (const auto refusal = admit(*verdict.flight)) {
+    if (const auto refusal = admit(verdict.flight)) {
       verdict = listener_.refuse(std::move(verdict.flight), *refusal, arrival.payload);
-    } else {
-      engine_.accept(std::move(verdict.flight));
     }
   }
   reply(arrival, verdict.reply_size);
 }
 
-std::optional<negotiation::Refusal> Edge::admit(const negotiation::FirstFlight& flight) {
+// Leaves the flight where it is if it refuses.
+std::optional<negotiation::Refusal> Edge::admit(std::unique_ptr<negotiation::FirstFlight>& flight) {
   if (draining_) {
     return negotiation::Refusal{wire::TransportError::connection_refused, "shutting down"};
   }
-  if (auto refusal = balancer::check_route(settings_->proxy->routes, flight.hello)) return refusal;
-  return admission_.admit(flight, timers_.now().steady);
+  const balancer::RouteTable& routes = settings_->proxy->routes;
+  if (passthrough_.in_use()) {
+    const auto pool = balancer::passthrough_pool(routes, flight->hello);
+    if (pool) return passthrough_.accept(*flight, *pool);
+  }
+  auto refusal = balancer::check_route(routes, flight->hello);
+  if (!refusal) refusal = admission_.admit(*flight, timers_.now().steady);
+  if (!refusal) engine_.accept(std::move(flight));
+  return refusal;
 }
 
 bool Edge::poll(const wire::Now& now) {
@@ -120,6 +163,7 @@ bool Edge::poll(const wire::Now& now) {
   worked |= proxy_.poll();
   worked |= engine_.poll(settings_->admission.handshakes_per_turn);
   listener_.expire(now.steady);
+  passthrough_.poll();
   observe_load();
   return worked;
 }
@@ -135,7 +179,8 @@ void Edge::observe_load() {
 
 wire::Instant Edge::next_deadline() const {
   if (engine_.busy()) return timers_.now().steady;
-  return std::min({timers_.next_deadline(), listener_.next_deadline(), admission_.next_deadline()});
+  return std::min({timers_.next_deadline(), listener_.next_deadline(), admission_.next_deadline(),
+                   passthrough_.next_deadline()});
 }
 
 void Edge::reconfigure(std::shared_ptr<const EdgeSettings> settings) {
@@ -145,6 +190,8 @@ void Edge::reconfigure(std::shared_ptr<const EdgeSettings> settings) {
   listener_.configure(settings_->versions, settings_->admission);
   proxy_.reconfigure(settings_->proxy);
   context_.settings = settings_->engine;
+  passthrough_.reconfigure(settings_);
+  share_routes();
 }
 
 void Edge::drain() {
@@ -157,6 +204,7 @@ void Edge::report(wire::MetricSink& sink) const {
   admission_.report(sink);
   context_.stats.report(sink);
   proxy_.report(sink);
+  passthrough_.report(sink);
   sink.counter("stateless_resets_total", "Stateless resets sent.", {}, resets_.value());
 }
 

@@ -2,6 +2,7 @@
 
 #include "dataplane/dataplane.h"
 #include "dataplane/edge_settings.h"
+#include "dataplane/passthrough/passthrough.h"
 #include "engine/engine.h"
 #include "engine/proxy/proxy.h"
 #include "negotiation/listener.h"
@@ -15,6 +16,8 @@ class Edge final : public Service {
        std::shared_ptr<const EdgeSettings> settings);
 
   void receive(std::span<Arrival> burst, const wire::Now& now) override;
+  bool takes_other_ports() const override { return passthrough_.in_use(); }
+  bool overhear(wire::Bytes frame) override { return passthrough_.overhear(frame); }
   bool poll(const wire::Now& now) override;
   wire::Instant next_deadline() const override;
   int wake_descriptor() const override { return proxy_.wake_descriptor(); }
@@ -24,15 +27,20 @@ class Edge final : public Service {
   void reconfigure(std::shared_ptr<const EdgeSettings> settings);
   // Refuses new connections, and ends the others as their requests end.
   void drain();
-  // Connections that have not begun to close. From any thread.
-  uint64_t open_connections() const { return context_.stats.open_connections.value(); }
+  // Connections that have not begun to close, and flows that have not gone quiet. From any thread.
+  uint64_t open_connections() const {
+    return context_.stats.open_connections.value() + passthrough_.busy_flows();
+  }
 
  private:
-  void receive_short(Arrival& arrival);
-  void receive_long(Arrival& arrival);
+  void share_routes();
+  // These two return false for a stray, which passthrough may yet know a server for.
+  bool receive_short(Arrival& arrival);
+  bool receive_long(Arrival& arrival);
+  void reset(Arrival& arrival, wire::Bytes id);
   void listen(Arrival& arrival);
   bool steer(Arrival& arrival, const crypto::IdIssuer::Owner& owner) const;
-  std::optional<negotiation::Refusal> admit(const negotiation::FirstFlight& flight);
+  std::optional<negotiation::Refusal> admit(std::unique_ptr<negotiation::FirstFlight>& flight);
   void observe_load();
 
   std::shared_ptr<const EdgeSettings> settings_;
@@ -47,6 +55,7 @@ class Edge final : public Service {
   engine::Proxy proxy_;
   engine::Context context_;
   engine::Engine engine_;
+  Passthrough passthrough_;
 
   crypto::RandomPool random_;
   negotiation::RateLimit reset_rate_;

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "dataplane/passthrough/snapshot.h"
 #include "engine/proxy/snapshot.h"
 #include "engine/settings.h"
 #include "negotiation/settings.h"
@@ -14,6 +15,7 @@ struct EdgeSettings {
   std::optional<uint32_t> server_id;
   std::shared_ptr<const engine::Settings> engine;
   std::shared_ptr<const engine::ProxySnapshot> proxy;
+  std::shared_ptr<const PassthroughSnapshot> passthrough = std::make_shared<PassthroughSnapshot>();
 };
 
 }  // namespace quicedge::dataplane

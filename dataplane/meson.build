@@ -3,8 +3,8 @@ highway = dependency('libhwy', include_type: 'system')
 # Frames in memory, without DPDK.
 frames = declare_dependency(
   link_with: static_library('frames',
-    files('frame/builder.cc', 'frame/checksum.cc', 'frame/link_responder.cc', 'frame/parser.cc',
-          'frame/parser_simd.cc'),
+    files('frame/builder.cc', 'frame/checksum.cc', 'frame/discovery.cc', 'frame/link_responder.cc',
+          'frame/parser.cc', 'frame/parser_simd.cc', 'frame/rewrite.cc'),
     dependencies: [wire, highway]),
   dependencies: [wire, highway])
 
@@ -56,5 +56,9 @@ workers = declare_dependency(
   dependencies: [frames, dpdk_needs, spdlog])
 
 dataplane = declare_dependency(
-  link_with: static_library('dataplane', 'edge.cc', dependencies: engine),
+  link_with: static_library('dataplane',
+    files('edge.cc', 'passthrough/flows.cc', 'passthrough/health_check.cc', 'passthrough/mail.cc',
+          'passthrough/neighbours.cc', 'passthrough/passthrough.cc', 'passthrough/services.cc',
+          'passthrough/strays.cc'),
+    dependencies: engine),
   dependencies: [engine, workers])

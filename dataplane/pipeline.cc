@@ -21,7 +21,7 @@ void Pipeline::process(std::span<rte_mbuf* const> frames, Source source, Service
                        const wire::Now& now) {
   parse(frames);
   if (source == Source::device) count_classes();
-  if (const size_t count = sort(frames, source)) {
+  if (const size_t count = sort(frames, source, service)) {
     service.receive(std::span(arrivals_).first(count), now);
     carry_out_actions(count);
   }
@@ -46,16 +46,21 @@ void Pipeline::count_classes() {
   }
 }
 
-size_t Pipeline::sort(std::span<rte_mbuf* const> frames, Source source) {
+size_t Pipeline::sort(std::span<rte_mbuf* const> frames, Source source, Service& service) {
+  const bool other_ports = service.takes_other_ports();
   size_t count = 0;
   for (size_t i = 0; i < frames.size(); ++i) {
     const ParsedFrame parsed = burst_.parsed[i];
-    if (parsed.is_quic()) [[likely]] {
+    if (parsed.is_quic() || (other_ports && parsed.kind == FrameClass::other_port &&
+                             parsed.payload_size > 0)) [[likely]] {
       read_arrival(bytes_of(frames[i]).data(), parsed, arrivals_[count]);
       arrivals_[count].steered = source == Source::inbox;
+      arrivals_[count].errand = source == Source::inbox ? frames[i]->hash.usr : 0;
+      // To the parser, a source address is a listener on port zero.
+      if (arrivals_[count].path.local.port == 0) arrivals_[count].kind = QuicClass::other_port;
       arrival_frames_[count++] = frames[i];
     } else if (parsed.kind == FrameClass::link) {
-      answer_on_link(frames[i]);
+      service.overhear(bytes_of(frames[i])) ? release(frames[i]) : answer_on_link(frames[i]);
     } else {
       drop(frames[i], drop_reason(parsed.kind));
     }
@@ -85,8 +90,11 @@ void Pipeline::carry_out_actions(size_t arrivals) {
         transmitter_.send_datagram(frame, arrival.payload.first(arrival.reply_size), arrival.path,
                                    wire::Ecn::not_ect);
         break;
+      case Arrival::Action::translate:
+      case Arrival::Action::redirect: transmitter_.forward(frame, arrival); break;
       case Arrival::Action::steer:
-        if (arrival.steered || arrival.owner >= inboxes_.size()) {
+        frame->hash.usr = arrival.errand;
+        if ((arrival.steered && arrival.errand == 0) || arrival.owner >= inboxes_.size()) {
           drop(frame, wire::Drop::unknown_connection);
         } else if (inboxes_[arrival.owner].put(frame)) {
           owners |= uint64_t{1} << arrival.owner;

@@ -29,7 +29,7 @@ class Pipeline {
   void parse(std::span<rte_mbuf* const> frames);
   void count_classes();
   // Deals with all but the datagrams for listeners, which become arrivals. Returns how many do.
-  size_t sort(std::span<rte_mbuf* const> frames, Source source);
+  size_t sort(std::span<rte_mbuf* const> frames, Source source, Service& service);
   void answer_on_link(rte_mbuf* frame);
   void carry_out_actions(size_t arrivals);
   void release(rte_mbuf* frame) { spent_[spent_count_++] = frame; }

@@ -33,6 +33,18 @@ struct Settings {
   std::optional<unsigned> mtu;  // without it, the device's own, up to kMaxMtu
   std::vector<wire::Endpoint> listeners;
 
+  // Toward the servers of passthrough pools.
+  std::vector<wire::IpAddress> source_addresses;
+  std::vector<wire::IpAddress> gateways;  // at most one of each family
+  bool reply_via_gateway = false;
+
+  // All that is ours on the link: the listeners, and the source addresses with port zero.
+  std::vector<wire::Endpoint> endpoints() const {
+    std::vector<wire::Endpoint> all = listeners;
+    for (const wire::IpAddress& address : source_addresses) all.push_back({address, 0});
+    return all;
+  }
+
   bool operator==(const Settings&) const = default;
 };
 

@@ -5,6 +5,8 @@
 
 #include <utility>
 
+#include "dataplane/frame/rewrite.h"
+
 namespace quicedge::dataplane {
 namespace {
 
@@ -76,6 +78,30 @@ void Transmitter::send_frame(rte_mbuf* frame) {
   }
   backlog_[count_++] = frame;
   if (count_ % kBatch == 0) offer();
+}
+
+void Transmitter::forward(rte_mbuf* buffer, const Arrival& arrival) {
+  const wire::Path& path = arrival.path;
+  if (arrival.payload.size() > max_payload(path.remote.address)) [[unlikely]] {
+    drops_.count(wire::Drop::too_big);
+    return rte_pktmbuf_free(buffer);
+  }
+  const wire::MutableBytes frame =
+      arrival.action == Arrival::Action::translate
+          ? translate_frame(data_of(buffer), arrival.payload, queue_.mac, path, arrival.ecn)
+          : redirect_frame(data_of(buffer), arrival.payload, queue_.mac, path.hop);
+  buffer->data_off = frame.data() - static_cast<uint8_t*>(buffer->buf_addr);
+  buffer->pkt_len = buffer->data_len = frame.size();
+  buffer->ol_flags = 0;
+  send_frame(buffer);
+}
+
+void Transmitter::send_copy(wire::Bytes frame) {
+  rte_mbuf* buffer = rte_pktmbuf_alloc(queue_.buffers);
+  if (!buffer) return drops_.count(wire::Drop::no_buffer);
+  std::ranges::copy(frame, data_of(buffer));
+  buffer->pkt_len = buffer->data_len = frame.size();
+  send_frame(buffer);
 }
 
 void Transmitter::offer() {

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "dataplane/device/queue.h"
+#include "dataplane/service.h"
 #include "wire/drop.h"
 
 struct rte_mbuf;
@@ -25,6 +26,9 @@ class Transmitter final : public wire::DatagramSink {
   // These two take over the buffer. The payload lies within it, with room for headers before it.
   void send_datagram(rte_mbuf* buffer, wire::MutableBytes payload, const wire::Path&, wire::Ecn);
   void send_frame(rte_mbuf* frame);
+  // Takes over the buffer of an arrival that is to be translated or redirected.
+  void forward(rte_mbuf* buffer, const Arrival& arrival);
+  void send_copy(wire::Bytes frame);
 
   // Ends a turn. True if the next should come soon: frames wait, or reserve() has said no.
   bool flush(wire::Instant now);

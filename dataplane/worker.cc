@@ -27,7 +27,7 @@ Worker::Worker(const Settings& settings, const Queue& queue, LinkResponder respo
       core_(settings.cores.empty() ? std::nullopt : std::optional(settings.cores.at(queue.index))),
       inbox_(inboxes[queue.index]),
       transmitter_(queue, drops_),
-      pipeline_({queue.mac, settings.listeners}, std::move(responder), inboxes, transmitter_,
+      pipeline_({queue.mac, settings.endpoints()}, std::move(responder), inboxes, transmitter_,
                 drops_) {}
 
 Worker::~Worker() {
@@ -38,7 +38,8 @@ Worker::~Worker() {
 void Worker::start(const ServiceFactory& factory) {
   Task create([&] {
     enter_thread();
-    service_ = factory({queue_.index, workers_, transmitter_, drops_, queue_.mac});
+    service_ = factory({queue_.index, workers_, transmitter_, drops_, queue_.mac,
+                        [this](wire::Bytes frame) { transmitter_.send_copy(frame); }});
   });
   std::future<void> created = create.get_future();
   heartbeat_ = Clock::now();

@@ -101,8 +101,10 @@ Verdict Listener::receive_initial(const wire::Datagram& datagram, const wire::Lo
                    reply);
     }
     // A flight in a version that we do not accept may yet earn Version Negotiation, which a client
-    // ignores after a Retry (RFC 9000 §6.2). Such a flight is read first.
-    if (lacks_proof(*proof) && wire::contains(versions_.acceptable, packet.spec->version)) {
+    // ignores after a Retry (RFC 9000 §6.2). Such a flight is read first, as is any that may be
+    // for a server which knows nothing of our tokens.
+    if (!read_first_ && lacks_proof(*proof) &&
+        wire::contains(versions_.acceptable, packet.spec->version)) {
       if (packet.dcid.size() < kMinFirstDcid) return drop(Drop::malformed_packet);
       return retry(Attempt::of(packet), path.remote, now.wall, reply);
     }
@@ -131,7 +133,7 @@ Verdict Listener::receive_early_data(const wire::Datagram& datagram, const wire:
                                      wire::Instant now) {
   auto flight = take_flight(datagram.path, packet);
   if (!flight) {
-    if (lacks_proof({})) return drop(Drop::unknown_connection);
+    if (!read_first_ && lacks_proof({})) return drop(Drop::unknown_connection);
     flight = new_flight(datagram.path, packet);
   }
   const bool room = flight->datagrams.size() < FirstFlight::kMaxDatagrams / 2;
@@ -183,7 +185,10 @@ Verdict Listener::settle(std::unique_ptr<FirstFlight> flight, wire::MutableBytes
   }
   if (refusal) return refuse(std::move(flight), *refusal, reply);
 
-  const auto version = choose_version(versions_, *flight->original, hello.version_information);
+  const Latitude latitude = latitude_of_ ? latitude_of_(hello) : Latitude{};
+  const auto version = latitude.conversion
+                           ? choose_version(versions_, *flight->original, hello.version_information)
+                           : choose_version(versions_, *flight->original, std::nullopt);
   if (!version) {
     constexpr std::string_view kReason = "no acceptable version is compatible";
     if (flight->proof.kind == AddressProof::Kind::retry) {
@@ -197,7 +202,7 @@ Verdict Listener::settle(std::unique_ptr<FirstFlight> flight, wire::MutableBytes
     return refuse(std::move(flight),
                   {TransportError::tls_no_application_protocol, "there is no ALPN"}, reply);
   }
-  if (lacks_proof(flight->proof)) {
+  if (latitude.retry && lacks_proof(flight->proof)) {
     return retry(Attempt::of(*flight), flight->path.remote, now, reply);
   }
 

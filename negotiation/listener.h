@@ -1,5 +1,7 @@
 #pragma once
 
+#include <functional>
+
 #include "negotiation/admission.h"
 #include "negotiation/flight_table.h"
 
@@ -16,6 +18,12 @@ struct Verdict {
   std::unique_ptr<FirstFlight> flight;
 };
 
+// What the server that a flight will go to can follow us in.
+struct Latitude {
+  bool conversion = true;  // to a compatible version
+  bool retry = true;
+};
+
 // Takes the long-header datagrams that belong to no connection, and gives whole first flights with
 // their version settled. It counts what it drops.
 class Listener {
@@ -25,6 +33,11 @@ class Listener {
            Admission* admission = nullptr);
 
   void configure(VersionSets versions, AdmissionSettings bounds);
+  // For routes that pass flights on. Unless all of them take a Retry, every flight is read first.
+  void set_routing(std::function<Latitude(const ClientHello&)> latitude_of, bool all_take_retry) {
+    latitude_of_ = std::move(latitude_of);
+    read_first_ = !all_take_retry;
+  }
 
   // `reply` has room for 1,200 bytes if the datagram has that many, and may be the datagram itself.
   Verdict receive(const wire::Datagram& datagram, wire::MutableBytes reply, const wire::Now& now);
@@ -65,6 +78,8 @@ class Listener {
   AdmissionSettings bounds_;
   wire::DropCounters& drops_;
   Admission* admission_;
+  std::function<Latitude(const ClientHello&)> latitude_of_;
+  bool read_first_ = false;
   FlightTable flights_;
   crypto::RandomPool random_;
   wire::Buffer scratch_;  // an opened packet

@@ -34,6 +34,8 @@ struct AdmissionSettings {
   size_t max_flights = 4'096;
   size_t max_flight_bytes = size_t{16} << 20;
   wire::Duration flight_timeout = std::chrono::seconds(3);
+  size_t max_flows = 1'000'000;
+  size_t max_unanswered_flows = 65'536;
   size_t handshakes_per_turn = 4;
   size_t resets_per_second = 1'000;
   wire::Duration retry_token_lifetime = std::chrono::seconds(10);

@@ -27,6 +27,9 @@
   ROW(flight_limit, "Part of a first flight that was evicted, or is over its bounds")              \
   ROW(flight_expired, "Part of a first flight that never became whole")                            \
   ROW(flight_abandoned, "The client closed before its first flight was whole")                     \
+  ROW(flow_limit, "Needed a new passthrough flow, and there was no room")                          \
+  ROW(no_neighbour, "Its server or gateway has not answered ARP or neighbour discovery")           \
+  ROW(too_big, "Too long for the link, with the headers that it would be forwarded in")            \
   ROW(closed_connection, "For a connection that is closing")
 // clang-format on
 

@@ -3,6 +3,7 @@
 #include "app/config/dataplane.h"
 #include "app/config/document.h"
 #include "app/config/process.h"
+#include "app/config/quic_pools.h"
 #include "app/config/routes.h"
 #include "app/config/text.h"
 #include "app/config/versions.h"
@@ -17,7 +18,10 @@ Config read_sections(const Table& root) {
   config.versions = read_versions(root);
   config.proxy = read_routes(root);
 
-  config.edge = read_edge(root, /*terminates=*/true);
+  const auto& routes = config.proxy.routes;
+  config.edge = read_edge(root, /*terminates=*/routes.empty() ||
+                                    !std::ranges::all_of(routes, &balancer::Route::passthrough));
+  check_quic_pools(root, config);
   config.process = read_process(root);
   config.admin = read_admin(root);
   return config;

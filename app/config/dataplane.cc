@@ -5,6 +5,8 @@
 #include <sched.h>
 #include <sys/un.h>
 
+#include "app/config/quic_pools.h"
+
 namespace quicedge::app::config {
 namespace {
 
@@ -129,6 +131,7 @@ dataplane::Settings read_dataplane(const Table& root) {
                       .value_or(driver == Driver::pci ? Idle::spin : Idle::sleep);
   settings.mtu = table["mtu"].integer<unsigned>(dataplane::kMinMtu, dataplane::kMaxMtu);
   settings.listeners = read_listeners(root);
+  read_way_to_servers(table, settings);
   return settings;
 }
 

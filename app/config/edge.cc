@@ -136,6 +136,8 @@ negotiation::AdmissionSettings read_admission(const Table& table) {
   assign(admission.max_flights, table["max_flights"].integer(1, kMost));
   assign(admission.max_flight_bytes, table["max_flight_bytes"].size(size_t{128} << 10));
   assign(admission.flight_timeout, table["flight_timeout"].duration(10ms, 1min));
+  assign(admission.max_flows, table["max_flows"].integer(1, kMost));
+  assign(admission.max_unanswered_flows, table["max_unanswered_flows"].integer(1, kMost));
   assign(admission.handshakes_per_turn, table["handshakes_per_turn"].integer(1, 1024));
   assign(admission.resets_per_second, table["resets_per_second"].integer(0, kMost));
   assign(admission.retry_token_lifetime, table["retry_token_lifetime"].duration(1s, 10min));

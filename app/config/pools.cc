@@ -126,7 +126,7 @@ std::optional<balancer::HealthCheck> read_health_check(const Table& table) {
 balancer::Pool read_pool(std::string name, const Table& table) {
   using balancer::Policy;
   balancer::Pool pool{.name = std::move(name)};
-  table["protocol"].choice<bool>({{"http1", true}});
+  table["protocol"].choice<bool>({{"http1", true}, {"quic", false}});
   pool.servers = read_servers(table["servers"]);
   assign(pool.policy, table["balance"].choice<Policy>({{"round_robin", Policy::round_robin},
                                                        {"least_requests", Policy::least_requests},
@@ -150,12 +150,31 @@ balancer::Pool read_pool(std::string name, const Table& table) {
 
 }  // namespace
 
+bool is_quic_pool(const Value& pool) {
+  if (!pool.is_table()) return false;
+  const Value protocol = pool.table()["protocol"];
+  return protocol.is_string() && lower_case(trimmed(*protocol.string())) == "quic";
+}
+
+std::vector<std::string> read_protocols(const Value& value) {
+  if (value && value.list().empty()) value.error("this would match nothing; list a protocol");
+  std::vector<std::string> protocols;
+  for (const Value& item : value.list()) {
+    const auto name = item.string();
+    if (!name) continue;
+    if (name->empty() || name->size() > 255) item.error(R"(not an ALPN; write one such as "doq")");
+    if (std::ranges::count(protocols, *name) == 0) protocols.push_back(*name);
+  }
+  return protocols;
+}
+
 std::vector<balancer::Pool> read_pools(const Table& root) {
   std::vector<balancer::Pool> pools;
   for (const auto& [name, value] : root["pool"].table().entries()) {
     if (!is_visible_ascii(name)) {
       value.error("a pool's name goes into logs and metrics; use ASCII, without spaces");
     }
+    if (is_quic_pool(value)) continue;
     const Table table = value.table();
     pools.push_back(table ? read_pool(name, table) : balancer::Pool{.name = name});
   }

@@ -5,6 +5,7 @@
 #include <map>
 
 #include "app/config/pools.h"
+#include "app/config/quic_pools.h"
 #include "app/config/text.h"
 #include "balancer/path.h"
 #include "engine/proxy/fields.h"
@@ -124,6 +125,42 @@ void read_action(const Table& table, const std::vector<std::string>& pools,
   route.response_headers = read_edits(table["response_headers"].table());
 }
 
+// False if the route's pool is not one of these.
+bool read_passthrough(const Table& table, const std::vector<balancer::QuicPool>& pools,
+                      balancer::Route& route) {
+  if (!table["pool"].is_string()) return false;
+  const auto pool = std::ranges::find(pools, *table["pool"].string(), &balancer::QuicPool::name);
+  if (pool == pools.end()) return false;
+  route.passthrough = true;
+  route.pool = pool - pools.begin();
+  route.alpn = read_protocols(table["alpn"]);
+  for (const char* key : {"path_prefix", "respond", "request_headers", "response_headers"}) {
+    if (!table[key]) continue;
+    table[key].error("a route that passes QUIC through sees no requests; remove this key");
+    if (table[key].is_table()) table[key].table().ignore_rest();
+  }
+  return true;
+}
+
+// A connection goes one way whole, so each protocol of a host is passed to one pool or terminated.
+void check_protocols(const std::vector<Table>& tables, const std::vector<balancer::Route>& routes) {
+  const auto or_any = [](const std::vector<std::string>& names) {
+    return names.empty() ? std::vector<std::string>{"*"} : names;
+  };
+  std::map<std::pair<std::string, std::string>, size_t> claimed;
+  for (size_t i = 0; i < routes.size(); ++i) {
+    for (const std::string& host : or_any(routes[i].hosts)) {
+      for (const std::string& protocol : or_any(routes[i].alpn)) {
+        const size_t first = claimed.try_emplace({host, protocol}, i).first->second;
+        if (first == i || !(routes[first].passthrough || routes[i].passthrough)) continue;
+        tables[i].error(fmt::format(
+            "the route on line {} already takes {} for {}; change the hosts or the alpn of one",
+            tables[first].line(), in_quotes(protocol), in_quotes(host)));
+      }
+    }
+  }
+}
+
 std::optional<engine::AccessLogSettings> read_access_log(const Table& table) {
   using Format = engine::AccessLogSettings::Format;
   if (!table) return std::nullopt;
@@ -148,22 +185,25 @@ std::optional<engine::AccessLogSettings> read_access_log(const Table& table) {
 }  // namespace
 
 engine::ProxySettings read_routes(const Table& root) {
-  engine::ProxySettings settings{.pools = read_pools(root)};
+  engine::ProxySettings settings{.pools = read_pools(root), .quic_pools = read_quic_pools(root)};
   std::vector<std::string> pool_names;
   pool_names.reserve(settings.pools.size());
   for (const balancer::Pool& pool : settings.pools) pool_names.push_back(pool.name);
+  for (const balancer::QuicPool& pool : settings.quic_pools) pool_names.push_back(pool.name);
 
   const Value routes = root["route"].required("[[route]] with a pool, or with respond");
   if (routes && routes.list().empty()) routes.error("nothing would be served; add a [[route]]");
   std::map<std::pair<std::string, std::string>, unsigned> claimed;  // by host and prefix: a line
-  for (const Table& table : routes.tables()) {
+  const std::vector<Table> tables = routes.tables();
+  for (const Table& table : tables) {
     balancer::Route& route = settings.routes.emplace_back();
     const auto hosts = read_hosts(table["hosts"]);
+    if (hosts) route.hosts = *hosts;
+    if (read_passthrough(table, settings.quic_pools, route)) continue;
     const auto prefix = read_path_prefix(table["path_prefix"]);
     check_alpn(table["alpn"]);
     read_action(table, pool_names, route);
     if (!hosts || !prefix) continue;
-    route.hosts = *hosts;
     route.path_prefix = *prefix;
     for (const std::string& host : hosts->empty() ? std::vector<std::string>{"*"} : *hosts) {
       const auto [first, fresh] = claimed.try_emplace({host, *prefix}, table.line());
@@ -174,6 +214,7 @@ engine::ProxySettings read_routes(const Table& root) {
                       first->second, in_quotes(host), in_quotes(*prefix)));
     }
   }
+  check_protocols(tables, settings.routes);
   settings.access_log = read_access_log(root["access_log"].table());
   return settings;
 }

@@ -38,7 +38,11 @@ Instance::Instance(const config::Config& config) : device_(config.dataplane), da
 
 std::shared_ptr<const dataplane::EdgeSettings> Instance::make_settings(
     const config::Config& config) {
-  return snapshots_.make(config.edge, config.versions, services_->configure(config.proxy));
+  passthrough_.check(config.proxy.quic_pools);
+  auto settings = snapshots_.make(config.edge, config.versions, services_->configure(config.proxy));
+  settings->passthrough =
+      passthrough_.configure(config.proxy.quic_pools, settings->engine->secrets);
+  return settings;
 }
 
 void Instance::reconfigure(const config::Config& config) {
@@ -84,6 +88,7 @@ Overview Instance::overview() const {
   Metrics& metrics = overview.metrics;
   dataplane_.report(metrics);
   services_->report(metrics);
+  passthrough_.report(metrics);
   report_certificates(settings->engine->tls.identities, metrics);
   metrics.gauge("ready", "1 while /ready succeeds.", {}, overview.condition == Condition::ready);
   metrics.gauge("uptime_seconds", "Time since the start.", {},

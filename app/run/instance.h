@@ -6,6 +6,7 @@
 #include "app/config/config.h"
 #include "app/run/snapshot_maker.h"
 #include "dataplane/edge.h"
+#include "dataplane/passthrough/services.h"
 
 namespace quicedge::app {
 
@@ -38,6 +39,7 @@ class Instance {
 
   // Its threads start without privileges, and it outlives the workers.
   std::optional<engine::ProxyServices> services_;
+  dataplane::PassthroughServices passthrough_{device_};
   dataplane::Dataplane dataplane_;
   std::vector<const dataplane::Edge*> edges_;
 };

@@ -12,7 +12,7 @@ SnapshotMaker::SnapshotMaker() {
                wire::printable(path));
 }
 
-std::shared_ptr<const dataplane::EdgeSettings> SnapshotMaker::make(
+std::shared_ptr<dataplane::EdgeSettings> SnapshotMaker::make(
     const config::EdgeConfig& edge, const negotiation::VersionSets& versions,
     std::shared_ptr<const engine::ProxySnapshot> proxy) {
   if (edge.tls.early_data && !replay_filter_) {

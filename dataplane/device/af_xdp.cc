@@ -19,7 +19,7 @@ class XdpDevice final : public SharedDevice {
   explicit XdpDevice(const Settings& settings)
       : SharedDevice(settings), program_(settings, interface_.index()) {
     libbpf_set_print(nullptr);
-    for (const auto& [address, port] : settings.listeners) {
+    for (const auto& [address, port] : settings.endpoints()) {
       program_.claim({address, answers_for(address) ? uint16_t{0} : port});
     }
     // The default busy_budget stays: with none, an empty receive may block for a second.

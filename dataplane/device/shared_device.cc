@@ -24,7 +24,7 @@ Interface find_interface(const Settings& settings) {
 
 SharedDevice::SharedDevice(const Settings& settings) : interface_(find_interface(settings)) {
   interface_is_shared = true;
-  for (const wire::Endpoint& listener : settings.listeners) {
+  for (const wire::Endpoint& listener : settings.endpoints()) {
     if (host_owns(listener.address)) {
       host_addresses_.push_back(listener.address);
       hold_port(listener);

@@ -27,7 +27,15 @@ inline constexpr uint8_t kProtocolIcmpv6 = 58;
 
 inline constexpr uint16_t kIpv4DontFragment = 0x4000;
 inline constexpr uint16_t kIpv4FragmentBits = 0x3fff;  // More Fragments, and the offset
+
+inline constexpr uint64_t kArpForIpv4OnEthernet = 0x0001'0800'06'04;
+inline constexpr uint16_t kArpRequest = 1;
+inline constexpr uint16_t kArpReply = 2;
 inline constexpr uint8_t kNeighbourSolicitation = 135;
+inline constexpr uint8_t kNeighbourAdvertisement = 136;
+inline constexpr uint8_t kOnLinkHopLimit = 255;
+inline constexpr uint8_t kSourceLinkAddress = 1;
+inline constexpr uint8_t kTargetLinkAddress = 2;
 
 // The bytes as they lie in memory, for comparing and summing.
 template <typename T>

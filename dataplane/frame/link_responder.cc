@@ -10,22 +10,14 @@ namespace {
 
 using wire::Drop;
 
-constexpr uint64_t kArpForIpv4OnEthernet = 0x0001'0800'06'04;
-constexpr uint16_t kArpRequest = 1;
-constexpr uint16_t kArpReply = 2;
-
 constexpr size_t kIcmpHeader = 8;
 constexpr uint8_t kEchoRequest4 = 8;
 constexpr uint8_t kEchoReply4 = 0;
 constexpr uint8_t kEchoRequest6 = 128;
 constexpr uint8_t kEchoReply6 = 129;
 
-constexpr uint8_t kNeighbourAdvertisement = 136;
-constexpr uint8_t kOnLinkHopLimit = 255;
 constexpr uint32_t kSolicitedFlag = 1U << 30;
 constexpr uint32_t kOverrideFlag = 1U << 29;
-constexpr uint8_t kSourceLinkAddress = 1;
-constexpr uint8_t kTargetLinkAddress = 2;
 constexpr wire::IpAddress kAllNodes{{0xff, 2, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 1}};
 
 // Only ICMPv6 covers a pseudo-header (RFC 4443 §2.3).

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "balancer/pool.h"
+#include "balancer/quic_pool.h"
 #include "balancer/route.h"
 
 namespace quicedge::engine {
@@ -16,6 +17,7 @@ struct ProxySettings {
   std::vector<balancer::Route> routes;
   std::vector<balancer::Pool> pools;
   std::optional<AccessLogSettings> access_log;
+  std::vector<balancer::QuicPool> quic_pools;  // of the passthrough routes; the dataplane's
 };
 
 }  // namespace quicedge::engine

@@ -1,0 +1,246 @@
+#include "app/config/quic_pools.h"
+
+#include <fmt/core.h>
+
+#include <map>
+
+#include "app/config/pools.h"
+#include "wire/writer.h"
+
+namespace quicedge::app::config {
+namespace {
+
+using namespace std::chrono_literals;
+using balancer::Forward;
+using balancer::QuicPool;
+using balancer::ServerId;
+
+constexpr size_t kMaxServers = 4096;
+constexpr size_t kClusterIdSize = sizeof(uint32_t);
+
+ServerId server_id_of(uint64_t number) {
+  std::array<uint8_t, sizeof number> bytes{};
+  wire::Writer(bytes).u64(number);
+  return ServerId::from(bytes);
+}
+
+std::optional<ServerId> read_server_id(const Value& value) {
+  if (!value.is_string()) {
+    const auto number = value.integer<uint64_t>();
+    return number ? std::optional(server_id_of(*number)) : std::nullopt;
+  }
+  const auto bytes = wire::from_hex(*value.string());
+  if (bytes && !bytes->empty() && bytes->size() <= 15) return ServerId::from(*bytes);
+  value.error(R"(not a server ID; write a number, or 1 to 15 bytes in hex such as "c4605e")");
+  return std::nullopt;
+}
+
+void check_server_id(const Value& value, const std::optional<ServerId>& id, const QuicPool& pool) {
+  if (!pool.shares_secret && pool.quic_lb.empty()) {
+    if (value) value.error("nothing here reads it; add shares_secret or quic_lb, or remove it");
+    return;
+  }
+  if (!id) return;
+  size_t size = pool.shares_secret ? kClusterIdSize : id->octets.size();
+  for (const auto& codec : pool.quic_lb) size = std::min(size, codec.server_id_size());
+  if (!id->fits(size)) {
+    value.error(fmt::format("this pool's server IDs have {} bytes; write one that fits", size));
+  } else if (std::ranges::count(pool.servers, id, &balancer::QuicServer::id) > 0) {
+    value.error("another server of this pool has this ID; give each its own");
+  }
+}
+
+void read_servers(const Value& value, QuicPool& pool) {
+  const std::vector<Value> items = value.required(R"(["192.0.2.53:853"])").list();
+  if (value && (items.empty() || items.size() > kMaxServers)) {
+    return value.error(fmt::format("a pool has 1 to {} servers; list that many", kMaxServers));
+  }
+  for (const Value& item : items) {
+    balancer::QuicServer server;
+    if (item.is_table()) {
+      const Value id = item.table()["server_id"];
+      assign(server.weight, item.table()["weight"].integer(0, 1000));
+      server.id = read_server_id(id);
+      check_server_id(id, server.id, pool);
+    }
+    if ((pool.shares_secret || !pool.quic_lb.empty()) &&
+        !(item.is_table() && item.table()["server_id"])) {
+      item.warn("without a server_id, this server's connection IDs cannot be routed; add its own");
+    }
+    const auto address =
+        (item.is_table() ? item.table()["address"].required(R"("192.0.2.53:853")") : item)
+            .endpoint();
+    if (!address) continue;
+    server.address = *address;
+    if (!address->address.can_be_a_peer()) {
+      item.error("passthrough leaves by the dataplane's device; write an address beyond it");
+    } else if (std::ranges::count(pool.servers, *address, &balancer::QuicServer::address) > 0) {
+      item.error(
+          fmt::format("{} is listed twice; keep one, and give it a weight", address->to_string()));
+    }
+    pool.servers.push_back(server);
+  }
+  if (!pool.servers.empty() &&
+      std::ranges::max(pool.servers, {}, &balancer::QuicServer::weight).weight == 0) {
+    value.warn("every weight is 0, so new connections are refused; give a server a weight");
+  }
+}
+
+// No message repeats the file, which may be nearly a key.
+std::optional<wire::Buffer> read_key(const Value& file) {
+  if (!file) return wire::Buffer{};
+  auto text = file.file_text();
+  if (!text) return std::nullopt;
+  std::erase_if(*text, [](char c) { return c == ' ' || c == '\t' || c == '\n'; });
+  auto key = wire::from_hex(*text);
+  if (key && key->size() == 16) return key;
+  file.error("this file is not 32 hex digits; make a key with: openssl rand -hex 16");
+  return std::nullopt;
+}
+
+std::vector<crypto::QuicLbCodec> read_quic_lb(const Value& value) {
+  std::vector<crypto::QuicLbCodec> codecs;
+  for (const Table& table : value.tables()) {
+    const auto id = table["config_id"].required("0").integer<uint8_t>(0, 6);
+    const auto server_id = table["server_id_length"].required("3").integer<size_t>(1, 15);
+    const auto nonce = table["nonce_length"].required("13").integer<size_t>(4, 18);
+    const auto key = read_key(table["key_file"]);
+    if (!id || !server_id || !nonce || !key) continue;
+    const auto codec = crypto::QuicLbCodec::create(*id, *server_id, *nonce, *key);
+    if (!codec) {
+      table["nonce_length"].error("with the server ID this is over 19 bytes; shorten one of them");
+    } else if (std::ranges::count(codecs, *id, &crypto::QuicLbCodec::config_id) > 0) {
+      table["config_id"].error("this pool has another configuration with it; give each its own");
+    } else {
+      codecs.push_back(*codec);
+    }
+  }
+  return codecs;
+}
+
+std::optional<balancer::QuicCheck> read_health_check(const Table& table) {
+  if (!table) return std::nullopt;
+  balancer::QuicCheck check;
+  assign(check.schedule.interval, table["interval"].duration(10ms));
+  assign(check.schedule.timeout, table["timeout"].duration());
+  assign(check.schedule.rise, table["rise"].integer(1, 100));
+  assign(check.schedule.fall, table["fall"].integer(1, 100));
+
+  const Value host = table["host"];
+  const Value alpn = table["alpn"];
+  if (alpn) host.required(R"("app.example")");
+  assign(check.server_name, host.host());
+  if (check.server_name.starts_with('*')) host.error("a server has one name; write that name");
+  check.alpn = read_protocols(alpn);
+  if (host && !alpn) check.alpn = {"h3"};
+  return check;
+}
+
+QuicPool read_pool(const std::string& name, const Table& table) {
+  QuicPool pool{.name = name};
+  assign(pool.forward,
+         table["forward"].choice<Forward>({{"nat", Forward::nat}, {"dsr", Forward::dsr}}));
+  assign(pool.idle_timeout, table["idle_timeout"].duration(1s, 24h));
+  assign(pool.shares_secret, table["shares_secret"].boolean());
+  pool.quic_lb = read_quic_lb(table["quic_lb"]);
+  pool.health_check = read_health_check(table["health_check"].table());
+  read_servers(table["servers"], pool);
+  return pool;
+}
+
+std::vector<wire::IpAddress> read_addresses(const Value& value) {
+  std::vector<wire::IpAddress> addresses;
+  for (const Value& item : value.list()) {
+    const auto address = item.address();
+    if (!address) continue;
+    if (!address->can_be_a_peer()) {
+      item.error("this is a wildcard, loopback or multicast address; write one of the link");
+    } else if (std::ranges::count(addresses, *address) > 0) {
+      item.error(fmt::format("{} is listed twice; keep one", address->to_string()));
+    } else {
+      addresses.push_back(*address);
+    }
+  }
+  return addresses;
+}
+
+void check_way_to(const wire::Endpoint& server, const QuicPool& pool,
+                  const dataplane::Settings& device, const Value& where) {
+  const auto same_family = [&](const wire::IpAddress& address) {
+    return address.is_v4() == server.address.is_v4();
+  };
+  const std::vector<wire::Endpoint> ours = device.endpoints();
+  const bool has_source = std::ranges::any_of(device.source_addresses, same_family);
+  const bool lacks_source =
+      pool.forward == Forward::nat
+          ? std::ranges::none_of(ours, same_family, &wire::Endpoint::address)
+          : !has_source && (pool.health_check || device.driver == dataplane::Driver::af_xdp);
+  if (std::ranges::count(ours, server.address, &wire::Endpoint::address) > 0) {
+    where.error(fmt::format("{} is our own address; write the server's", server.to_string()));
+  } else if (lacks_source) {
+    where.error(fmt::format(
+        "there is no address to write to {} from; add an IPv{} one to dataplane.source_addresses",
+        server.to_string(), server.address.is_v4() ? 4 : 6));
+  } else if (pool.forward == Forward::dsr &&
+             std::ranges::count(device.listeners, server.port, &wire::Endpoint::port) == 0) {
+    where.error(
+        fmt::format("dsr changes no port, and no listener has that of {}; use a "
+                    "listener's port, or forward = \"nat\"",
+                    server.to_string()));
+  }
+}
+
+}  // namespace
+
+std::vector<QuicPool> read_quic_pools(const Table& root) {
+  std::vector<QuicPool> pools;
+  for (const auto& [name, value] : root["pool"].table().entries()) {
+    if (is_quic_pool(value)) pools.push_back(read_pool(name, value.table()));
+  }
+  return pools;
+}
+
+void read_way_to_servers(const Table& table, dataplane::Settings& settings) {
+  const Value gateway = table["gateway"];
+  const Value sources = table["source_addresses"];
+  settings.gateways = read_addresses(gateway);
+  settings.source_addresses = read_addresses(sources);
+  assign(settings.reply_via_gateway,
+         table["reply_to"].choice<bool>({{"sender", false}, {"gateway", true}}));
+
+  const auto v4 = std::ranges::count_if(settings.gateways, &wire::IpAddress::is_v4);
+  if (v4 > 1 || std::ssize(settings.gateways) - v4 > 1) {
+    gateway.error("there is one gateway for IPv4 and one for IPv6; keep one of each");
+  }
+  if (settings.reply_via_gateway) {
+    gateway.required(R"("192.0.2.1")");
+    if (settings.driver == dataplane::Driver::af_xdp) sources.required(R"(["192.0.2.11"])");
+  }
+  if (settings.listeners.size() + settings.source_addresses.size() > dataplane::kMaxListeners) {
+    sources.error(
+        fmt::format("with the listeners these are over {}; list fewer", dataplane::kMaxListeners));
+  }
+}
+
+void check_quic_pools(const Table& root, const Config& config) {
+  std::map<ServerId, wire::IpAddress> cluster;
+  for (const QuicPool& pool : config.proxy.quic_pools) {
+    const Table table = root["pool"].table()[pool.name].table();
+    if (pool.shares_secret && !root["cluster"].table()["secret_file"]) {
+      table["shares_secret"].error("there is no secret to share; add cluster.secret_file");
+    }
+    for (const balancer::QuicServer& server : pool.servers) {
+      check_way_to(server.address, pool, config.dataplane, table["servers"]);
+      if (!pool.shares_secret || !server.id) continue;
+      const wire::IpAddress& address = server.address.address;
+      if ((config.edge.server_id && server.id == server_id_of(*config.edge.server_id)) ||
+          cluster.try_emplace(*server.id, address).first->second != address) {
+        table["servers"].error(fmt::format(
+            "another instance of the cluster has the server_id of {}; give each its own",
+            server.address.to_string()));
+      }
+    }
+  }
+}
+
+}  // namespace quicedge::app::config

@@ -1,0 +1,14 @@
+// [pool.NAME] with protocol = "quic", and the keys of [dataplane] that lead to such pools.
+#pragma once
+
+#include "app/config/config.h"
+
+namespace quicedge::app::config {
+
+std::vector<balancer::QuicPool> read_quic_pools(const Table& root);
+// `settings` has its listeners.
+void read_way_to_servers(const Table& table, dataplane::Settings& settings);
+// What the pools need of the other sections.
+void check_quic_pools(const Table& root, const Config& config);
+
+}  // namespace quicedge::app::config
