@@ -4,3 +4,6 @@ benchmark('door', executable('door_bench', 'door_bench.cc',
   dependencies: [frames, negotiation, dependency('benchmark', include_type: 'system')]))
 
 subdir('load')
+
+benchmark('passthrough', executable('passthrough_bench', 'passthrough_bench.cc',
+  dependencies: [dataplane, dependency('benchmark', include_type: 'system')]), timeout: 120)

@@ -26,6 +26,7 @@ Passthrough::Passthrough(const WorkerContext& worker, engine::TimerQueue& timers
       neighbours_(worker, courier_),
       flows_(worker, directory_),
       forwarder_(worker) {
+  timers_.set_now({std::chrono::steady_clock::now(), std::chrono::system_clock::now()});
   reconfigure(std::move(settings));
 }
 

@@ -6,7 +6,8 @@ declare -A packages=(
            libspdlog-dev libpcap-dev libxdp-dev zlib1g-dev libidn2-dev"
   [demo]="iproute2 openssl python3 util-linux"
   [test]="groff-base libgtest-dev libgmock-dev libbenchmark-dev python3-pytest chromium firefox-esr
-          libnss3-tools python3-cryptography iputils-ping ethtool nftables libev4 libpcre2-8-0 ca-certificates"
+          libnss3-tools python3-cryptography iputils-ping ethtool nftables libev4 libpcre2-8-0
+          ca-certificates curl"
   [bench]="debootstrap"
   [package]="build-essential debhelper"
   [qemu]="qemu-system-x86"

@@ -17,13 +17,13 @@ MESSAGE_ERROR, INTERNAL_ERROR = 0x10E, 0x102
 
 
 @functools.cache
-def _program():
+def go_program(name):
     """Built from Debian's sources of quic-go, with no network."""
     environment = {"GO111MODULE": "off", "GOPATH": "/usr/share/gocode", "CGO_ENABLED": "0",
                    "GOCACHE": str(PEERS / "go-cache"), "GOTOOLCHAIN": "local"}
-    subprocess.run(["go", "build", "-o", PEERS / "h3client", "."], check=True,
-                   cwd=ROOT / "tests/e2e/h3client", env={**os.environ, **environment})
-    return PEERS / "h3client"
+    subprocess.run(["go", "build", "-o", PEERS / name, "."], check=True,
+                   cwd=ROOT / "tests/e2e" / name, env={**os.environ, **environment})
+    return PEERS / name
 
 
 def _encode(data):
@@ -36,8 +36,9 @@ class _Connection:
         self._ids = itertools.count()
         self._events = collections.defaultdict(queue.Queue)
         self._process = client.namespace.start(
-            _program(), "-address", endpoint(address or server.address, server.port), "-name", name,
-            "-ca", client.authority.file, *flags, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+            go_program("h3client"), "-address", endpoint(address or server.address, server.port),
+            "-name", name, "-ca", client.authority.file, *flags,
+            stdin=subprocess.PIPE, stdout=subprocess.PIPE)
         threading.Thread(target=self._sort_events, daemon=True).start()
 
     def _sort_events(self):

@@ -1,0 +1,323 @@
+"""QUIC passed through to servers that we did not write."""
+import os
+import select
+import signal
+import subprocess
+import threading
+from types import SimpleNamespace
+
+import pytest
+
+from harness import PATIENCE, QUICEDGE, V2, wait_until
+from harness.backends import QuicBackend
+from harness.clients import NAME, peer
+from harness.edge import endpoint, quicedge
+from harness.frames import Frame, Wire
+from harness.h3 import go_program
+
+NGTCP2, CADDY, ECHO = (f"{label}.{NAME}" for label in ("ngtcp2", "caddy", "echo"))
+BIG = os.urandom(2 << 20)
+CONNECTION_REFUSED = 2
+
+
+def pool(*servers, **keys):
+    return {"protocol": "quic", "servers": list(servers), **keys}
+
+
+def passing(name, *servers, **keys):
+    """Sections that pass one name through, and answer "ok" to all others."""
+    return {"route": [{"hosts": [name], "pool": "quic"}, {"respond": {"body": "ok"}}],
+            "pool": {"quic": pool(*servers, **keys)}}
+
+
+class Servers:
+    """Each on a host of its own, 192.0.2.N. For direct return it has the edge's addresses too."""
+
+    def __init__(self, network, certificate):
+        self.network, self.certificate = network, certificate
+        self.root = network.folder / "htdocs"
+        self.root.mkdir()
+        (self.root / "index.html").write_text("from ngtcp2")
+        (self.root / "big").write_bytes(BIG)
+
+    def host(self, number, direct=False):
+        host = self.network.add_host(f"192.0.2.{number}", f"2001:db8::{number}")
+        if direct:
+            host.sysctl("net/ipv4/conf/all/arp_ignore", 1)
+            host.sysctl("net/ipv4/conf/all/arp_announce", 2)
+            host.ip(f"address add {self.network.EDGE}/32 dev lo",
+                    f"address add {self.network.EDGE6}/128 dev lo")
+        return host
+
+    def ngtcp2(self, host, address, *flags, port=443):
+        server = QuicBackend(host, address, port, self.certificate, self.root, *flags)
+        wait_until(lambda: endpoint(address, port) in host.run("ss", "-Hlnu").stdout, "gtlsserver")
+        return server
+
+    def caddy(self, host, addresses):
+        file = self.network.folder / "Caddyfile"
+        file.write_text("{\nadmin off\nauto_https disable_redirects\n}\n:443 {\n"
+                        f"bind {' '.join(addresses)}\n"
+                        f"tls {self.certificate.chain} {self.certificate.key}\n"
+                        'respond "from caddy to {remote_host}"\n}\n')
+        host.start(*peer("caddy", "usr/bin/caddy"), "run", "--config", file,
+                   env={"HOME": self.network.folder})
+        host.wait_for_port(443, "udp")
+
+    def echo(self, host, address, label, port=443):
+        process = host.start(go_program("echo"), "-address", endpoint(address, port), "-label", label,
+                             "-chain", self.certificate.chain, "-key", self.certificate.key)
+        host.wait_for_port(port, "udp")
+        return process
+
+
+@pytest.fixture
+def servers(network, certificate):
+    return Servers(network, certificate)
+
+
+class Echo:
+    """A connection for each name, all from one port."""
+
+    def __init__(self, client, edge, *names):
+        self.names = names
+        self.process = client.namespace.start(
+            go_program("echo"), "-address", endpoint(edge.address, edge.port), "-ca",
+            client.authority.file, *names, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0)
+
+    def say(self, text):
+        self.process.stdin.write(text.encode() + b"\n")
+        return [self.process.stdout.readline().decode().strip() for _ in self.names]
+
+
+def first_datagram(network, client, name):
+    """A whole first flight, as gtlsclient sends it."""
+    with network.client.socket() as trap:
+        trap.bind((network.CLIENT, 0))
+        fetch = client.start(SimpleNamespace(address=network.CLIENT, port=trap.getsockname()[1]),
+                             name=name)
+        datagram = trap.recv(2048)
+        fetch.process.stop()
+    return datagram
+
+
+def ready(edge, count=1):
+    edge.wait_for_metric("backend_up", count)
+    return edge
+
+
+@pytest.mark.parametrize("forward", ["nat", "dsr"])
+def test_one_listener_serves_four_kinds_of_server_by_name(forward, network, servers, start_edge, client):
+    direct = forward == "dsr"
+    hosts = [servers.host(number, direct) for number in (21, 22, 23)]
+    for address in [network.EDGE, network.EDGE6] if direct else ["192.0.2.21"]:
+        servers.ngtcp2(hosts[0], address)
+    servers.caddy(hosts[1], [network.EDGE, f"[{network.EDGE6}]"] if direct else ["[2001:db8::22]"])
+    servers.echo(hosts[2], network.EDGE if direct else "192.0.2.23", "echo")
+    edge = ready(start_edge(
+        dataplane={"workers": 3}, admission={"retry": "always"},
+        route=[{"hosts": [NGTCP2], "pool": "ngtcp2"}, {"hosts": [CADDY], "pool": "caddy"},
+               {"alpn": ["echo"], "pool": "echo"}, {"respond": {"body": "from quicedge"}}],
+        pool={"ngtcp2": pool("192.0.2.21:443", forward=forward),
+              "caddy": pool("[2001:db8::22]:443", forward=forward),
+              "echo": pool("192.0.2.23:443", forward=forward)}), 3)
+
+    for address, own in ((network.EDGE, network.CLIENT), (network.EDGE6, network.CLIENT6)):
+        passed = client.get(edge, name=CADDY, address=address)
+        assert passed.body.decode() == f"from caddy to {own if direct else network.EDGE6}"
+        assert not passed.saw_retry
+        assert client.get(edge, "/big", "--quiet", name=NGTCP2, address=address).body == BIG
+        terminated = client.get(edge, address=address)
+        assert terminated.body == b"from quicedge" and terminated.saw_retry
+    assert Echo(client, edge, NAME).say("hello") == ["echo:hello"]
+    for name, text in ((NGTCP2, "from ngtcp2"), (CADDY, "from caddy"), (NAME, "from quicedge")):
+        assert text in client.chromium(edge, name=name)
+    assert (edge.metric("forwarded_packets_total", to="client") == 0) == direct
+
+
+@pytest.mark.parametrize("forward", ["nat", "dsr"])
+def test_the_servers_own_retry_and_versions_pass_and_a_rebinding_survives(
+        forward, network, servers, start_edge, client):
+    direct = forward == "dsr"
+    host = servers.host(21, direct)
+    server = servers.ngtcp2(host, network.EDGE if direct else "192.0.2.21", "--validate-addr",
+                            "--preferred-versions=v2,v1")
+    edge = ready(start_edge(dataplane={"workers": 3},
+                            **passing(NGTCP2, "192.0.2.21:443", forward=forward)))
+
+    for scid in ([], ["--scid="]):
+        fetch = client.get(edge, "--version=v1", "--available-versions=v2,v1", *scid, name=NGTCP2)
+        assert (fetch.body, fetch.saw_retry, fetch.version) == (b"from ngtcp2", True, V2)
+    assert edge.metric("retries_total") == 0 and edge.metric("opened_flows_total") == 2
+
+    fetches = [client.start(edge, "--change-local-addr=300ms", "--nat-rebinding", "--delay-stream=1s",
+                            name=NGTCP2) for _ in range(6)]
+    assert [fetch.wait().body for fetch in fetches] == [b"from ngtcp2"] * 6
+    assert edge.metric("routed_ids_total", by="table") >= 6
+    assert "PATH_RESPONSE" in server.process.log
+
+    # Our sets say what is let in. We cannot convert a flight that we only pass on.
+    assert edge.reload(versions={"acceptable": ["v2"]})
+    fetch = client.get(edge, "--version=v1", "--preferred-versions=v2,v1", name=NGTCP2)
+    assert (fetch.body, fetch.saw_version_negotiation, fetch.version) == (b"from ngtcp2", True, V2)
+
+
+def test_two_connections_from_one_port_go_to_different_pools(servers, start_edge, client):
+    host = servers.host(21)
+    servers.echo(host, "192.0.2.21", "a", 1001)
+    servers.echo(host, "192.0.2.21", "b", 1002)
+    edge = ready(start_edge(
+        dataplane={"workers": 3}, certificate=None,
+        route=[{"hosts": [f"{name}.{NAME}"], "pool": name} for name in "ab"],
+        pool={"a": pool("192.0.2.21:1001"), "b": pool("192.0.2.21:1002")}), 2)
+    echo = Echo(client, edge, f"a.{NAME}", f"b.{NAME}", f"a.{NAME}")
+    for word in ("one", "two", "three"):
+        assert echo.say(word) == [f"a:{word}", f"b:{word}", f"a:{word}"]
+    assert edge.metric("flows") == 2
+
+
+@pytest.mark.parametrize("check", [{}, {"host": ECHO, "alpn": ["echo"]}], ids=["versions", "handshake"])
+def test_checks_and_drains_steer_new_connections_and_leave_live_ones(check, servers, start_edge, client):
+    host = servers.host(21)
+    first = servers.echo(host, "192.0.2.21", "first", 1001)
+    check = {"interval": "100ms", "timeout": "500ms", "fall": 2, **check}
+    edge = start_edge(dataplane={"workers": 3}, **passing(
+        ECHO, "192.0.2.21:1001", "192.0.2.21:1002", "192.0.2.99:1003", health_check=check))
+    edge.process.wait_for_log("is down", 2)
+    assert edge.metric("backend_up") == edge.metric("backend_up", server="192.0.2.21:1001") == 1
+    old = [Echo(client, edge, ECHO) for _ in range(4)]
+    assert [echo.say("1") for echo in old] == [["first:1"]] * 4
+
+    second = servers.echo(host, "192.0.2.21", "second", 1002)
+    ready(edge, 2)
+    for drained in ([{"address": "192.0.2.21:1001", "weight": 0}], []):
+        assert edge.reload(**passing(ECHO, *drained, "192.0.2.21:1002", health_check=check))
+        assert [Echo(client, edge, ECHO).say("2") for _ in range(4)] == [["second:2"]] * 4
+        assert [echo.say("3") for echo in old] == [["first:3"]] * 4
+    assert edge.metric("flows", server="192.0.2.21:1001") == 4
+
+    second.stop()
+    wait_until(lambda: edge.metric("backend_up") == 0, "the check to fail")
+    assert client.get(edge, name=ECHO).close_code == CONNECTION_REFUSED
+    assert edge.metric("refused_flows_total", reason="no_server") >= 1
+
+    edge.process.send_signal(signal.SIGTERM)
+    edge.process.wait_for_log("Draining")
+    assert old[0].say("4") == ["first:4"] and first.poll() is None
+
+
+@pytest.mark.parametrize("driver", ["af_packet", "af_xdp"])
+def test_nat_goes_through_a_gateway_from_several_addresses(driver, network, servers, start_edge, client):
+    router = servers.host(21)
+    router.ip("address add 198.51.100.7/32 dev lo")
+    router.sysctl("net/ipv4/conf/all/arp_ignore", 1)
+    server = servers.ngtcp2(router, "198.51.100.7", port=8443)
+    sources = ["192.0.2.31", "192.0.2.32"]
+    edge = ready(start_edge(
+        dataplane={"driver": driver, "gateway": "192.0.2.21", "source_addresses": sources},
+        **passing(NGTCP2, "198.51.100.7:8443")))
+
+    def both_were_used():
+        assert client.get(edge, name=NGTCP2).body == b"from ngtcp2"
+        return all(f"remote=[{source}]" in server.process.log for source in sources)
+    wait_until(both_were_used, "both source addresses")
+
+
+def test_quic_lb_ids_of_every_kind_find_their_server_with_no_handshake(network, servers, start_edge):
+    """The IDs and the key are the draft's test vectors."""
+    (network.folder / "lb.key").write_text("8f95f09245765f80256934e50c66207f\n")
+    kinds = [("c4605e", 4, None, "07c4605e4504cc4f"),
+             ("ed793a51d49b8f5fab65", 5, "lb.key", "2fcc381bc74cb4fbad2823a3d1f8fed2"),
+             ("ed793a51d49b8f5f", 8, "lb.key", "504dd2d05a7b0de9b2b9907afb5ecf8cc3")]
+    host = servers.host(21)
+    pools, sockets = {}, []
+    for config, (server_id, nonce, key, _) in enumerate(kinds):
+        sockets.append(host.socket())
+        sockets[-1].bind(("192.0.2.21", 2000 + config))
+        pools[f"p{config}"] = pool(
+            {"address": f"192.0.2.21:{2000 + config}", "server_id": server_id},
+            quic_lb=[{"config_id": config, "server_id_length": len(server_id) // 2,
+                      "nonce_length": nonce, "key_file": key}])
+    edge = ready(start_edge(dataplane={"workers": 3}, pool=pools), 3)
+
+    for server, (*_, connection_id) in zip(sockets, kinds):
+        with network.client.socket() as sender:
+            packet = b"\x40" + bytes.fromhex(connection_id) + os.urandom(40)
+            sender.sendto(packet, (edge.address, edge.port))
+            received, source = server.recvfrom(2048)
+            assert received == packet
+            server.sendto(b"\x40reply", source)
+            assert sender.recvfrom(2048) == (b"\x40reply", (edge.address, edge.port))
+
+
+def test_a_flood_of_forged_initials_shuts_out_neither_kind_of_route(network, servers, start_edge, client):
+    host = servers.host(21)
+    servers.echo(host, "192.0.2.21", "echo", 1001)
+    sink = host.socket()
+    sink.bind(("192.0.2.21", 1002))
+    edge = ready(start_edge(
+        admission={"max_unanswered_flows": 2000, "max_half_open": 256},
+        route=[{"hosts": [ECHO], "pool": "echo"}, {"hosts": [NGTCP2], "pool": "sink"},
+               {"respond": {"body": "ok"}}],
+        pool={"echo": pool("192.0.2.21:1001"), "sink": pool("192.0.2.21:1002")}), 2)
+    old = Echo(client, edge, ECHO)
+    assert old.say("before") == ["echo:before"]
+
+    wire = Wire(network.client, "eth0")
+    wire.send(Frame("192.0.2.77", edge.address).arp(1))
+    forged = Frame("192.0.2.77", edge.address, to_mac=wire.receive()[6:12])
+    frames = [bytes(forged.but(payload=first_datagram(network, client, name))) for name in (NGTCP2, NAME)]
+    done = threading.Event()
+
+    def flood():
+        for port in range(1_000_000):
+            frame = frames[port % 2]
+            wire.send(frame[:34] + (2000 + port % 60000).to_bytes(2, "big") + frame[36:])
+            if port % 50 == 0 and done.wait(0.005):
+                return
+
+    flooder = threading.Thread(target=flood)
+    flooder.start()
+    try:
+        edge.wait_for_metric("evicted_flows_total")
+        assert Echo(client, edge, ECHO).say("during") == ["echo:during"]
+        fetch = client.get(edge)
+        assert fetch.body == b"ok" and fetch.saw_retry
+        assert old.say("still") == ["echo:still"]
+        assert edge.metric("unanswered_flows") <= 2000
+    finally:
+        done.set()
+        flooder.join(PATIENCE)
+    assert select.select([sink], [], [], 0)[0] and sink.recv(2048) == frames[0][42:]
+
+
+def test_nat_from_an_address_of_the_host_is_refused_at_start(network, make_edge):
+    network.host.ip(f"address add {network.EDGE}/24 dev eth0")
+    edge = make_edge(**passing(ECHO, "192.0.2.21:443"))
+    done = network.host.run(QUICEDGE, "run", "-c", edge.file, check=False)
+    assert done.returncode == 1 and "dataplane.source_addresses" in done.stderr
+
+
+@pytest.mark.parametrize("keys, route, message", [
+    ('servers = ["app.example:443"]', "", "pool.p.servers"),
+    ('servers = ["127.0.0.1:443"]', "", "an address beyond it"),
+    ('servers = ["192.0.2.10:8443"]', "", "our own address"),
+    ('servers = ["[2001:db8::21]:443"]', "", "add an IPv6 one"),
+    ('servers = ["192.0.2.21:853"]\nforward = "dsr"', "", "dsr changes no port"),
+    ('servers = ["192.0.2.21:443"]\nforward = "dsr"\nhealth_check = {}', "", "source_addresses"),
+    ('servers = ["192.0.2.21:443"]\nshares_secret = true', "", "no secret to share"),
+    ('servers = [{ address = "192.0.2.21:443", server_id = 1 }]', "", "nothing here reads it"),
+    ('servers = [{ address = "192.0.2.21:443", server_id = 256 }]\n'
+     'quic_lb = { config_id = 0, server_id_length = 1, nonce_length = 4 }', "", "one that fits"),
+    ('servers = ["192.0.2.21:443"]\n'
+     'quic_lb = { config_id = 0, server_id_length = 10, nonce_length = 10 }', "", "over 19 bytes"),
+    ('servers = ["192.0.2.21:443"]\ntls = true', "", "unknown key"),
+    ('servers = ["192.0.2.21:443"]', 'path_prefix = "/a"', "sees no requests"),
+    ('servers = ["192.0.2.21:443"]', '[[route]]\npool = "p"', "already takes"),
+])
+def test_check_says_what_is_wrong_with_a_pool(keys, route, message, tmp_path):
+    (tmp_path / "edge.toml").write_text(
+        '[dataplane]\ndriver = "tap"\ndevice = "tap0"\n[[listener]]\naddress = "192.0.2.10:443"\n'
+        f'[[route]]\npool = "p"\n{route}\n[pool.p]\nprotocol = "quic"\n{keys}\n')
+    done = quicedge("check", "-c", tmp_path / "edge.toml")
+    assert done.returncode == 2 and message in done.stderr and done.stderr.count("error:") == 1
