@@ -22,6 +22,8 @@ class Attempts {
   Attempts(negotiation::VersionSets versions, negotiation::AdmissionSettings bounds, Router router,
            Report report);
 
+  negotiation::Listener& listener() { return listener_; }
+
   void add(const CapturedDatagram& datagram, wire::Duration time);
   // Reports those that are still undecided.
   void finish();

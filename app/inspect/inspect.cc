@@ -55,6 +55,9 @@ class Inspection {
   Exit run(const config::Config& config) {
     Attempts attempts(config.versions, config.edge.admission, router_for(config),
                       [this](const Finding& finding) { print(finding); });
+    const balancer::RouteTable routes(config.proxy.routes);
+    balancer::share_routes(routes, std::vector<bool>(config.proxy.quic_pools.size()),
+                           attempts.listener());
     while (const auto frame = capture_.next()) {
       progress_.update(++frames_);
       if (const auto datagram = find_datagram(frame->link_type, frame->bytes)) {

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <map>
+#include <utility>
 
 #include "dataplane/dataplane.h"
 #include "dataplane/passthrough/mail.h"

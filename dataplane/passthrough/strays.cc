@@ -114,9 +114,9 @@ void Passthrough::route_by_address(Arrival& arrival, const Flows::Siblings& sibl
     flow.last_seen = now_;
     forwarder_.copy_to_server(arrival.payload, arrival.ecn, flow, flows_.target(flow.server));
   }
-  // A server whose IDs are too short to mark has nothing better to show.
+  // Where the server's ID is too short to mark, or we never see it, this is all the proof there is.
   const FlowNumber first = siblings.flows[0];
-  to_server(arrival, first, /*by_id=*/!flows_[first].ids[0]);
+  to_server(arrival, first, /*by_id=*/!flows_[first].ids[0] || flows_[first].port == 0);
 }
 
 FlowNumber Passthrough::route_to(Arrival& arrival, uint32_t server) {

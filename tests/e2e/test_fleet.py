@@ -81,7 +81,8 @@ class Fleet:
         for n in (1, 2):
             host = network.add_host(f"192.0.2.2{n}", f"2001:db8::2{n}")
             sections = example("fleet-front.toml")
-            sections["dataplane"].update(workers=2, source_addresses=[f"192.0.2.3{n}", f"2001:db8::3{n}"])
+            sections["dataplane"].update(workers=2,
+                                         source_addresses=[f"192.0.2.3{n}", f"2001:db8::3{n}"])
             sections["cluster"]["server_id"] = n
             front = start_edge(host=host, address=SERVICE, certificate=None, **sections)
             front.wait_for_metric("backend_up", 2)
@@ -93,9 +94,9 @@ class Fleet:
         self.wait_for_next_hops(2)
 
     def wait_for_next_hops(self, count):
-        wait_until(lambda: all(self.router.run("ip", family, "route", "show", address).stdout.count("via")
-                               == count for family, address in (("-4", SERVICE), ("-6", SERVICE6))),
-                   f"{count} next hops")
+        def hops(family, address):
+            return self.router.run("ip", family, "route", "show", address).stdout.count("via")
+        wait_until(lambda: hops("-4", SERVICE) == hops("-6", SERVICE6) == count, f"{count} next hops")
 
     def requests(self):
         return [request for origin in self.origins for request in origin.requests]
@@ -135,8 +136,9 @@ def behind_nat(network, start_edge):
     secret = network.folder / "edge.secret"
     secret.write_text("5a" * 32)
     backends = [start_edge(host=network.add_host(), address=f"192.0.2.4{n}", address6=f"2001:db8::4{n}",
-                           cluster={"secret_file": secret, "server_id": n}, admission={"retry": "always"},
-                           route=[{"respond": {"body": str(n)}}]) for n in (1, 2)]
+                           cluster={"secret_file": secret, "server_id": n},
+                           admission={"retry": "always"}, route=[{"respond": {"body": str(n)}}])
+                for n in (1, 2)]
     front = start_edge(
         dataplane={"workers": 3}, cluster={"secret_file": secret, "server_id": 9},
         admission={"retry": "always"}, route=[{"pool": "edges"}],

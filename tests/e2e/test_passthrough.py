@@ -250,7 +250,7 @@ def test_quic_lb_ids_of_every_kind_find_their_server_with_no_handshake(network, 
             assert sender.recvfrom(2048) == (b"\x40reply", (edge.address, edge.port))
 
 
-def test_a_flood_of_forged_initials_shuts_out_neither_kind_of_route(network, servers, start_edge, client):
+def test_a_flood_of_forged_initials_shuts_out_no_kind_of_route(network, servers, start_edge, client):
     host = servers.host(21)
     servers.echo(host, "192.0.2.21", "echo", 1001)
     sink = host.socket()
@@ -264,9 +264,10 @@ def test_a_flood_of_forged_initials_shuts_out_neither_kind_of_route(network, ser
     assert old.say("before") == ["echo:before"]
 
     wire = Wire(network.client, "eth0")
-    wire.send(Frame("192.0.2.77", edge.address).arp(1))
-    forged = Frame("192.0.2.77", edge.address, to_mac=wire.receive()[6:12])
-    frames = [bytes(forged.but(payload=first_datagram(network, client, name))) for name in (NGTCP2, NAME)]
+    mac = network.host.run("cat", "/sys/class/net/eth0/address").stdout
+    forged = Frame("192.0.2.77", edge.address, to_mac=bytes.fromhex(mac.replace(":", "")))
+    frames = [bytes(forged.but(payload=first_datagram(network, client, name)))
+              for name in (NGTCP2, NAME)]
     done = threading.Event()
 
     def flood():
