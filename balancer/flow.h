@@ -35,7 +35,8 @@ struct alignas(64) Flow {
   bool tagged : 1 = false;
   bool handshaking : 1 = false;  // no short header has followed the latest first flight
   bool heard_server : 1 = false;
-  bool answered : 1 = false;  // and the client has shown that it heard the server too
+  bool client_went_on : 1 = false;  // after that, though not under an ID that we know
+  bool answered : 1 = false;        // the client has shown that it heard the server
   uint32_t server = 0;
   Tick last_seen;
   std::array<IdMark, 3> ids;  // the server's, the newest first

@@ -127,6 +127,9 @@ void Passthrough::claim_reply(Arrival& arrival, uint32_t hash) {
       if (header && header->version != wire::Version::negotiation) {
         flows_.learn(number, IdMark(header->scid));
       }
+    } else if (!flow.answered && flow.client_went_on) [[unlikely]] {
+      // quic-go takes up a secret ID before it has used the first, so the server must vouch for it.
+      flows_.mark_answered(number);
     }
     return forwarder_.to_client(arrival, flow);
   }
@@ -148,6 +151,8 @@ void Passthrough::to_server(Arrival& arrival, FlowNumber number, bool by_id) {
     flow.set_hop(arrival.path.hop);
     if (!flow.answered && flow.heard_server) [[unlikely]]
       flows_.mark_answered(number);
+  } else if (flow.heard_server) {
+    flow.client_went_on = true;
   }
   forwarder_.to_server(arrival, flow, flows_.target(flow.server));
 }

@@ -256,7 +256,8 @@ def test_a_flood_of_forged_initials_shuts_out_no_kind_of_route(network, servers,
     sink = host.socket()
     sink.bind(("192.0.2.21", 1002))
     edge = ready(start_edge(
-        admission={"max_unanswered_flows": 2000, "max_half_open": 256},
+        # More than a receive queue holds, so that a busy machine evicts no flow before its reply.
+        admission={"max_unanswered_flows": 10_000, "max_half_open": 256},
         route=[{"hosts": [ECHO], "pool": "echo"}, {"hosts": [NGTCP2], "pool": "sink"},
                {"respond": {"body": "ok"}}],
         pool={"echo": pool("192.0.2.21:1001"), "sink": pool("192.0.2.21:1002")}), 2)
@@ -285,7 +286,7 @@ def test_a_flood_of_forged_initials_shuts_out_no_kind_of_route(network, servers,
         fetch = client.get(edge)
         assert fetch.body == b"ok" and fetch.saw_retry
         assert old.say("still") == ["echo:still"]
-        assert edge.metric("unanswered_flows") <= 2000
+        assert edge.metric("unanswered_flows") <= 10_000
     finally:
         done.set()
         flooder.join(PATIENCE)

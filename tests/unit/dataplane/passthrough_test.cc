@@ -144,6 +144,16 @@ TEST(Passthrough, FlowsWhoseClientsNeverAnswerAreBoundedAndGoFirst) {
   for (const Passage& live : passages) expect_alive(front, live);
 }
 
+TEST(Passthrough, AServersShortHeaderVouchesForAClientThatNeverUsedItsFirstId) {
+  Front front(1, pool_of(1), {.max_unanswered_flows = 1});
+  Passage live = passage(0);
+  ASSERT_TRUE(live.begin(front));
+  front.deliver(live.server, hex("e000000001025c1d") + prefixed(1, passage(9).id));
+  expect_alive(front, live);
+  ASSERT_TRUE(passage(1).begin(front) && passage(2).begin(front));
+  expect_alive(front, live);
+}
+
 TEST(Passthrough, PortsRunOutWithoutHarmAndAreNeverShared) {
   Front front(64, pool_of(1));
   std::set<uint16_t> ports;
