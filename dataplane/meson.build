@@ -36,7 +36,8 @@ endforeach
 dpdk_object = custom_target(output: 'dpdk.o',
   command: [cxx.cmd_array(), '-r', '-nostdlib', '-o', '@OUTPUT@',
             '-Wl,--wrap=setsockopt,--wrap=xsk_socket__create,--wrap=bpf_xdp_detach',
-            '-Wl,--wrap=ioctl,--wrap=memif_free_regions', '-Wl,--whole-archive', '@INPUT@'],
+            '-Wl,--wrap=ioctl,--wrap=xsk_umem__create,--wrap=memif_free_regions',
+            '-Wl,--whole-archive', '@INPUT@'],
   input: dpdk_archives)
 dpdk_needs = [threads, dependency('libxdp'), dependency('libbpf')]
 foreach name : ['numa', 'bsd', 'jansson', 'ibverbs', 'mlx5', 'atomic', 'm']

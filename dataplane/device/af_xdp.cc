@@ -1,11 +1,14 @@
 // AF_XDP sockets on an interface's queues, fed by our own XDP program.
 #include <bpf/libbpf.h>
 #include <fmt/format.h>
+#include <rte_mbuf.h>
 #include <xdp/xsk.h>
 
 #include <thread>
 
+#include "dataplane/dataplane.h"
 #include "dataplane/device/shared_device.h"
+#include "dataplane/device/sizes.h"
 #include "dataplane/device/xdp_program.h"
 
 namespace quicedge::dataplane {
@@ -31,6 +34,7 @@ class XdpDevice final : public SharedDevice {
   ~XdpDevice() override { open_device = nullptr; }
 
   void adjust(xsk_socket_config& config) const {
+    config.rx_size = kKernelBacklog;
     config.libxdp_flags |= XSK_LIBXDP_FLAGS__INHIBIT_PROG_LOAD;
     if (!program_.is_native()) config.bind_flags |= XDP_COPY;
   }
@@ -38,6 +42,27 @@ class XdpDevice final : public SharedDevice {
   int adopt(uint32_t queue, int socket) {
     queue_sockets_.push_back(socket);
     return program_.add_socket(queue, socket);
+  }
+
+  void add_fill_ring(xsk_ring_prod* ring, const void* memory) {
+    fill_rings_.emplace_back(ring, reinterpret_cast<uintptr_t>(memory));
+  }
+
+  // The driver has put in the first ones. It replaces each that it receives, so the number stays.
+  void stock_queues(rte_mempool* buffers) override {
+    for (const auto& [ring, memory] : fill_rings_) {
+      std::vector<rte_mbuf*> more(kKernelBacklog - XSK_RING_CONS__DEFAULT_NUM_DESCS);
+      uint32_t index = 0;
+      if (rte_pktmbuf_alloc_bulk(buffers, more.data(), more.size()) != 0 ||
+          xsk_ring_prod__reserve(ring, more.size(), &index) == 0) {
+        throw DeviceError("There are too few packet buffers for the AF_XDP queues.");
+      }
+      for (const rte_mbuf* buffer : more) {
+        *xsk_ring_prod__fill_addr(ring, index++) =
+            reinterpret_cast<uintptr_t>(buffer) - buffers->header_size - memory;
+      }
+      xsk_ring_prod__submit(ring, more.size());
+    }
   }
 
   uint64_t missed_frames() override {
@@ -53,6 +78,7 @@ class XdpDevice final : public SharedDevice {
 
  private:
   XdpProgram program_;
+  std::vector<std::pair<xsk_ring_prod*, uintptr_t>> fill_rings_;  // each with its UMEM's start
 };
 
 }  // namespace
@@ -62,6 +88,18 @@ std::unique_ptr<Device> open_af_xdp(const Settings& settings) {
 }
 
 }  // namespace quicedge::dataplane
+
+// The driver's rings hold 10 ms of a flood, and a worker can lose its core for longer than that.
+extern "C" int __wrap_xsk_umem__create(xsk_umem** memory, void* start, __u64 size,
+                                       xsk_ring_prod* fill, xsk_ring_cons* completion,
+                                       const xsk_umem_config* wanted) {
+  using namespace quicedge::dataplane;
+  xsk_umem_config config = *wanted;
+  config.fill_size = 2 * kKernelBacklog;  // the kernel is late to say what it has taken
+  const int error = xsk_umem__create(memory, start, size, fill, completion, &config);
+  if (error == 0) open_device->add_fill_ring(fill, start);
+  return error;
+}
 
 // Left to itself the driver attaches a program in a way that outlives a crash, and goes on taking
 // the interface's frames. So it creates its sockets without one, and they join ours.

@@ -25,7 +25,7 @@ void BufferPool::Free::operator()(const rte_memzone* memory) const {
 }
 
 BufferPool::BufferPool(const Settings& settings, int numa_node) {
-  const unsigned count = settings.workers * kBuffersPerWorker - 1;
+  const unsigned count = settings.workers * buffers_per_worker(settings) - 1;
   if (settings.driver == Driver::pci) {
     pool_.reset(
         rte_pktmbuf_pool_create(kName, count, kCache, 0, RTE_MBUF_DEFAULT_BUF_SIZE, numa_node));

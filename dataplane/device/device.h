@@ -6,6 +6,8 @@
 
 #include "dataplane/settings.h"
 
+struct rte_mempool;
+
 namespace quicedge::dataplane {
 
 class Device {
@@ -16,6 +18,8 @@ class Device {
 
   uint16_t port() const { return port_; }
 
+  // Called once the queues are set up, for a driver that takes too few receive buffers by itself.
+  virtual void stock_queues(rte_mempool* /*buffers*/) {}
   // Called once the port has started.
   virtual void on_start() {}
   // For a driver that frees memory under its workers: `wait` returns when each has left the driver.

@@ -75,6 +75,7 @@ void Port::start(const Settings& settings) {
     check(rte_eth_tx_queue_setup(port, i, transmit, node, nullptr), settings,
           "set up a transmit queue of");
   }
+  device_->stock_queues(buffers_->get());
   check(rte_eth_dev_start(port), settings, "start");
   device_->on_start();
 }
