@@ -13,7 +13,7 @@ from pathlib import Path
 
 from tests.e2e.harness import BUILD, QUICEDGE
 
-from . import bypass, floods, idle, memory, report, wire
+from . import bypass, chart, floods, idle, memory, report, wire
 from .figure import Figure
 from .lab import Failure, Lab, Options, open_lab
 from .servers import program
@@ -59,6 +59,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--alone", action="store_true", help="leave out nginx and HAProxy")
     add("--perf", type=Path, metavar="FILE", help="have `perf record` profile quicedge in one row")
     add("--json", type=Path, default=BUILD / "bench.json", metavar="FILE", help="(build/bench.json)")
+    add("--chart", type=Path, default=BUILD / "bench.svg", metavar="FILE", help="(build/bench.svg)")
     arguments = parser.parse_args()
     if unknown := [row for row in arguments.rows if row not in ROWS]:
         parser.error(f"there is no row {unknown[0]}; choose from {', '.join(ROWS)}")
@@ -103,13 +104,14 @@ def main() -> int:
             with tempfile.TemporaryDirectory(prefix="quicedge-bench-") as folder, \
                     open_lab(Path(folder), options) as lab:
                 figures += ROWS[row](lab)
-        except (Failure, TimeoutError) as failure:
+        except (Failure, TimeoutError, AssertionError) as failure:
             failures[row] = str(failure)
             print(f"{row} failed: {failure}", file=sys.stderr)
 
     print("\n".join(f"{name}: {value}" for name, value in setting.items()))
     print(report.table(figures), report.details(figures), sep="\n\n")
     arguments.json.write_text(report.to_json(setting, figures, failures))
+    arguments.chart.write_text(chart.to_svg([figure for figure in figures if figure.references]))
     return 1 if failures else 0
 
 

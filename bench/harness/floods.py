@@ -3,6 +3,7 @@ import contextlib
 import hashlib
 import os
 import re
+import subprocess
 import tempfile
 import threading
 import time
@@ -70,13 +71,16 @@ class Download:
             raise Failure("the download did not arrive whole")
 
 
-def real_clients(lab: Lab, edge: Edge, download: Download) -> Result:
+def real_clients(lab: Lab, edge: Edge, download: Download, flood: Process | None = None) -> Result:
     count = REAL_RATE * SECONDS
     load = lab.start_load(edge.target, "--rate", REAL_RATE, "get", "--connections", count,
                           "--expect", lab.write("fixed", FIXED_BODY), "--parallel", count,
                           seconds=2 * SECONDS)
     # It shares a core with the flood, and must time the server, not its wait for that core.
     os.sched_setscheduler(load.pid, os.SCHED_FIFO, os.sched_param(2))
+    load.wait_for_log("ready")
+    if flood and flood.stdin:
+        flood.stdin.close()  # its cue: the clients also meet its onset, before Retry is on
     fetches, sizes, memory = [], [download.size()], []
     start = time.monotonic()
     for step in range(1, GTLSCLIENTS + 1):
@@ -99,15 +103,17 @@ def under_flood(lab: Lab, kind: str, name: str) -> Iterator[Figure]:
         quiet = real_clients(lab, edge, download)
         # A little more than is needed, and for a little longer than the real clients.
         rate, seconds = FORGED_RATE * 101 // 100, SECONDS + 0.2
-        flood = lab.start_load(edge.target, "--rate", rate, "flood", kind,
-                               "--distinct", int(rate * seconds) + 1, seconds=seconds, sources=FORGED)
-        flood.wait_for_log("started")
+        flood = lab.start_load(edge.target, "--rate", rate, "--on-cue", "flood", kind,
+                               "--distinct", int(rate * seconds) + 1, seconds=seconds,
+                               sources=FORGED, stdin=subprocess.PIPE)
+        flood.wait_for_log("ready")
         os.sched_setscheduler(flood.pid, os.SCHED_FIFO, os.sched_param(1))
         with edge.profiled():
             cpu = edge.cpu_seconds()
-            loud = real_clients(lab, edge, download)
+            loud = real_clients(lab, edge, download, flood)
             forged = result_of(flood)
             cpu = edge.cpu_seconds() - cpu
+        overflow = edge.metric("device_dropped_frames_total")
 
     def against_quiet(work: str, unit: str, key: str, scale: float = 1) -> Figure:
         return Figure("wire", f"{name}: {work}", unit, Series("quicedge", [loud[key] * scale]),
@@ -117,6 +123,7 @@ def under_flood(lab: Lab, kind: str, name: str) -> Iterator[Figure]:
                  Series("quicedge", [forged["sent"] / forged["seconds"] / 1e3]),
                  [Series("wanted", [FORGED_RATE / 1e3])], at_least=1,
                  details={"sent": forged["sent"], "got a Retry": forged["right"] + forged["late"],
+                          "lost in a full queue": overflow,
                           "core busy %": 100 * cpu / forged["seconds"]})
     yield Figure("wire", f"{name}: handshakes at the first try", "",
                  Series("quicedge", [loud["first_try"] + loud["gtlsclients"]]),

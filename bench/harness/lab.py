@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from tests.e2e.harness import BUILD
 from tests.e2e.harness.network import Namespace, Process
@@ -53,8 +54,8 @@ class Lab:
         self.certificate = Authority(folder).issue(NAME)
         # Left to itself, veth carries a batch of datagrams (UDP GSO) as one frame, as no wire does.
         client.ip(f"link add eth0 type veth peer name eth0 address {HOST_MAC} netns {host.name}",
-                  f"address add {CLIENT}/16 dev eth0", "link set eth0 gso_max_segs 1 up")
-        host.ip(f"address add {HOST}/16 dev eth0", "link set eth0 gso_max_segs 1 up",
+                  f"address add {CLIENT}/15 dev eth0", "link set eth0 gso_max_segs 1 up")
+        host.ip(f"address add {HOST}/15 dev eth0", "link set eth0 gso_max_segs 1 up",
                 f"neighbour add {GENERATOR} lladdr {GENERATOR_MAC} dev eth0",
                 *(f"route add {prefix} via {GENERATOR}" for prefix in (FORGED, SOURCES)))
 
@@ -64,12 +65,12 @@ class Lab:
         return path
 
     def start_load(self, target: Target, *arguments: object, seconds: float | None = None,
-                   sources: str = SOURCES) -> Process:
+                   sources: str = SOURCES, **options: Any) -> Process:
         port = ["--memif", target.memif] if target.memif else ["--interface", "eth0"]
         return self.client.start(
             BUILD / "bench/load/load", *port, "--target", f"{target.address}:443",
             "--target-mac", target.mac, "--source-mac", GENERATOR_MAC, "--name", NAME,
-            "--sources", sources, "--seconds", seconds or self.options.seconds, *arguments)
+            "--sources", sources, "--seconds", seconds or self.options.seconds, *arguments, **options)
 
     def load(self, target: Target, *arguments: object, seconds: float | None = None) -> Result:
         return result_of(self.start_load(target, *arguments, seconds=seconds))

@@ -32,7 +32,8 @@ def parser(lab: Lab) -> Iterator[Figure]:
              for name, each in times(lab, "parser", "^parse/mixed/").items()}
     scalar = Series("scalar", rates.pop("scalar"))
     best = max((Series(*each) for each in rates.items()), key=lambda series: series.median)
-    yield Figure("memory", f"Burst parser, mixed traffic ({best.name})", "M/s", best, [scalar], at_least=2)
+    yield Figure("memory", f"Burst parser, mixed traffic ({best.name})", "M/s", best, [scalar],
+                 at_least=2)
 
 
 def door(lab: Lab) -> Iterator[Figure]:
@@ -46,5 +47,6 @@ def door(lab: Lab) -> Iterator[Figure]:
 
 def flows(lab: Lab) -> Iterator[Figure]:
     found = times(lab, "passthrough", "^nat/")
-    yield Figure("memory", "Passthrough at 1,000,000 flows", "ns", Series("quicedge", found["nat/1000000"]),
+    yield Figure("memory", "Passthrough at 1,000,000 flows", "ns",
+                 Series("quicedge", found["nat/1000000"]),
                  [Series("at 1,000", found["nat/1000"])], at_most=2)

@@ -68,7 +68,8 @@ class Server:
 
 def memif_target(socket: Path) -> Target:
     """With the MAC address of derive_mac() in dataplane/device/device.cc."""
-    return Target(EDGE, (b"\x02q" + zlib.crc32(f"{socket} {EDGE}".encode()).to_bytes(4)).hex(":"), socket)
+    mac = b"\x02q" + zlib.crc32(f"{socket} {EDGE}".encode()).to_bytes(4)
+    return Target(EDGE, mac.hex(":"), socket)
 
 
 class Edge(Server):
@@ -76,6 +77,7 @@ class Edge(Server):
         target = memif_target(lab.folder / "memif") if memif else Target(EDGE)
         device = (f'driver = "memif"\ndevice = "{target.memif}"\nidle = "spin"' if memif else
                   f'driver = "{lab.options.driver}"\ndevice = "eth0"')
+        device += f"\ncores = [{lab.server_core}]"
         route = f'respond = {{ body = "{service.body}" }}'
         if service.origin:
             route = f'pool = "origin"\n[pool.origin]\nservers = ["127.0.0.1:{ORIGIN_PORT}"]'

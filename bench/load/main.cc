@@ -1,4 +1,4 @@
-// The load generator. It prints "started" when the load begins, and then one JSON object.
+// The load generator. It prints "ready" once it has prepared, and then one JSON object.
 #include <fmt/format.h>
 #include <netinet/ether.h>
 
@@ -15,6 +15,7 @@ struct Options {
   std::string interface, memif, pci;
   std::string target, target_mac, source_mac, sources = "198.18.128.0/17";
   double seconds = 1;
+  bool on_cue = false;
   FirstFlights::Kind kind{};
   std::optional<std::string> backend;
   size_t distinct = 16'384;
@@ -36,6 +37,7 @@ void describe(CLI::App& app, Options& options) {
   app.add_option("--source-mac", options.source_mac,
                  "On a veth, another than the interface's spares its kernel the replies");
   app.add_option("--seconds", options.seconds, "How long at most")->check(CLI::Range(0.001, 600.0));
+  app.add_flag("--on-cue", options.on_cue, "Prepare, and start when the standard input ends");
   app.add_option("--rate", crowd.rate, "Datagrams or connections a second; 0 for no limit")
       ->check(CLI::Range(0, 1'000'000'000));
 
@@ -90,9 +92,11 @@ double seconds(wire::Duration duration) {
   return std::chrono::duration<double>(duration).count();
 }
 
-void announce() {
-  fmt::print("started\n");
+void announce(const Options& options) {
+  fmt::print("ready\n");
   std::fflush(stdout);
+  while (options.on_cue && std::getchar() != EOF) {
+  }
 }
 
 void print(const FloodResult& result) {
@@ -128,17 +132,17 @@ void generate(Options& options, const std::string& command) {
   if (command == "flows") {
     Flows flows(route, backend, options.distinct);
     flows.open(*port, crowd.requests.server_name);
-    announce();
+    announce(options);
     return print(run(flows, *port, duration, crowd.rate));
   }
   if (command == "flood") {
     FirstFlights flood(options.kind, route, crowd.requests.server_name, options.distinct);
-    announce();
+    announce(options);
     return print(run(flood, *port, duration, crowd.rate));
   }
   std::ifstream file(options.body_file, std::ios::binary);
   crowd.requests.body.assign(std::istreambuf_iterator<char>(file), {});
-  announce();
+  announce(options);
   print(run(crowd, route, *port, duration));
 }
 
