@@ -15,7 +15,7 @@ from tests.e2e.harness import BUILD, QUICEDGE
 
 from . import bypass, chart, floods, idle, memory, report, wire
 from .figure import Figure
-from .lab import Failure, Lab, Options, open_lab
+from .lab import Lab, Options, open_lab
 from .servers import program
 
 ROWS: dict[str, Callable[[Lab], Iterator[Figure]]] = {
@@ -104,13 +104,13 @@ def main() -> int:
             with tempfile.TemporaryDirectory(prefix="quicedge-bench-") as folder, \
                     open_lab(Path(folder), options) as lab:
                 figures += ROWS[row](lab)
-        except (Failure, TimeoutError, AssertionError) as failure:
+        except Exception as failure:  # the other rows are still worth having
             failures[row] = str(failure)
             print(f"{row} failed: {failure}", file=sys.stderr)
+        arguments.json.write_text(report.to_json(setting, figures, failures))
 
     print("\n".join(f"{name}: {value}" for name, value in setting.items()))
     print(report.table(figures), report.details(figures), sep="\n\n")
-    arguments.json.write_text(report.to_json(setting, figures, failures))
     arguments.chart.write_text(chart.to_svg([figure for figure in figures if figure.references]))
     return 1 if failures else 0
 

@@ -12,13 +12,15 @@ NANOSECONDS = {"ns": 1, "us": 1e3, "ms": 1e6, "s": 1e9}
 
 def times(lab: Lab, program: str, pattern: str) -> dict[str, list[float]]:
     """Nanoseconds an iteration by name, without the settings that Google Benchmark appends."""
-    output = lab.host.run(
-        "taskset", "-c", lab.server_core, BUILD / f"bench/{program}_bench", "--benchmark_format=json",
-        f"--benchmark_filter={pattern}", f"--benchmark_repetitions={lab.options.rounds}",
+    output = lab.folder / "times.json"
+    lab.host.run(
+        "taskset", "-c", lab.server_core, BUILD / f"bench/{program}_bench",
+        f"--benchmark_out={output}", f"--benchmark_filter={pattern}",
+        f"--benchmark_repetitions={lab.options.rounds}",
         "--benchmark_enable_random_interleaving", f"--benchmark_min_time={lab.options.seconds / 4}",
-        timeout=600).stdout
+        timeout=600)
     found: dict[str, list[float]] = {}
-    for run in json.loads(output)["benchmarks"]:
+    for run in json.loads(output.read_text())["benchmarks"]:
         if run.get("error_occurred"):
             raise Failure(f"{run['name']}: {run['error_message']}")
         if run["run_type"] == "iteration":
