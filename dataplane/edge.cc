@@ -151,8 +151,15 @@ std::optional<negotiation::Refusal> Edge::admit(std::unique_ptr<negotiation::Fir
     const auto pool = balancer::passthrough_pool(routes, flight->hello);
     if (pool) return passthrough_.accept(*flight, *pool);
   }
-  auto refusal = balancer::check_route(routes, flight->hello);
-  if (!refusal) refusal = admission_.admit(*flight, timers_.now().steady);
+  if (auto refusal = balancer::check_route(routes, flight->hello)) return refusal;
+
+  // Or one client that leaves its handshakes unfinished could hold every place.
+  if (flight->proof.kind != negotiation::AddressProof::Kind::none &&
+      context_.stats.half_open.value() >= settings_->admission.max_half_open) {
+    engine_.evict_half_open();
+    observe_load();
+  }
+  auto refusal = admission_.admit(*flight, timers_.now().steady);
   if (!refusal) engine_.accept(std::move(flight));
   return refusal;
 }

@@ -2,15 +2,16 @@
 
 namespace quicedge::engine {
 
-Connection::Connection(Context& context, ConnectionTable& table, Queue& ready,
+Connection::Connection(Context& context, ConnectionTable& table, Lists& lists,
                        std::unique_ptr<negotiation::FirstFlight> flight)
     : context_(context),
       table_(table),
-      ready_(ready),
+      lists_(lists),
       first_id_{flight->path.remote, flight->dcid},
       timer_(context.timers, [this] { wake(); }),
       flight_(std::move(flight)) {
   table_.by_first_id[first_id_] = this;
+  lists_.half_open.push_back(*this);
   context_.stats.connections.add();
   context_.stats.open_connections.add();
   context_.stats.half_open.add();
@@ -68,6 +69,11 @@ void Connection::shut_down() {
   if (transport_) end_if(ServerTransport::shutdown());
 }
 
+bool Connection::abandon() {
+  if (transport_) end_if(ServerTransport::End{Ending::evicted});
+  return !flight_;
+}
+
 void Connection::end_if(const std::optional<ServerTransport::End>& end) {
   if (!end) return;
   context_.stats.endings[static_cast<size_t>(end->cause)].add();
@@ -94,7 +100,7 @@ void Connection::send_close() {
 }
 
 void Connection::wake() {
-  if (!turn_.is_linked()) ready_.push_back(*this);
+  if (!turn_.is_linked()) lists_.ready.push_back(*this);
 }
 
 void Connection::add_id(const wire::ConnectionId& id) {
@@ -109,6 +115,8 @@ void Connection::retire_id(const wire::ConnectionId& id) {
 
 void Connection::on_established() {
   established_ = true;
+  membership_.unlink();
+  lists_.established.push_back(*this);
   context_.stats.half_open.subtract();
 }
 

@@ -22,8 +22,14 @@ class Connection final : private ServerTransport::Owner {
   using Queue = List<&Connection::turn_>;
   using All = List<&Connection::membership_>;
 
-  // It puts itself in `ready` whenever it wants service().
-  Connection(Context& context, ConnectionTable& table, Queue& ready,
+  // It keeps its own place in these.
+  struct Lists {
+    All half_open;  // the oldest first
+    All established;
+    Queue ready;  // for service()
+  };
+
+  Connection(Context& context, ConnectionTable& table, Lists& lists,
              std::unique_ptr<negotiation::FirstFlight> flight);
   ~Connection();
 
@@ -34,6 +40,8 @@ class Connection final : private ServerTransport::Owner {
   bool service();
   void drain();
   void shut_down();
+  // Ends it in silence, to be destroyed. False if its handshake has not yet started.
+  bool abandon();
 
  private:
   struct Closing {
@@ -53,7 +61,7 @@ class Connection final : private ServerTransport::Owner {
 
   Context& context_;
   ConnectionTable& table_;
-  Queue& ready_;
+  Lists& lists_;
   ConnectionTable::FirstId first_id_;
   std::vector<wire::ConnectionId> ids_;
   Timer timer_;

@@ -8,8 +8,7 @@ struct Engine::State {
   Context& context;
   bssl::UniquePtr<SSL_CTX> tls = ServerTls::new_context();
   ConnectionTable table;
-  Connection::All connections;  // owned
-  Connection::Queue ready;
+  Connection::Lists lists;  // they own the connections
   Connection::Queue waiting;
   size_t backlog = 0;
 
@@ -21,10 +20,12 @@ struct Engine::State {
 Engine::Engine(Context& context) : state_(new State{context}) {}
 
 Engine::~Engine() {
-  state_->connections.clear_and_dispose([](Connection* connection) {
-    connection->shut_down();
-    delete connection;
-  });
+  for (Connection::All* list : {&state_->lists.half_open, &state_->lists.established}) {
+    list->clear_and_dispose([](Connection* connection) {
+      connection->shut_down();
+      delete connection;
+    });
+  }
 }
 
 bool Engine::deliver(const wire::Datagram& datagram, wire::Bytes dcid) {
@@ -48,10 +49,14 @@ void Engine::accept(std::unique_ptr<negotiation::FirstFlight> flight) {
   State& state = *state_;
   // A flight can end under a later ID than its first, which deliver() then did not look for.
   if (state.table.by_first_id.contains({flight->path.remote, flight->dcid})) return;
-  auto* connection = new Connection(state.context, state.table, state.ready, std::move(flight));
-  state.connections.push_back(*connection);
+  auto* connection = new Connection(state.context, state.table, state.lists, std::move(flight));
   state.waiting.push_back(*connection);
   ++state.backlog;
+}
+
+void Engine::evict_half_open() {
+  Connection::All& half_open = state_->lists.half_open;
+  if (!half_open.empty() && half_open.front().abandon()) delete &half_open.front();
 }
 
 bool Engine::poll(size_t handshakes) {
@@ -59,7 +64,7 @@ bool Engine::poll(size_t handshakes) {
   if (!busy()) return false;
 
   Connection::Queue due;
-  due.swap(state.ready);
+  due.swap(state.lists.ready);
   while (!due.empty()) {
     Connection& connection = due.front();
     due.pop_front();
@@ -77,7 +82,7 @@ bool Engine::poll(size_t handshakes) {
 }
 
 bool Engine::busy() const {
-  return !state_->ready.empty() || state_->backlog > 0;
+  return !state_->lists.ready.empty() || state_->backlog > 0;
 }
 
 size_t Engine::backlog() const {
@@ -85,7 +90,8 @@ size_t Engine::backlog() const {
 }
 
 void Engine::drain() {
-  for (Connection& connection : state_->connections) connection.drain();
+  for (Connection& connection : state_->lists.half_open) connection.drain();
+  for (Connection& connection : state_->lists.established) connection.drain();
 }
 
 }  // namespace quicedge::engine

@@ -17,6 +17,8 @@ class Engine {
   bool deliver(const wire::Datagram& datagram, wire::Bytes dcid);
   // Takes an accepted flight. Its handshake starts in a later poll().
   void accept(std::unique_ptr<negotiation::FirstFlight> flight);
+  // Forgets the oldest connection whose handshake has started and is not complete, if any.
+  void evict_half_open();
 
   // Lets the connections that have work send, and then starts up to `handshakes` new ones.
   // Says whether there was any work.

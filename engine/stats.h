@@ -15,12 +15,14 @@ enum class Ending : uint8_t {
   useless_packets,
   memory,
   shutdown,
+  evicted,
 };
 
 struct Stats {
-  static constexpr std::array<std::string_view, 8> kEndings = {
-      "peer",   "idle",    "handshake_timeout", "tls_error", "protocol_error", "useless_packets",
-      "memory", "shutdown"};
+  static constexpr std::array<std::string_view, 9> kEndings = {
+      "peer",      "idle",           "handshake_timeout",
+      "tls_error", "protocol_error", "useless_packets",
+      "memory",    "shutdown",       "evicted"};
   template <typename T>
   using ByVersion = std::array<T, wire::kVersions.size()>;
 

@@ -97,6 +97,17 @@ def test_a_bound_refuses_with_a_counter(start_edge, network, bound, settings):
     assert edge.metric("refused_connections_total", bound=bound) == 1
 
 
+def test_a_client_that_never_finishes_its_handshakes_does_not_shut_others_out(start_edge, network,
+                                                                              client):
+    edge = start_edge(admission={"max_half_open": 4, **ALWAYS})
+    callers = [quic.Caller(network.client, edge) for _ in range(6)]
+    for caller in callers:
+        retry = caller.ask(quic.initial(HELLO))
+        assert caller.close_code(quic.client_hello(), dcid=retry.scid, token=retry.token) is None
+    assert client.get(edge).body == b"ok"
+    assert edge.metric("closed_connections_total", cause="evicted") == 3
+
+
 def test_an_unvalidated_address_gets_at_most_three_times_its_bytes(start_edge, network, long_chain):
     edge = start_edge(certificate=[long_chain.table], transport={"handshake_timeout": "1500ms"})
     caller = quic.Caller(network.client, edge)

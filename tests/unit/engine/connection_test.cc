@@ -1,5 +1,7 @@
 #include <nghttp3/nghttp3.h>
 
+#include <random>
+
 #include "tests/unit/engine/rig.h"
 
 namespace quicedge::testing {
@@ -248,6 +250,73 @@ TEST(Connection, ThatDrainsEndsItsRequestsAndThenCloses) {
   ASSERT_TRUE(rig.run_until([&] { return rig.client.closed; }));
   EXPECT_EQ(rig.client.responses[id].body().size(), sent);
   EXPECT_EQ(rig.client.close_code(), NGHTTP3_H3_NO_ERROR);
+}
+
+// Loses, repeats and delays datagrams in both directions, and now and then changes the client's
+// port.
+class BadPath {
+ public:
+  BadPath(Rig& rig, unsigned seed) : rig_(rig), random_(seed) {
+    rig.passes = [this](const Buffer& datagram) {
+      if (chance(5)) late_.push_back(datagram);
+      return !chance(8);
+    };
+  }
+
+  void disturb() {
+    if (chance(30)) {
+      for (const Buffer& datagram : std::exchange(late_, {})) rig_.to_server(datagram);
+    }
+    if (rig_.context.stats.half_open.value() == 0 && chance(1)) ++rig_.nat_shift;
+    std::erase_if(rig_.outbox, [this](const Buffer&) { return chance(8); });
+    if (chance(20)) std::ranges::shuffle(rig_.outbox, random_);
+  }
+
+ private:
+  bool chance(unsigned percent) { return random_() % 100 < percent; }
+
+  Rig& rig_;
+  std::mt19937 random_;
+  std::vector<Buffer> late_;
+};
+
+TEST(Connection, EchoesEveryRequestWholeOverABadPathAndLeavesNothing) {
+  for (unsigned seed = 0; seed < 40; ++seed) {
+    SCOPED_TRACE("seed " + std::to_string(seed));
+    Rig rig({.handshake_timeout = 60s,
+             .stream_window = 16 << 10,
+             .connection_window = 32 << 10,
+             .send_buffer = 32 << 10});
+    BadPath path(rig, seed);
+    const auto echo = [&] {
+      path.disturb();
+      for (Call& call : rig.calls) {
+        if (call.downstream == nullptr) continue;
+        call.downstream->send_head(200, {});
+        const size_t count = std::min(call.body.size(), call.downstream->send_room());
+        call.downstream->send_body(Bytes(call.body).first(count));
+        call.downstream->release(count);
+        call.body.erase(call.body.begin(), call.body.begin() + count);
+        if (call.ended && call.body.empty()) call.downstream->finish();
+      }
+    };
+    ASSERT_TRUE(rig.run_until([&] { return echo(), rig.client.connected(); }, 60s));
+
+    std::mt19937 random(seed);
+    std::map<int64_t, Buffer> bodies;
+    for (int i = 0; i < 8; ++i) {
+      Buffer body(random() % 40'000);
+      std::ranges::generate(body, std::ref(random));
+      bodies[rig.client.send(request("POST") + h3_frame(0, body))] = body;
+    }
+    const auto ended = [&](const auto& sent) { return rig.client.responses[sent.first].ended; };
+    ASSERT_TRUE(rig.run_until([&] { return echo(), std::ranges::all_of(bodies, ended); }, 200s));
+    for (const auto& [id, body] : bodies) ASSERT_EQ(rig.client.responses[id].body(), body);
+
+    ASSERT_TRUE(rig.run_until([&] { return rig.context.stats.connections.value() == 0; }, 100s));
+    EXPECT_EQ(rig.context.stats.open_requests.value(), 0U);
+    EXPECT_EQ(rig.timers.next_deadline(), wire::kNever);
+  }
 }
 
 TEST(Engine, StartsABoundedNumberOfHandshakesInOneTurn) {

@@ -37,7 +37,8 @@ class Rig : wire::DatagramSink, engine::RequestHandler {
 
   void to_server(Buffer datagram) {
     timers.set_now(now);
-    const wire::Datagram arrival{{client.path().remote, client.path().local}, {}, datagram};
+    wire::Datagram arrival{{client.path().remote, client.path().local}, {}, datagram};
+    arrival.path.remote.port += nat_shift;
     const auto header = wire::read_invariants(datagram);
     const Bytes dcid =
         header ? header->dcid : Bytes(datagram).subspan(1, crypto::IdIssuer::kIdSize);
@@ -94,6 +95,7 @@ class Rig : wire::DatagramSink, engine::RequestHandler {
   std::vector<Buffer> outbox;
   std::deque<Call> calls;
   int64_t control = -1;
+  uint16_t nat_shift = 0;  // added to the client's port
   engine::TimerQueue timers;
   wire::DropCounters drops;
 
