@@ -21,7 +21,9 @@ def go_program(name):
     """Built from Debian's sources of quic-go, with no network."""
     environment = {"GO111MODULE": "off", "GOPATH": "/usr/share/gocode", "CGO_ENABLED": "0",
                    "GOCACHE": str(PEERS / "go-cache"), "GOTOOLCHAIN": "local"}
+    owner = PEERS.stat()  # under sudo, a cache of root's could not be removed with build/
     subprocess.run(["go", "build", "-o", PEERS / name, "."], check=True,
+                   user=owner.st_uid, group=owner.st_gid,
                    cwd=ROOT / "tests/e2e" / name, env={**os.environ, **environment})
     return PEERS / name
 
