@@ -1,15 +1,19 @@
 """Certificates, tickets, 0-RTT, client certificates and key updates."""
 import base64
+import json
 import random
 import re
 import ssl
+from datetime import datetime
 
 import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
 
-from harness import V1, V2, quic, wait_until
+from harness import BUILD, V1, V2, quic, wait_until
 from harness.clients import NAME
 from harness.edge import quicedge
-from harness.pki import Authority, openssl
+from harness.pki import Authority
 from harness.relay import Relay
 
 ONLY_TLS13 = "--ciphers=NORMAL:-VERS-ALL:+VERS-TLS1.3:-CIPHER-ALL:+AES-128-GCM"
@@ -18,6 +22,15 @@ EARLY = {"early_data": True}
 
 def der(certificate):
     return ssl.PEM_cert_to_DER_cert(certificate.chain.read_text())
+
+
+def expired(certificate):
+    """The same name and key, valid in 2020. Debian 13's openssl refuses `-days -1`."""
+    key = serialization.load_pem_private_key(certificate.key.read_bytes(), None)
+    name = x509.load_pem_x509_certificate(certificate.chain.read_bytes()).subject
+    builder = x509.CertificateBuilder(name, name, key.public_key(), serial_number=1)
+    builder = builder.not_valid_before(datetime(2020, 1, 1)).not_valid_after(datetime(2021, 1, 1))
+    return builder.sign(key, hashes.SHA256()).public_bytes(serialization.Encoding.PEM)
 
 
 @pytest.fixture
@@ -54,7 +67,7 @@ def test_check_names_a_wrong_key_and_warns_of_an_expired_certificate(make_edge, 
     done = quicedge("check", "-c", make_edge(certificate=[{**certificate.table, "key": other.key}]).file)
     assert done.returncode == 2 and f"{other.key}: this key does not match" in done.stderr
 
-    openssl("x509", "-in", other.chain, "-signkey", other.key, "-days", -1, "-out", tmp_path / "old.pem")
+    (tmp_path / "old.pem").write_bytes(expired(other))
     done = quicedge("check", "-c",
                     make_edge(certificate=[{"chain": tmp_path / "old.pem", "key": other.key}]).file)
     assert done.returncode == 0 and "expired on" in done.stderr
@@ -70,6 +83,24 @@ def test_a_hello_retry_request_leads_to_a_page(start_edge, network, client, flag
     stream = quic.crypto_stream(quic.Keys.initial(version, first.dcid, "server"), initials)
     assert stream[6:14].hex() == "cf21ad74e59a6111"  # RFC 8446 §4.1.3
     assert (fetch.body, fetch.version) == (b"ok", version)
+
+
+def test_chromium_gets_a_post_quantum_key_exchange_unless_the_library_is_debians(start_edge, network,
+                                                                                 client):
+    options = json.loads((BUILD / "meson-info/intro-buildoptions.json").read_text())
+    current = any(option["name"] == "boringssl_root" and option["value"] for option in options)
+    with Relay(network, start_edge()) as relay:
+        assert ">ok<" in client.chromium(relay)
+    keys = quic.Keys.initial(V1, quic.packets(relay.sent[0])[0].dcid, "server")
+    initials = relay.server_packets("initial")
+    hello = quic.Reader(quic.crypto_stream(keys, [p for p in initials if p.scid == initials[0].scid]))
+    hello.take(44)  # up to the extensions of a ServerHello with no session ID
+    extensions = {}
+    while hello.rest:
+        kind = hello.integer(2)
+        extensions[kind] = hello.take(hello.integer(2))
+    key_share, x25519, x25519_mlkem768 = 51, b"\x00\x1d", b"\x11\xec"
+    assert extensions[key_share][:2] == (x25519_mlkem768 if current else x25519)
 
 
 def test_a_tls_alert_closes_with_its_crypto_error(start_edge, network):
