@@ -129,7 +129,8 @@ void copy(Document& document, const toml::node& from, Node& to) {
     to.text = std::to_string(to.integer);
   } else if (const auto* real = from.as_floating_point()) {
     to.kind = Node::Kind::real;
-    to.text = fmt::format("{:#}", real->get());
+    to.text = fmt::format("{}", real->get());
+    if (to.text.find_first_not_of("-0123456789") == std::string::npos) to.text += ".0";
   } else if (const auto* boolean = from.as_boolean()) {
     to.kind = Node::Kind::boolean;
     to.text = boolean->get() ? "true" : "false";
