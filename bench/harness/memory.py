@@ -11,7 +11,7 @@ NANOSECONDS = {"ns": 1, "us": 1e3, "ms": 1e6, "s": 1e9}
 
 
 def times(lab: Lab, program: str, pattern: str) -> dict[str, list[float]]:
-    """Nanoseconds an iteration by name, without the settings that Google Benchmark appends."""
+    """Nanoseconds a packet by name, without the settings that Google Benchmark appends."""
     output = lab.folder / "times.json"
     lab.host.run(
         "taskset", "-c", lab.server_core, BUILD / f"bench/{program}_bench",
@@ -25,7 +25,10 @@ def times(lab: Lab, program: str, pattern: str) -> dict[str, list[float]]:
             raise Failure(f"{run['name']}: {run['error_message']}")
         if run["run_type"] == "iteration":
             name = run["run_name"].removesuffix("/manual_time").split("/iterations:")[0]
-            found.setdefault(name, []).append(run["real_time"] * NANOSECONDS[run["time_unit"]])
+            time = run["real_time"] * NANOSECONDS[run["time_unit"]]
+            if "per_datagram" in run:  # its iterations are whole rings
+                time = run["per_datagram"] * NANOSECONDS["s"]
+            found.setdefault(name, []).append(time)
     return found
 
 

@@ -199,11 +199,11 @@ TEST(Connection, ThatTheApplicationClosesInTheHandshakeStaysClosingAndRepeatsIts
   ngtcp2_transport_params parameters = RawClient::usual_parameters();
   parameters.initial_max_streams_uni = 0;
   Rig rig({}, parameters);
-  const Buffer initial = rig.client.write(rig.now.steady);
-  for (int i = 0; i <= 16; ++i) {
-    rig.to_server(initial);
-    rig.poll();
-  }
+  Buffer initial;  // with ML-KEM, there are two
+  for (Buffer next; !(next = rig.client.write(rig.now.steady)).empty();)
+    rig.to_server(initial = next);
+  rig.poll();
+  for (int i = 0; i < 16; ++i) rig.to_server(initial);
   ASSERT_EQ(rig.outbox.size(), 6U);
   EXPECT_EQ(rig.outbox.front(), rig.outbox.back());
   EXPECT_EQ(rig.endings(Ending::protocol_error), 1U);
