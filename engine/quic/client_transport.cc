@@ -38,7 +38,15 @@ ngtcp2_callbacks ClientTransport::callbacks() {
   on.recv_retry = [](ngtcp2_conn*, const ngtcp2_pkt_hd* header, void* user_data) {
     auto& self = role<ClientTransport>(user_data);
     self.findings_.retried = true;
-    return self.install_initial_keys(self.settings_.versions.chosen, bytes_of(header->scid))
+    self.dcid_ = wire::ConnectionId(bytes_of(header->scid));
+    return self.install_initial_keys(self.settings_.versions.chosen, self.dcid_.bytes())
+               ? 0
+               : NGTCP2_ERR_CALLBACK_FAILURE;
+  };
+  // After a Retry, ngtcp2 1.11 names the server's latest ID here, which an ACK may have changed.
+  on.version_negotiation = [](ngtcp2_conn*, uint32_t version, const ngtcp2_cid*, void* user_data) {
+    auto& self = role<ClientTransport>(user_data);
+    return self.install_initial_keys(wire::Version{version}, self.dcid_.bytes())
                ? 0
                : NGTCP2_ERR_CALLBACK_FAILURE;
   };

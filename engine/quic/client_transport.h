@@ -17,7 +17,7 @@ class ClientTransport : public Transport {
   int read(wire::Bytes datagram, wire::Instant now);
 
   ClientSettings settings_;
-  wire::ConnectionId dcid_;
+  wire::ConnectionId dcid_;  // that the Initial keys come from
   wire::ConnectionId scid_;
   ClientResult findings_;  // as far as they are known
 

@@ -48,8 +48,10 @@ def test_it_reports_each_of_the_three_sets(start_edge, client):
 def test_it_surveys_gtlsserver(network, client, certificate, tmp_path):
     server = QuicBackend(network.add_host("192.0.2.20"), "192.0.2.20", 443, certificate, tmp_path,
                          "--preferred-versions=v2,v1", "--available-versions=v2,v1", "--validate-addr")
-    status, report = probe(client, server)
-    assert (status, summary(report)) == (0, [[V2, V1], [V1, V2], True, [V2, V1]])
+    # The second ClientHello takes two datagrams, and the server acknowledges one before it switches.
+    for alpn in ("h3", ",".join(["h3", *["x" * 250] * 5])):
+        status, report = probe(client, server, flags=["--insecure", "--alpn", alpn])
+        assert (status, summary(report)) == (0, [[V2, V1], [V1, V2], True, [V2, V1]])
 
 
 def test_it_verifies_the_certificate_unless_told_not_to(start_edge, client, authority):
