@@ -165,3 +165,12 @@ def test_behind_nat_connections_outlive_a_migration_a_new_secret_and_a_restart(b
     front.start()
     assert [connection.get().body for connection in connections] == answers
     assert set(answers) <= {b"1", b"2"}
+
+
+def test_a_servers_own_version_negotiation_passes_through(behind_nat, client):
+    front, backends, _ = behind_nat
+    assert all(edge.reload(versions={"acceptable": ["v1"]}) for edge in backends)
+    fetch = client.get(front, "--version=v2", "--preferred-versions=v2,v1")
+    assert (fetch.status, fetch.saw_version_negotiation) == (200, True)
+    assert front.metric("version_negotiations_total") == 0
+    assert sum(edge.metric("version_negotiations_total") for edge in backends) >= 1
