@@ -133,7 +133,7 @@ def test_malformed_requests_are_refused_one_by_one_and_none_reaches_the_backend(
     h3 = connect()
     odd_fields = [("a", "b\r\nx: y"), ("a", "b\nc"), ("a", "b\0"), ("a b", "c"), ("a:", "b"),
                   ("A", "b"), ("transfer-encoding", "chunked"), ("connection", "close"),
-                  ("content-length", "1"), ("content-length", "+0"), ("host", "other.test")]
+                  ("content-length", "+0"), ("host", "other.test")]
     odd_heads = [{"path": "/a b"}, {"path": "/ HTTP/1.1\r\nx: y"}, {"path": "a"}, {"path": None},
                  {"path": "http://other.test/"}, {"method": "GET /"}, {"scheme": "ftp"},
                  {"authority": "user@example.test"}, {"authority": None}, {"protocol": "websocket"}]
@@ -157,6 +157,11 @@ def test_a_length_that_the_body_contradicts_never_becomes_a_whole_request(connec
         assert peer.file.read(3) == b"123"
         assert stream.send(more).end().wait().reset_code == MESSAGE_ERROR
         assert peer.read_to_close() == b""
+    # The head is sound until the stream ends, so it goes upstream.
+    stream = h3.open("GET", "/", ("content-length", "1"))
+    peer = origin.accept()
+    assert stream.end().wait().reset_code == MESSAGE_ERROR
+    assert peer.read_to_close() == b""
 
 
 def test_every_way_of_cancelling_frees_the_backend_connection(connect, origin):
