@@ -6,7 +6,12 @@ project('quicedge', 'cpp',
 
 cxx = meson.get_compiler('cpp')
 add_project_arguments('-Wshadow', '-Wno-missing-field-initializers', '-fstack-protector-strong',
-                      language: 'cpp')
+                      '-D_GLIBCXX_ASSERTIONS=1', language: 'cpp')
+# The sanitizers have checks of their own for these calls, which the fortified ones would go round.
+if get_option('b_sanitize') == 'none' and get_option('optimization') != '0'
+  add_project_arguments('-U_FORTIFY_SOURCE', '-D_FORTIFY_SOURCE=2', '-fstack-clash-protection',
+                        language: 'cpp')
+endif
 add_project_link_arguments('-Wl,-z,relro,-z,now', language: 'cpp')
 root = include_directories('.')
 
