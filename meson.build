@@ -2,7 +2,7 @@ project('quicedge', 'cpp',
   version: '0.1.0',
   meson_version: '>=1.1',
   default_options: ['cpp_std=c++20', 'optimization=2', 'debug=false', 'warning_level=2',
-                    'werror=true', 'b_pie=true'])
+                    'werror=true', 'b_pie=true', 'b_staticpic=false'])
 
 cxx = meson.get_compiler('cpp')
 add_project_arguments('-Wshadow', '-Wno-missing-field-initializers', '-fstack-protector-strong',
