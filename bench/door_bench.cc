@@ -79,7 +79,7 @@ void door(benchmark::State& state, Decision expected) {
         parse(local, burst);
         for (size_t i = 0; i < kBurst; ++i)
           read_arrival(frames + i * kSpacing, burst.parsed[i], arrivals[i]);
-        for (Arrival& arrival : arrivals) {
+        for (const negotiation::Admission::Burst retries(admission); Arrival & arrival : arrivals) {
           const auto verdict =
               listener.receive({arrival.path, arrival.ecn, arrival.payload}, arrival.payload, now);
           if (verdict.decision != expected) return false;

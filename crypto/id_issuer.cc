@@ -32,16 +32,20 @@ void IdIssuer::rekey(const ClusterSecrets& secrets) {
     if (gone && next.size() < secrets.size() + kMaxRetiredSecrets) next.push_back(old);
   }
   generations_ = std::move(next);
+  in_stock_ = 0;
 }
 
-wire::ConnectionId IdIssuer::issue() {
-  QuicLbCodec::Plaintext plaintext{};
-  wire::Writer writer(plaintext);
-  writer.u32(self_.server_id);
-  writer.u16(self_.worker);
-  writer.u16(0);
-  writer.u64(counter_++);
-  return generations_.front().codec.encode(plaintext);
+void IdIssuer::restock() {
+  std::array<QuicLbCodec::Plaintext, std::tuple_size_v<decltype(stock_)>> texts{};
+  for (QuicLbCodec::Plaintext& text : texts) {
+    wire::Writer writer(text);
+    writer.u32(self_.server_id);
+    writer.u16(self_.worker);
+    writer.u16(0);
+    writer.u64(counter_++);
+  }
+  generations_.front().codec.encode(texts, stock_);
+  in_stock_ = stock_.size();
 }
 
 std::optional<IdIssuer::Owner> IdIssuer::Generation::owner_of(wire::Bytes id) const {

@@ -34,7 +34,12 @@ class IdIssuer {
   static QuicLbCodec codec_of(const ClusterSecret& secret);
 
   const Owner& self() const { return self_; }
-  wire::ConnectionId issue();
+  // The reference lasts until the next call.
+  const wire::ConnectionId& issue() {
+    if (in_stock_ == 0) [[unlikely]]
+      restock();
+    return stock_[--in_stock_];
+  }
   // Who issued the ID with which `id` begins, if it is the cluster's.
   std::optional<Owner> owner_of(wire::Bytes id) const;
   // RFC 9000 §10.3.2, for an ID of the cluster: under the secret that the ID was issued with.
@@ -48,9 +53,14 @@ class IdIssuer {
     std::optional<Owner> owner_of(wire::Bytes id) const;
   };
 
+  void restock();
+
   Owner self_;
   uint64_t counter_ = 0;
   std::vector<Generation> generations_;
+  // Encrypted many at a time, since the processor then overlaps them.
+  std::array<wire::ConnectionId, 32> stock_;
+  size_t in_stock_ = 0;
 };
 
 }  // namespace quicedge::crypto

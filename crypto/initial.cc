@@ -10,10 +10,6 @@ namespace {
 constexpr size_t kMaxNumberSize = 4;
 constexpr uint8_t kProtectedBits = 0x0f;
 
-std::span<const uint8_t, kSampleSize> sample(wire::Bytes packet, size_t number_offset) {
-  return packet.subspan(number_offset + kMaxNumberSize).first<kSampleSize>();
-}
-
 // RFC 9000 §A.3.
 uint64_t expand_number(uint64_t truncated, size_t size, uint64_t expected) {
   const uint64_t window = uint64_t{1} << (8 * size);
@@ -35,7 +31,18 @@ const PublicAead& retry_aead(const wire::VersionSpec& spec) {
 }  // namespace
 
 InitialKeys::InitialKeys(const wire::VersionSpec& spec, const KeyMaterial& keys)
-    : spec_(spec), aead_(keys.key()), protection_(keys.suite, keys.hp()), iv_(keys.iv) {}
+    : spec_(spec), aead_(keys.key()), iv_(keys.iv) {
+  wire::move_bytes(keys.hp().first(protection_key_.size()), protection_key_.data());
+}
+
+HeaderProtection::Mask InitialKeys::mask(wire::Bytes packet, size_t number_offset) const {
+  const auto sample = packet.subspan(number_offset + kMaxNumberSize).first<kSampleSize>();
+  if (!kernels::VectorGcm::supported()) {
+    return HeaderProtection(Suite::aes128_gcm, protection_key_).mask(sample);
+  }
+  const auto block = kernels::VectorGcm::encrypt_once(protection_key_, sample);
+  return {block[0], block[1], block[2], block[3], block[4]};
+}
 
 Nonce InitialKeys::nonce(uint64_t number) const {
   Nonce nonce = iv_;
@@ -50,8 +57,8 @@ std::optional<OpenedInitial> InitialKeys::open(const wire::LongPacket& packet, u
       packet.bytes.size() > scratch.size()) {
     return std::nullopt;
   }
-  const auto mask = protection_.mask(sample(packet.bytes, offset));
-  std::copy_n(packet.bytes.begin(), offset + kMaxNumberSize, scratch.begin());
+  const auto mask = this->mask(packet.bytes, offset);
+  wire::move_bytes(packet.bytes.first(offset + kMaxNumberSize), scratch.data());
   scratch[0] ^= mask[0] & kProtectedBits;
   const size_t number_size = (scratch[0] & 3) + 1;
   uint64_t truncated = 0;
@@ -87,9 +94,13 @@ void InitialKeys::seal(const InitialHeader& header, wire::Bytes frames, wire::Wr
 
   const wire::MutableBytes packet = out.written().subspan(start);
   aead_.seal(nonce(header.number), packet.first(offset + header.number_size), frames, body.data());
-  const auto mask = protection_.mask(sample(packet, offset));
+  const auto mask = this->mask(packet, offset);
   packet[0] ^= mask[0] & kProtectedBits;
   for (size_t i = 0; i < header.number_size; ++i) packet[offset + i] ^= mask[1 + i];
+}
+
+void write_retry_tag(const wire::VersionSpec& spec, wire::Bytes pseudo_packet, uint8_t* out) {
+  retry_aead(spec).seal(spec.retry_nonce, pseudo_packet, {}, out);
 }
 
 void append_retry_tag(const wire::VersionSpec& spec, wire::Bytes original_dcid,
@@ -100,7 +111,7 @@ void append_retry_tag(const wire::VersionSpec& spec, wire::Bytes original_dcid,
   pseudo_packet.bytes(packet.written());
   must(pseudo_packet.ok());
   const wire::MutableBytes tag = packet.claim(kTagSize);
-  if (packet.ok()) retry_aead(spec).seal(spec.retry_nonce, pseudo_packet.written(), {}, tag.data());
+  if (packet.ok()) write_retry_tag(spec, pseudo_packet.written(), tag.data());
 }
 
 }  // namespace quicedge::crypto

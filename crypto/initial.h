@@ -39,13 +39,16 @@ class InitialKeys {
  private:
   InitialKeys(const wire::VersionSpec& spec, const KeyMaterial& keys);
   Nonce nonce(uint64_t number) const;
+  HeaderProtection::Mask mask(wire::Bytes packet, size_t number_offset) const;
 
   const wire::VersionSpec& spec_;
   PublicAead aead_;
-  HeaderProtection protection_;
+  std::array<uint8_t, 16> protection_key_;
   Nonce iv_;
 };
 
+// Writes the tag of a Retry Pseudo-Packet.
+void write_retry_tag(const wire::VersionSpec& spec, wire::Bytes pseudo_packet, uint8_t* out);
 // Appends the tag to the Retry packet that `packet` holds.
 void append_retry_tag(const wire::VersionSpec& spec, wire::Bytes original_dcid,
                       wire::Writer& packet);

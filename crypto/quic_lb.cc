@@ -2,6 +2,8 @@
 
 #include <openssl/mem.h>
 
+#include <memory>
+
 #include "crypto/check.h"
 
 namespace quicedge::crypto {
@@ -49,15 +51,20 @@ void QuicLbCodec::feistel(std::span<Plaintext> texts, std::initializer_list<uint
 }
 
 wire::ConnectionId QuicLbCodec::encode(Plaintext plaintext) const {
+  wire::ConnectionId id;
+  encode({&plaintext, 1}, {&id, 1});
+  return id;
+}
+
+void QuicLbCodec::encode(std::span<Plaintext> texts, std::span<wire::ConnectionId> ids) const {
   if (encrypted_ && size_ == AES_BLOCK_SIZE) {
-    AES_encrypt(plaintext.data(), plaintext.data(), &encrypt_key_);
+    for (Plaintext& text : texts) AES_encrypt(text.data(), text.data(), &encrypt_key_);
   } else if (encrypted_) {
-    feistel({&plaintext, 1}, {1, 2, 3, 4});
+    feistel(texts, {1, 2, 3, 4});
   }
-  std::array<uint8_t, wire::ConnectionId::kMaxSize> id;
-  id[0] = static_cast<uint8_t>(config_id_ << 5 | size_);
-  wire::move_bytes(wire::Bytes(plaintext).first(size_), &id[1]);
-  return wire::ConnectionId(wire::Bytes(id).first(id_size()));
+  for (size_t i = 0; i < texts.size(); ++i) {
+    std::construct_at(&ids[i], config_id_ << 5 | size_, wire::Bytes(texts[i]).first(size_));
+  }
 }
 
 std::optional<QuicLbCodec::Plaintext> QuicLbCodec::decode(wire::Bytes id) const {

@@ -24,6 +24,8 @@ class QuicLbCodec {
   size_t id_size() const { return 1 + size_; }
 
   wire::ConnectionId encode(Plaintext plaintext) const;
+  // Many at once, one ID for each text. The texts are spoilt.
+  void encode(std::span<Plaintext> texts, std::span<wire::ConnectionId> ids) const;
   // `id` may run on past the ID's end, as it does in a short header.
   std::optional<Plaintext> decode(wire::Bytes id) const;
 

@@ -1,5 +1,6 @@
 #include "crypto/token.h"
 
+#include "crypto/check.h"
 #include "wire/reader.h"
 
 namespace quicedge::crypto {
@@ -16,13 +17,15 @@ uint64_t epoch_of(wire::WallTime time) {
   return time.time_since_epoch() / TokenCodec::kEpoch;
 }
 
-wire::Bytes associated_data(wire::Bytes head, const wire::IpAddress& client, wire::Bytes retry_scid,
-                            Scratch& space) {
+[[gnu::always_inline]] inline wire::Bytes associated_data(uint8_t first_byte, wire::Bytes unique,
+                                                          const wire::IpAddress& client,
+                                                          wire::Bytes retry_scid, Scratch& space) {
   wire::Writer out(space);
   out.bytes(client.bytes());
   if (client.is_v4()) out.bytes(std::array<uint8_t, 12>{});
-  out.bytes(head);
-  if ((head[0] & kNewTokenBit) == 0) out.prefixed8(retry_scid);
+  out.u8(first_byte);
+  out.bytes(unique);
+  if ((first_byte & kNewTokenBit) == 0) out.prefixed8(retry_scid);
   return out.written();
 }
 
@@ -69,27 +72,37 @@ TokenCodec::TokenCodec(const ClusterSecrets& secrets) {
 
 void TokenCodec::seal(const Token& token, const wire::IpAddress& client, wire::Bytes retry_scid,
                       wire::WallTime now, wire::Writer& out) {
+  Draft draft;
+  write(token, client, retry_scid, now, out, draft);
+  draft.seal();
+}
+
+void TokenCodec::write(const Token& token, const wire::IpAddress& client, wire::Bytes retry_scid,
+                       wire::WallTime now, wire::Writer& out, Draft& draft) {
   const bool retry = token.kind == Token::Kind::retry;
   const uint64_t epoch = epoch_of(now);
-  Scratch space;
-  wire::Writer sealed(space);
-  sealed.u8((retry ? 0 : kNewTokenBit) | (epoch & kSequenceBits));
-  sealed.bytes(random_.take(kUniqueSize));
-  sealed.u64(std::chrono::ceil<std::chrono::seconds>(token.expiry.time_since_epoch()).count());
-  if (retry) {
-    sealed.prefixed8(token.original_dcid.bytes());
-    sealed.u16(token.port);
-  }
-  sealed.u32(static_cast<uint32_t>(token.version));
+  const uint8_t first_byte = (retry ? 0 : kNewTokenBit) | (epoch & kSequenceBits);
+  const wire::Bytes unique = random_.take(kUniqueSize);
 
-  const wire::Bytes head = sealed.written().first(kHeadSize);
-  const wire::MutableBytes body = sealed.written().subspan(kHeadSize);
+  // A writer of our own stays in registers; the caller's might alias the bytes.
+  const size_t body_size = 8 + (retry ? 1 + token.original_dcid.size() + 2 : 0) + 4;
+  wire::Writer clear(out.claim(kHeadSize + body_size + kTagSize));
+  clear.u8(first_byte);
+  clear.bytes(unique);
+  clear.u64(std::chrono::ceil<std::chrono::seconds>(token.expiry.time_since_epoch()).count());
+  if (retry) {
+    clear.prefixed8(token.original_dcid.bytes());
+    clear.u16(token.port);
+  }
+  clear.u32(static_cast<uint32_t>(token.version));
+  must(clear.ok());
+
   const Key& key = rings_.front()->key(epoch);
-  Scratch associated;
-  key.aead.seal(key.nonce(head.subspan(1)), associated_data(head, client, retry_scid, associated),
-                body, body.data());
-  sealed.claim(kTagSize);
-  out.bytes(sealed.written());
+  draft.aead_ = &key.aead;
+  draft.nonce_ = key.nonce(unique);
+  draft.body_ = clear.written().subspan(kHeadSize);
+  draft.associated_size_ =
+      associated_data(first_byte, unique, client, retry_scid, draft.associated_).size();
 }
 
 std::optional<Token> TokenCodec::open(wire::Bytes sealed, const wire::IpAddress& client,
@@ -99,7 +112,8 @@ std::optional<Token> TokenCodec::open(wire::Bytes sealed, const wire::IpAddress&
   const wire::Bytes head = sealed.first(kHeadSize);
   const wire::Bytes ciphertext = sealed.subspan(kHeadSize);
   Scratch space;
-  const wire::Bytes associated = associated_data(head, client, retry_scid, space);
+  const wire::Bytes associated =
+      associated_data(head[0], head.subspan(1), client, retry_scid, space);
 
   // The latest epoch with these low bits. The sealer's clock may be in the next one already.
   const uint64_t next = epoch_of(now) + 1;

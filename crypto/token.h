@@ -33,12 +33,32 @@ class TokenCodec {
   static constexpr std::chrono::hours kMaxLifetime{24};
   static constexpr size_t kMaxSize = 1 + 12 + 8 + 1 + 20 + 2 + 4 + kTagSize;
 
+  // A token that lies in its place in the clear. It must be sealed before the codec is gone.
+  class Draft {
+   public:
+    void seal() const {
+      aead_->seal(nonce_, wire::Bytes(associated_).first(associated_size_), body_, body_.data());
+    }
+
+   private:
+    friend TokenCodec;
+
+    const Aead* aead_;
+    Nonce nonce_;
+    wire::MutableBytes body_;
+    std::array<uint8_t, kMaxSize> associated_;
+    size_t associated_size_;
+  };
+
   explicit TokenCodec(const ClusterSecrets& secrets);
 
   // `retry_scid` is the Source Connection ID of the Retry, and the destination of the Initial that
   // brings the token back. It plays no part in a NEW_TOKEN token.
   void seal(const Token& token, const wire::IpAddress& client, wire::Bytes retry_scid,
             wire::WallTime now, wire::Writer& out);
+  // The first half of seal(), for a caller who works in stages. `out` must have room.
+  void write(const Token& token, const wire::IpAddress& client, wire::Bytes retry_scid,
+             wire::WallTime now, wire::Writer& out, Draft& draft);
   // Says only that the cluster made it for this address; the caller judges its fields.
   std::optional<Token> open(wire::Bytes sealed, const wire::IpAddress& client,
                             wire::Bytes retry_scid, wire::WallTime now);

@@ -63,6 +63,7 @@ void Edge::share_routes() {
 
 void Edge::receive(std::span<Arrival> burst, const wire::Now& now) {
   timers_.set_now(now);
+  const negotiation::Admission::Burst retries(admission_);
   Passthrough::Mask strays = 0;
   for (Passthrough::Mask left = passthrough_.claim(burst); left != 0; left &= left - 1) {
     Arrival& arrival = burst[std::countr_zero(left)];

@@ -5,6 +5,7 @@
 #include "crypto/random.h"
 #include "wire/address.h"
 #include "wire/connection_id.h"
+#include "wire/reader.h"
 
 namespace quicedge::engine {
 
@@ -33,7 +34,16 @@ struct ConnectionTable {
     crypto::KeyedHash keyed;
   };
 
-  boost::unordered_flat_map<wire::ConnectionId, Connection*, Hash> by_id;
+  // Only our own IDs are ever put in, and after its first byte each is a block of ciphertext.
+  struct OwnIdHash {
+    using is_avalanching = void;
+
+    size_t operator()(const wire::ConnectionId& id) const {
+      return wire::Reader(id.bytes().subspan(1)).u64();
+    }
+  };
+
+  boost::unordered_flat_map<wire::ConnectionId, Connection*, OwnIdHash> by_id;
   boost::unordered_flat_map<FirstId, Connection*, Hash> by_first_id;
 };
 

@@ -40,7 +40,6 @@ bool Admission::demands_proof() const {
 std::optional<AddressProof> Admission::examine_token(const wire::LongPacket& initial,
                                                      const wire::Endpoint& client,
                                                      wire::WallTime now) {
-  if (initial.token.empty()) return AddressProof{};
   const auto token = tokens_->open(initial.token, client.address, initial.dcid, now);
   const bool good =
       token && now <= token->expiry + kClockSkew && token->version == initial.spec->version;
@@ -61,18 +60,18 @@ std::optional<AddressProof> Admission::examine_token(const wire::LongPacket& ini
 size_t Admission::write_retry(const Attempt& attempt, const wire::Endpoint& client,
                               wire::WallTime now, wire::MutableBytes out) {
   // An ID of our own, so that the next Initial finds this instance and worker.
-  const wire::ConnectionId retry_scid = ids_.issue();
-  std::array<uint8_t, crypto::TokenCodec::kMaxSize> space;
-  wire::Writer token(space);
-  tokens_->seal({.kind = Token::Kind::retry,
-                 .expiry = now + settings_.retry_token_lifetime,
-                 .version = attempt.spec.version,
-                 .original_dcid = attempt.dcid,
-                 .port = client.port},
-                client.address, retry_scid.bytes(), now, token);
+  const wire::Bytes retry_scid = ids_.issue().bytes();
+  const Token token{.kind = Token::Kind::retry,
+                    .expiry = now + settings_.retry_token_lifetime,
+                    .version = attempt.spec.version,
+                    .original_dcid = wire::ConnectionId(attempt.dcid),
+                    .port = client.port};
+  const size_t size = retries_.add({attempt.spec, attempt.scid, retry_scid, client.address, token},
+                                   *tokens_, now, out);
+  if (!in_burst_) retries_.finish();
   counters_.retries.add();
   switch_.retry_sent();
-  return negotiation::write_retry(attempt, retry_scid.bytes(), token.written(), out);
+  return size;
 }
 
 wire::Buffer Admission::make_token(const wire::IpAddress& client, wire::Version version,

@@ -3,6 +3,7 @@
 #include "crypto/token.h"
 #include "negotiation/rate_limit.h"
 #include "negotiation/replies.h"
+#include "negotiation/retry_batch.h"
 #include "negotiation/retry_switch.h"
 #include "wire/metrics.h"
 
@@ -11,6 +12,22 @@ namespace quicedge::negotiation {
 // Decides who may start a connection: tokens, Retry and the bounds on connections.
 class Admission {
  public:
+  // While one of these lives, write_retry() only gives a packet's size. All the packets are written
+  // when it ends, which is quicker.
+  class Burst {
+   public:
+    explicit Burst(Admission& admission) : admission_(admission) { admission_.in_burst_ = true; }
+    Burst(const Burst&) = delete;
+    Burst& operator=(const Burst&) = delete;
+    ~Burst() {
+      admission_.in_burst_ = false;
+      admission_.retries_.finish();
+    }
+
+   private:
+    Admission& admission_;
+  };
+
   Admission(AdmissionSettings settings, const crypto::ClusterSecrets& secrets,
             crypto::IdIssuer& ids);
 
@@ -20,8 +37,9 @@ class Admission {
   // Whether a client without a token must answer a Retry first.
   bool demands_proof() const;
 
-  // Null for a Retry token of ours that is no longer good: its client would ignore a second Retry,
-  // so it gets INVALID_TOKEN (RFC 9000 §8.1.2). Any other bad token is as none (§8.1.3).
+  // For an Initial that has a token. Null for a Retry token of ours that is no longer good: its
+  // client would ignore a second Retry, so it gets INVALID_TOKEN (RFC 9000 §8.1.2). Any other bad
+  // token is as none (§8.1.3).
   std::optional<AddressProof> examine_token(const wire::LongPacket& initial,
                                             const wire::Endpoint& client, wire::WallTime now);
   size_t write_retry(const Attempt& attempt, const wire::Endpoint& client, wire::WallTime now,
@@ -38,6 +56,8 @@ class Admission {
   AdmissionSettings settings_;
   std::optional<crypto::TokenCodec> tokens_;
   crypto::IdIssuer& ids_;
+  RetryBatch retries_;
+  bool in_burst_ = false;
   Load load_;
   RetrySwitch switch_;
   crypto::KeyedHash hash_;

@@ -17,8 +17,8 @@ std::unique_ptr<FirstFlight> new_flight(const wire::Path& path, const wire::Long
   auto flight = std::make_unique_for_overwrite<FirstFlight>();  // no zeros for the keys' room
   flight->path = path;
   flight->original = packet.spec;
-  flight->dcid = wire::ConnectionId(packet.dcid);
-  flight->scid = wire::ConnectionId(packet.scid);
+  std::construct_at(&flight->dcid, packet.dcid);
+  std::construct_at(&flight->scid, packet.scid);
   return flight;
 }
 
@@ -94,23 +94,26 @@ Verdict Listener::receive_initial(const wire::Datagram& datagram, const wire::Lo
 
   auto flight = take_flight(path, packet);
   if (!flight || flight->initial_datagrams == 0) {
-    const auto proof =
-        admission_ ? admission_->examine_token(packet, path.remote, now.wall) : AddressProof{};
-    if (!proof) {
-      return close(Attempt::of(packet), {TransportError::invalid_token, "the token is not valid"},
-                   reply);
+    AddressProof proof;
+    if (!packet.token.empty() && admission_) {
+      const auto examined = admission_->examine_token(packet, path.remote, now.wall);
+      if (!examined) {
+        return close(Attempt::of(packet), {TransportError::invalid_token, "the token is not valid"},
+                     reply);
+      }
+      proof = *examined;
     }
     // A flight in a version that we do not accept may yet earn Version Negotiation, which a client
     // ignores after a Retry (RFC 9000 §6.2). Such a flight is read first, as is any that may be
     // for a server which knows nothing of our tokens.
-    if (!read_first_ && lacks_proof(*proof) &&
+    if (!read_first_ && lacks_proof(proof) &&
         wire::contains(versions_.acceptable, packet.spec->version)) {
       if (packet.dcid.size() < kMinFirstDcid) return drop(Drop::malformed_packet);
       return retry(Attempt::of(packet), path.remote, now.wall, reply);
     }
     if (!flight) flight = new_flight(path, packet);
-    flight->proof = *proof;
-    if (proof->kind != AddressProof::Kind::none) flight->token = wire::to_buffer(packet.token);
+    flight->proof = proof;
+    if (proof.kind != AddressProof::Kind::none) flight->token = wire::to_buffer(packet.token);
   }
 
   auto opened = open(*flight, packet);

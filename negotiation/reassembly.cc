@@ -89,7 +89,7 @@ std::optional<Refusal> Reassembly::add(uint64_t offset, wire::Bytes data) {
   if (differences != 0) {
     return Refusal{TransportError::protocol_violation, "CRYPTO frames contradict each other"};
   }
-  std::ranges::copy(data, &data_[offset]);
+  wire::move_bytes(data, &data_[offset]);
   std::fill_n(&present_[offset], data.size(), 0xff);
   contiguous_ = std::min(wire::as_text(present_).find('\0', contiguous_), present_.size());
   return std::nullopt;

@@ -30,18 +30,6 @@ size_t write_version_negotiation(const wire::Invariants& trigger,
   return size_if_whole(writer);
 }
 
-size_t write_retry(const Attempt& attempt, wire::Bytes retry_scid, wire::Bytes token,
-                   wire::MutableBytes out) {
-  wire::Writer writer(out);
-  writer.u8(attempt.spec.first_byte(wire::PacketType::retry) | 0x0f);
-  writer.u32(static_cast<uint32_t>(attempt.spec.version));
-  writer.prefixed8(attempt.scid.bytes());
-  writer.prefixed8(retry_scid);
-  writer.bytes(token);
-  crypto::append_retry_tag(attempt.spec, attempt.dcid.bytes(), writer);
-  return size_if_whole(writer);
-}
-
 size_t write_close(const Attempt& attempt, const Refusal& refusal, wire::MutableBytes out) {
   std::array<uint8_t, 128> space;
   wire::Writer frame(space);
@@ -50,9 +38,12 @@ size_t write_close(const Attempt& attempt, const Refusal& refusal, wire::Mutable
   frame.u8(0);  // no frame type is to blame
   frame.prefixed_varint(wire::as_bytes(refusal.reason.substr(0, 100)));
 
+  // The IDs may lie in `out`.
+  const wire::ConnectionId dcid(attempt.dcid);
+  const wire::ConnectionId scid(attempt.scid);
   wire::Writer writer(out);
-  crypto::InitialKeys(attempt.spec, attempt.dcid.bytes(), crypto::Side::server)
-      .seal({.dcid = attempt.scid.bytes(), .scid = attempt.dcid.bytes()}, frame.written(), writer);
+  crypto::InitialKeys(attempt.spec, dcid.bytes(), crypto::Side::server)
+      .seal({.dcid = scid.bytes(), .scid = dcid.bytes()}, frame.written(), writer);
   return size_if_whole(writer);
 }
 

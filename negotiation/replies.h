@@ -13,23 +13,19 @@ size_t write_version_negotiation(const wire::Invariants& trigger,
                                  std::span<const wire::Version> offered, uint32_t entropy,
                                  wire::MutableBytes out);
 
-// The version and IDs of a client's Initial.
+// The version and IDs of a client's Initial, as views into its flight or its packet.
 struct Attempt {
   const wire::VersionSpec& spec;
-  wire::ConnectionId dcid;
-  wire::ConnectionId scid;
+  wire::Bytes dcid;
+  wire::Bytes scid;
 
   static Attempt of(const FirstFlight& flight) {
-    return {*flight.original, flight.dcid, flight.scid};
+    return {*flight.original, flight.dcid.bytes(), flight.scid.bytes()};
   }
   static Attempt of(const wire::LongPacket& packet) {
-    return {*packet.spec, wire::ConnectionId(packet.dcid), wire::ConnectionId(packet.scid)};
+    return {*packet.spec, packet.dcid, packet.scid};
   }
 };
-
-// RFC 9000 §17.2.5, in the client's own version (RFC 9369 §4.1).
-size_t write_retry(const Attempt& attempt, wire::Bytes retry_scid, wire::Bytes token,
-                   wire::MutableBytes out);
 
 // An Initial with CONNECTION_CLOSE (RFC 9000 §10.2.3).
 size_t write_close(const Attempt& attempt, const Refusal& refusal, wire::MutableBytes out);

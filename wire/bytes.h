@@ -46,6 +46,8 @@ inline bool equal(Bytes a, Bytes b) {
     std::memcpy(to, &head, sizeof head);
   };
   if (size > 32) {
+    // Or GCC warns of the size that stands for "all the rest" in std::span.
+    if (size == std::dynamic_extent) __builtin_unreachable();
     std::memmove(to, from.data(), size);
   } else if (size >= 16) {
     both_ends(Vector{});

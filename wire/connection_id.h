@@ -13,8 +13,13 @@ class ConnectionId {
 
   ConnectionId() = default;
   // Parsers check the size first; bytes past the limit are not kept.
-  explicit ConnectionId(Bytes id) : size_(static_cast<uint8_t>(std::min(id.size(), kMaxSize))) {
+  [[gnu::always_inline]] explicit ConnectionId(Bytes id)
+      : size_(static_cast<uint8_t>(std::min(id.size(), kMaxSize))) {
     move_bytes(id.first(size_), data_.data());
+  }
+  ConnectionId(uint8_t first, Bytes rest)
+      : size_(static_cast<uint8_t>(1 + std::min(rest.size(), kMaxSize - 1))), data_{first} {
+    move_bytes(rest.first(std::min(rest.size(), kMaxSize - 1)), &data_[1]);
   }
 
   size_t size() const { return size_; }

@@ -1,22 +1,10 @@
 #include "wire/header.h"
 
 #include "wire/connection_id.h"
-#include "wire/reader.h"
 
 namespace quicedge::wire {
 
-std::optional<Invariants> read_invariants(Bytes packet) {
-  Reader reader(packet);
-  const Invariants header{.first_byte = reader.u8(),
-                          .version = Version{reader.u32()},
-                          .dcid = reader.prefixed8(),
-                          .scid = reader.prefixed8(),
-                          .rest = reader.rest()};
-  if (!reader.ok() || !is_long_header(header.first_byte)) return std::nullopt;
-  return header;
-}
-
-std::optional<LongPacket> read_long_packet(Bytes datagram) {
+[[gnu::flatten]] std::optional<LongPacket> read_long_packet(Bytes datagram) {
   const auto header = read_invariants(datagram);
   const VersionSpec* spec = header ? find_version(header->version) : nullptr;
   if (spec == nullptr) return std::nullopt;

@@ -1,6 +1,7 @@
 // QUIC packet headers, as far as they can be read without keys. All views point into the input.
 #pragma once
 
+#include "wire/reader.h"
 #include "wire/version.h"
 
 namespace quicedge::wire {
@@ -21,7 +22,16 @@ struct Invariants {
   Bytes rest;
 };
 
-std::optional<Invariants> read_invariants(Bytes packet);
+inline std::optional<Invariants> read_invariants(Bytes packet) {
+  Reader reader(packet);
+  const Invariants header{.first_byte = reader.u8(),
+                          .version = Version{reader.u32()},
+                          .dcid = reader.prefixed8(),
+                          .scid = reader.prefixed8(),
+                          .rest = reader.rest()};
+  if (!reader.ok() || !is_long_header(header.first_byte)) return std::nullopt;
+  return header;
+}
 
 // A long-header packet of a version that we speak (RFC 9000 §17.2).
 struct LongPacket {

@@ -40,15 +40,16 @@ class Reader {
   uint64_t u64() { return fixed<uint64_t>(); }
 
   // RFC 9000 §16.
-  uint64_t varint() {
+  [[gnu::always_inline]] uint64_t varint() {
     const uint64_t first = u8();
+    if (first < 0x40) return first;
     const size_t more = (size_t{1} << (first >> 6)) - 1;
     const uint64_t value = (first & 0x3f) << (8 * more) | integer(more);
     return ok_ ? value : 0;
   }
 
-  Bytes prefixed8() { return bytes(u8()); }
-  Bytes prefixed16() { return bytes(u16()); }
+  [[gnu::always_inline]] Bytes prefixed8() { return bytes(u8()); }
+  [[gnu::always_inline]] Bytes prefixed16() { return bytes(u16()); }
   Bytes prefixed_varint() { return bytes(varint()); }
 
  private:

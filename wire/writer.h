@@ -28,11 +28,11 @@ class Writer {
     if (!ok_) [[unlikely]]
       return {};
     size_ += count;
-    return space_.subspan(size_ - count, count);
+    return {space_.data() + size_ - count, count};
   }
 
   // The source may lie within the space.
-  void bytes(Bytes source) {
+  [[gnu::always_inline]] void bytes(Bytes source) {
     const MutableBytes out = claim(source.size());
     if (ok_) move_bytes(source, out.data());
   }
@@ -54,7 +54,7 @@ class Writer {
   }
   void varint(uint64_t value) { varint(value, varint_size(value)); }
 
-  void prefixed8(Bytes source) {
+  [[gnu::always_inline]] void prefixed8(Bytes source) {
     ok_ = ok_ && source.size() <= UINT8_MAX;
     u8(static_cast<uint8_t>(source.size()));
     bytes(source);

@@ -27,9 +27,15 @@ Buffer reply_frame(const wire::Path& path, wire::Bytes payload) {
 Buffer retry_for(wire::Bytes frame) {
   const wire::Datagram sent = read_datagram(frame).value();
   Buffer reply(200);
-  reply.resize(negotiation::write_retry(
-      negotiation::Attempt::of(wire::read_long_packet(sent.payload).value()),
-      wire::as_bytes("new id"), wire::as_bytes("token"), reply));
+  const wire::LongPacket initial = wire::read_long_packet(sent.payload).value();
+  wire::Writer out(reply);
+  out.u8(initial.spec->first_byte(wire::PacketType::retry));
+  out.u32(static_cast<uint32_t>(initial.spec->version));
+  out.prefixed8(initial.scid);
+  out.prefixed8(wire::as_bytes("new id"));
+  out.bytes(wire::as_bytes("token"));
+  crypto::append_retry_tag(*initial.spec, initial.dcid, out);
+  reply.resize(out.size());
   return reply_frame(sent.path, reply);
 }
 

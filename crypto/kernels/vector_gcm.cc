@@ -56,13 +56,13 @@ QUICEDGE_VAES __m512i reduce(const Products& sum) {
   return fold(fold(sum.low, sum.middle), sum.high);
 }
 
-QUICEDGE_VAES __m512i multiply(__m512i a, __m512i b) {
+QUICEDGE_VAES inline __m512i multiply(__m512i a, __m512i b) {
   Products product{};
   multiply_add(product, a, b);
   return reduce(product);
 }
 
-QUICEDGE_VAES __m512i encrypt(const Schedule& schedule, __m512i blocks) {
+QUICEDGE_VAES inline __m512i encrypt(const Schedule& schedule, __m512i blocks) {
   blocks ^= _mm512_broadcast_i32x4(load(schedule.round_keys.data()));
 #pragma GCC unroll 9
   for (size_t round = 1; round < 10; ++round) {
@@ -73,18 +73,33 @@ QUICEDGE_VAES __m512i encrypt(const Schedule& schedule, __m512i blocks) {
 }
 
 // FIPS 197 §5.2. With one word in all four columns, AESENCLAST is SubWord and the round constant.
-QUICEDGE_VAES void expand_key(wire::Bytes key, Schedule& schedule) {
+QUICEDGE_VAES __m128i next_round_key(__m128i words, size_t round) {
   constexpr std::array<int, 10> kConstants = {1, 2, 4, 8, 16, 32, 64, 128, 0x1b, 0x36};
+  const __m128i last = _mm_aesenclast_si128(_mm_shuffle_epi8(words, _mm_set1_epi32(0x0c0f0e0d)),
+                                            _mm_set1_epi32(kConstants[round - 1]));
+  words ^= _mm_slli_si128(words, 4);
+  return words ^ _mm_slli_si128(words, 8) ^ last;
+}
+
+QUICEDGE_VAES void expand_key(wire::Bytes key, Schedule& schedule) {
   __m128i words = load(key.data());
   std::memcpy(schedule.round_keys.data(), &words, sizeof words);
 #pragma GCC unroll 10
-  for (size_t round = 0; round < kConstants.size(); ++round) {
-    const __m128i last = _mm_aesenclast_si128(_mm_shuffle_epi8(words, _mm_set1_epi32(0x0c0f0e0d)),
-                                              _mm_set1_epi32(kConstants[round]));
-    words ^= _mm_slli_si128(words, 4);
-    words ^= _mm_slli_si128(words, 8) ^ last;
-    std::memcpy(&schedule.round_keys[round + 1], &words, sizeof words);
+  for (size_t round = 1; round <= 10; ++round) {
+    words = next_round_key(words, round);
+    std::memcpy(&schedule.round_keys[round], &words, sizeof words);
   }
+}
+
+QUICEDGE_VAES VectorGcm::Block encrypt_while_expanding(const uint8_t* key, const uint8_t* in) {
+  __m128i words = load(key);
+  __m128i block = load(in) ^ words;
+#pragma GCC unroll 9
+  for (size_t round = 1; round < 10; ++round) {
+    words = next_round_key(words, round);
+    block = _mm_aesenc_si128(block, words);
+  }
+  return std::bit_cast<VectorGcm::Block>(_mm_aesenclast_si128(block, next_round_key(words, 10)));
 }
 
 QUICEDGE_VAES void compute_powers(Schedule& schedule) {
@@ -146,6 +161,22 @@ QUICEDGE_VAES __m128i tag_of(const Schedule& schedule, wire::Bytes nonce, wire::
   return _mm512_castsi512_si128(reverse(last) ^ encrypt(schedule, reverse(first_counter(nonce))));
 }
 
+// With no ciphertext and under one stride, as for a Retry, the lengths share its one reduction.
+QUICEDGE_VAES __m128i short_tag_of(const Schedule& schedule, wire::Bytes nonce,
+                                   wire::Bytes associated) {
+  const __m512i mask = encrypt(schedule, reverse(first_counter(nonce)));
+  const size_t size = associated.size();
+  Products sum{};
+  multiply_add(sum, _mm512_zextsi128_si512(_mm_set_epi64x(static_cast<int64_t>(8 * size), 0)),
+               _mm512_zextsi128_si512(load(&schedule.powers[15])));
+  const VectorGcm::Block* powers = schedule.powers.data() + 15 - (size + 15) / 16;
+  for (size_t i = 0; i < size; i += kVector, powers += 4) {
+    const __m512i blocks = _mm512_maskz_loadu_epi8(first_bytes(size - i), associated.data() + i);
+    multiply_add(sum, reverse(blocks), _mm512_loadu_si512(powers));
+  }
+  return _mm512_castsi512_si128(reverse(_mm512_zextsi128_si512(add_lanes(reduce(sum)))) ^ mask);
+}
+
 QUICEDGE_VAES void apply_keystream(const Schedule& schedule, wire::Bytes nonce, wire::Bytes in,
                                    uint8_t* out) {
   __m512i counters =
@@ -161,7 +192,9 @@ QUICEDGE_VAES void apply_keystream(const Schedule& schedule, wire::Bytes nonce, 
 QUICEDGE_VAES void seal_with(const Schedule& schedule, wire::Bytes nonce, wire::Bytes associated,
                              wire::Bytes plaintext, uint8_t* out) {
   apply_keystream(schedule, nonce, plaintext, out);
-  const __m128i tag = tag_of(schedule, nonce, associated, {out, plaintext.size()});
+  const __m128i tag = plaintext.empty() && associated.size() <= kStride - 16
+                          ? short_tag_of(schedule, nonce, associated)
+                          : tag_of(schedule, nonce, associated, {out, plaintext.size()});
   std::memcpy(out + plaintext.size(), &tag, kTagSize);
 }
 
@@ -186,6 +219,10 @@ bool VectorGcm::supported() {
 VectorGcm::VectorGcm(wire::Bytes key) {
   expand_key(key.first(16), schedule_);
   compute_powers(schedule_);
+}
+
+VectorGcm::Block VectorGcm::encrypt_once(const Block& key, std::span<const uint8_t, 16> block) {
+  return encrypt_while_expanding(key.data(), block.data());
 }
 
 void VectorGcm::seal(wire::Bytes nonce, wire::Bytes associated, wire::Bytes plaintext,

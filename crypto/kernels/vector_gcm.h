@@ -18,6 +18,9 @@ class VectorGcm {
                           uint8_t* out) const;
 
   using Block = std::array<uint8_t, 16>;
+  // Plain AES-128, under a key that is not worth a schedule.
+  static Block encrypt_once(const Block& key, std::span<const uint8_t, 16> block);
+
   struct Schedule {
     std::array<Block, 11> round_keys;
     // H to the 16th down to the 1st, and then room for a vector that begins at the last.

@@ -131,8 +131,12 @@ void parse_burst_scalar(const LocalAddresses& local, FrameBurst& burst) {
 
 void read_arrival(uint8_t* frame, ParsedFrame parsed, Arrival& arrival) {
   wire::Path& path = arrival.path;
-  path.hop = sender_of(frame);
-  const uint8_t* ip = frame + link_header_size(path.hop.vlan.has_value());
+  // Field by field: a copy of a whole Hop would wait for the stores that made it.
+  const bool tagged = is_tagged(frame);
+  path.hop.mac = load_raw<wire::MacAddress>(frame + 6);
+  path.hop.vlan.reset();
+  if (tagged) path.hop.vlan = load16(frame + kEthernetHeader);
+  const uint8_t* ip = frame + link_header_size(tagged);
   if (ip[0] >> 4 == 4) {
     path.remote.address = ipv4_at(ip + 12);
     path.local.address = ipv4_at(ip + 16);

@@ -136,6 +136,23 @@ TEST(Kernels, SealAndOpenAsBoringSslDoesAtEverySize) {
   }
 }
 
+TEST(VectorGcm, TagsAssociatedDataAloneAndEncryptsOneBlockAsBoringSslDoes) {
+  if (!kernels::VectorGcm::supported()) GTEST_SKIP() << "this machine has no AVX-512 with VAES";
+  for (size_t size = 0; size < 600; ++size) {
+    const Buffer key = noise(16), nonce = noise(12), associated = noise(size), sample = noise(16);
+    Buffer ours(kTagSize), theirs(kTagSize);
+    kernels::VectorGcm(key).seal(nonce, associated, {}, ours.data());
+    Aead(Suite::aes128_gcm, key).seal(nonce, associated, {}, theirs.data());
+    ASSERT_EQ(ours, theirs) << size;
+
+    kernels::VectorGcm::Block block;
+    std::ranges::copy(key, block.begin());
+    block = kernels::VectorGcm::encrypt_once(block, Bytes(sample).first<16>());
+    const auto mask = HeaderProtection(Suite::aes128_gcm, key).mask(Bytes(sample).first<16>());
+    ASSERT_TRUE(wire::equal(Bytes(block).first(mask.size()), mask));
+  }
+}
+
 TEST(QuicLb, EncodesAndDecodesThePublishedIds) {
   for (const QuicLbVector& vector : kQuicLbVectors) {
     const auto codec = QuicLbCodec::create(vector.config_id, vector.server_id.size() / 2,
