@@ -33,4 +33,19 @@ bool ReplayFilter::first_use(wire::Bytes client_random, wire::Instant now) {
   return false;
 }
 
+bool ReplayFilter::trusts_clock(const wire::Now& now) {
+  constexpr std::chrono::seconds kJitter{1};  // the two clocks are not read at once
+  const wire::Duration ahead = now.wall.time_since_epoch() - now.steady.time_since_epoch();
+  const wire::Duration before = wall_ahead_.load();
+  if (before > ahead + kJitter) {
+    // Written first, so that a worker which sees the new offset sees this too.
+    const wire::Instant from = std::max(distrust_until_.load(), now.steady + kWindow);
+    distrust_until_ = std::min(from + (before - ahead), now.steady + kWindow + kLongestStep);
+    wall_ahead_ = ahead;
+  } else if (before < ahead - kJitter) {
+    wall_ahead_ = ahead;
+  }
+  return now.steady >= distrust_until_.load();
+}
+
 }  // namespace quicedge::crypto

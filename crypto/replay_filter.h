@@ -22,7 +22,14 @@ class ReplayFilter {
   // True at most once within the window for one value. False too where there is no room for it.
   bool first_use(wire::Bytes client_random, wire::Instant now);
 
+  // BoringSSL judges that age by the wall clock, so a step back makes ClientHellos fresh again that
+  // are forgotten here. False from such a step until it is made up for, and for the window besides.
+  bool trusts_clock(const wire::Now& now);
+
  private:
+  // A longer step has most likely put a wrong clock right.
+  static constexpr std::chrono::hours kLongestStep{24};
+
   // A slot holds 40 bits of the hash and the low 24 bits of the second; zero is empty.
   struct alignas(64) Bucket {
     std::array<std::atomic<uint64_t>, 8> slots;
@@ -30,6 +37,8 @@ class ReplayFilter {
 
   KeyedHash hash_;
   std::vector<Bucket> buckets_;
+  std::atomic<wire::Duration> wall_ahead_{wire::Duration::min()};  // of the steady clock
+  std::atomic<wire::Instant> distrust_until_{wire::Instant::min()};
 };
 
 }  // namespace quicedge::crypto
