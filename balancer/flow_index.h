@@ -25,8 +25,14 @@ class FlowIndex {
     return kNoFlow;
   }
 
+  // So that the next few insertions cannot fail.
+  void reserve(size_t more) {
+    if (count_ + more > slots_.size() / 8 * 5) grow();
+  }
+
   void insert(uint32_t hash, FlowNumber flow) {
-    if (++count_ > slots_.size() / 8 * 5) grow();
+    reserve(1);
+    ++count_;
     place({hash, flow});
   }
 

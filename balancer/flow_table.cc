@@ -9,8 +9,11 @@ FlowTable::FlowTable() {
 }
 
 FlowNumber FlowTable::add(const Flow& flow, uint32_t client_hash, uint32_t server_hash) {
+  // First all that can fail.
+  if (free_ == kNoFlow && end_ / kChunk == chunks_.size()) chunks_.emplace_back();
+  index_.reserve(2);
   const FlowNumber number = free_ != kNoFlow ? std::exchange(free_, record(free_).older) : end_++;
-  if (number / kChunk == chunks_.size()) chunks_.emplace_back();
+
   Flow& added = (*this)[number] = flow;
   added.live = true;
   added.answered = false;

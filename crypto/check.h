@@ -1,7 +1,10 @@
 #pragma once
 
+#include <openssl/err.h>
+
 #include <cstdio>
 #include <cstdlib>
+#include <new>
 
 namespace quicedge::crypto {
 
@@ -12,6 +15,14 @@ inline void must(bool succeeded, const char* caller = __builtin_FUNCTION()) {
     return;
   std::fprintf(stderr, "quicedge: a cryptographic primitive failed in %s\n", caller);
   std::abort();
+}
+
+// For those that also allocate, as HKDF does. Throws std::bad_alloc.
+inline void must_allocate(bool succeeded) {
+  if (succeeded) [[likely]]
+    return;
+  ERR_clear_error();
+  throw std::bad_alloc();
 }
 
 }  // namespace quicedge::crypto

@@ -17,8 +17,9 @@ void expand_label(Suite suite, wire::Bytes secret, std::string_view prefix, std:
   wire::Writer info(space);
   write_hkdf_label(prefix, label, out.size(), info);
   const EVP_MD* hash = suite == Suite::aes256_gcm ? EVP_sha384() : EVP_sha256();
-  must(info.ok() && HKDF_expand(out.data(), out.size(), hash, secret.data(), secret.size(),
-                                space.data(), info.size()));
+  must(info.ok());
+  must_allocate(HKDF_expand(out.data(), out.size(), hash, secret.data(), secret.size(),
+                            space.data(), info.size()));
 }
 
 }  // namespace
@@ -50,8 +51,8 @@ KeyMaterial derive_initial_keys_plainly(const wire::VersionSpec& spec, wire::Byt
                                         Side sender) {
   std::array<uint8_t, 32> initial_secret;
   size_t size = 0;
-  must(HKDF_extract(initial_secret.data(), &size, EVP_sha256(), dcid.data(), dcid.size(),
-                    spec.initial_salt.data(), spec.initial_salt.size()));
+  must_allocate(HKDF_extract(initial_secret.data(), &size, EVP_sha256(), dcid.data(), dcid.size(),
+                             spec.initial_salt.data(), spec.initial_salt.size()));
   std::array<uint8_t, 32> secret;
   expand_label(Suite::aes128_gcm, initial_secret, "",
                sender == Side::client ? "client in" : "server in", secret);

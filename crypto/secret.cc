@@ -31,8 +31,9 @@ void ClusterSecret::derive(std::string_view purpose, wire::Bytes context,
   info.bytes(wire::as_bytes(purpose));
   info.u8(0);
   info.bytes(context);
-  must(info.ok() && HKDF_expand(out.data(), out.size(), EVP_sha256(), bytes_.data(), bytes_.size(),
-                                space.data(), info.size()));
+  must(info.ok());
+  must_allocate(HKDF_expand(out.data(), out.size(), EVP_sha256(), bytes_.data(), bytes_.size(),
+                            space.data(), info.size()));
 }
 
 void ClusterSecret::derive(std::string_view purpose, uint64_t epoch, wire::MutableBytes out) const {

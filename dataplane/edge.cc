@@ -4,6 +4,7 @@
 
 #include "balancer/flight_route.h"
 #include "wire/reader.h"
+#include "wire/shortage.h"
 
 namespace quicedge::dataplane {
 namespace {
@@ -63,6 +64,8 @@ void Edge::share_routes() {
 
 void Edge::receive(std::span<Arrival> burst, const wire::Now& now) {
   timers_.set_now(now);
+  if (half_configured_) [[unlikely]]
+    return drops_.count(Drop::no_memory, burst.size());
   const negotiation::Admission::Burst retries(admission_);
   Passthrough::Mask strays = 0;
   for (Passthrough::Mask left = passthrough_.claim(burst); left != 0; left &= left - 1) {
@@ -96,7 +99,7 @@ bool Edge::receive_short(Arrival& arrival) {
   return true;
 }
 
-void Edge::reset(Arrival& arrival, wire::Bytes id) {
+void Edge::reset(Arrival& arrival, wire::Bytes id) try {
   if (!reset_rate_.take(settings_->admission.resets_per_second, timers_.now().steady)) {
     return drops_.count(Drop::reset_limit);
   }
@@ -104,6 +107,8 @@ void Edge::reset(Arrival& arrival, wire::Bytes id) {
       negotiation::write_stateless_reset(ids_.reset_token(id), random_, arrival.payload);
   size > 0 ? resets_.add() : drops_.count(Drop::unknown_connection);
   reply(arrival, size);
+} catch (const std::bad_alloc&) {
+  drops_.count(Drop::no_memory);
 }
 
 bool Edge::receive_long(Arrival& arrival) {
@@ -132,7 +137,7 @@ bool Edge::steer(Arrival& arrival, const crypto::IdIssuer::Owner& owner) const {
   return true;
 }
 
-void Edge::listen(Arrival& arrival) {
+void Edge::listen(Arrival& arrival) try {
   Verdict verdict = listener_.receive(datagram_of(arrival), arrival.payload, timers_.now());
   if (verdict.decision == Verdict::Decision::accept) {
     if (const auto refusal = admit(verdict.flight)) {
@@ -140,6 +145,8 @@ void Edge::listen(Arrival& arrival) {
     }
   }
   reply(arrival, verdict.reply_size);
+} catch (const std::bad_alloc&) {
+  drops_.count(Drop::no_memory);
 }
 
 // Leaves the flight where it is if it refuses.
@@ -167,11 +174,13 @@ std::optional<negotiation::Refusal> Edge::admit(std::unique_ptr<negotiation::Fir
 
 bool Edge::poll(const wire::Now& now) {
   timers_.set_now(now);
+  if (half_configured_) [[unlikely]]
+    apply_settings();
   bool worked = timers_.run_due();
   worked |= proxy_.poll();
-  worked |= engine_.poll(settings_->admission.handshakes_per_turn);
+  worked |= engine_.poll(half_configured_ ? 0 : settings_->admission.handshakes_per_turn);
   listener_.expire(now.steady);
-  passthrough_.poll();
+  if (!half_configured_) passthrough_.poll();
   observe_load();
   return worked;
 }
@@ -193,6 +202,10 @@ wire::Instant Edge::next_deadline() const {
 
 void Edge::reconfigure(std::shared_ptr<const EdgeSettings> settings) {
   settings_ = std::move(settings);
+  apply_settings();
+}
+
+void Edge::apply_settings() try {
   ids_.rekey(settings_->engine->secrets);
   admission_.configure(settings_->admission, settings_->engine->secrets);
   listener_.configure(settings_->versions, settings_->admission);
@@ -200,6 +213,9 @@ void Edge::reconfigure(std::shared_ptr<const EdgeSettings> settings) {
   context_.settings = settings_->engine;
   passthrough_.reconfigure(settings_);
   share_routes();
+  half_configured_ = false;
+} catch (const std::bad_alloc&) {
+  half_configured_ = true;
 }
 
 void Edge::drain() {

@@ -24,6 +24,7 @@ class Edge final : public Service {
   void report(wire::MetricSink& sink) const override;
 
   // Open connections keep the transport limits that they began with; all else applies at once.
+  // Without the memory for that, it takes no datagram until a later poll() has found some.
   void reconfigure(std::shared_ptr<const EdgeSettings> settings);
   // Refuses new connections, and ends the others as their requests end.
   void drain();
@@ -33,6 +34,7 @@ class Edge final : public Service {
   }
 
  private:
+  void apply_settings();
   void share_routes();
   // These two return false for a stray, which passthrough may yet know a server for.
   bool receive_short(Arrival& arrival);
@@ -47,6 +49,7 @@ class Edge final : public Service {
   const unsigned workers_;
   wire::DropCounters& drops_;
   bool draining_ = false;
+  bool half_configured_ = false;
 
   engine::TimerQueue timers_;
   crypto::IdIssuer ids_;

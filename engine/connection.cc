@@ -1,5 +1,7 @@
 #include "engine/connection.h"
 
+#include "wire/shortage.h"
+
 namespace quicedge::engine {
 
 Connection::Connection(Context& context, ConnectionTable& table, Lists& lists,
@@ -18,17 +20,22 @@ Connection::Connection(Context& context, ConnectionTable& table, Lists& lists,
 }
 
 Connection::~Connection() {
+  if (flight_ || transport_) context_.stats.open_connections.subtract();
   transport_.reset();
   table_.by_first_id.erase(first_id_);
   for (const wire::ConnectionId& id : ids_) table_.by_id.erase(id);
   context_.stats.connections.subtract();
-  if (!closing_) context_.stats.open_connections.subtract();
+
   if (!established_) context_.stats.half_open.subtract();
 }
 
 void Connection::start(SSL_CTX* tls_context) {
   const auto flight = std::move(flight_);
-  transport_ = std::make_unique<ServerTransport>(static_cast<Owner&>(*this), context_);
+  if (!wire::had_memory_for([&] {
+        transport_ = std::make_unique<ServerTransport>(static_cast<Owner&>(*this), context_);
+      })) {
+    return end_if(ServerTransport::End{Ending::memory});
+  }
   if (draining_) transport_->drain();
   end_if(transport_->start(*flight, tls_context));
 }
@@ -37,16 +44,20 @@ void Connection::receive(const wire::Datagram& datagram) {
   if (transport_) {
     end_if(transport_->receive(datagram));
     wake();
-  } else if (closing_) {
+  } else if (!flight_) {
     context_.drops.count(wire::Drop::closed_connection);
     // Ever more rarely (§10.2.1), and never as an amplifier.
-    if (datagram.path.remote == closing_->path.remote &&
+    if (closing_ && datagram.path.remote == closing_->path.remote &&
         3 * datagram.payload.size() >= closing_->packet.size() &&
         std::has_single_bit(++closing_->received)) {
-      send_close();
+      send_close(closing_->path, closing_->packet);
     }
   } else if (flight_->datagrams.size() < negotiation::FirstFlight::kMaxDatagrams / 2) {
-    flight_->datagrams.push_back({wire::to_buffer(datagram.payload), datagram.ecn});
+    if (!wire::had_memory_for([&] {
+          flight_->datagrams.push_back({wire::to_buffer(datagram.payload), datagram.ecn});
+        })) {
+      context_.drops.count(wire::Drop::no_memory);
+    }
   } else {
     context_.drops.count(wire::Drop::flight_limit);
   }
@@ -54,6 +65,7 @@ void Connection::receive(const wire::Datagram& datagram) {
 
 bool Connection::service() {
   if (transport_) end_if(transport_->flush());
+  if (!transport_ && !closing_) return false;
   timer_.set(transport_ ? transport_->deadline() : closing_->until);
   return transport_ || context_.timers.now().steady < closing_->until;
 }
@@ -79,24 +91,28 @@ void Connection::end_if(const std::optional<ServerTransport::End>& end) {
   context_.stats.endings[static_cast<size_t>(end->cause)].add();
   context_.stats.open_connections.subtract();
 
-  // The closing state is kept here: ngtcp2 1.11 does not always enter its own.
-  closing_ = std::make_unique<Closing>(Closing{.until = context_.timers.now().steady});
-  if (end->close || end->cause == Ending::peer) closing_->until += 3 * transport_->probe_timeout();
-  if (end->close) {
-    std::array<uint8_t, wire::kMinInitialDatagram> space;
-    const size_t size = transport_->write_close(*end->close, closing_->path, space);
-    closing_->packet.assign(space.begin(), space.begin() + size);
-    send_close();
-  }
+  if (end->close || end->cause == Ending::peer) linger(*end);
   transport_.reset();
 }
 
-void Connection::send_close() {
-  if (closing_->packet.empty()) return;
+// The closing state is kept here: ngtcp2 1.11 does not always enter its own.
+void Connection::linger(const ServerTransport::End& end) {
+  const wire::Instant until = context_.timers.now().steady + 3 * transport_->probe_timeout();
+  std::array<uint8_t, wire::kMinInitialDatagram> space;
+  wire::Path path;
+  const wire::Bytes packet(space.data(),
+                           end.close ? transport_->write_close(*end.close, path, space) : 0);
+  send_close(path, packet);  // first, so that the client hears of it even if it cannot be kept
+  wire::had_memory_for(
+      [&] { closing_ = std::make_unique<Closing>(Closing{until, path, wire::to_buffer(packet)}); });
+}
+
+void Connection::send_close(const wire::Path& path, wire::Bytes packet) {
+  if (packet.empty()) return;
   const wire::MutableBytes space = context_.sink.reserve();
-  if (space.size() < closing_->packet.size()) return context_.drops.count(wire::Drop::no_buffer);
-  std::ranges::copy(closing_->packet, space.begin());
-  context_.sink.send(closing_->path, wire::Ecn::not_ect, closing_->packet.size());
+  if (space.size() < packet.size()) return context_.drops.count(wire::Drop::no_buffer);
+  std::ranges::copy(packet, space.begin());
+  context_.sink.send(path, wire::Ecn::not_ect, packet.size());
 }
 
 void Connection::wake() {

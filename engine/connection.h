@@ -57,7 +57,8 @@ class Connection final : private ServerTransport::Owner {
   void on_established() override;
 
   void end_if(const std::optional<ServerTransport::End>& end);
-  void send_close();
+  void linger(const ServerTransport::End& end);
+  void send_close(const wire::Path& path, wire::Bytes packet);
 
   Context& context_;
   ConnectionTable& table_;
@@ -68,7 +69,7 @@ class Connection final : private ServerTransport::Owner {
   bool established_ = false;
   bool draining_ = false;
 
-  // One of these three at a time.
+  // One of these three at a time, and none once it has ended without lingering.
   std::unique_ptr<negotiation::FirstFlight> flight_;
   std::unique_ptr<ServerTransport> transport_;
   std::unique_ptr<Closing> closing_;

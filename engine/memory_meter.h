@@ -11,6 +11,8 @@ namespace quicedge::engine {
 class MemoryMeter {
  public:
   size_t bytes() const { return bytes_; }
+  // Whether the system has refused any. The libraries do not always pass that on as such.
+  bool ran_out() const { return ran_out_; }
 
   // An ngtcp2_mem or an nghttp3_mem.
   template <typename Allocator>
@@ -29,6 +31,7 @@ class MemoryMeter {
 
  private:
   static void* add(void* self, void* block) {
+    if (block == nullptr) static_cast<MemoryMeter*>(self)->ran_out_ = true;
     static_cast<MemoryMeter*>(self)->bytes_ += malloc_usable_size(block);
     return block;
   }
@@ -38,6 +41,7 @@ class MemoryMeter {
   }
 
   size_t bytes_ = 0;
+  bool ran_out_ = false;
 };
 
 }  // namespace quicedge::engine

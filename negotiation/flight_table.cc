@@ -17,12 +17,15 @@ void FlightTable::put(std::unique_ptr<FirstFlight> flight, const AdmissionSettin
   const uint64_t flight_key = key(flight->path, flight->scid.bytes());
   const size_t memory = flight->memory();
   const bool proven = flight->proof.kind != AddressProof::Kind::none;
+  // It joins its queue last, so that an allocation which fails leaves the table as it was.
+  Queue added;
+  added.push_back({std::move(flight), flight_key, memory, proven});
+  const auto [slot, is_first] = index_.try_emplace(flight_key, 1, added.begin());
+  auto& siblings = slot->second;
+  if (!is_first) siblings.push_back(added.begin());
   Queue& queue = proven ? proven_ : unproven_;
-  queue.push_back({std::move(flight), flight_key, memory, proven});
+  queue.splice(queue.end(), added);
   bytes_ += memory;
-
-  auto& siblings = index_[flight_key];
-  siblings.push_back(std::prev(queue.end()));
   if (siblings.size() > kMaxSiblings) evict(siblings.front(), wire::Drop::flight_limit);
   while (size() > bounds.max_flights || bytes_ > bounds.max_flight_bytes) {
     evict((unproven_.empty() ? proven_ : unproven_).begin(), wire::Drop::flight_limit);

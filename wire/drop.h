@@ -16,6 +16,7 @@
   ROW(ring_full, "The ring to the worker that owns the connection was full")                       \
   ROW(transmit_queue_full, "The device took no more frames")                                       \
   ROW(no_buffer, "No packet buffer was free")                                                      \
+  ROW(no_memory, "The process could not allocate what it needed for it")                           \
   ROW(reflection_port, "From the port of a service that reflection attacks abuse")                 \
   ROW(malformed_packet, "Not a well-formed QUIC header")                                           \
   ROW(small_datagram, "Would start a connection, but has under 1,200 bytes")                       \

@@ -11,6 +11,9 @@
 #include <sstream>
 #include <thread>
 
+#include "wire/metrics.h"
+#include "wire/shortage.h"
+
 namespace quicedge::app {
 namespace {
 
@@ -118,23 +121,35 @@ class HttpServer::State {
 
   void start(Handler handler) {
     handler_ = std::move(handler);
-    accept();
     thread_ = std::jthread([this] {
       pthread_setname_np(pthread_self(), "admin");
-      context_.run();
+      const auto serve = [this] {
+        if (!accepting_) accept();
+        context_.run();
+      };
+      while (!wire::had_memory_for(serve) && !context_.stopped()) pause();
     });
   }
+
+  wire::Counter failures;
 
  private:
   void accept() {
     acceptor_.async_accept([this](error_code error, tcp::socket socket) {
+      accepting_ = false;
       if (error) {
-        std::this_thread::sleep_for(10ms);  // out of descriptors, most likely
+        pause();  // out of descriptors, most likely
       } else {
         admit(std::make_shared<Connection>(std::move(socket), handler_));
       }
       accept();
     });
+    accepting_ = true;
+  }
+
+  void pause() {
+    failures.add();
+    std::this_thread::sleep_for(10ms);
   }
 
   // The oldest makes way, so that idle connections cannot keep a health check out.
@@ -151,6 +166,7 @@ class HttpServer::State {
   Handler handler_;
   asio::io_context context_{1};
   tcp::acceptor acceptor_;
+  bool accepting_ = false;
   std::list<std::weak_ptr<Connection>> connections_;
   std::jthread thread_;
 };
@@ -170,6 +186,10 @@ HttpServer::~HttpServer() = default;
 
 void HttpServer::start(Handler handler) {
   state_->start(std::move(handler));
+}
+
+uint64_t HttpServer::failures() const {
+  return state_->failures.value();
 }
 
 Page http_get(const wire::Endpoint& server, const std::string& path) {

@@ -24,6 +24,8 @@ class HttpServer {
   ~HttpServer();
 
   void start(Handler handler);
+  // Times that it could not accept or answer, for want of descriptors or memory.
+  uint64_t failures() const;
 
  private:
   class State;

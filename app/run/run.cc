@@ -185,6 +185,9 @@ class Supervisor {
     metrics.counter("reloads_total", kHelp, {{"result", "failed"}}, failed_reloads_.value());
     metrics.gauge("last_reload_failed", "1 from a reload that fails until one is done.", {},
                   last_reload_failed_);
+    metrics.counter("admin_failures_total",
+                    "Times that this endpoint lacked a descriptor or memory for a client.", {},
+                    admin_->failures());
     metrics.gauge("build_info", "Always 1.",
                   {{"release", kRelease}, {"tls", crypto::tls_library()}}, 1);
     return overview;

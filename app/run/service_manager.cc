@@ -1,13 +1,12 @@
 #include "app/run/service_manager.h"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 #include <sys/socket.h>
 #include <sys/un.h>
 #include <unistd.h>
 
+#include <array>
 #include <charconv>
-
-#include "wire/bytes.h"
 
 namespace quicedge::app {
 namespace {
@@ -40,27 +39,32 @@ ServiceManager::~ServiceManager() {
 }
 
 void ServiceManager::ready(std::string_view status) const {
-  send(fmt::format("READY=1\nSTATUS={}", wire::printable(status.substr(0, 500))));
+  send("READY=1\nSTATUS=", status);
 }
 
 void ServiceManager::reloading() const {
   const auto now = std::chrono::steady_clock::now().time_since_epoch();
-  send(fmt::format("RELOADING=1\nMONOTONIC_USEC={}", now / std::chrono::microseconds(1)));
+  const fmt::format_int digits(now / std::chrono::microseconds(1));
+  send("RELOADING=1\nMONOTONIC_USEC=", {digits.data(), digits.size()});
 }
 
 void ServiceManager::stopping(std::string_view status) const {
-  send(fmt::format("STOPPING=1\nSTATUS={}", status));
+  send("STOPPING=1\nSTATUS=", status);
 }
 
 void ServiceManager::alive() const {
   send("WATCHDOG=1");
 }
 
-void ServiceManager::send(const std::string& message) const {
+// It allocates nothing: the manager must hear from us even while memory is short.
+void ServiceManager::send(std::string_view text, std::string_view value) const {
   if (socket_ < 0) return;
+  std::array<char, 512> message;
+  size_t size = text.copy(message.data(), message.size());
+  size += value.copy(message.data() + size, message.size() - size);
   sockaddr_un to{.sun_family = AF_UNIX};
   address_.copy(to.sun_path, sizeof to.sun_path);
-  sendto(socket_, message.data(), message.size(), MSG_NOSIGNAL, reinterpret_cast<sockaddr*>(&to),
+  sendto(socket_, message.data(), size, MSG_NOSIGNAL, reinterpret_cast<sockaddr*>(&to),
          offsetof(sockaddr_un, sun_path) + address_.size());
 }
 

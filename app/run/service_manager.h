@@ -25,7 +25,7 @@ class ServiceManager {
   std::optional<wire::Duration> watchdog() const { return watchdog_; }
 
  private:
-  void send(const std::string& message) const;
+  void send(std::string_view text, std::string_view value = {}) const;
 
   int socket_ = -1;
   std::string address_;

@@ -2,6 +2,7 @@
 
 #include "balancer/id_table.h"
 #include "dataplane/passthrough/mail.h"
+#include "wire/shortage.h"
 
 namespace quicedge::dataplane {
 
@@ -17,8 +18,9 @@ class Directory {
   // False while some worker is so far behind that more notes would only pile up.
   bool has_room() const { return courier_.backlog() < kMaxBacklog; }
 
-  void add(balancer::IdMark id, uint32_t server) {
-    send({.kind = Note::Kind::add_id, .server = server, .id = id});
+  // False if there was no memory for it.
+  bool add(balancer::IdMark id, uint32_t server) {
+    return send({.kind = Note::Kind::add_id, .server = server, .id = id});
   }
   void remove(balancer::IdMark id) { send({.kind = Note::Kind::remove_id, .id = id}); }
   void read(const Note& note) {
@@ -31,9 +33,10 @@ class Directory {
  private:
   static constexpr size_t kMaxBacklog = 65'536;
 
-  void send(const Note& note) {
+  bool send(const Note& note) {
     const unsigned keeper = keeper_of(note.id);
-    keeper == courier_.self() ? read(note) : courier_.post(keeper, note);
+    return wire::had_memory_for(
+        [&] { keeper == courier_.self() ? read(note) : courier_.post(keeper, note); });
   }
 
   Courier& courier_;

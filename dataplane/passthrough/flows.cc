@@ -79,9 +79,14 @@ FlowNumber Flows::find_or_open(const wire::Path& path, uint32_t server, balancer
   } else {
     flow.heard_server = true;  // we never will, and must take the client's word
   }
+  FlowNumber added = kNoFlow;
+  const uint32_t client_hash = table_.hash(path.remote, path.local);
+  if (!wire::had_memory_for([&] { added = table_.add(flow, client_hash, *server_hash); })) {
+    return refuse(counters_.over_memory);
+  }
   backend.tallies[self_].flows.add();
   backend.tallies[self_].opened.add();
-  return table_.add(flow, table_.hash(path.remote, path.local), *server_hash);
+  return added;
 }
 
 bool Flows::make_room() {
@@ -124,10 +129,10 @@ std::optional<uint32_t> Flows::bind(Flow& flow, uint64_t seed) {
 void Flows::learn(FlowNumber flow, balancer::IdMark id) {
   auto& ids = table_[flow].ids;
   if (!id || std::ranges::find(ids, id) != ids.end() || !directory_.has_room()) return;
+  if (!directory_.add(id, table_[flow].server)) return;
   if (ids.back()) directory_.remove(ids.back());
   std::shift_right(ids.begin(), ids.end(), 1);
   ids.front() = id;
-  directory_.add(id, table_[flow].server);
 }
 
 void Flows::close(FlowNumber flow, wire::Counter& cause) {
@@ -172,6 +177,7 @@ void Flows::report(wire::MetricSink& sink) const {
   refused("max_flows", counters_.over_flows);
   refused("no_port", counters_.over_ports);
   refused("client_port", counters_.over_siblings);
+  refused("no_memory", counters_.over_memory);
 }
 
 }  // namespace quicedge::dataplane

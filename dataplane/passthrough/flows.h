@@ -91,7 +91,7 @@ class Flows {
   wire::Instant next_sweep_;
 
   struct {
-    wire::Counter unanswered, expired, evicted, over_flows, over_ports, over_siblings;
+    wire::Counter unanswered, expired, evicted, over_flows, over_ports, over_siblings, over_memory;
   } counters_;
 };
 

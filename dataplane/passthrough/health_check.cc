@@ -29,7 +29,7 @@ QuicHealthCheck::QuicHealthCheck(engine::TimerQueue& timers, wire::DatagramSink&
   timer_.set(now() + delay);
 }
 
-void QuicHealthCheck::on_timer() {
+void QuicHealthCheck::on_timer() try {
   if (!began_) begin();
   const wire::Instant deadline = *began_ + check_.schedule.timeout;
   if (now() >= deadline) return end(false);
@@ -37,6 +37,8 @@ void QuicHealthCheck::on_timer() {
   if (!*target_.mac) return;
   path_.hop = {**target_.mac};
   check_.alpn.empty() ? ask_for_versions() : advance_handshake();
+} catch (const std::bad_alloc&) {
+  skip();
 }
 
 void QuicHealthCheck::begin() {
@@ -83,7 +85,7 @@ void QuicHealthCheck::advance_handshake() {
   timer_.set(client_->deadline());
 }
 
-void QuicHealthCheck::receive(wire::Bytes datagram) {
+void QuicHealthCheck::receive(wire::Bytes datagram) try {
   if (client_) {
     client_->receive(datagram, now());
     advance_handshake();
@@ -91,10 +93,22 @@ void QuicHealthCheck::receive(wire::Bytes datagram) {
                                                              datagram)) {
     end(true);
   }
+} catch (const std::bad_alloc&) {
+  skip();
 }
 
 void QuicHealthCheck::end(bool passed) {
   target_.backend->health.record(passed, check_.schedule);
+  await_next();
+}
+
+// Our own shortage says nothing about the server.
+void QuicHealthCheck::skip() {
+  target_.backend->skipped_checks.add();
+  await_next();
+}
+
+void QuicHealthCheck::await_next() {
   timer_.set(*began_ + check_.schedule.interval);
   began_.reset();
   client_.reset();

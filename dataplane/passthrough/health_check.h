@@ -23,6 +23,8 @@ class QuicHealthCheck {
   void ask_for_versions();
   void advance_handshake();
   void end(bool passed);
+  void skip();
+  void await_next();
   wire::Instant now() const { return timers_.now().steady; }
 
   engine::TimerQueue& timers_;

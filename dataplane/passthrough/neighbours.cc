@@ -1,6 +1,7 @@
 #include "dataplane/passthrough/neighbours.h"
 
 #include "dataplane/frame/discovery.h"
+#include "wire/shortage.h"
 
 namespace quicedge::dataplane {
 namespace {
@@ -43,7 +44,9 @@ bool Neighbours::overhear(wire::Bytes frame, wire::Instant now) {
     entry.told = now;
     for (unsigned worker = 0; worker < courier_.workers(); ++worker) {
       if (worker == courier_.self()) continue;
-      courier_.post(worker, {Note::Kind::neighbour, sighting->mac, sighting->address});
+      wire::had_memory_for([&] {
+        courier_.post(worker, {Note::Kind::neighbour, sighting->mac, sighting->address});
+      });
     }
   }
   return sighting->is_answer;
@@ -59,7 +62,10 @@ void Neighbours::ask(wire::Instant now) {
       return known.asked + (known.mac ? kRefresh : known.pause);
     };
     if (due() <= now && questions++ < kQuestionsAtOnce) {
-      send_frame_(write_solicitation(own_mac_, entry.ask_from, address));
+      // Without memory, it is as a question that was lost.
+      wire::had_memory_for([&, &known = entry, &target = address] {
+        send_frame_(write_solicitation(own_mac_, known.ask_from, target));
+      });
       entry.asked = now;
       entry.pause = std::clamp(2 * entry.pause, kFirstPause, kLongestPause);
     }

@@ -234,7 +234,10 @@ std::optional<uint32_t> Passthrough::choose_server(const negotiation::FirstFligh
 
 void Passthrough::read_mail() {
   for (Note note; courier_.take(note);) {
-    note.kind == Note::Kind::neighbour ? neighbours_.read(note) : directory_.read(note);
+    // A neighbour is told again, and an ID matters only if its client moves.
+    wire::had_memory_for([&] {
+      note.kind == Note::Kind::neighbour ? neighbours_.read(note) : directory_.read(note);
+    });
   }
 }
 

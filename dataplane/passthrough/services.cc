@@ -85,11 +85,14 @@ void PassthroughServices::check(const std::vector<balancer::QuicPool>& pools) co
 
 std::shared_ptr<QuicBackend> PassthroughServices::enlist(const balancer::QuicPool& pool,
                                                          const wire::Endpoint& server) {
-  Entry& entry = entries_[{pool.name, server, pool.forward}];
-  entry.listed = true;
-  if (entry.backend) return entry.backend;
-  QuicBackend& backend = *(entry.backend = std::make_shared<QuicBackend>());
-  backend.number = entries_.size() - 1;
+  const std::tuple key{pool.name, server, pool.forward};
+  if (const auto known = entries_.find(key); known != entries_.end()) {
+    known->second.listed = true;
+    return known->second.backend;
+  }
+  auto made = std::make_shared<QuicBackend>();
+  QuicBackend& backend = *made;
+  backend.number = entries_.size();
   backend.pool = pool.name;
   backend.address = server;
   backend.forward = pool.forward;
@@ -98,7 +101,8 @@ std::shared_ptr<QuicBackend> PassthroughServices::enlist(const balancer::QuicPoo
                          : server.address;
   backend.sources = sources_for(server.address, pool.forward);
   backend.tallies = std::vector<QuicBackend::Tally>(device_.workers);
-  return entry.backend;
+  entries_.emplace(key, Entry{.backend = made, .listed = true});
+  return made;
 }
 
 std::shared_ptr<const PassthroughSnapshot> PassthroughServices::configure(
@@ -175,6 +179,9 @@ void PassthroughServices::report(wire::MetricSink& sink) const {
     if (!entry.listed) continue;
     sink.gauge("backend_up", "0 if the server fails its checks or a worker has ejected it.", labels,
                backend.resolved && backend.health.up());
+    sink.counter("backend_checks_skipped_total",
+                 "Checks left out for want of our own descriptors or memory.", labels,
+                 backend.skipped_checks.value());
   }
 }
 

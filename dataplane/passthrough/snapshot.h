@@ -23,6 +23,7 @@ struct QuicBackend {
 
   // Each has one writer: the first worker, or the worker of its index.
   balancer::CheckedHealth health;
+  wire::Counter skipped_checks;
   std::atomic<bool> resolved{false};
   struct Tally {
     wire::Counter flows, opened;

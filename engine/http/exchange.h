@@ -2,6 +2,9 @@
 //
 // No call on a Downstream calls back into the Exchange, or destroys it: such effects come later,
 // from the worker's loop. Every call may therefore be made at any time, within start() too.
+//
+// Calls in either direction may throw std::bad_alloc, but abort(), release() and send_room() do
+// not. If a Downstream has thrown, abort() must follow.
 #pragma once
 
 #include <memory>

@@ -29,15 +29,14 @@ nghttp3_callbacks Session::callbacks() {
     return nghttp3_conn_set_stream_user_data(http, id, session_of(self).find(id));
   };
   on.recv_header = [](nghttp3_conn*, int64_t, int32_t, nghttp3_rcbuf* name, nghttp3_rcbuf* value,
-                      uint8_t, void*, void* stream) {
-    stream_of(stream).on_field(text_of(name), text_of(value));
-    return 0;
+                      uint8_t, void* self, void* stream) {
+    return session_of(self).guard(
+        [&] { stream_of(stream).on_field(text_of(name), text_of(value)); });
   };
   on.recv_trailer = on.recv_header;
   on.end_headers = [](nghttp3_conn*, int64_t, int fin, void* self, void* stream) {
     session_of(self).progress_ += kProgressOfARequest;
-    stream_of(stream).on_head(fin != 0);
-    return 0;
+    return session_of(self).guard([&] { stream_of(stream).on_head(fin != 0); });
   };
   on.end_trailers = [](nghttp3_conn*, int64_t, int, void*, void* stream) {
     stream_of(stream).on_trailers();
@@ -47,12 +46,10 @@ nghttp3_callbacks Session::callbacks() {
                     void* stream) {
     session_of(self).progress_ += size;
     session_of(self).body_read_ += size;
-    stream_of(stream).on_body({data, size});
-    return 0;
+    return session_of(self).guard([&] { stream_of(stream).on_body({data, size}); });
   };
-  on.end_stream = [](nghttp3_conn*, int64_t, void*, void* stream) {
-    if (stream != nullptr) stream_of(stream).on_end();
-    return 0;
+  on.end_stream = [](nghttp3_conn*, int64_t, void* self, void* stream) {
+    return stream != nullptr ? session_of(self).guard([&] { stream_of(stream).on_end(); }) : 0;
   };
   on.acked_stream_data = [](nghttp3_conn*, int64_t, uint64_t count, void* self, void* stream) {
     session_of(self).progress_ += count;
@@ -104,7 +101,8 @@ Session::~Session() {
 void Session::open_control_streams() {
   std::array<int64_t, 3> ids{};
   for (int64_t& id : ids) {
-    if (ngtcp2_conn_open_uni_stream(quic_, &id, nullptr) != 0) {
+    if (const int error = ngtcp2_conn_open_uni_stream(quic_, &id, nullptr)) {
+      if (error == NGTCP2_ERR_NOMEM) return fail(NGHTTP3_ERR_NOMEM);
       error_ = NGHTTP3_H3_GENERAL_PROTOCOL_ERROR;  // RFC 9114 §6.2: a client must allow three
       return;
     }
@@ -281,6 +279,7 @@ void Session::describe_client(Request& request) const {
 }
 
 void Session::fail(int nghttp3_error) {
+  out_of_memory_ |= nghttp3_error == NGHTTP3_ERR_NOMEM;
   if (!error_) error_ = nghttp3_err_infer_quic_app_error_code(nghttp3_error);
 }
 

@@ -10,6 +10,7 @@
 #include "engine/http/stream.h"
 #include "engine/memory_meter.h"
 #include "engine/quic/server_tls.h"
+#include "wire/shortage.h"
 
 namespace quicedge::engine {
 
@@ -39,6 +40,14 @@ class Session {
   ~Session();
 
   std::optional<uint64_t> error() const { return error_; }
+  bool out_of_memory() const { return out_of_memory_; }
+  // For the libraries' callbacks, which no exception may leave. Returns nghttp3's kind of result.
+  template <typename Work>
+  int guard(Work work) {
+    if (wire::had_memory_for(work)) return 0;
+    fail(NGHTTP3_ERR_NOMEM);
+    return NGHTTP3_ERR_CALLBACK_FAILURE;
+  }
   bool has_requests() const { return !streams_.empty(); }
   // Bytes of requests and responses that got through since the last call.
   uint64_t take_progress() { return std::exchange(progress_, 0); }
@@ -102,6 +111,7 @@ class Session {
   Handle<nghttp3_conn, nghttp3_conn_del> http_;
 
   std::optional<uint64_t> error_;
+  bool out_of_memory_ = false;
   bool handshake_complete_ = false;
   size_t buffered_ = 0;     // in all SendBuffers
   size_t field_bytes_ = 0;  // of field sections that are not yet whole

@@ -189,8 +189,8 @@ void Stream::send_head(unsigned status, const Fields& fields) {
 
 void Stream::send_body(wire::Bytes data) {
   if (output_ != Output::body || data.empty()) return;
+  session_.buffered() += data.size();  // first, as append() counts them even if it throws
   body_.append(data);
-  session_.buffered() += data.size();
   if (room() == 0) session_.attend(*this);
   check(nghttp3_conn_resume_stream(session_.http(), id_));
 }
@@ -204,7 +204,7 @@ void Stream::finish(const Fields& trailers) {
   check(nghttp3_conn_resume_stream(session_.http(), id_));
 }
 
-nghttp3_ssize Stream::next_body(nghttp3_vec& out, uint32_t& flags) {
+nghttp3_ssize Stream::next_body(nghttp3_vec& out, uint32_t& flags) try {
   const wire::MutableBytes run = body_.take();
   out = {run.data(), run.size()};
   if (output_ != Output::finished || body_.untaken() > 0) {
@@ -219,6 +219,9 @@ nghttp3_ssize Stream::next_body(nghttp3_vec& out, uint32_t& flags) {
     }
   }
   return run.empty() ? 0 : 1;
+} catch (const std::bad_alloc&) {
+  session_.fail(NGHTTP3_ERR_NOMEM);
+  return NGHTTP3_ERR_CALLBACK_FAILURE;
 }
 
 void Stream::on_acknowledged(size_t count) {

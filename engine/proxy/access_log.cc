@@ -78,8 +78,8 @@ bool AccessLog::flush() {
   std::optional<Descriptor> next;
   {
     const std::lock_guard lock(mutex_);
-    next.swap(next_file_);
     for (const auto& queue : queues_) queue->take_all(batch_);
+    next.swap(next_file_);
   }
   if (next && *next) {
     if (torn_ && !is_same_file(file_, *next)) {

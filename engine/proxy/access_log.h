@@ -25,6 +25,8 @@ class LogQueue {
       bytes_.push(line.data(), line.size());
     }
   }
+  void lose() { lost_.add(); }
+
   void take_all(std::string& out) {
     const size_t size = out.size();
     out.resize(size + bytes_.read_available());

@@ -14,6 +14,7 @@ struct Backend {
   const std::string label;
 
   balancer::CheckedHealth health;
+  std::atomic<uint64_t> skipped_checks{0};
 
   // For the operator, not for the workers: they write here after a failure and never read.
   struct alignas(64) Troubles {

@@ -38,6 +38,7 @@ void HealthChecker::run(const std::stop_token& stop) {
 }
 
 void HealthChecker::follow_pools() {
+  rounds_.set(timers_.now().steady + 500ms);  // first, in case memory runs out below
   std::map<const Backend*, Watch> current;
   for (const auto& pool : resolver_.pools()) {
     const auto members = pool->members();
@@ -47,7 +48,6 @@ void HealthChecker::follow_pools() {
     }
   }
   watches_ = std::move(current);
-  rounds_.set(timers_.now().steady + 500ms);
 }
 
 void HealthChecker::tend(Watch& watch, const std::shared_ptr<const SharedPool>& pool) {

@@ -35,19 +35,21 @@ void HealthProbe::set_pool(std::shared_ptr<const SharedPool> pool) {
   if (!socket_) timer_.set(began_ + check().interval);
 }
 
-void HealthProbe::begin() {
+void HealthProbe::begin() try {
+  began_ = timers_.now().steady;
   unsent_ = fmt::format(
       "GET {} HTTP/1.1\r\nHost: {}\r\nUser-Agent: quicedge-health\r\nConnection: close\r\n\r\n",
       check().path, authority_of(*backend_, pool_->settings()));
   unparsed_.clear();
   parser_.begin(false);
   socket_.emplace(poller_, static_cast<Task&>(*this), *backend_, pool_->tls());
-  began_ = timers_.now().steady;
   timer_.set(began_ + check().timeout);
   poller_.schedule(*this);
+} catch (const std::bad_alloc&) {
+  skip();
 }
 
-void HealthProbe::run() {
+void HealthProbe::run() try {
   Status status = socket_->establish();
   while (status == Status::ok && !unsent_.empty()) {
     const BackendSocket::Io io = socket_->write(unsent_);
@@ -56,6 +58,8 @@ void HealthProbe::run() {
   }
   if (status == Status::ok) return read_response();
   if (status != Status::blocked) conclude(socket_->detail());
+} catch (const std::bad_alloc&) {
+  skip();
 }
 
 void HealthProbe::read_response() {
@@ -74,13 +78,22 @@ void HealthProbe::read_response() {
   poller_.schedule(*this);
 }
 
-void HealthProbe::conclude(const std::string& fault) {
-  // Our own shortage says nothing about the server.
-  const bool counts = socket_->failure() != Failure::no_resources;
+void HealthProbe::await_next() {
   socket_.reset();
   unlink();
   timer_.set(began_ + check().interval);
-  if (!counts || !backend_->health.record(fault.empty(), check())) return;
+}
+
+// Our own shortage says nothing about the server.
+void HealthProbe::skip() {
+  ++backend_->skipped_checks;
+  await_next();
+}
+
+void HealthProbe::conclude(std::string_view fault) {
+  if (socket_->failure() == Failure::no_resources) return skip();
+  await_next();
+  if (!backend_->health.record(fault.empty(), check())) return;
   if (fault.empty()) {
     backend_->troubles.ejected_until = wire::Instant::min();
     spdlog::info("pool {}: {} is up", pool_->settings().name, backend_->label);

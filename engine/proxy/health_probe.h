@@ -21,7 +21,9 @@ class HealthProbe final : private Task {
   void run() override;
   void read_response();
   // An empty `fault` is a pass.
-  void conclude(const std::string& fault);
+  void conclude(std::string_view fault);
+  void skip();
+  void await_next();
   const balancer::HealthCheck& check() const { return *pool_->settings().health_check; }
 
   TimerQueue& timers_;

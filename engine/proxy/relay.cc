@@ -2,6 +2,7 @@
 
 #include "engine/proxy/fields.h"
 #include "engine/proxy/request_head.h"
+#include "wire/shortage.h"
 
 namespace quicedge::engine {
 namespace {
@@ -65,7 +66,7 @@ void Relay::on_send_room() {
   context_.poller.schedule(*this);
 }
 
-void Relay::run() {
+void Relay::run() try {
   if (!upload_.can_begin()) return set_timer();
   if (!try_.connection && !begin_try()) return;
 
@@ -77,6 +78,8 @@ void Relay::run() {
     read_response();
   }
   if (try_.connection) set_timer();
+} catch (const std::bad_alloc&) {
+  fail_for_memory();
 }
 
 bool Relay::begin_try() {
@@ -233,13 +236,15 @@ void Relay::set_timer() {
   timer_.set(last_progress_ + limit);
 }
 
-void Relay::on_timeout() {
+void Relay::on_timeout() try {
   if (try_.connection && !try_.connection->socket.established()) {
     return fail(Failure::connect_timeout, "connecting timed out");
   }
   const bool client_stalled = !try_.connection || upload_.waits_for_client() ||
                               (responder_.began() && downstream_.send_room() == 0);
   fail(client_stalled ? Failure::client_timeout : Failure::server_timeout, "it fell silent");
+} catch (const std::bad_alloc&) {
+  fail_for_memory();
 }
 
 bool Relay::is_repeatable() const {
@@ -269,6 +274,10 @@ void Relay::fail(Failure failure, const char* detail) {
   wants_new_connection_ = stale;
   if (!stale) failed_.push_back(upstream_);
   context_.poller.schedule(*this);
+}
+
+void Relay::fail_for_memory() {
+  if (!wire::had_memory_for([&] { fail(Failure::no_resources); })) responder_.abort();
 }
 
 void Relay::release_connection(bool keep) {

@@ -34,6 +34,7 @@ class Relay final : public Exchange, private Task {
   void set_timer();
   void on_timeout();
   void fail(Failure failure, const char* detail = "");
+  void fail_for_memory();
   bool may_retry(Failure failure) const;
   void release_connection(bool keep);
   void close();

@@ -98,13 +98,16 @@ void Resolver::run(const std::stop_token& stop) {
     std::vector<wire::IpAddress> found = look_up_(host);
     lock.lock();
     const auto name = names_.find(host);
-    if (name == names_.end() || !update(host, name->second, std::move(found))) continue;
+    if (name == names_.end()) continue;
+    name->second.unpublished |= update(host, name->second, std::move(found));
+    if (!name->second.unpublished) continue;
     for (const auto& pool : pools_) {
       const auto has_host = [&](const auto& server) { return server.address.name == host; };
       if (std::ranges::any_of(pool->settings().servers, has_host)) {
         publish(*pool, pool->members().get());
       }
     }
+    name->second.unpublished = false;
   }
 }
 

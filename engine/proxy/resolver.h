@@ -26,6 +26,7 @@ class Resolver {
     wire::Duration interval{};
     wire::Instant due = wire::kNever;
     bool failing = false;
+    bool unpublished = false;  // stays set if memory runs out meanwhile
   };
 
   void run(const std::stop_token& stop);

@@ -1,6 +1,7 @@
 #include "engine/proxy/responder.h"
 
 #include "engine/proxy/fields.h"
+#include "wire/shortage.h"
 
 namespace quicedge::engine {
 namespace {
@@ -115,9 +116,11 @@ void Responder::record() {
   context_.counters.request_duration.record(outcome_.duration);
   if (!context_.log_format) return;
   context_.log_line.clear();
-  format_log_line(context_.log_line, *context_.log_format, request_, outcome_,
-                  context_.timers.now().wall, context_.calendar);
-  context_.log->push(context_.log_line);
+  const bool whole = wire::had_memory_for([&] {
+    format_log_line(context_.log_line, *context_.log_format, request_, outcome_,
+                    context_.timers.now().wall, context_.calendar);
+  });
+  whole ? context_.log->push(context_.log_line) : context_.log->lose();
 }
 
 }  // namespace quicedge::engine

@@ -42,6 +42,9 @@ void ProxyServices::report(wire::MetricSink& sink) const {
                  labels, up ? 1 : 0);
       sink.counter("backend_failures_total", "Tries at a request that this server failed.", labels,
                    static_cast<double>(backend->troubles.count));
+      sink.counter("backend_checks_skipped_total",
+                   "Checks left out for want of our own descriptors or memory.", labels,
+                   static_cast<double>(backend->skipped_checks));
     }
   }
   sink.counter("access_log_lost_lines_total", "Access log lines that could not be written.", {},

@@ -18,7 +18,6 @@ bool Upstream::is_ejected() const {
 }
 
 std::unique_ptr<BackendConnection> Upstream::take(const SharedPool& pool, Task& user, Reuse reuse) {
-  ++load_;
   while (reuse != Reuse::never && !idle_.empty()) {
     std::unique_ptr<BackendConnection> connection = std::move(idle_.back());
     idle_.pop_back();
@@ -30,10 +29,13 @@ std::unique_ptr<BackendConnection> Upstream::take(const SharedPool& pool, Task& 
     connection->socket.hand_to(user);
     connection->reused = true;
     context_.counters.connections_reused.add();
+    ++load_;
     return connection;
   }
+  auto connection = std::make_unique<BackendConnection>(context_, *this, user, pool.tls());
   context_.counters.connections_opened.add();
-  return std::make_unique<BackendConnection>(context_, *this, user, pool.tls());
+  ++load_;
+  return connection;
 }
 
 void Upstream::give_back(std::unique_ptr<BackendConnection> connection, const SharedPool& pool,

@@ -13,12 +13,13 @@ void WorkerPool::adopt(std::shared_ptr<const Members> members,
                        const std::vector<std::shared_ptr<Upstream>>& known) {
   std::map<const Backend*, std::shared_ptr<Upstream>> by_backend;
   for (const auto& upstream : known) by_backend[&upstream->backend()] = upstream;
-  upstreams_.clear();
+  std::vector<std::shared_ptr<Upstream>> upstreams;
   for (const auto& backend : members->backends) {
     const auto& upstream = by_backend[backend.get()];
-    upstreams_.push_back(upstream ? upstream : std::make_shared<Upstream>(context_, backend));
+    upstreams.push_back(upstream ? upstream : std::make_shared<Upstream>(context_, backend));
   }
   picker_ = balancer::Picker(members->weights);
+  upstreams_ = std::move(upstreams);
   members_ = std::move(members);
 }
 

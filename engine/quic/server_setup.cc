@@ -1,6 +1,8 @@
 // ServerTransport up to the end of the handshake.
 #include "engine/quic/server_transport.h"
 
+#include "wire/shortage.h"
+
 namespace quicedge::engine {
 namespace {
 
@@ -59,10 +61,19 @@ ngtcp2_transport_params parameters_for(const FirstFlight& flight, const Transpor
 
 }  // namespace
 
+// For the callbacks that allocate.
+template <typename Call>
+int ServerTransport::guard(void* user_data, Call call) {
+  auto& self = role<ServerTransport>(user_data);
+  return wire::had_memory_for([&] { call(self); }) || self.fail_for_memory()
+             ? 0
+             : NGTCP2_ERR_CALLBACK_FAILURE;
+}
+
 template <typename Call>
 int ServerTransport::to_session(void* user_data, Call call) {
   Session* session = role<ServerTransport>(user_data).session_.get();
-  if (session != nullptr && !session->error()) call(*session);
+  if (session != nullptr && !session->error()) session->guard([&] { call(*session); });
   return session != nullptr && session->error() ? NGTCP2_ERR_CALLBACK_FAILURE : 0;
 }
 
@@ -76,17 +87,19 @@ ngtcp2_callbacks ServerTransport::callbacks() {
                : NGTCP2_ERR_CALLBACK_FAILURE;
   };
   on.handshake_completed = [](ngtcp2_conn*, void* self) {
-    role<ServerTransport>(self).on_handshake_complete();
+    if (const int error = guard(self, std::mem_fn(&ServerTransport::on_handshake_complete))) {
+      return error;
+    }
     return to_session(self, [](Session& session) { session.on_handshake_complete(); });
   };
   on.get_new_connection_id = [](ngtcp2_conn*, ngtcp2_cid* out, uint8_t* token, size_t,
                                 void* user_data) {
-    auto& self = role<ServerTransport>(user_data);
-    const wire::ConnectionId id = self.context_.ids.issue();
-    *out = to_ngtcp2(id);
-    std::ranges::copy(self.context_.ids.reset_token(id.bytes()), token);
-    self.owner_.add_id(id);
-    return 0;
+    return guard(user_data, [&](ServerTransport& self) {
+      const wire::ConnectionId id = self.context_.ids.issue();
+      *out = to_ngtcp2(id);
+      std::ranges::copy(self.context_.ids.reset_token(id.bytes()), token);
+      self.owner_.add_id(id);
+    });
   };
   on.remove_connection_id = [](ngtcp2_conn*, const ngtcp2_cid* id, void* self) {
     role<ServerTransport>(self).owner_.retire_id(wire::ConnectionId(bytes_of(*id)));
@@ -145,7 +158,7 @@ std::optional<ServerTransport::End> ServerTransport::start(const FirstFlight& fl
   return end;
 }
 
-bool ServerTransport::create(const FirstFlight& flight, SSL_CTX* tls_context) {
+bool ServerTransport::create(const FirstFlight& flight, SSL_CTX* tls_context) try {
   started_ = flight.last_arrival;
   const wire::ConnectionId scid = context_.ids.issue();
   const ngtcp2_transport_params parameters =
@@ -161,10 +174,14 @@ bool ServerTransport::create(const FirstFlight& flight, SSL_CTX* tls_context) {
   static const ngtcp2_callbacks kCallbacks = callbacks();
   const ngtcp2_cid theirs = to_ngtcp2(flight.scid);
   const ngtcp2_cid ours = to_ngtcp2(scid);
+  // When one move overtakes another, ngtcp2 1.11 retires IDs that it goes on counting, and would
+  // close the connection over their replacements.
+  ngtcp2_transport_params enforced = parameters;
+  enforced.active_connection_id_limit += 2;
   ngtcp2_conn* quic = nullptr;
   if (ngtcp2_conn_server_new(&quic, &theirs, &ours, NativePath(flight.path).get(),
                              static_cast<uint32_t>(flight.original->version), &kCallbacks,
-                             &settings, &parameters, &allocator_,
+                             &settings, &enforced, &allocator_,
                              static_cast<Transport*>(this)) != 0) {
     return false;
   }
@@ -179,6 +196,8 @@ bool ServerTransport::create(const FirstFlight& flight, SSL_CTX* tls_context) {
   choices_ = std::make_unique<ServerTls>(context_.settings, flight, context_.timers, peer_);
   return attach_tls(tls_context) && choices_->configure(tls_.get()) &&
          set_local_parameters(parameters, scid, answer);
+} catch (const std::bad_alloc&) {
+  return false;
 }
 
 // The switch of version comes before any TLS, so that even a HelloRetryRequest goes out in the
@@ -211,8 +230,10 @@ void ServerTransport::on_handshake_complete() {
 }
 
 void ServerTransport::send_token(const wire::IpAddress& client) {
-  const wire::Buffer token = context_.admission.make_token(client, peer_.version, now().wall);
-  ngtcp2_conn_submit_new_token(quic_.get(), token.data(), token.size());  // it can go without
+  wire::had_memory_for([&] {  // the client can go without
+    const wire::Buffer token = context_.admission.make_token(client, peer_.version, now().wall);
+    ngtcp2_conn_submit_new_token(quic_.get(), token.data(), token.size());
+  });
 }
 
 }  // namespace quicedge::engine

@@ -4,6 +4,7 @@
 #include "engine/quic/transport.h"
 #include "wire/host_name.h"
 #include "wire/reader.h"
+#include "wire/shortage.h"
 
 namespace quicedge::engine {
 namespace {
@@ -53,10 +54,11 @@ bssl::UniquePtr<SSL_CTX> ServerTls::new_context() {
       .seal =
           [](SSL* tls, uint8_t* out, size_t* size, size_t, const uint8_t* in, size_t in_size) {
             const ServerTls& self = of(tls);
-            crypto::seal_ticket(self.settings_->secrets, self.ticket_binding(self.peer_.version),
-                                {in, in_size}, self.clock_.now().wall, out);
             *size = in_size + crypto::kTicketOverhead;
-            return 1;
+            return int{wire::had_memory_for([&] {
+              crypto::seal_ticket(self.settings_->secrets, self.ticket_binding(self.peer_.version),
+                                  {in, in_size}, self.clock_.now().wall, out);
+            })};
           },
       .open =
           [](SSL* tls, uint8_t* out, size_t* size, size_t, const uint8_t* in, size_t in_size) {
@@ -100,7 +102,8 @@ bool ServerTls::configure(SSL* tls) {
                                       settings_->tls.ticket_lifetime / std::chrono::seconds(1));
   if (settings_->key_log) {
     SSL_CTX_set_keylog_callback(context, [](const SSL* logged, const char* line) {
-      if (const auto& log = of(logged).settings_->key_log) log->append(line);
+      const auto& log = of(logged).settings_->key_log;
+      if (log) wire::had_memory_for([&] { log->append(line); });
     });
   }
 
@@ -130,7 +133,7 @@ wire::Buffer ServerTls::ticket_binding(wire::Version version) const {
   return binding;
 }
 
-bool ServerTls::open_ticket(SSL* tls, wire::Bytes ticket, uint8_t* out) {
+bool ServerTls::open_ticket(SSL* tls, wire::Bytes ticket, uint8_t* out) try {
   if (!crypto::open_ticket(settings_->secrets, ticket_binding(original_), ticket, clock_.now().wall,
                            settings_->tls.ticket_lifetime, out)) {
     return false;
@@ -139,10 +142,14 @@ bool ServerTls::open_ticket(SSL* tls, wire::Bytes ticket, uint8_t* out) {
   if (early_data_offered_ && settings_->tls.early_data && settings_->replay_filter) {
     std::array<uint8_t, SSL3_RANDOM_SIZE> random;
     SSL_get_client_random(tls, random.data(), random.size());
-    replayed_ = !settings_->replay_filter->first_use(random, clock_.now().steady);
-    if (replayed_) SSL_set_early_data_enabled(tls, 0);
+    crypto::ReplayFilter& filter = *settings_->replay_filter;
+    const bool trusted = filter.trusts_clock(clock_.now());
+    replayed_ = trusted && !filter.first_use(random, clock_.now().steady);
+    if (replayed_ || !trusted) SSL_set_early_data_enabled(tls, 0);
   }
   return true;
+} catch (const std::bad_alloc&) {
+  return false;
 }
 
 void ServerTls::count_early_data(const SSL* tls, Stats& stats) const {

@@ -44,13 +44,28 @@ std::optional<ServerTransport::End> ServerTransport::receive(const wire::Datagra
   if (budget_.account(fresh, progress, now().steady) > limits_.max_useless_packets) {
     return application_close(Ending::useless_packets, NGHTTP3_H3_EXCESSIVE_LOAD);
   }
+  if (progress > 0) {
+    window_full_since_ = wire::kNever;
+  } else if (is_stuck()) {
+    return application_close(Ending::idle, NGHTTP3_H3_INTERNAL_ERROR);
+  }
   if (meter_.bytes() + (session_ ? session_->field_bytes() : 0) > limits_.max_connection_memory) {
     return application_close(Ending::memory, NGHTTP3_H3_EXCESSIVE_LOAD);
   }
   return std::nullopt;
 }
 
-std::optional<ServerTransport::End> ServerTransport::flush() {
+// After a move, ngtcp2 1.11 may be left with a full window of lost packets and no timer for them.
+// It then only acknowledges, and a client that sends PINGs would wait for ever.
+bool ServerTransport::is_stuck() {
+  ngtcp2_conn_info info;
+  ngtcp2_conn_get_conn_info(quic_.get(), &info);
+  const bool full = info.bytes_in_flight >= info.cwnd;
+  window_full_since_ = full ? std::min(window_full_since_, now().steady) : wire::kNever;
+  return full && now().steady - window_full_since_ >= limits_.idle_timeout;
+}
+
+std::optional<ServerTransport::End> ServerTransport::flush() try {
   const ngtcp2_tstamp time = to_ngtcp2(now().steady);
   if (ngtcp2_conn_get_expiry(quic_.get()) <= time) {
     if (const int error = ngtcp2_conn_handle_expiry(quic_.get(), time)) return end_for(error);
@@ -63,6 +78,8 @@ std::optional<ServerTransport::End> ServerTransport::flush() {
   if (session_->error()) return end_for(NGTCP2_ERR_CALLBACK_FAILURE);
   if (session_->drained()) return shutdown();
   return std::nullopt;
+} catch (const std::bad_alloc&) {
+  return end_for(NGTCP2_ERR_NOMEM);
 }
 
 // What comes due with time or with use.
@@ -162,21 +179,26 @@ ServerTransport::End ServerTransport::shutdown() {
 }
 
 ServerTransport::End ServerTransport::end_for(int error) {
+  const bool shortage = error == NGTCP2_ERR_NOMEM || out_of_memory_ || meter_.ran_out() ||
+                        (session_ && session_->out_of_memory());
+  // ngtcp2 1.11 aborts if it is to close with keys that it could not install. The client will send
+  // its flight again.
+  if (shortage && !session_) return {Ending::memory};
+  const Ending fault = shortage ? Ending::memory : Ending::protocol_error;
   switch (error) {
     case NGTCP2_ERR_DRAINING: return {Ending::peer};
     case NGTCP2_ERR_IDLE_CLOSE: return {Ending::idle};
     case NGTCP2_ERR_HANDSHAKE_TIMEOUT: return {Ending::handshake_timeout};
     case NGTCP2_ERR_DROP_CONN:
-    case NGTCP2_ERR_RETRY: return {Ending::protocol_error};
+    case NGTCP2_ERR_RETRY: return {fault};
     default: break;
   }
   if (session_ && session_->error()) {
-    return application_close(Ending::protocol_error, *session_->error());
+    return application_close(fault, *session_->error());
   }
   const ngtcp2_ccerr close = close_for(error);
   const bool alert = (close.error_code & ~uint64_t{0xff}) == NGTCP2_CRYPTO_ERROR;
-  if (error == NGTCP2_ERR_NOMEM) return {Ending::memory, close};
-  return {alert ? Ending::tls_error : Ending::protocol_error, close};
+  return {alert && !shortage ? Ending::tls_error : fault, close};
 }
 
 size_t ServerTransport::write_close(const ngtcp2_ccerr& close, wire::Path& path,

@@ -47,6 +47,8 @@ class ServerTransport final : public Transport {
 
   static ngtcp2_callbacks callbacks();
   template <typename Call>
+  static int guard(void* user_data, Call call);
+  template <typename Call>
   static int to_session(void* user_data, Call call);
 
   bool create(const negotiation::FirstFlight& flight, SSL_CTX* tls_context);
@@ -58,6 +60,7 @@ class ServerTransport final : public Transport {
   std::optional<End> send_packets();
   ngtcp2_ssize write_packet(NativePath& path, ngtcp2_pkt_info& info, wire::MutableBytes out);
   void maintain();
+  bool is_stuck();
   End end_for(int error);
   const wire::Now& now() const { return context_.timers.now(); }
 
@@ -76,6 +79,7 @@ class ServerTransport final : public Transport {
 
   wire::Instant started_;
   UselessBudget budget_;
+  wire::Instant window_full_since_ = wire::kNever;  // with no progress since
   uint64_t packets_under_key_ = 0;
   uint8_t possible_challenges_ = 0;
   bool keeping_alive_ = false;

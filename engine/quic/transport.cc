@@ -3,6 +3,7 @@
 #include <openssl/err.h>
 
 #include "crypto/random.h"
+#include "wire/shortage.h"
 
 namespace quicedge::engine {
 namespace {
@@ -69,7 +70,10 @@ ngtcp2_callbacks Transport::common_callbacks() {
   add_protection_callbacks(callbacks);
   callbacks.recv_crypto_data = [](ngtcp2_conn*, ngtcp2_encryption_level level, uint64_t,
                                   const uint8_t* data, size_t size, void* self) {
-    return result(role<Transport>(self).receive_crypto(level, {data, size}));
+    auto& transport = role<Transport>(self);
+    errno = 0;  // BoringSSL has no one way to report a failed allocation
+    return result(transport.receive_crypto(level, {data, size}) ||
+                  (errno == ENOMEM && transport.fail_for_memory()));
   };
   callbacks.version_negotiation = [](ngtcp2_conn*, uint32_t version, const ngtcp2_cid* dcid,
                                      void* self) {
@@ -80,9 +84,13 @@ ngtcp2_callbacks Transport::common_callbacks() {
                             ngtcp2_crypto_aead_ctx* rx, uint8_t* rx_iv, ngtcp2_crypto_aead_ctx* tx,
                             uint8_t* tx_iv, const uint8_t* old_rx, const uint8_t* old_tx,
                             size_t size, void* self) {
-    rx->native_handle = role<Transport>(self).next_key({old_rx, size}, rx_secret, rx_iv, true);
-    tx->native_handle = role<Transport>(self).next_key({old_tx, size}, tx_secret, tx_iv, false);
-    return 0;
+    auto& transport = role<Transport>(self);
+    const bool made = wire::had_memory_for([&] {
+      auto reading = transport.next_key({old_rx, size}, rx_secret, rx_iv, true);
+      tx->native_handle = transport.next_key({old_tx, size}, tx_secret, tx_iv, false).release();
+      rx->native_handle = reading.release();
+    });
+    return result(made || transport.fail_for_memory());
   };
   callbacks.rand = [](uint8_t* out, size_t size, const ngtcp2_rand_ctx*) {
     crypto::fill_random({out, size});
@@ -126,7 +134,7 @@ bool Transport::set_peer_parameters(wire::Bytes parameters,
   return error == 0;
 }
 
-bool Transport::install_initial_keys(wire::Version version, wire::Bytes dcid) {
+bool Transport::install_initial_keys(wire::Version version, wire::Bytes dcid) try {
   const wire::VersionSpec* spec = wire::find_version(version);
   if (spec == nullptr) return false;
   ngtcp2_conn* quic = quic_.get();
@@ -144,9 +152,11 @@ bool Transport::install_initial_keys(wire::Version version, wire::Bytes dcid) {
           : ngtcp2_conn_install_vneg_initial_key(quic, number, rx.aead(), rx.iv(), rx.hp(),
                                                  tx.aead(), tx.iv(), tx.hp(), KeyHandles::kIvSize);
   return rx.hand_over_if(error) && tx.hand_over_if(error);
+} catch (const std::bad_alloc&) {
+  return fail_for_memory();
 }
 
-bool Transport::receive_crypto(ngtcp2_encryption_level level, wire::Bytes data) {
+bool Transport::receive_crypto(ngtcp2_encryption_level level, wire::Bytes data) try {
   if (!tls_) {  // a client has nothing more to say in TLS (RFC 9001 §4.4 and §6)
     fail_with(static_cast<uint64_t>(TransportError::tls_unexpected_message));
     return false;
@@ -166,6 +176,8 @@ bool Transport::receive_crypto(ngtcp2_encryption_level level, wire::Bytes data) 
     return false;
   }
   return advance_handshake();
+} catch (const std::bad_alloc&) {
+  return fail_for_memory();
 }
 
 bool Transport::advance_handshake() {
@@ -180,7 +192,7 @@ bool Transport::advance_handshake() {
 }
 
 bool Transport::install_secret(bool reading, ssl_encryption_level_t level, const SSL_CIPHER* cipher,
-                               wire::Bytes secret) {
+                               wire::Bytes secret) try {
   ngtcp2_conn* quic = quic_.get();
   suite_ = crypto::Suite{SSL_CIPHER_get_protocol_id(cipher)};
   const ngtcp2_crypto_ctx suite = describe_suite(suite_);
@@ -208,15 +220,17 @@ bool Transport::install_secret(bool reading, ssl_encryption_level_t level, const
          keys.hand_over_if(install(quic, secret.data(), secret.size(), keys.aead(), keys.iv(),
                                    kIvSize, keys.hp())) &&
          (reading || after_application_write_key());
+} catch (const std::bad_alloc&) {
+  return fail_for_memory();
 }
 
-PacketKey* Transport::next_key(wire::Bytes secret, uint8_t* next_secret, uint8_t* iv,
-                               bool reading) {
+std::unique_ptr<PacketKey> Transport::next_key(wire::Bytes secret, uint8_t* next_secret,
+                                               uint8_t* iv, bool reading) {
   const wire::MutableBytes next(next_secret, secret.size());
   crypto::derive_next_secret(negotiated(), suite_, secret, next);
   const crypto::KeyMaterial keys = crypto::derive_keys(negotiated(), suite_, next);
   std::ranges::copy(keys.iv, iv);
-  return new PacketKey(keys, reading ? &fresh_packets_ : nullptr);
+  return std::make_unique<PacketKey>(keys, reading ? &fresh_packets_ : nullptr);
 }
 
 const wire::VersionSpec& Transport::negotiated() const {
@@ -225,6 +239,12 @@ const wire::VersionSpec& Transport::negotiated() const {
 
 void Transport::fail_with(uint64_t code, ngtcp2_ccerr_type type) {
   if (!failure_) failure_ = {code, type};
+}
+
+bool Transport::fail_for_memory() {
+  out_of_memory_ = true;
+  fail_with(NGTCP2_INTERNAL_ERROR);
+  return false;
 }
 
 ngtcp2_ccerr Transport::close_for(int error) const {

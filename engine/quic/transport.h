@@ -47,6 +47,9 @@ class Transport {
   // For a callback to say why it fails. The first reason stays.
   void fail_with(uint64_t code, ngtcp2_ccerr_type type = NGTCP2_CCERR_TYPE_TRANSPORT);
 
+  // For a callback that has caught std::bad_alloc. Returns false.
+  bool fail_for_memory();
+
   // Before TLS sees the peer's first bytes.
   virtual bool before_handshake() { return true; }
   // Around the installing of 1-RTT keys, as TLS gives them.
@@ -56,6 +59,7 @@ class Transport {
   Handle<ngtcp2_conn, ngtcp2_conn_del> quic_;
   bssl::UniquePtr<SSL> tls_;    // a server frees it once the handshake is complete
   uint64_t fresh_packets_ = 0;  // see PacketKey
+  bool out_of_memory_ = false;
 
  private:
   static const SSL_QUIC_METHOD kTlsHooks;
@@ -63,7 +67,8 @@ class Transport {
   bool receive_crypto(ngtcp2_encryption_level level, wire::Bytes data);
   bool install_secret(bool reading, ssl_encryption_level_t level, const SSL_CIPHER* cipher,
                       wire::Bytes secret);
-  PacketKey* next_key(wire::Bytes secret, uint8_t* next_secret, uint8_t* iv, bool reading);
+  std::unique_ptr<PacketKey> next_key(wire::Bytes secret, uint8_t* next_secret, uint8_t* iv,
+                                      bool reading);
   const wire::VersionSpec& negotiated() const;
 
   crypto::Suite suite_{};
