@@ -6,3 +6,4 @@ test_options = ['optimization=0']
 foreach folder : ['wire', 'crypto', 'negotiation', 'balancer', 'engine', 'proxy', 'dataplane', 'app']
   subdir('unit' / folder)
 endforeach
+subdir('simulation')

@@ -7,7 +7,7 @@ declare -A packages=(
   [demo]="iproute2 openssl python3 util-linux"
   [test]="groff-base libgtest-dev libgmock-dev libbenchmark-dev python3-pytest chromium firefox-esr
           libnss3-tools python3-cryptography iputils-ping ethtool nftables libev4 libpcre2-8-0
-          ca-certificates curl"
+          ca-certificates curl libfaketime"
   [bench]="debootstrap"
   [package]="build-essential debhelper"
   [qemu]="qemu-system-x86"

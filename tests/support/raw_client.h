@@ -70,8 +70,12 @@ class RawClient : public engine::ClientTransport {
 
   RawClient(const wire::Path& path, wire::Instant now,
             const ngtcp2_transport_params& local = usual_parameters())
-      : ClientTransport({path, "example.test", {"h3"}, {{Version::v1}, Version::v1, {Version::v1}}},
-                        anyone(), now) {
+      : RawClient({path, "example.test", {"h3"}, {{Version::v1}, Version::v1, {Version::v1}}}, now,
+                  local, [](ngtcp2_callbacks&) {}) {}
+
+  RawClient(engine::ClientSettings settings, wire::Instant now,
+            const ngtcp2_transport_params& local, void (*amend)(ngtcp2_callbacks&))
+      : ClientTransport(std::move(settings), anyone(), now) {
     ngtcp2_callbacks on = callbacks();
     on.recv_stream_data = [](ngtcp2_conn* quic, uint32_t flags, int64_t id, uint64_t,
                              const uint8_t* data, size_t size, void* self, void*) {
@@ -90,6 +94,7 @@ class RawClient : public engine::ClientTransport {
       last_first_frame = out[0];
       return result;
     };
+    amend(on);
     open(on, local);
   }
 

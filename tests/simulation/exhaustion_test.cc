@@ -1,0 +1,341 @@
+// Something runs out under a whole edge. It must be counted, and service must return by itself.
+#include "tests/simulation/world.h"
+#include "tests/unit/dataplane/front.h"
+
+namespace quicedge::simulation {
+namespace {
+
+using balancer::Forward;
+using Retry = negotiation::AdmissionSettings::Retry;
+
+Trip fetch(size_t size = 1000, bool passed_through = false) {
+  return {.passed_through = passed_through, .orders = {{.download_size = size}}};
+}
+
+Visitor& begin_download(World& world) {
+  Visitor& visitor = world.visit(fetch(Order::kLargest));
+  EXPECT_TRUE(world.run_until([&] { return visitor.responses[0].bytes.size() > 100'000; }));
+  return visitor;
+}
+
+double drops(const World& world, const std::string& reason) {
+  return world.metric("dropped_packets_total", reason);
+}
+
+TEST(Exhaustion, ADownloadOutlastsATimeWithNoBuffers) {
+  World world(1, {});
+  const Visitor& visitor = begin_download(world);
+  std::vector<rte_mbuf*> hoard;
+  const auto hoard_all = [&] {
+    while (rte_mbuf* buffer = rte_pktmbuf_alloc(Nic::get().pool->get())) hoard.push_back(buffer);
+    return false;
+  };
+  world.run_until(hoard_all, 500ms);
+  EXPECT_GT(drops(world, "no_buffer"), 0);
+  EXPECT_FALSE(visitor.done());
+  rte_pktmbuf_free_bulk(hoard.data(), hoard.size());
+  EXPECT_TRUE(world.serves(visitor));
+  world.expect_nothing_left();
+}
+
+TEST(Exhaustion, ADownloadOutlastsALinkThatTakesNothing) {
+  World world(1, {});
+  const Visitor& visitor = begin_download(world);
+  for (int i = 0; i < 100; ++i) world.visit(fetch());  // whose handshakes fill the queues
+  world.run_for(1100us);
+  world.front().link_is_up = false;
+  const Visitor& newcomer = world.visit(fetch());
+  world.run_for(20s);
+  EXPECT_GT(drops(world, "transmit_queue_full"), 0);
+  world.front().link_is_up = true;
+  EXPECT_TRUE(world.serves(visitor));
+  EXPECT_TRUE(world.serves(newcomer));
+  world.expect_nothing_left();
+}
+
+TEST(Exhaustion, ADownloadOutlastsAFullRingToItsWorker) {
+  World world(1, {});
+  const Visitor& visitor = begin_download(world);
+  for (Node::Worker& worker : world.front().workers) {
+    if (worker.edge.open_connections() > 0) worker.stalled_until = world.now.steady + 1s;
+  }
+  const Buffer datagram = world.last_sent;
+  for (int i = 0; i < 3000; ++i) world.send(world.new_address(), datagram);
+  EXPECT_TRUE(world.serves(visitor));
+  EXPECT_GT(drops(world, "ring_full"), 0);
+  world.expect_nothing_left();
+}
+
+// Clients that fill a table of three, and never leave of their own accord.
+struct FullTable {
+  const char* name;
+  size_t negotiation::AdmissionSettings::* bound;
+  Trip filler;
+  const char* metric;
+  const char* label;
+};
+
+void PrintTo(const FullTable& table, std::ostream* out) {
+  *out << table.name;
+}
+
+class Full : public ::testing::TestWithParam<FullTable> {};
+
+TEST_P(Full, TableRefusesAndCountsAndTakesClientsAgainOnceItsEntriesHaveExpired) {
+  const FullTable& table = GetParam();
+  World world(1, {.workers = 1, .passthrough = Forward::nat});
+  world.configuration.admission.retry = Retry::never;
+  world.configuration.admission.*table.bound = 3;
+  world.reload();
+  Trip filler = table.filler;
+  filler.says_goodbye = false;
+  filler.orders = fetch().orders;
+  for (int i = 0; i < 3; ++i) world.visit(filler);
+  world.run_for(1s);
+  EXPECT_EQ(world.metric(table.metric, table.label), 0);
+  EXPECT_FALSE(world.serves(world.visit(fetch(1000, filler.passed_through))));
+  EXPECT_GT(world.metric(table.metric, table.label), 0);
+  world.run_for(150s);
+  EXPECT_TRUE(world.serves(world.visit(fetch(1000, filler.passed_through))));
+  world.expect_nothing_left();
+}
+
+using Bounds = negotiation::AdmissionSettings;
+INSTANTIATE_TEST_SUITE_P(Exhaustion, Full,
+                         ::testing::Values(FullTable{"connections",
+                                                     &Bounds::max_connections,
+                                                     {},
+                                                     "refused_connections_total",
+                                                     "max_connections"},
+                                           FullTable{"half_open",
+                                                     &Bounds::max_half_open,
+                                                     {.deaf = true},
+                                                     "refused_connections_total",
+                                                     "max_half_open"},
+                                           FullTable{"flows",
+                                                     &Bounds::max_flows,
+                                                     {.passed_through = true},
+                                                     "refused_flows_total",
+                                                     "max_flows"}),
+                         ::testing::PrintToStringParamName());
+
+TEST(Exhaustion, FullTablesOfFlightsAndOfUnansweredFlowsMakeRoomForARealClient) {
+  World world(1, {.workers = 1, .passthrough = Forward::nat});
+  world.configuration.admission.retry = Retry::never;
+  world.configuration.admission.max_flights = world.configuration.admission.max_unanswered_flows =
+      4;
+  world.reload();
+  const Buffer half = testing::Sender{}.flight(testing::Hello{.padding = 1500}.bytes())[0];
+  const Buffer whole = testing::Sender{}.flight(testing::Hello{.name = "through.test"}.bytes())[0];
+  for (int i = 0; i < 10; ++i) {
+    for (const Buffer& datagram : {half, whole}) world.send(world.new_address(), datagram);
+  }
+  world.run_for(10ms);
+  EXPECT_EQ(drops(world, "flight_limit"), 6);
+  EXPECT_EQ(world.metric("evicted_flows_total"), 6);
+  Trip trip = fetch(1000, true);
+  trip.long_hello = true;
+  EXPECT_TRUE(world.serves(world.visit(trip)));
+  world.expect_nothing_left();
+}
+
+TEST(Exhaustion, NatPortsThatRanOutComeBackAsTheirFlowsEnd) {
+  testing::Front front(64, testing::pool_of(1));  // which leaves each worker about 1,000
+  const auto open_flows = [&](uint32_t first, uint32_t count) {
+    uint32_t opened = 0;
+    for (uint32_t n = first; n < first + count; ++n) {
+      testing::Passage passage = testing::passage(n);
+      passage.queue = 0;
+      opened += passage.establish(front);
+    }
+    return opened;
+  };
+  const uint32_t opened = open_flows(0, 1100);
+  EXPECT_LT(opened, 1100);
+  EXPECT_EQ(front.metric("refused_flows_total", "no_port"), 1100 - opened);
+  for (int i = 0; i < 10; ++i) front.pass(20s);
+  EXPECT_EQ(open_flows(2000, 500), 500);
+}
+
+// The table has the configured servers alone, so it cannot fill; but it can lack one.
+TEST(Exhaustion, AServerThatHasNotAnsweredArpIsCountedAndUsedOnceItDoes) {
+  World world(1, {.passthrough = Forward::nat}, {.loss = 100});
+  world.weather = {};
+  const Visitor& visitor = world.visit(fetch(1000, true));
+  EXPECT_TRUE(world.serves(visitor));
+  EXPECT_GT(drops(world, "no_neighbour"), 0);
+  world.expect_nothing_left();
+}
+
+TEST(Exhaustion, AFullReplayFilterTakesFlightsAgainAfterItsWindow) {
+  crypto::ReplayFilter filter(8);
+  const wire::Instant now{1000s};
+  for (int i = 0; i < 9; ++i) EXPECT_EQ(filter.first_use(testing::integer(i, 4), now), i < 8);
+  EXPECT_TRUE(filter.first_use(testing::integer(8, 4), now + crypto::ReplayFilter::kWindow + 2s));
+}
+
+TEST(Exhaustion, TheReplayFilterDistrustsAClockThatSteppedBackUntilItHasMadeUpForIt) {
+  crypto::ReplayFilter filter;
+  wire::Now now{wire::Instant{1000s}, wire::WallTime{1'800'000'000s}};
+  const auto trusts_after = [&](wire::Duration time, wire::Duration step = {}) {
+    now = {now.steady + time, now.wall + time + step};
+    return filter.trusts_clock(now);
+  };
+  EXPECT_TRUE(trusts_after(0s));
+  EXPECT_TRUE(trusts_after(1s, -500ms));
+  EXPECT_TRUE(trusts_after(1s, 10'000h));
+  EXPECT_FALSE(trusts_after(1s, -300s));
+  EXPECT_FALSE(trusts_after(10s, -100s));
+  EXPECT_FALSE(trusts_after(510s));
+  EXPECT_TRUE(trusts_after(2s));
+  EXPECT_FALSE(trusts_after(1s, -10'000h));
+  EXPECT_TRUE(trusts_after(25h));
+}
+
+class WallClock : public ::testing::TestWithParam<int> {
+ protected:
+  World world{1, {.passthrough = Forward::nat}};
+  const std::chrono::days jump{GetParam()};
+};
+
+TEST_P(WallClock, ThatJumpsMovesNoTimer) {
+  Trip slow = fetch();
+  slow.orders[0].pause = 10s;
+  const Visitor& terminated = world.visit(slow);
+  slow.passed_through = true;
+  const Visitor& passed = world.visit(slow);
+  world.run_for(100ms);
+  ASSERT_FALSE(terminated.done() || passed.done());
+  world.now.wall += jump;
+  EXPECT_TRUE(world.serves(terminated));
+  EXPECT_TRUE(world.serves(passed));
+  world.expect_nothing_left();
+}
+
+TEST_P(WallClock, ThatJumpsCostsATokenOrATicketFromBeforeAndNoneFromAfter) {
+  world.configuration.admission.retry = Retry::always;
+  world.reload();
+  const Visitor& before = world.visit(fetch());
+  ASSERT_TRUE(world.serves(before));
+  const Visitor& across = world.visit(fetch());
+  ASSERT_TRUE(world.run_until([&] { return world.metric("retries_total") == 2; }));
+  world.now.wall += jump;
+  EXPECT_FALSE(world.serves(across));
+  EXPECT_GT(world.metric("tokens_total", "unknown"), 0);
+
+  Trip trip = fetch();
+  trip.ticket = before.ticket;
+  const Visitor& after = world.visit(trip);
+  EXPECT_TRUE(world.serves(after));
+  EXPECT_EQ(world.metric("resumptions_total"), 0);
+  trip.ticket = after.ticket;
+  EXPECT_TRUE(world.serves(world.visit(trip)));
+  EXPECT_EQ(world.metric("resumptions_total"), 1);
+  world.expect_nothing_left();
+}
+
+INSTANTIATE_TEST_SUITE_P(Exhaustion, WallClock, ::testing::Values(400, -400),
+                         [](const auto& days) { return days.param > 0 ? "forward" : "back"; });
+
+// What goes on while memory runs out.
+enum class Scene : uint8_t { proxied, resumed, passed_through, reloaded };
+
+// The first, the second and so on to the last of the front's allocations in a scene fails: alone,
+// or with all that follow it for a time.
+class Allocation : public ::testing::TestWithParam<std::tuple<Scene, bool>> {
+ protected:
+  // Says whether the scene came as far as that allocation.
+  bool play(size_t failing) {
+    const auto [scene, lasting] = GetParam();
+    const bool passes = scene == Scene::passed_through || scene == Scene::reloaded;
+    World world(1, {.workers = passes ? 2U : 1U,
+                    .passthrough = passes ? std::optional(Forward::nat) : std::nullopt});
+    Configuration& configuration = world.configuration;
+    configuration.access_log = true;
+    configuration.packets_per_key = 10;
+    configuration.admission.retry = scene == Scene::proxied ? Retry::always : Retry::never;
+    world.reload();
+
+    Trip trip{.passed_through = scene == Scene::passed_through,
+              .version = wire::Version::v1,
+              .long_hello = true,
+              .orders = {{.upload_size = 3000,
+                          .download_size = 30'000,
+                          .framing = Order::Framing::chunks,
+                          .pause = 5ms}}};
+    if (scene == Scene::resumed) {
+      const Visitor& earlier = world.visit(fetch());
+      EXPECT_TRUE(world.serves(earlier));
+      trip = fetch();
+      trip.ticket = earlier.ticket;
+    }
+    Visitor& visitor = world.visit(trip);
+    if (scene == Scene::reloaded) world.run_until([&] { return visitor.confirmed; });
+
+    Shortage& shortage = world.front().shortage;
+    shortage = {.to_grant = failing, .to_refuse = lasting ? SIZE_MAX : 1};
+    if (scene == Scene::reloaded) {
+      configuration.secrets.insert(configuration.secrets.begin(), crypto::ClusterSecret::random());
+      configuration.quic_check = {.server_name = "example.test", .alpn = {"h3"}};
+      world.reload();
+      if (shortage.refused == 0) return false;
+    }
+    if (scene == Scene::proxied) {
+      world.run_until([&] { return visitor.confirmed || visitor.done() || shortage.refused > 0; });
+      if (shortage.refused == 0) world.rebind(visitor);
+    }
+    world.run_until([&] { return visitor.done() || shortage.refused > 0; });
+    world.run_for(20ms);
+    shortage.to_refuse = 0;
+    if (shortage.refused == 0) {
+      EXPECT_TRUE(visitor.satisfied());
+      EXPECT_EQ(world.metric("resumptions_total"), scene == Scene::resumed);
+      EXPECT_EQ(world.metric("migrations_total") * world.metric("key_updates_total") > 0,
+                scene == Scene::proxied);
+      return false;
+    }
+
+    if (!world.serves(visitor)) {
+      ++errors;
+      EXPECT_GT(drops(world, "no_memory") + world.metric("closed_connections_total", "memory") +
+                    world.metric("proxy_failures_total", "no_resources") +
+                    world.metric("refused_flows_total", "no_memory"),
+                0);
+    }
+    EXPECT_TRUE(world.serves(world.visit(fetch(1000, passes))));
+    world.expect_nothing_left();
+    return true;
+  }
+
+  size_t errors = 0;
+};
+
+TEST_P(Allocation, ThatFailsCostsAtMostItsOwnConnectionAndIsCounted) {
+#ifdef __SANITIZE_THREAD__
+  GTEST_SKIP() << "TSan keeps operator new for itself";
+#endif
+  size_t failing = 0;
+  for (bool reached = true; reached && !HasFailure(); failing += reached) {
+    SCOPED_TRACE("allocation " + std::to_string(failing));
+    reached = play(failing);
+  }
+  EXPECT_GT(failing, 10);
+  RecordProperty("allocations", failing);
+  RecordProperty("errors", errors);
+}
+
+std::string name_of(const ::testing::TestParamInfo<Allocation::ParamType>& info) {
+  constexpr std::array kScenes = {"proxied", "resumed", "passed_through", "reloaded"};
+  const auto [scene, lasting] = info.param;
+  return std::string(kScenes[static_cast<size_t>(scene)]) + (lasting ? "_lasting" : "_once");
+}
+
+INSTANTIATE_TEST_SUITE_P(Exhaustion, Allocation,
+                         ::testing::Combine(::testing::Values(Scene::proxied, Scene::resumed,
+                                                              Scene::passed_through,
+                                                              Scene::reloaded),
+                                            ::testing::Bool()),
+                         name_of);
+
+}  // namespace
+}  // namespace quicedge::simulation

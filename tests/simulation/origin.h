@@ -1,0 +1,142 @@
+#pragma once
+
+#include <gtest/gtest.h>
+#include <sys/socket.h>
+#include <sys/un.h>
+
+#include <list>
+
+#include "engine/proxy/descriptor.h"
+#include "tests/simulation/order.h"
+
+namespace quicedge::simulation {
+
+// An HTTP/1.1 server that checks each upload and answers as its order says. On a Unix socket, what
+// one side writes the other can read at once, so the kernel adds no timing of its own.
+class Origin {
+ public:
+  Origin(std::string socket_path, Orders& orders, Dice& dice)
+      : path(std::move(socket_path)), orders_(orders), dice_(dice) {
+    sockaddr_un address{.sun_family = AF_UNIX};
+    path.copy(address.sun_path, sizeof address.sun_path - 1);
+    unlink(path.c_str());
+    EXPECT_EQ(bind(listener_.get(), reinterpret_cast<sockaddr*>(&address), sizeof address), 0);
+    listen(listener_.get(), 128);
+  }
+  Origin(const Origin&) = delete;
+  Origin& operator=(const Origin&) = delete;
+  ~Origin() { unlink(path.c_str()); }
+
+  // Says whether there was any work.
+  bool poll(wire::Instant now) {
+    worked_ = false;
+    while (engine::Descriptor socket{accept4(listener_.get(), nullptr, nullptr, SOCK_NONBLOCK)}) {
+      peers_.push_back({std::move(socket)});
+    }
+    return peers_.remove_if([&](Peer& peer) { return !read(peer, now) || !write(peer, now); }) >
+               0 ||
+           worked_;
+  }
+
+  wire::Instant deadline(wire::Instant now) const {
+    wire::Instant next = wire::kNever;
+    for (const Peer& peer : peers_) {
+      if (!peer.out.empty() && peer.resume > now) next = std::min(next, peer.resume);
+    }
+    return next;
+  }
+
+  size_t connections() const { return peers_.size(); }
+
+  const std::string path;
+
+ private:
+  struct Peer {
+    engine::Descriptor socket;
+    std::string in, out;
+    const Order* order = nullptr;  // being answered
+    wire::Instant resume;
+  };
+
+  // These two say whether the connection stays.
+  bool read(Peer& peer, wire::Instant now) {
+    const ssize_t count = recv(peer.socket.get(), space_.data(), space_.size(), 0);
+    if (count <= 0) return count < 0 && errno == EAGAIN;
+    worked_ = true;
+    peer.in.append(space_.data(), count);
+    const size_t blank = peer.in.find("\r\n\r\n");
+    if (blank == std::string::npos) return true;
+    Order& order = orders_.at(std::stoul(peer.in.substr(peer.in.find("x-order: ") + 9, 9)));
+    const bool chunked = peer.in.find("Transfer-Encoding: chunked") < blank;
+    const std::string_view rest = std::string_view(peer.in).substr(blank + 4);
+    if (chunked ? !rest.ends_with("0\r\n\r\n") : rest.size() < order.upload_size) return true;
+
+    EXPECT_TRUE((chunked ? join_chunks(rest) : rest) == wire::as_text(order.upload()))
+        << "order " << order.number << " reached its server with other bytes";
+    if (++order.times_served > 1 && order.upload_size > 0) {
+      ADD_FAILURE() << "order " << order.number << ", a POST, was served twice";
+    }
+    peer.in.clear();
+    peer.order = &order;
+    peer.out = response(order);
+    peer.resume = now + dice_.below(order.pause);
+    return true;
+  }
+
+  bool write(Peer& peer, wire::Instant now) {
+    if (peer.out.empty() || now < peer.resume) return true;
+    const size_t piece =
+        std::min<size_t>(peer.out.size(), 1 + dice_.below(dice_.pick({100, 60'000})));
+    const ssize_t count = send(peer.socket.get(), peer.out.data(), piece, MSG_NOSIGNAL);
+    if (count < 0) return errno == EAGAIN;
+    worked_ = true;
+    peer.out.erase(0, count);
+    peer.resume = now + dice_.below(peer.order->pause);
+    return !peer.out.empty() || (peer.order->framing != Order::Framing::close &&
+                                 peer.order->mishap != Order::Mishap::server_breaks_off);
+  }
+
+  static std::string join_chunks(std::string_view chunks) {
+    std::string body;
+    while (const size_t size = std::strtoul(chunks.data(), nullptr, 16)) {
+      chunks.remove_prefix(chunks.find("\r\n") + 2);
+      body += chunks.substr(0, size);
+      chunks = chunks.substr(size + 2);
+    }
+    return body;
+  }
+
+  std::string response(const Order& order) {
+    std::string_view body = wire::as_text(order.download());
+    const bool breaks_off = order.mishap == Order::Mishap::server_breaks_off;
+    std::ostringstream out;
+    out << "HTTP/1.1 200 OK\r\n";
+    if (order.framing == Order::Framing::chunks) {
+      out << "Transfer-Encoding: chunked\r\n\r\n" << std::hex;
+      while (!body.empty()) {
+        const std::string_view chunk = body.substr(0, 1 + dice_.below(20'000));
+        out << chunk.size() << "\r\n" << chunk << "\r\n";
+        body.remove_prefix(chunk.size());
+      }
+      out << "0\r\n\r\n";
+    } else {
+      // Without a length, nobody could tell a response that is broken off.
+      if (order.framing == Order::Framing::length || breaks_off) {
+        out << "Content-Length: " << body.size() << "\r\n";
+      }
+      out << "\r\n" << body;
+    }
+    std::string text = std::move(out).str();
+    if (breaks_off) text.resize(1 + dice_.below(text.size() - 1));
+    return text;
+  }
+
+  Orders& orders_;
+  Dice& dice_;
+  engine::Descriptor listener_{socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0)};
+  std::list<Peer> peers_;
+  std::string space_ = std::string(65'536, '\0');
+  bool worked_ = false;
+};
+
+}  // namespace quicedge::simulation
