@@ -1,7 +1,8 @@
 tls_root = get_option('boringssl_root')
 if tls_root == ''
   tls_include = '/usr/include/android'
-  multiarch = run_command(cxx.cmd_array(), '-print-multiarch', check: true).stdout().strip()
+  gcc = cxx.get_id() == 'gcc' ? cxx.cmd_array() : ['g++']  # clang lacks the option
+  multiarch = run_command(gcc, '-print-multiarch', check: true).stdout().strip()
   tls_dirs = ['/usr/lib' / multiarch / 'android']
 else
   tls_include = tls_root / 'include'
