@@ -31,9 +31,13 @@ uint64_t epoch_of(wire::WallTime time) {
 
 std::optional<Token> read_body(Token::Kind kind, wire::Bytes body) {
   wire::Reader reader(body);
-  Token token{.kind = kind, .expiry = wire::WallTime(std::chrono::seconds(reader.u64()))};
+  const uint64_t expiry = reader.u64();
+  if (expiry > UINT32_MAX) return std::nullopt;  // a WallTime does not reach much further
+  Token token{.kind = kind, .expiry = wire::WallTime(std::chrono::seconds(expiry))};
   if (kind == Token::Kind::retry) {
-    token.original_dcid = wire::ConnectionId(reader.prefixed8());
+    const wire::Bytes id = reader.prefixed8();
+    if (id.size() > wire::ConnectionId::kMaxSize) return std::nullopt;
+    token.original_dcid = wire::ConnectionId(id);
     token.port = reader.u16();
   }
   token.version = wire::Version{reader.u32()};
