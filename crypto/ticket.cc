@@ -24,16 +24,20 @@ Aead cipher(const ClusterSecret& secret, uint32_t epoch) {
 void seal_ticket(const ClusterSecrets& secrets, wire::Bytes binding, wire::Bytes session,
                  wire::WallTime now, uint8_t* out) {
   wire::Writer writer({out, session.size() + kTicketOverhead});
+  const wire::MutableBytes body(out + kTicketOverhead - kTagSize, session.size());
+  wire::move_bytes(session, body.data());
   writer.u8(kFormat);
   writer.u32(epoch_of(now));
   const wire::MutableBytes nonce = writer.claim(Nonce{}.size());
   fill_random(nonce);
-  cipher(secrets.front(), epoch_of(now)).seal(nonce, binding, session, out + writer.size());
+  cipher(secrets.front(), epoch_of(now)).seal(nonce, binding, body, body.data());
 }
 
 bool open_ticket(const ClusterSecrets& secrets, wire::Bytes binding, wire::Bytes ticket,
                  wire::WallTime now, wire::Duration lifetime, uint8_t* out) {
-  wire::Reader reader(ticket);
+  // A key that fails leaves zeros in `out`.
+  const wire::Buffer copy = out == ticket.data() ? wire::to_buffer(ticket) : wire::Buffer();
+  wire::Reader reader(copy.empty() ? ticket : copy);
   const uint8_t format = reader.u8();
   const uint32_t epoch = reader.u32();
   const wire::Bytes nonce = reader.bytes(Nonce{}.size());

@@ -15,6 +15,8 @@ namespace quicedge::crypto {
 inline constexpr std::chrono::hours kTicketEpoch{1};
 inline constexpr size_t kTicketOverhead = 1 + 4 + 12 + kTagSize;
 
+// As BoringSSL allows its callbacks, `out` may be where the input begins.
+
 // Writes session.size() + kTicketOverhead bytes.
 void seal_ticket(const ClusterSecrets& secrets, wire::Bytes binding, wire::Bytes session,
                  wire::WallTime now, uint8_t* out);
