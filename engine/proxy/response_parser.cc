@@ -160,7 +160,9 @@ ResponseParser::Event ResponseParser::read_body(std::string_view& input, size_t 
     if (input.size() < least) return Event::need_more;
 
     error_code error;
-    const size_t used = message.put(boost::asio::const_buffer(input.data(), input.size()), error);
+    // Never more than a chunk's header and the trailers may have, however much one read gave.
+    const size_t shown = std::min(input.size(), kMaxHeadSize);
+    const size_t used = message.put(boost::asio::const_buffer(input.data(), shown), error);
     input.remove_prefix(used);
     state_->in_chunk_header = error == http::error::need_more;
     if (state_->in_chunk_header && input.size() < kMaxHeadSize) return Event::need_more;
