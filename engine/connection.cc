@@ -25,7 +25,6 @@ Connection::~Connection() {
   table_.by_first_id.erase(first_id_);
   for (const wire::ConnectionId& id : ids_) table_.by_id.erase(id);
   context_.stats.connections.subtract();
-
   if (!established_) context_.stats.half_open.subtract();
 }
 

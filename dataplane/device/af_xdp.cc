@@ -3,6 +3,9 @@
 #include <fmt/format.h>
 #include <rte_mbuf.h>
 #include <xdp/xsk.h>
+#ifdef __SANITIZE_ADDRESS__
+#include <sanitizer/lsan_interface.h>
+#endif
 
 #include <thread>
 
@@ -98,6 +101,10 @@ extern "C" int __wrap_xsk_umem__create(xsk_umem** memory, void* start, __u64 siz
   config.fill_size = 2 * kKernelBacklog;  // the kernel is late to say what it has taken
   const int error = xsk_umem__create(memory, start, size, fill, completion, &config);
   if (error == 0) open_device->add_fill_ring(fill, start);
+#ifdef __SANITIZE_ADDRESS__
+  // Debian 12's driver miscounts the users of these 80 bytes, and so does not free them on closing.
+  if (error == 0) __lsan_ignore_object(*memory);
+#endif
   return error;
 }
 

@@ -2,10 +2,12 @@
 
 #include <bit>
 #include <tuple>
+#include <utility>
 
 namespace quicedge::engine {
 namespace {
 
+constexpr uint64_t kDataFrame = 0;
 constexpr uint64_t kHeadersFrame = 1;
 
 }  // namespace
@@ -19,6 +21,7 @@ size_t FieldCounter::feed(wire::Bytes bytes) {
     }
     const size_t count = std::min<uint64_t>(frame_value_, bytes.size() - used);
     if (in_headers_) read_section(bytes.subspan(used, count));
+    if (in_data_) body_size_ += count;
     used += count;
     frame_value_ -= count;
     if (frame_value_ > 0) continue;
@@ -38,9 +41,13 @@ void FieldCounter::read_frame_header(uint8_t byte) {
   if (--varint_left_ > 0) return;
   if (part_ == Part::frame_type) {
     in_headers_ = frame_value_ == kHeadersFrame;
+    in_data_ = frame_value_ == kDataFrame;
     item_ = Item::insert_count;
+    part_ = Part::frame_length;
+    return;
   }
-  part_ = part_ == Part::frame_type ? Part::frame_length : Part::payload;
+  if (in_headers_ && !std::exchange(has_head_, true)) has_empty_head_ = frame_value_ == 0;
+  part_ = frame_value_ > 0 ? Part::payload : Part::frame_type;
 }
 
 void FieldCounter::read_section(wire::Bytes bytes) {

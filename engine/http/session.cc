@@ -34,9 +34,9 @@ nghttp3_callbacks Session::callbacks() {
         [&] { stream_of(stream).on_field(text_of(name), text_of(value)); });
   };
   on.recv_trailer = on.recv_header;
-  on.end_headers = [](nghttp3_conn*, int64_t, int fin, void* self, void* stream) {
+  on.end_headers = [](nghttp3_conn*, int64_t, int, void* self, void* stream) {
     session_of(self).progress_ += kProgressOfARequest;
-    return session_of(self).guard([&] { stream_of(stream).on_head(fin != 0); });
+    return session_of(self).guard([&] { stream_of(stream).on_head(); });
   };
   on.end_trailers = [](nghttp3_conn*, int64_t, int, void*, void* stream) {
     stream_of(stream).on_trailers();
@@ -45,21 +45,15 @@ nghttp3_callbacks Session::callbacks() {
   on.recv_data = [](nghttp3_conn*, int64_t, const uint8_t* data, size_t size, void* self,
                     void* stream) {
     session_of(self).progress_ += size;
-    session_of(self).body_read_ += size;
     return session_of(self).guard([&] { stream_of(stream).on_body({data, size}); });
-  };
-  on.end_stream = [](nghttp3_conn*, int64_t, void* self, void* stream) {
-    return stream != nullptr ? session_of(self).guard([&] { stream_of(stream).on_end(); }) : 0;
   };
   on.acked_stream_data = [](nghttp3_conn*, int64_t, uint64_t count, void* self, void* stream) {
     session_of(self).progress_ += count;
     stream_of(stream).on_acknowledged(count);
     return 0;
   };
-  on.stop_sending = [](nghttp3_conn*, int64_t id, uint64_t error, void* self, void*) {
-    const int result = ngtcp2_conn_shutdown_stream_read(session_of(self).quic_, 0, id, error);
-    return result == 0 ? 0 : NGHTTP3_ERR_CALLBACK_FAILURE;
-  };
+  // There is no stop_sending: a request's comes with this, and streams of unknown types are read
+  // and discarded (RFC 9114 §6.2).
   on.reset_stream = [](nghttp3_conn*, int64_t id, uint64_t error, void* self, void*) {
     if (Stream* stream = session_of(self).find(id)) stream->reset(error);
     return 0;
@@ -114,32 +108,41 @@ void Session::open_control_streams() {
 
 Stream* Session::find(int64_t id) {
   const auto found = streams_.find(id);
-  return found != streams_.end() ? found->second.get() : nullptr;
+  return found != streams_.end() ? &found->second : nullptr;
 }
 
 void Session::on_stream_data(int64_t id, wire::Bytes data, bool fin) {
-  if (!ngtcp2_is_bidi_stream(id)) return read(id, data, fin);
-  std::unique_ptr<Stream>& slot = streams_[id];
-  if (!slot) slot = std::make_unique<Stream>(*this, id);
-  Stream& stream = *slot;
+  if (!ngtcp2_is_bidi_stream(id)) return read_unidirectional(id, data, fin);
+  Stream& stream = streams_.try_emplace(id, *this, id).first->second;
   // A field section at a time, so that the count is of the one that nghttp3 has just read.
-  do {
-    const size_t size = stream.field_counter().feed(data);
-    read(id, data.first(size), fin && size == data.size());
+  while (!data.empty() && !error_) {
+    const size_t size = stream.look_ahead(data, fin);
+    read_request(stream, id, data.first(size));
     data = data.subspan(size);
-  } while (!data.empty() && !error_);
+  }
+  if (fin && !error_) stream.on_end();
 }
 
-void Session::read(int64_t id, wire::Bytes data, bool fin) {
-  body_read_ = 0;
-  nghttp3_ssize framing = nghttp3_conn_read_stream(http(), id, data.data(), data.size(), fin);
-  // nghttp3 would end the connection over a wrong Content-Length, which is one stream's fault
-  // (RFC 9114 §4.1.2). Only that stream's state is spoilt, and it is never read again.
-  if (Stream* stream = framing == NGHTTP3_ERR_MALFORMED_HTTP_MESSAGING ? find(id) : nullptr) {
-    on_reading_stopped(id);
-    stream->reset(NGHTTP3_H3_MESSAGE_ERROR);
-    framing = static_cast<nghttp3_ssize>(data.size() - body_read_);
+void Session::read_unidirectional(int64_t id, wire::Bytes data, bool fin) {
+  const size_t index = id / 4;
+  if (index >= gates_.size()) gates_.resize(index + 1);
+  const auto admitted = gates_[index].admit(data);
+  if (!admitted) return fail(NGHTTP3_ERR_H3_FRAME_ERROR);
+  if (fin || !admitted->empty()) {
+    check(nghttp3_conn_read_stream(http(), id, admitted->data(), admitted->size(), fin));
   }
+  extend_windows(id, data.size());
+}
+
+// nghttp3 would end the connection over a body of the wrong length, which is one stream's fault
+// (RFC 9114 §4.1.2). So it sees neither such a body, nor the end of any request.
+void Session::read_request(Stream& stream, int64_t id, wire::Bytes data) {
+  if (stream.is_malformed()) {
+    stream.reset(NGHTTP3_H3_MESSAGE_ERROR);
+    on_reading_stopped(id);
+    return extend_windows(id, data.size());
+  }
+  const nghttp3_ssize framing = nghttp3_conn_read_stream(http(), id, data.data(), data.size(), 0);
   if (check(framing)) extend_windows(id, framing);
 }
 
@@ -183,7 +186,7 @@ void Session::on_stream_limit(uint64_t max_streams) {
 
 void Session::on_handshake_complete() {
   handshake_complete_ = true;
-  for (const auto& [id, stream] : streams_) stream->on_handshake_complete();
+  for (auto& [id, stream] : streams_) stream.on_handshake_complete();
 }
 
 void Session::next_chunk(Chunk& chunk) {

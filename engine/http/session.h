@@ -3,10 +3,12 @@
 #include <ngtcp2/ngtcp2.h>
 
 #include <boost/intrusive/list.hpp>
-#include <boost/unordered/unordered_flat_map.hpp>
+#include <map>
+#include <utility>
 
 #include "engine/context.h"
 #include "engine/handle.h"
+#include "engine/http/frame_gate.h"
 #include "engine/http/stream.h"
 #include "engine/memory_meter.h"
 #include "engine/quic/server_tls.h"
@@ -99,7 +101,8 @@ class Session {
   static nghttp3_callbacks callbacks();
   void open_control_streams();
   Stream* find(int64_t id);
-  void read(int64_t id, wire::Bytes data, bool fin);
+  void read_unidirectional(int64_t id, wire::Bytes data, bool fin);
+  void read_request(Stream& stream, int64_t id, wire::Bytes data);
   bool check(int64_t nghttp3_result);
 
   Owner& owner_;
@@ -116,11 +119,12 @@ class Session {
   size_t buffered_ = 0;     // in all SendBuffers
   size_t field_bytes_ = 0;  // of field sections that are not yet whole
   uint64_t progress_ = 0;
-  size_t body_read_ = 0;  // within one read()
+  std::vector<FrameGate> gates_;  // for each of the client's unidirectional streams
   std::vector<int64_t> lone_fins_;
   std::vector<int64_t> unwanted_;
   StreamList attention_;
-  boost::unordered_flat_map<int64_t, std::unique_ptr<Stream>> streams_;
+  // A tree, since an empty hash table would keep half a kilobyte for each idle connection.
+  std::map<int64_t, Stream> streams_;
 };
 
 }  // namespace quicedge::engine

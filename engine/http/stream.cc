@@ -2,6 +2,7 @@
 
 #include <boost/container/small_vector.hpp>
 #include <cctype>
+#include <charconv>
 
 #include "engine/http/session.h"
 
@@ -54,7 +55,20 @@ Stream::~Stream() {
   ngtcp2_conn_extend_max_offset(session_.quic(), unreleased_);
 }
 
+size_t Stream::look_ahead(wire::Bytes data, bool fin) {
+  const size_t size = field_counter_.feed(data);
+  end_in_sight_ = fin && size == data.size();
+  return size;
+}
+
+bool Stream::is_malformed() const {
+  return field_counter_.has_empty_head() || (length_ && field_counter_.body_size() > *length_);
+}
+
 void Stream::on_field(std::string_view name, std::string_view value) {
+  if (input_ == Input::head && name == "content-length") {  // nghttp3 has found it to be a number
+    std::from_chars(value.begin(), value.end(), length_.emplace());
+  }
   // nghttp3 1.8 does not look at a value of one byte. Left uncounted, it is refused as the rest
   // are.
   if (value.size() == 1 && std::iscntrl(static_cast<uint8_t>(value[0])) != 0) return;
@@ -81,7 +95,8 @@ bool Stream::all_fields_arrived() {
   return output_ != Output::reset;
 }
 
-void Stream::on_head(bool ended) {
+void Stream::on_head() {
+  if (end_in_sight_ && lacks_body()) reset(NGHTTP3_H3_MESSAGE_ERROR);
   if (!all_fields_arrived()) return;
   if (section_size_ > session_.limits().max_field_section) request_.refusal = 431;
   session_.field_bytes() -= std::exchange(section_size_, 0);
@@ -89,7 +104,7 @@ void Stream::on_head(bool ended) {
     const auto host = std::ranges::find(request_.fields, "host", &Field::name);
     if (host != request_.fields.end()) request_.authority = host->value;
   }
-  request_.ended = ended_with_head_ = ended;
+  request_.ended = ended_with_head_ = end_in_sight_;
   input_ = Input::held;
   // Early data may be a replay, and no backend must act on one (RFC 8470 §6.1).
   if (session_.handshake_complete() || is_safe(request_.method)) start();
@@ -112,7 +127,7 @@ void Stream::start() {
 
   if (exchange_ && !held_body_.empty()) exchange_->on_body(held_body_);
   held_body_ = wire::Buffer();
-  if (input_ended_) on_end();
+  if (input_ended_) pass_end();
 }
 
 void Stream::on_body(wire::Bytes data) {
@@ -127,7 +142,15 @@ void Stream::on_body(wire::Bytes data) {
 }
 
 void Stream::on_end() {
+  // RFC 9114 §7.1, §4.1 and §4.1.2.
+  if (!field_counter_.between_frames()) return session_.fail(NGHTTP3_ERR_H3_FRAME_ERROR);
+  if (!field_counter_.has_head()) return reset(NGHTTP3_H3_REQUEST_INCOMPLETE);
+  if (lacks_body()) return reset(NGHTTP3_H3_MESSAGE_ERROR);
   input_ended_ = true;
+  pass_end();
+}
+
+void Stream::pass_end() {
   if (exchange_ && !ended_with_head_ && output_ < Output::finished) exchange_->on_end(trailers_);
 }
 
@@ -139,9 +162,10 @@ void Stream::on_client_reset() {
 void Stream::reset(uint64_t error) {
   if (std::exchange(output_, Output::reset) == Output::reset) return;
   nghttp3_conn_shutdown_stream_write(session_.http(), id_);
-  if (ngtcp2_conn_shutdown_stream(session_.quic(), 0, id_, error) != 0) {
+  if (ngtcp2_conn_shutdown_stream_write(session_.quic(), 0, id_, error) != 0) {
     session_.fail(NGHTTP3_ERR_NOMEM);
   }
+  reset_error_ = error;
   session_.attend(*this);
   session_.wake();
 }
@@ -149,6 +173,7 @@ void Stream::reset(uint64_t error) {
 void Stream::tend() {
   if (output_ == Output::reset) {
     exchange_.reset();
+    stop_reading(reset_error_);
   } else if (output_ == Output::finished) {
     if (!input_ended_) stop_upload();
   } else if (room() == 0) {
@@ -162,7 +187,12 @@ void Stream::tend() {
 // STOP_SENDING for the end of the whole exchange.
 void Stream::stop_upload() {
   if (body_.size() > 0) return session_.attend(*this);
-  if (ngtcp2_conn_shutdown_stream_read(session_.quic(), 0, id_, NGHTTP3_H3_NO_ERROR) != 0) {
+  stop_reading(NGHTTP3_H3_NO_ERROR);
+}
+
+// Never within ngtcp2's callbacks: it would free the reordered bytes that they are being handed.
+void Stream::stop_reading(uint64_t error) {
+  if (ngtcp2_conn_shutdown_stream_read(session_.quic(), 0, id_, error) != 0) {
     session_.fail(NGHTTP3_ERR_NOMEM);
   }
   session_.wake();

@@ -3,6 +3,7 @@
 #include <nghttp3/nghttp3.h>
 
 #include <boost/intrusive/list_hook.hpp>
+#include <optional>
 
 #include "engine/http/exchange.h"
 #include "engine/http/field_counter.h"
@@ -20,9 +21,12 @@ class Stream final : public Downstream {
   Stream& operator=(const Stream&) = delete;
   ~Stream();
 
-  FieldCounter& field_counter() { return field_counter_; }
+  // Sees the stream's next bytes before nghttp3 does, and says how many of them it is to get.
+  size_t look_ahead(wire::Bytes data, bool fin);
+  // By what it has seen: the head is empty, or the body exceeds its Content-Length.
+  bool is_malformed() const;
   void on_field(std::string_view name, std::string_view value);
-  void on_head(bool ended);
+  void on_head();
   void on_trailers();
   void on_body(wire::Bytes data);
   void on_end();
@@ -30,7 +34,7 @@ class Stream final : public Downstream {
   // Starts a request that waited for the handshake.
   void on_handshake_complete();
   void on_client_reset();
-  // Ends both directions with `error`, and frees the backend at the next tend().
+  // Ends the response with `error`. The next tend() ends the request, and frees the backend.
   void reset(uint64_t error);
   // Tells the Exchange what has changed. Called outside the libraries' callbacks.
   void tend();
@@ -53,8 +57,11 @@ class Stream final : public Downstream {
   enum class Output : uint8_t { none, body, finished, reset };
 
   void start();
+  void pass_end();
   void stop_upload();
+  void stop_reading(uint64_t error);
   bool all_fields_arrived();
+  bool lacks_body() const { return length_.value_or(0) > field_counter_.body_size(); }
   size_t room() const;
   nghttp3_ssize next_body(nghttp3_vec& out, uint32_t& flags);
   void check(int nghttp3_result);
@@ -63,17 +70,20 @@ class Stream final : public Downstream {
   const int64_t id_;
 
   Input input_ = Input::head;
+  bool end_in_sight_ = false;
   bool input_ended_ = false;
   bool ended_with_head_ = false;
   Request request_;
   Fields trailers_;  // the request's, until its end
   FieldCounter field_counter_;
+  std::optional<uint64_t> length_;
   size_t field_count_ = 0;
   size_t section_size_ = 0;
   wire::Buffer held_body_;
   size_t unreleased_ = 0;
 
   Output output_ = Output::none;
+  uint64_t reset_error_ = 0;
   SendBuffer body_;
   Fields response_trailers_;
 

@@ -145,10 +145,19 @@ bool ClientTransport::before_application_keys() {
     refusal = negotiation::validate_from_server(settings_.versions, *findings_.negotiated,
                                                 findings_.declared);
   }
-  if (!refusal) return set_peer_parameters({data, size}, findings_.declared);
-  findings_.reason = refusal->reason;
-  fail_with(static_cast<uint64_t>(refusal->error));
-  return false;
+  if (refusal) {
+    findings_.reason = refusal->reason;
+    fail_with(static_cast<uint64_t>(refusal->error));
+    return false;
+  }
+  if (!set_peer_parameters({data, size}, findings_.declared)) return false;
+
+  // We need neither. With either, an early NEW_CONNECTION_ID makes ngtcp2 1.11 abort.
+  auto* taken =
+      const_cast<ngtcp2_transport_params*>(ngtcp2_conn_get_remote_transport_params(quic_.get()));
+  taken->stateless_reset_token_present = 0;
+  taken->preferred_addr_present = 0;
+  return true;
 }
 
 }  // namespace quicedge::engine

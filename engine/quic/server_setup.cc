@@ -153,6 +153,12 @@ std::optional<ServerTransport::End> ServerTransport::start(const FirstFlight& fl
   flight_ = &flight;
   for (const FirstFlight::Held& held : flight.datagrams) {
     if (!end) end = receive({flight.path, held.ecn, held.payload});
+    // The listener has sent our first packet. ngtcp2 must count it, or would refuse its ACK.
+    if (!end && flight.server_id && &held == flight.datagrams.data()) {
+      std::array<uint8_t, wire::kMinInitialDatagram> unsent;
+      ngtcp2_conn_write_pkt(quic_.get(), nullptr, nullptr, unsent.data(), unsent.size(),
+                            to_ngtcp2(now().steady));
+    }
   }
   flight_ = nullptr;
   return end;
@@ -160,7 +166,7 @@ std::optional<ServerTransport::End> ServerTransport::start(const FirstFlight& fl
 
 bool ServerTransport::create(const FirstFlight& flight, SSL_CTX* tls_context) try {
   started_ = flight.last_arrival;
-  const wire::ConnectionId scid = context_.ids.issue();
+  const wire::ConnectionId scid = flight.server_id ? *flight.server_id : context_.ids.issue();
   const ngtcp2_transport_params parameters =
       parameters_for(flight, limits_, context_.ids.reset_token(scid.bytes()));
   // By the size of IPv6 headers, since a client may move from one family to the other.

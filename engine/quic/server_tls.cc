@@ -1,5 +1,7 @@
 #include "engine/quic/server_tls.h"
 
+#include <utility>
+
 #include "crypto/ticket.h"
 #include "engine/quic/transport.h"
 #include "wire/host_name.h"
@@ -88,7 +90,9 @@ ServerTls::ServerTls(std::shared_ptr<const Settings> settings,
     : settings_(std::move(settings)),
       clock_(clock),
       peer_(peer),
-      original_(flight.original->version) {
+      original_(flight.original->version),
+      expected_hello_(
+          wire::to_buffer(flight.reassembly.message()->subspan(SSL3_HM_HEADER_LENGTH))) {
   peer.server_name = wire::canonical_host(flight.hello.server_name.value_or(""));
   peer.version = *flight.negotiated;
   identity_ = settings_->tls.identities.find(peer.server_name);
@@ -114,6 +118,12 @@ bool ServerTls::configure(SSL* tls) {
 }
 
 bool ServerTls::choose_certificate(const SSL_CLIENT_HELLO& hello) {
+  // ngtcp2 drops a packet whose number it has seen, and the listener does not. TLS must vouch for
+  // the very bytes from which the name and the transport parameters were taken.
+  if (!wire::equal(std::exchange(expected_hello_, {}),
+                   {hello.client_hello, hello.client_hello_len})) {
+    return false;
+  }
   early_data_offered_ = find_extension(hello, TLSEXT_TYPE_early_data).has_value();
   const auto schemes = find_extension(hello, TLSEXT_TYPE_signature_algorithms);
   return identity_ != nullptr &&

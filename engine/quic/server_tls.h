@@ -44,6 +44,7 @@ class ServerTls {
   Peer& peer_;
   const crypto::Identity* identity_;
   wire::Version original_;
+  wire::Buffer expected_hello_;  // as the listener read it, until TLS has
   bool early_data_offered_ = false;
   bool replayed_ = false;
 };
