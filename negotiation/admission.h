@@ -42,6 +42,7 @@ class Admission {
   // token is as none (§8.1.3).
   std::optional<AddressProof> examine_token(const wire::LongPacket& initial,
                                             const wire::Endpoint& client, wire::WallTime now);
+  wire::ConnectionId issue_id() { return ids_.issue(); }
   size_t write_retry(const Attempt& attempt, const wire::Endpoint& client, wire::WallTime now,
                      wire::MutableBytes out);
   // For a NEW_TOKEN frame. `version` is the negotiated one (RFC 9369 §5).

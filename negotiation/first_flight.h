@@ -38,6 +38,10 @@ struct FirstFlight {
   std::vector<Held> datagrams;
   size_t initial_datagrams = 0;  // those that were not 0-RTT alone
 
+  // Set if the listener has acknowledged a probe, in a packet with this ID and the number 0. The
+  // leading datagram then stands in for that probe.
+  std::optional<wire::ConnectionId> server_id;
+
   std::optional<crypto::InitialKeys> keys;
   uint64_t next_packet_number = 0;
   Reassembly reassembly;

@@ -157,6 +157,7 @@ Verdict Listener::absorb(std::unique_ptr<FirstFlight> flight, const wire::Datagr
 
   const bool had_first_byte = reassembly.has_first_byte();
   auto refusal = add(opened);
+  bool is_probe = reassembly.was_probed();
   const wire::LongPacket first = *wire::read_long_packet(datagram.payload);
   for (wire::Bytes rest = datagram.payload.subspan(first.bytes.size()); !refusal;) {
     const auto next = wire::read_long_packet(rest);
@@ -164,6 +165,7 @@ Verdict Listener::absorb(std::unique_ptr<FirstFlight> flight, const wire::Datagr
     rest = rest.subspan(next->bytes.size());
     if (next->type != PacketType::initial) continue;
     if (const auto more = open(*flight, *next)) refusal = add(*more);
+    is_probe = false;
   }
   keep(*flight, datagram, !had_first_byte && reassembly.has_first_byte(), now.steady);
   ++flight->initial_datagrams;
@@ -175,7 +177,47 @@ Verdict Listener::absorb(std::unique_ptr<FirstFlight> flight, const wire::Datagr
   if (held >= FirstFlight::kMaxDatagrams) {
     return with(drop(Drop::flight_limit, held), std::move(flight));
   }
+  if (is_probe && may_acknowledge(*flight)) {
+    return acknowledge(std::move(flight), opened.number, reply);
+  }
   return hold(std::move(flight));
+}
+
+// Once it has our Initial, a client takes no Retry, no Version Negotiation and no other server's
+// ID. So a flight that may be for another server is risked only after a Retry, when OpenSSL always
+// stalls.
+bool Listener::may_acknowledge(const FirstFlight& flight) const {
+  return admission_ && !lacks_proof(flight.proof) &&
+         wire::contains(versions_.acceptable, flight.original->version) &&
+         (!latitude_of_ || flight.proof.kind == AddressProof::Kind::retry);
+}
+
+// OpenSSL probes with PING alone, and sends CRYPTO data again only when an acknowledgement shows it
+// to be lost (RFC 9002 §6.2.4). We acknowledge only the probe, and so may still forget the flight.
+Verdict Listener::acknowledge(std::unique_ptr<FirstFlight> flight, uint64_t number,
+                              wire::MutableBytes reply) {
+  if (!flight->server_id) {
+    // The engine must go through the same exchange, but ngtcp2 starts only on CRYPTO data. So the
+    // probe becomes a packet with the byte that starts every ClientHello.
+    constexpr std::array<uint8_t, 4> kFirstByte = {0x06, 0, 1, 0x01};
+    if (const auto refusal = flight->reassembly.add_frames(kFirstByte)) {
+      return refuse(std::move(flight), *refusal, reply);
+    }
+    std::ranges::rotate(flight->datagrams, flight->datagrams.end() - 1);
+    wire::Buffer& probe = flight->datagrams.front().payload;
+    std::ranges::fill(probe, 0);
+    wire::Writer stand_in(probe);
+    flight->keys->seal({.dcid = flight->dcid.bytes(),
+                        .scid = flight->scid.bytes(),
+                        .token = flight->token,
+                        .number = static_cast<uint32_t>(number)},
+                       kFirstByte, stand_in);
+    flight->server_id = admission_->issue_id();
+  }
+  const size_t size = write_acknowledgement(*flight, number, reply);
+  Verdict verdict = hold(std::move(flight));
+  verdict.reply_size = size;
+  return verdict;
 }
 
 Verdict Listener::settle(std::unique_ptr<FirstFlight> flight, wire::MutableBytes reply,
@@ -189,7 +231,12 @@ Verdict Listener::settle(std::unique_ptr<FirstFlight> flight, wire::MutableBytes
   if (refusal) return refuse(std::move(flight), *refusal, reply);
 
   const Latitude latitude = latitude_of_ ? latitude_of_(hello) : Latitude{};
-  const auto version = latitude.conversion
+  if (flight->server_id && !latitude.conversion) {
+    return refuse(std::move(flight),
+                  {TransportError::connection_refused, "the handshake began with another server"},
+                  reply);
+  }
+  const auto version = latitude.conversion && !flight->server_id
                            ? choose_version(versions_, *flight->original, hello.version_information)
                            : choose_version(versions_, *flight->original, std::nullopt);
   if (!version) {
@@ -205,7 +252,7 @@ Verdict Listener::settle(std::unique_ptr<FirstFlight> flight, wire::MutableBytes
     return refuse(std::move(flight),
                   {TransportError::tls_no_application_protocol, "there is no ALPN"}, reply);
   }
-  if (latitude.retry && lacks_proof(flight->proof)) {
+  if (latitude.retry && !flight->server_id && lacks_proof(flight->proof)) {
     return retry(Attempt::of(*flight), flight->path.remote, now, reply);
   }
 
@@ -220,7 +267,8 @@ Verdict Listener::settle(std::unique_ptr<FirstFlight> flight, wire::MutableBytes
 std::unique_ptr<FirstFlight> Listener::take_flight(const wire::Path& path,
                                                    const wire::LongPacket& packet) {
   return flights_.take(path, packet, [&](const FirstFlight& flight) {
-    return wire::equal(flight.dcid.bytes(), packet.dcid);
+    return wire::equal(flight.dcid.bytes(), packet.dcid) ||
+           (flight.server_id && wire::equal(flight.server_id->bytes(), packet.dcid));
   });
 }
 
@@ -253,13 +301,15 @@ Verdict Listener::drop(Drop reason, size_t datagrams) {
 Verdict Listener::refuse(std::unique_ptr<FirstFlight> flight, const Refusal& refusal,
                          wire::MutableBytes reply) {
   flight->negotiated.reset();
-  Verdict verdict = close(Attempt::of(*flight), refusal, reply);
+  Verdict verdict = close(Attempt::of(*flight), refusal, reply, flight->server_id);
   return with(std::move(verdict), std::move(flight));
 }
 
-Verdict Listener::close(const Attempt& attempt, const Refusal& refusal, wire::MutableBytes reply) {
+Verdict Listener::close(const Attempt& attempt, const Refusal& refusal, wire::MutableBytes reply,
+                        const std::optional<wire::ConnectionId>& server_id) {
   counters_.closes.add();
-  return {Decision::close, refusal.reason, refusal.error, write_close(attempt, refusal, reply)};
+  return {Decision::close, refusal.reason, refusal.error,
+          write_close(attempt, refusal, reply, server_id)};
 }
 
 Verdict Listener::retry(const Attempt& attempt, const wire::Endpoint& client, wire::WallTime now,

@@ -13,7 +13,7 @@ struct Verdict {
   Decision decision = Decision::incomplete;
   std::string_view reason;       // a literal
   wire::TransportError error{};  // of a close
-  size_t reply_size = 0;         // of the Version Negotiation, Retry or close that was written
+  size_t reply_size = 0;         // of the packet that was written in reply
   // The flight that this datagram ended: always with accept, else if any of it had been opened.
   std::unique_ptr<FirstFlight> flight;
 };
@@ -60,6 +60,9 @@ class Listener {
                              wire::Instant now);
   Verdict absorb(std::unique_ptr<FirstFlight> flight, const wire::Datagram& datagram,
                  wire::MutableBytes reply, const wire::Now& now, crypto::OpenedInitial opened);
+  bool may_acknowledge(const FirstFlight& flight) const;
+  Verdict acknowledge(std::unique_ptr<FirstFlight> flight, uint64_t number,
+                      wire::MutableBytes reply);
   Verdict settle(std::unique_ptr<FirstFlight> flight, wire::MutableBytes reply, wire::WallTime now);
 
   std::unique_ptr<FirstFlight> take_flight(const wire::Path& path, const wire::LongPacket& packet);
@@ -68,7 +71,8 @@ class Listener {
 
   Verdict hold(std::unique_ptr<FirstFlight> flight);
   Verdict drop(wire::Drop reason, size_t datagrams = 1);
-  Verdict close(const Attempt& attempt, const Refusal& refusal, wire::MutableBytes reply);
+  Verdict close(const Attempt& attempt, const Refusal& refusal, wire::MutableBytes reply,
+                const std::optional<wire::ConnectionId>& server_id = {});
   Verdict retry(const Attempt& attempt, const wire::Endpoint& client, wire::WallTime now,
                 wire::MutableBytes reply);
   Verdict negotiate(const wire::Invariants& trigger, std::string_view reason,

@@ -46,16 +46,19 @@ void skip_ack(wire::Reader& reader, bool with_ecn) {
 std::optional<Refusal> Reassembly::add_frames(wire::Bytes frames) {
   if (frames.empty()) return Refusal{TransportError::protocol_violation, "an Initial is empty"};
   wire::Reader reader(frames);
+  bool has_ping = false;
+  bool has_crypto = false;
   while (!reader.empty()) {
     switch (const uint64_t type = reader.varint()) {
       case kPadding: reader.bytes(leading_zeros(reader.rest())); break;
-      case kPing: break;
+      case kPing: has_ping = true; break;
       case kAck:
       case kAckEcn: skip_ack(reader, type == kAckEcn); break;
       case kCrypto: {
         const uint64_t offset = reader.varint();
         const wire::Bytes data = reader.prefixed_varint();
         if (auto refusal = add(offset, data)) return refusal;
+        has_crypto = true;
         break;
       }
       case kClose: abandoned_ = true; return std::nullopt;
@@ -63,6 +66,7 @@ std::optional<Refusal> Reassembly::add_frames(wire::Bytes frames) {
         return Refusal{TransportError::protocol_violation, "a frame is not allowed in an Initial"};
     }
   }
+  probed_ = has_ping && !has_crypto;
   if (!reader.ok()) return Refusal{TransportError::frame_encoding_error, "a frame is cut short"};
   if (contiguous_ >= kMessageHeaderSize && message_size() > kMaxSize) return kTooLarge;
   return std::nullopt;

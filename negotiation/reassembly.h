@@ -13,6 +13,8 @@ class Reassembly {
   std::optional<Refusal> add_frames(wire::Bytes frames);
 
   bool has_first_byte() const { return contiguous_ > 0; }
+  // The last packet had PING and no CRYPTO frame.
+  bool was_probed() const { return probed_; }
   // The client sent CONNECTION_CLOSE.
   bool abandoned() const { return abandoned_; }
   // The message with its four-byte header, once it is whole.
@@ -26,6 +28,7 @@ class Reassembly {
   wire::Buffer data_;
   wire::Buffer present_;  // 0xff for each byte of data_ that has come; empty until there is a gap
   size_t contiguous_ = 0;
+  bool probed_ = false;
   bool abandoned_ = false;
 };
 

@@ -30,7 +30,8 @@ size_t write_version_negotiation(const wire::Invariants& trigger,
   return size_if_whole(writer);
 }
 
-size_t write_close(const Attempt& attempt, const Refusal& refusal, wire::MutableBytes out) {
+size_t write_close(const Attempt& attempt, const Refusal& refusal, wire::MutableBytes out,
+                   const std::optional<wire::ConnectionId>& server_id) {
   std::array<uint8_t, 128> space;
   wire::Writer frame(space);
   frame.u8(0x1c);
@@ -43,7 +44,24 @@ size_t write_close(const Attempt& attempt, const Refusal& refusal, wire::Mutable
   const wire::ConnectionId scid(attempt.scid);
   wire::Writer writer(out);
   crypto::InitialKeys(attempt.spec, dcid.bytes(), crypto::Side::server)
-      .seal({.dcid = scid.bytes(), .scid = dcid.bytes()}, frame.written(), writer);
+      .seal({.dcid = scid.bytes(),
+             .scid = (server_id ? *server_id : dcid).bytes(),
+             .number = server_id ? 1U : 0U},
+            frame.written(), writer);
+  return size_if_whole(writer);
+}
+
+size_t write_acknowledgement(const FirstFlight& flight, uint64_t number, wire::MutableBytes out) {
+  std::array<uint8_t, 16> space;
+  wire::Writer frame(space);
+  frame.u8(0x02);
+  frame.varint(number);
+  frame.integer(0, 3);  // no delay, no further ranges, and no packet before it
+
+  wire::Writer writer(out);
+  crypto::InitialKeys(*flight.original, flight.dcid.bytes(), crypto::Side::server)
+      .seal({.dcid = flight.scid.bytes(), .scid = flight.server_id->bytes()}, frame.written(),
+            writer);
   return size_if_whole(writer);
 }
 

@@ -27,8 +27,12 @@ struct Attempt {
   }
 };
 
-// An Initial with CONNECTION_CLOSE (RFC 9000 §10.2.3).
-size_t write_close(const Attempt& attempt, const Refusal& refusal, wire::MutableBytes out);
+// An Initial with CONNECTION_CLOSE (RFC 9000 §10.2.3). `server_id` is as in FirstFlight.
+size_t write_close(const Attempt& attempt, const Refusal& refusal, wire::MutableBytes out,
+                   const std::optional<wire::ConnectionId>& server_id = {});
+
+// An Initial that acknowledges one packet of a flight which has its `server_id`.
+size_t write_acknowledgement(const FirstFlight& flight, uint64_t number, wire::MutableBytes out);
 
 // RFC 9000 §10.3. Always shorter than `trigger`, so that two servers cannot keep each other going;
 // zero if no reset can be.

@@ -90,3 +90,51 @@ def test_early_data_that_overtakes_the_initial_is_served(start_edge, start_backe
     with Overtake(network, edge) as relay:
         assert client.get(relay, *memory).body == b"hello"
     assert backend.requests[-1].headers["Early-Data"] == "1"
+
+
+class LosesTheFirst(Relay):
+    """The client seems to probe as OpenSSL does: no CRYPTO data passes until the server has spoken."""
+
+    def up(self, datagram):
+        if self.received:
+            return super().up(datagram)
+        first = quic.packets(datagram)[0]
+        if len(self.sent) == 2:
+            super().up(quic.initial(b"\1", first.version, first.dcid, first.scid, number=1))
+
+
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_a_bare_probe_is_acknowledged_so_that_a_lost_client_hello_comes_again(start_edge, network,
+                                                                              client, version):
+    with LosesTheFirst(network, start_edge(dataplane={"workers": 3})) as relay:
+        fetch = client.get(relay, f"--version={version}", "--available-versions=v2,v1",
+                           "--initial-rtt=30ms")
+    assert (fetch.body, fetch.version) == (b"ok", V1 if version == "v1" else V2)
+    assert len(relay.received[0]) < 100
+
+
+def test_after_a_retry_a_probe_is_acknowledged_and_the_handshake_goes_on_from_that_packet(start_edge,
+                                                                                         network):
+    caller = quic.Caller(network.client, start_edge(admission={"retry": "always"}))
+    hello, ack_of_0 = quic.client_hello(), b"\2\0\0\0\0"
+    retry = caller.ask(quic.initial(quic.crypto_frame(hello, 0, 50)))
+    ours, theirs = (quic.Keys.initial(V1, retry.scid, side) for side in ("client", "server"))
+
+    def packet(frames, dcid, number):
+        return quic.initial(frames, dcid=dcid, token=retry.token, number=number, keys=ours)
+
+    caller.send(packet(quic.crypto_frame(hello, 0, 50), retry.scid, 2))
+    assert caller.replies_so_far() == []
+    ack = caller.ask(packet(b"\1", retry.scid, 3))
+    assert theirs.open(ack) == b"\2\3\0\0\0"
+    answer = caller.ask(packet(ack_of_0 + quic.crypto_frame(hello, 50), ack.scid, 4))
+    crypto, close_code = quic.read_frames(theirs.open(answer))
+    assert (answer.scid, crypto[0][0], close_code) == (ack.scid, 2, None)  # a ServerHello
+
+
+def test_a_probe_is_not_acknowledged_where_the_flight_may_be_passed_through(start_edge, network):
+    edge = start_edge(route=[{"hosts": ["other.test"], "pool": "p"}, {"respond": {}}],
+                      pool={"p": {"protocol": "quic", "servers": ["192.0.2.21:443"]}})
+    caller = quic.Caller(network.client, edge)
+    caller.send(quic.initial(b"\1"))
+    assert caller.replies_so_far() == []

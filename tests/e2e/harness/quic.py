@@ -10,6 +10,7 @@ from . import V1, V2
 
 SALTS = {V1: "38762cf7f55934b34d179ae6a4c80cadccbb7f0a", V2: "0dede3def700a6db819381be6e269dcbf9bd2ed9"}
 TYPES = {V1: ("initial", "0rtt", "handshake", "retry"), V2: ("retry", "initial", "0rtt", "handshake")}
+PRE_SHARED_KEY = 41
 
 
 class Reader:
@@ -88,7 +89,7 @@ def packets(datagram):
 
 def _expand(secret, label, size):
     info = size.to_bytes(2, "big") + prefixed(1, b"tls13 " + label.encode()) + b"\0\1"
-    return hmac.digest(secret, info, hashlib.sha256)[:size]
+    return hmac.digest(secret, info, f"sha{8 * len(secret)}")[:size]
 
 
 class Keys:
@@ -112,6 +113,15 @@ class Keys:
         nonce = (self.iv ^ int.from_bytes(number, "big")).to_bytes(12, "big")
         return self.aead.decrypt(nonce, packet.body[len(number):],
                                  bytes([first]) + packet.header[1:] + number)
+
+
+def key_phases(version, secret, id_length, datagrams):
+    """Of those that start with a short header, under either AES suite. `secret` is the first one."""
+    label = "quic hp" if version == V1 else "quicv2 hp"
+    key = _expand(secret, label, 16 if len(secret) == 32 else 32)
+    mask = Cipher(algorithms.AES(key), modes.ECB()).encryptor().update
+    return [(datagram[0] ^ mask(datagram[id_length + 5:][:16])[0]) >> 2 & 1
+            for datagram in datagrams if not datagram[0] & 0x80]
 
 
 def initial(frames, version=V1, dcid=b"original", scid=b"client", token=b"", number=0, size=1200,
@@ -174,6 +184,29 @@ def client_hello(parameters=b"", alpn=(b"h3",), scid=b"client", name=b"example.t
     body = b"".join(kind.to_bytes(2, "big") + prefixed(2, value) for kind, value in extensions.items())
     return b"\1" + prefixed(3, b"\3\3" + bytes(33) + prefixed(2, bytes.fromhex(suites)) + b"\1\0"
                             + prefixed(2, body))
+
+
+def read_client_hello(stream):
+    """Returns its random, and {type: value} of its extensions."""
+    reader, extensions = Reader(stream[6:4 + int.from_bytes(stream[1:4], "big")]), {}
+    random = reader.take(32)
+    for width in (1, 2, 1):
+        reader.take(reader.integer(width))
+    reader.take(2)
+    while reader.rest:
+        kind = reader.integer(2)
+        extensions[kind] = reader.take(reader.integer(2))
+    return random, extensions
+
+
+def available_versions(extensions):
+    """What a client's version_information lists, under either codepoint."""
+    reader, listed = Reader(extensions[0x39]), []
+    while reader.rest:
+        identifier, value = reader.varint(), reader.take(reader.varint())
+        if identifier in (0x11, 0xFF73DB):
+            listed += [int.from_bytes(value[at:at + 4], "big") for at in range(4, len(value), 4)]
+    return listed
 
 
 class Caller:
