@@ -8,8 +8,10 @@ declare -A packages=(
   [test]="groff-base libgtest-dev libgmock-dev libbenchmark-dev python3-pytest chromium firefox-esr
           libnss3-tools python3-cryptography iputils-ping ethtool nftables libev4 libpcre2-8-0
           ca-certificates curl libfaketime"
-  [bench]="debootstrap"
+  [trixie]="debootstrap"
   [package]="build-essential debhelper"
+  [fuzz]="clang-19 libclang-rt-19-dev llvm-19"
+  [coverage]="gcovr"
   [qemu]="qemu-system-x86"
   [lint]="clang-format-19 clang-tidy-19 shellcheck flake8 mypy git"
 )

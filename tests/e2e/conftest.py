@@ -6,14 +6,35 @@
         assert client.get(edge, "/", "--version=v1").body == b"hello"
 """
 import os
+import tempfile
+from pathlib import Path
 
 import pytest
 
+from harness import is_sanitized
 from harness.backends import HttpBackend
 from harness.clients import NAME, Client
 from harness.edge import Edge
 from harness.network import Network
 from harness.pki import Authority, Certificate
+
+
+def pytest_runtest_setup(item):
+    for marker in item.iter_markers("unsanitized"):
+        if is_sanitized():
+            pytest.skip(f"under a sanitizer: {marker.args[0]}")
+
+
+@pytest.fixture(autouse=True)
+def sanitizer_reports(monkeypatch):
+    """A report fails the test, whichever process makes it and whatever status the test expects."""
+    with tempfile.TemporaryDirectory(prefix="quicedge-reports.") as folder:
+        os.chmod(folder, 0o1777)  # an edge may have become another user
+        for name in ("ASAN_OPTIONS", "UBSAN_OPTIONS", "TSAN_OPTIONS"):
+            monkeypatch.setenv(name, f"{os.environ.get(name, '')}:log_path={folder}/report")
+        yield Path(folder)
+        if reports := [file.read_text(errors="replace") for file in Path(folder).iterdir()]:
+            pytest.fail("\n".join(reports), pytrace=False)
 
 
 @pytest.fixture(scope="session")

@@ -8,17 +8,12 @@ from email.utils import parsedate_to_datetime
 
 import pytest
 
-from harness import PATIENCE, QUICEDGE, wait_until
+from harness import PATIENCE, wait_until
 from harness.h3 import Frames, Requests
 
 DAY = 86400
 
-
-@pytest.fixture(autouse=True)
-def plain_build():
-    program = QUICEDGE.read_bytes()
-    if b"__asan_init" in program or b"__tsan_init" in program:
-        pytest.skip("a sanitizer needs descriptors, memory and the clock for itself")
+pytestmark = pytest.mark.unsanitized("that needs descriptors, memory and the clock for itself")
 
 
 @contextlib.contextmanager

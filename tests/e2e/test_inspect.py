@@ -211,6 +211,7 @@ def test_damage_anywhere_never_crashes_it():
         assert run(bytes(damaged)).returncode in (0, 1)
 
 
+@pytest.mark.unsanitized("it measures resident memory")
 def test_rows_come_while_a_pipe_is_open_and_memory_stays_level(tmp_path):
     packet = recorded("gtlsclient-negotiation")[0].ip()
     output, peaks, batch = tmp_path / "rows", [], 30_000

@@ -38,6 +38,20 @@ def test_the_unit_runs_the_installed_program_on_the_installed_file(root):
     assert re.fullmatch(r"quicedge [\d.]+\nTLS: (BoringSSL|AWS-LC).*\n", version)
 
 
+@pytest.mark.unsanitized("it is about the release build")
+def test_the_program_is_hardened(root):
+    def read(*command):
+        return subprocess.check_output(command, text=True)
+
+    headers = read("readelf", "--wide", "--segments", "--dynamic", only(root, "*bin/quicedge"))
+    assert re.search(r"\(FLAGS_1\) .* NOW PIE", headers) and "GNU_RELRO" in headers
+    assert re.search(r"GNU_STACK .* RW ", headers) and "TEXTREL" not in headers
+    # DPDK's objects come hardened, so these are looked for in the calls that our own code makes.
+    calls = read("nm", "--undefined-only", *BUILD.glob("*/lib*.a.p/*.cc.o"))
+    assert "__stack_chk_fail" in calls and "__glibcxx_assert_fail" in calls
+    assert re.search(r"\b__\w+_chk$", calls, re.MULTILINE), "no call is fortified"
+
+
 def test_a_second_installation_keeps_the_operators_file(tmp_path):
     install(tmp_path)
     only(tmp_path, "etc/quicedge/quicedge.toml").write_text("mine")

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import PATIENCE, PEERS, QUICEDGE, ROOT, V1, V2, wait_until
+from harness import PATIENCE, PEERS, QUICEDGE, ROOT, V1, V2, is_sanitized, wait_until
 from harness.browser import Browser
 from harness.clients import NAME
 
@@ -96,7 +96,8 @@ def test_100_reloads_under_load_fail_no_request_and_leak_nothing(
         sizes.append(edge.resident_bytes)
     assert all(backend.requests for backend in backends) and len(fetches) >= 4
     assert edge.metric("reloads_total", result="done") == 200
-    assert sizes[1] - sizes[0] < 1 << 20, sizes
+    # A sanitizer holds freed memory back, and looks for leaks by itself.
+    assert is_sanitized() or sizes[1] - sizes[0] < 1 << 20, sizes
 
 
 def test_sigterm_refuses_new_clients_and_exits_when_open_requests_end(
@@ -172,6 +173,7 @@ def test_ready_follows_the_link(start_edge, network):
     wait_until(lambda: edge.admin("/ready").status == 200, "the link to come back")
 
 
+@pytest.mark.unsanitized("it measures CPU time")
 def test_an_idle_edge_uses_under_2_percent_of_a_core(start_edge):
     def cpu_seconds():
         tasks = Path(f"/proc/{edge.process.pid}/task").glob("*/schedstat")

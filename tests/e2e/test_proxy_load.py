@@ -68,6 +68,7 @@ def test_a_browser_loads_100_resources_posts_a_form_and_uploads_a_file_through_n
     assert (site / "uploads/upload.bin").read_bytes() == uploaded
 
 
+@pytest.mark.unsanitized("it measures resident memory, and moves two gibibytes")
 def test_a_gibibyte_goes_up_and_down_to_a_slow_reader_in_bounded_memory(network, start_edge, client):
     origin = Origin(network.host)
     edge = start_edge(**one_pool(origin.endpoint))
@@ -138,6 +139,7 @@ def test_killing_one_of_three_backends_fails_no_get_and_repeats_no_post(
     assert len(posts) >= outcomes["POST 200"] and max(posts.values()) == 1
 
 
+@pytest.mark.unsanitized("it measures resident memory")
 def test_100000_requests_and_10000_cancellations_leave_memory_and_descriptors_flat(
         network, start_edge, client):
     start_nginx(network.host, f"keepalive_requests 1000; return 200 {'x' * 1024};")

@@ -82,6 +82,7 @@ def test_the_edge_forgets_a_connection_that_has_gone_silent(start_edge, client):
     wait_until(lambda: edge.metric("connections") == 0, "the connection to be freed")
 
 
+@pytest.mark.unsanitized("the demo runs the release build")
 def test_the_demo_shows_three_requests_and_leaves_nothing_behind(tmp_path):
     done = subprocess.run(["unshare", "--net", "bash", "scripts/lib/demo.sh", "--once"], cwd=ROOT,
                           env={**os.environ, "TMPDIR": str(tmp_path)}, capture_output=True,

@@ -1,6 +1,5 @@
 """Certificates, tickets, 0-RTT, client certificates and key updates."""
 import base64
-import json
 import random
 import re
 import ssl
@@ -10,7 +9,7 @@ import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 
-from harness import BUILD, V1, V2, quic, wait_until
+from harness import V1, V2, build_option, quic, wait_until
 from harness.clients import NAME
 from harness.edge import quicedge
 from harness.pki import Authority
@@ -87,8 +86,7 @@ def test_a_hello_retry_request_leads_to_a_page(start_edge, network, client, flag
 
 def test_chromium_gets_a_post_quantum_key_exchange_unless_the_library_is_debians(start_edge, network,
                                                                                  client):
-    options = json.loads((BUILD / "meson-info/intro-buildoptions.json").read_text())
-    current = any(option["name"] == "boringssl_root" and option["value"] for option in options)
+    current = build_option("boringssl_root")
     with Relay(network, start_edge()) as relay:
         assert ">ok<" in client.chromium(relay)
     keys = quic.Keys.initial(V1, quic.packets(relay.sent[0])[0].dcid, "server")

@@ -1,4 +1,5 @@
 """What the end-to-end tests stand on. The fixtures are in ../conftest.py."""
+import json
 import os
 import time
 from collections.abc import Callable
@@ -19,11 +20,21 @@ PATIENCE = 30
 T = TypeVar("T")
 
 
-def wait_until(condition: Callable[[], T], what: str = "the condition", timeout: float = PATIENCE) -> T:
+def build_option(name: str) -> object:
+    options = json.loads((BUILD / "meson-info/intro-buildoptions.json").read_text())
+    return next(option["value"] for option in options if option["name"] == name)
+
+
+def is_sanitized() -> bool:
+    return build_option("b_sanitize") not in ("none", [])
+
+
+def wait_until(condition: Callable[[], T], what: str = "the condition", timeout: float = PATIENCE,
+               pause: float = 0.01) -> T:
     """Returns the first true value of condition()."""
     deadline = time.monotonic() + timeout
     while not (value := condition()):
         if time.monotonic() > deadline:
             raise TimeoutError(f"waited {timeout} s for {what}")
-        time.sleep(0.01)
+        time.sleep(pause)
     return value

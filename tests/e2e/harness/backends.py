@@ -41,13 +41,14 @@ class _Handler(BaseHTTPRequestHandler):
         answer = answer(request) if callable(answer) else answer
         status, headers, body = answer if isinstance(answer, tuple) else (200, {}, answer)
         body = body.encode() if isinstance(body, str) else body
+        if isinstance(body, bytes):
+            headers, body = {"Content-Length": len(body), **headers}, [body]
         self.send_response(status)
-        for name, value in {"Content-Type": "text/html", "Content-Length": len(body),
-                            **headers}.items():
+        for name, value in {"Content-Type": "text/html", **headers}.items():
             self.send_header(name, value)
         self.end_headers()
         if self.command != "HEAD":
-            self.wfile.write(body)
+            self.wfile.writelines(body)
 
     do_GET = do_HEAD = do_POST = do_PUT = do_DELETE = do_OPTIONS = do_PATCH = _serve
 
@@ -58,7 +59,8 @@ class _Handler(BaseHTTPRequestHandler):
 class HttpBackend(ThreadingHTTPServer):
     """HTTP/1.1 on a namespace's loopback, served by threads of the test.
 
-    `answer` is a body, or (status, headers, body), or a function from a Request to either.
+    `answer` is a body, or (status, headers, body), or a function from a Request to either. With a
+    Content-Length among the headers, the body may be a generator of its pieces.
     """
 
     request_queue_size = 1024
@@ -107,6 +109,17 @@ class QuicBackend:
             *peer("gtlsserver", "usr/sbin/gtlsserver"), "--no-quic-dump", "--no-http-dump",
             f"--htdocs={root}", *flags, address, port, certificate.key, certificate.chain)
         namespace.wait_for_port(port, "udp")
+
+
+def start_caddy(namespace, addresses, certificate, site):
+    """Caddy, on quic-go, at port 443. `site` is the inside of its site block."""
+    file = namespace.folder / f"{namespace.name}.Caddyfile"
+    file.write_text("{\nadmin off\nauto_https disable_redirects\n}\n:443 {\n"
+                    f"bind {' '.join(addresses)}\ntls {certificate.chain} {certificate.key}\n{site}\n}}\n")
+    process = namespace.start(*peer("caddy", "usr/bin/caddy"), "run", "--config", file,
+                              "--adapter", "caddyfile", env={"HOME": namespace.folder})
+    namespace.wait_for_port(443, "udp")
+    return process
 
 
 def start_nginx(namespace, server, port=8080):

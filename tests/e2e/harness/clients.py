@@ -1,6 +1,7 @@
 """Clients that we did not write. A `server` is anything with an `address` and a `port`."""
 import json
 import re
+import shutil
 import subprocess
 import sysconfig
 import tempfile
@@ -28,6 +29,11 @@ class Fetch:
     def wait(self, timeout=2 * PATIENCE):
         self.process.wait(timeout)
         return self
+
+    def discard(self):
+        """Removes its files."""
+        self.process.log_file.unlink()
+        shutil.rmtree(self.downloads.parent)
 
     @property
     def log(self):
@@ -101,7 +107,9 @@ class Client:
                 for a in [a for a in arguments if a not in flags] or ["/"]]
         program = peer("draft-client", "usr/bin/gtlsclient") if draft else ["gtlsclient"]
         # gtlsclient ignores --sni, so the name must resolve. The mount is private to this process.
-        downloads, hosts = self._folder(), self._folder() / "hosts"
+        folder = self._folder()
+        downloads, hosts = folder / "downloads", folder / "hosts"
+        downloads.mkdir()
         hosts.write_text(f"{address or server.address} {name}\n")
         return Fetch(self.namespace.start(
             "unshare", "--mount", "sh", "-c", 'mount --bind "$0" /etc/hosts && exec "$@"', hosts,

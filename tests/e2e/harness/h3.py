@@ -6,6 +6,7 @@ import itertools
 import json
 import os
 import queue
+import signal
 import subprocess
 import threading
 
@@ -17,14 +18,14 @@ MESSAGE_ERROR, INTERNAL_ERROR = 0x10E, 0x102
 
 
 @functools.cache
-def go_program(name):
+def go_program(name, parent="tests/e2e"):
     """Built from Debian's sources of quic-go, with no network."""
     environment = {"GO111MODULE": "off", "GOPATH": "/usr/share/gocode", "CGO_ENABLED": "0",
                    "GOCACHE": str(PEERS / "go-cache"), "GOTOOLCHAIN": "local"}
     owner = PEERS.stat()  # under sudo, a cache of root's could not be removed with build/
     subprocess.run(["go", "build", "-o", PEERS / name, "."], check=True,
                    user=owner.st_uid, group=owner.st_gid,
-                   cwd=ROOT / "tests/e2e" / name, env={**os.environ, **environment})
+                   cwd=ROOT / parent / name, env={**os.environ, **environment})
     return PEERS / name
 
 
@@ -33,8 +34,8 @@ def _encode(data):
 
 
 class _Connection:
-    def __init__(self, client, server, *flags, name=NAME, address=None):
-        self.name = name
+    def __init__(self, client, server, *flags, name=NAME, address=None, patience=PATIENCE):
+        self.name, self.patience = name, patience
         self._ids = itertools.count()
         self._events = collections.defaultdict(queue.Queue)
         self._process = client.namespace.start(
@@ -59,14 +60,17 @@ class _Connection:
         self._process.stdin.write(json.dumps({"id": number, "op": op, **details}).encode() + b"\n")
         self._process.stdin.flush()
 
-    def event(self, number, timeout=PATIENCE):
-        event = self._events[number].get(timeout=timeout)
+    def event(self, number, timeout=None):
+        event = self._events[number].get(timeout=timeout or self.patience)
         assert event, f"the client ended: {self._process.log}"
         return event
 
     def close(self):
         self._process.stdin.close()
         self._process.wait(PATIENCE)
+
+    def kill(self):
+        self._process.stop(signal.SIGKILL)
 
 
 class Stream:

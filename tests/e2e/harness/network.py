@@ -89,8 +89,9 @@ class Namespace:
     def start(self, *command: Any, env: dict[str, Any] | None = None, **options: Any) -> Process:
         """Starts a Process, which ends with the namespace at the latest."""
         log = self.folder / f"{Path(command[0]).name}-{next(_serial)}.log"
-        self.processes.append(Process(self._command(command, env), log, **options))
-        return self.processes[-1]
+        process = Process(self._command(command, env), log, **options)
+        self.processes.append(process)
+        return process
 
     @contextlib.contextmanager
     def entered(self) -> Iterator[None]:
