@@ -156,7 +156,8 @@ ResponseParser::Event ResponseParser::read_body(std::string_view& input, size_t 
   message.body = {};
   while (!message.is_done()) {
     // Beast asserts that it is shown a last chunk again only once that could be whole.
-    const size_t least = state_->in_chunk_header ? sizeof "0\r\n\r\n" - 1 : 1;
+    const bool may_be_last = state_->in_chunk_header && input.starts_with('0');
+    const size_t least = may_be_last ? sizeof "0\r\n\r\n" - 1 : 1;
     if (input.size() < least) return Event::need_more;
 
     error_code error;
