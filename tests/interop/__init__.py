@@ -1,0 +1,1 @@
+"""Which client does what with the edge; see scripts/interop."""
