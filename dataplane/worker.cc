@@ -11,6 +11,8 @@ namespace {
 using namespace std::chrono_literals;
 using Clock = std::chrono::steady_clock;
 
+// More than a flood brings during a turn's handshakes, or real clients would queue behind it.
+constexpr size_t kFramesPerTurn = 4 * kBurst;
 constexpr wire::Duration kLongestSleep = 250ms;  // so that the heartbeat goes on
 constexpr wire::Duration kTransmitRetry = 50us;
 // For a device that cannot wake us: poll on for a while, then nap for longer and longer.
@@ -89,9 +91,12 @@ bool Worker::turn(const wire::Now& now) {
   const size_t steered = inbox_.take(frames);
   if (steered != 0)
     pipeline_.process({frames.data(), steered}, Pipeline::Source::inbox, *service_, now);
-  const size_t received = rte_eth_rx_burst(queue_.port, queue_.index, frames.data(), kBurst);
-  if (received != 0)
-    pipeline_.process({frames.data(), received}, Pipeline::Source::device, *service_, now);
+  size_t received = 0;
+  for (size_t count = kBurst; count == kBurst && received < kFramesPerTurn; received += count) {
+    count = rte_eth_rx_burst(queue_.port, queue_.index, frames.data(), kBurst);
+    if (count != 0)
+      pipeline_.process({frames.data(), count}, Pipeline::Source::device, *service_, now);
+  }
   const bool polled = service_->poll(now);
 
   // After poll(), so that the task finds the Service's clock fresh.

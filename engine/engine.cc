@@ -9,7 +9,8 @@ struct Engine::State {
   bssl::UniquePtr<SSL_CTX> tls = ServerTls::new_context();
   ConnectionTable table;
   Connection::Lists lists;  // they own the connections
-  Connection::Queue waiting;
+  // Proven addresses go first: when a flood begins, the other queue fills before Retry is on.
+  Connection::Queue proven, unproven;
   size_t backlog = 0;
 
   static void serve(Connection& connection) {
@@ -49,8 +50,9 @@ void Engine::accept(std::unique_ptr<negotiation::FirstFlight> flight) {
   State& state = *state_;
   // A flight can end under a later ID than its first, which deliver() then did not look for.
   if (state.table.by_first_id.contains({flight->path.remote, flight->dcid})) return;
+  const bool proven = flight->proof.kind != negotiation::AddressProof::Kind::none;
   auto* connection = new Connection(state.context, state.table, state.lists, std::move(flight));
-  state.waiting.push_back(*connection);
+  (proven ? state.proven : state.unproven).push_back(*connection);
   ++state.backlog;
 }
 
@@ -72,8 +74,9 @@ bool Engine::poll(size_t handshakes) {
   }
 
   for (; handshakes > 0 && state.backlog > 0; --handshakes, --state.backlog) {
-    Connection& connection = state.waiting.front();
-    state.waiting.pop_front();
+    Connection::Queue& waiting = state.proven.empty() ? state.unproven : state.proven;
+    Connection& connection = waiting.front();
+    waiting.pop_front();
     connection.start(state.tls.get());
     State::serve(connection);
   }

@@ -330,5 +330,17 @@ TEST(Engine, StartsABoundedNumberOfHandshakesInOneTurn) {
   EXPECT_EQ(rig.outbox.size(), 10U);
 }
 
+TEST(Engine, AProvenAddressGoesBeforeThoseThatWait) {
+  Rig rig;
+  for (uint8_t i = 0; i < 10; ++i)
+    rig.to_server(Sender{.dcid = Buffer(8, i)}.flight(Hello{}.bytes())[0]);
+  Sender proven{.token = rig.context.admission.make_token(rig.client.path().local.address,
+                                                          Version::v1, rig.now.wall)};
+  proven.scid = hex("f00d");
+  rig.to_server(proven.flight(Hello{.scid = proven.scid}.bytes())[0]);
+  rig.poll();
+  EXPECT_TRUE(wire::equal(wire::read_invariants(rig.outbox.at(0))->dcid, proven.scid));
+}
+
 }  // namespace
 }  // namespace quicedge::testing
