@@ -7,3 +7,4 @@ foreach folder : ['wire', 'crypto', 'negotiation', 'balancer', 'engine', 'proxy'
   subdir('unit' / folder)
 endforeach
 subdir('simulation')
+subdir('fuzz')

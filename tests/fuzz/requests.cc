@@ -1,0 +1,236 @@
+// From HTTP/3 fields to a backend's bytes. Boost.Beast plays the backend: whatever the client says,
+// it must read exactly one request, the same one, and not before the client has ended it.
+#include <nghttp3/nghttp3.h>
+
+#include <boost/beast/http/basic_parser.hpp>
+#include <map>
+
+#include "balancer/path.h"
+#include "engine/handle.h"
+#include "engine/http/field_counter.h"
+#include "engine/proxy/log_format.h"
+#include "engine/proxy/request_head.h"
+#include "engine/proxy/upload.h"
+#include "tests/fuzz/target.h"
+
+namespace quicedge::fuzz {
+namespace {
+
+namespace http = boost::beast::http;
+using boost::beast::error_code;
+using BeastText = boost::beast::string_view;
+
+constexpr char kEnd = '\xff';  // of a part of the input
+
+class Backend final : public http::basic_parser<true> {
+ public:
+  explicit Backend(std::string_view input) : rest(input) {
+    header_limit(UINT32_MAX);
+    body_limit(boost::none);
+    for (error_code error; !is_done() && !rest.empty() && !error;) {
+      rest.remove_prefix(put(boost::asio::const_buffer(rest.data(), rest.size()), error));
+      REQUIRE(!error || error == http::error::need_more);
+    }
+  }
+
+  std::string_view rest;
+  std::string method, target, body;
+  std::multimap<std::string, std::string> fields;  // trailers too
+
+ private:
+  void on_request_impl(http::verb, BeastText verb, BeastText path, int, error_code&) override {
+    method = verb;
+    target = path;
+  }
+  void on_field_impl(http::field, BeastText name, BeastText value, error_code&) override {
+    std::string as_cgi_sees_it;
+    for (const char c : name) as_cgi_sees_it += c == '_' ? '-' : std::tolower(c);
+    fields.emplace(as_cgi_sees_it, value);
+  }
+  size_t on_body_impl(BeastText data, error_code&) override {
+    body += data;
+    return data.size();
+  }
+  size_t on_chunk_body_impl(uint64_t, BeastText data, error_code& error) override {
+    return on_body_impl(data, error);
+  }
+  void on_response_impl(int, BeastText, int, error_code&) override {}
+  void on_header_impl(error_code&) override {}
+  void on_body_init_impl(const boost::optional<uint64_t>&, error_code&) override {}
+  void on_chunk_header_impl(uint64_t, BeastText, error_code&) override {}
+  void on_finish_impl(error_code&) override {}
+};
+
+engine::Fields read_fields(Choices& choices) {
+  engine::Fields fields;
+  for (std::string_view name; !(name = choices.until(kEnd)).empty();) {
+    fields.push_back({std::string(name), std::string(choices.until(kEnd))});
+  }
+  return fields;
+}
+
+void check_path(std::string_view path) {
+  const std::string meant = balancer::normalize_path(path);
+  REQUIRE(!balancer::is_normal_path(path) || meant == path);
+  const auto resolved = balancer::without_dot_segments(path);
+  if (!resolved) return;
+  REQUIRE(balancer::normalize_path(*resolved) == meant);
+  REQUIRE(!balancer::without_dot_segments(*resolved));
+}
+
+void check_log(const engine::Request& request, bool json) {
+  using Format = engine::AccessLogSettings::Format;
+  static engine::Calendar calendar;
+  const auto line_of = [&](const engine::Request& of) {
+    std::string line;
+    format_log_line(line, json ? Format::json : Format::combined, of, {}, {}, calendar);
+    return line;
+  };
+  const std::string line = line_of(request);
+  REQUIRE(line.ends_with('\n') && is_printable_ascii({line.data(), line.size() - 1}));
+  size_t quotes = 0;
+  for (size_t i = 0; i < line.size(); i += line[i] == '\\' ? 2 : 1) quotes += line[i] == '"';
+  REQUIRE(json ? quotes % 2 == 0 : quotes == 6);
+}
+
+void check_head(const Backend& backend, const engine::Request& request) {
+  const auto only = [&](const char* name, std::string_view value) {
+    return backend.fields.count(name) == 1 && backend.fields.find(name)->second == value;
+  };
+  const bool tunnel = !request.protocol.empty();
+  REQUIRE(backend.method == (tunnel ? "GET" : request.method) && backend.target == request.path);
+  REQUIRE(only("host", request.authority) && only("x-forwarded-for", "192.0.2.1"));
+  REQUIRE(only("forwarded", "for=192.0.2.1;proto=https") && only("x-set", "ours"));
+  REQUIRE(backend.fields.count("content-length") + backend.fields.count("transfer-encoding") <= 1);
+  REQUIRE(backend.fields.count("connection") == tunnel && backend.upgrade() == tunnel);
+  REQUIRE(!backend.fields.contains("client-cert") && !backend.fields.contains("x-removed"));
+}
+
+// The client's and the socket's doings, in any order.
+void check_upload(const engine::Request& request, Choices& choices) {
+  static const balancer::HeaderEdits edits{{{"x-set", "ours"}}, {"x-removed"}};
+  const bool tunnel = !request.protocol.empty();
+  engine::Upload upload(write_request_head(request, request.path, edits, tunnel ? "key" : ""),
+                        request);
+  std::string body, written;
+  size_t credit = 0;
+  const auto write = [&](size_t most) {
+    for (std::string_view next;
+         upload.can_begin() && !(next = upload.next()).empty() && most > 0;) {
+      next = next.substr(0, most);
+      written += next;
+      upload.advance(next.size());
+      most -= next.size();
+    }
+    credit += upload.take_credit();
+  };
+
+  bool ended = request.ended;
+  for (bool honest = true; honest && !ended && !choices.empty();) {
+    const uint8_t step = choices.byte();
+    if (step == 'w') {
+      write(choices.byte());
+    } else if (step == 'r') {
+      if (!upload.is_replayable()) continue;
+      upload.rewind();
+      written.clear();
+    } else if (step == 'e') {
+      const auto trailers = write_trailers(read_fields(choices), edits);
+      honest = ended = trailers && upload.end(*trailers);
+    } else {
+      const bool large = step == 'L' && body.size() < 150'000;
+      const std::string data = large ? std::string(40'000, 'x') : std::string(choices.until(kEnd));
+      honest = upload.add(data);
+      if (honest) body += data;
+    }
+  }
+  write(SIZE_MAX);
+
+  const Backend backend(written);
+  REQUIRE(backend.is_done() == (ended || tunnel));
+  REQUIRE(credit <= body.size() && body.starts_with(backend.body));
+  if (!backend.is_done()) return REQUIRE(credit + upload.discard() == body.size());
+  REQUIRE(backend.rest.empty());
+  check_head(backend, request);
+  if (tunnel) {
+    written.clear();
+    upload.open_tunnel();
+    write(SIZE_MAX);
+  }
+  REQUIRE((tunnel ? written : backend.body) == body && credit == body.size());
+  REQUIRE(upload.is_complete() == ended);
+}
+
+// Where nghttp3 can decode a field section, it has as many lines as we count.
+void check_counter(size_t step, Bytes section) {
+  nghttp3_qpack_decoder* decoder = nullptr;
+  nghttp3_qpack_stream_context* stream = nullptr;
+  REQUIRE(nghttp3_qpack_decoder_new(&decoder, 0, 0, nghttp3_mem_default()) == 0);
+  REQUIRE(nghttp3_qpack_stream_context_new(&stream, 0, nghttp3_mem_default()) == 0);
+  const engine::Handle<nghttp3_qpack_decoder, nghttp3_qpack_decoder_del> decoder_owner(decoder);
+  const engine::Handle<nghttp3_qpack_stream_context, nghttp3_qpack_stream_context_del> own(stream);
+
+  const Buffer frames = parameter(0x21, hex("0101")) + parameter(1, wire::to_buffer(section));
+  const Buffer more = frames + hex("0001");
+  engine::FieldCounter counter;
+  size_t fed = 0;
+  while (fed < frames.size()) fed += counter.feed(Choices(Bytes(more).subspan(fed)).bytes(step));
+  REQUIRE(fed == frames.size());
+
+  size_t lines = 0;
+  for (uint8_t flags = 0; (flags & NGHTTP3_QPACK_DECODE_FLAG_FINAL) == 0;) {
+    nghttp3_qpack_nv line;
+    const nghttp3_ssize used = nghttp3_qpack_decoder_read_request(
+        decoder, stream, &line, &flags, section.data(), section.size(), /*fin=*/1);
+    if (used < 0 || (flags & NGHTTP3_QPACK_DECODE_FLAG_BLOCKED) != 0) return;
+    section = section.subspan(used);
+    if ((flags & NGHTTP3_QPACK_DECODE_FLAG_EMIT) == 0) continue;
+    ++lines;
+    nghttp3_rcbuf_decref(line.name);
+    nghttp3_rcbuf_decref(line.value);
+  }
+  REQUIRE(counter.lines() == lines);
+}
+
+void check(Bytes input) {
+  Choices choices(input);
+  const uint8_t choice = choices.byte();
+  if (choice >= 0xe0) {
+    if (!choices.empty()) check_counter(choice - 0xdf, choices.rest());
+    return;
+  }
+  engine::Request request{.ended = (choice & 1) != 0, .early_data = (choice & 2) != 0};
+  static const wire::Endpoint client = path_from().remote;
+  request.client = client;
+  for (std::string* pseudo :
+       {&request.method, &request.scheme, &request.authority, &request.path, &request.protocol}) {
+    *pseudo = choices.until(kEnd);
+  }
+  request.fields = read_fields(choices);
+  if ((choice & 4) != 0) check_log(request, (choice & 8) != 0);
+  if (judge_request(request) != 0 || is_last_hop(request)) return;
+  if ((choice & 16) != 0) check_path(request.path);
+  check_upload(request, choices);
+}
+
+Seeds seeds() {
+  Seeds all = {hex("e30000d1d7c15003") + text("a.b") + hex("2178") + prefixed(1, text("y"))};
+  for (std::string seed : {
+           "\x15GET|https|example.test:443|/a/../b%2f;c?d||cookie|a=1|cookie|b=2|referer|r||",
+           "\x0cPOST|https|[::1]|/||content-length|5|x_forwarded_for|me||dhe|w\x10rdllo|e|",
+           "\x02PUT|http|a.|/||trailer|x|content-length|40001|te|trailers||Lwwdx|ex|y|host|z||",
+           "\x20GET|https|a|/||host|A|x-set|no|x-removed|1|early-data|1||d0\r\n\r\nGET /|LLe|",
+           "\x20"
+           "CONNECT|https|a|/chat|websocket|sec-websocket-key|k|upgrade|h2c||dframe|e|",
+           "\x21OPTIONS|https|a|*||max-forwards|2|expect|100-continue|transfer-encoding|chunked||",
+       }) {
+    std::ranges::replace(seed, '|', kEnd);
+    all.push_back(text(seed));
+  }
+  return all;
+}
+
+const Target kTarget("requests", check, seeds);
+
+}  // namespace
+}  // namespace quicedge::fuzz
