@@ -71,6 +71,7 @@ const TokenCodec::Key& TokenCodec::KeyRing::key(uint64_t epoch) {
 }
 
 TokenCodec::TokenCodec(const ClusterSecrets& secrets) {
+  rings_.reserve(secrets.size());  // so that no ring is lost if growing fails
   for (const ClusterSecret& secret : secrets) rings_.emplace_back(new KeyRing{secret});
 }
 

@@ -3,18 +3,13 @@
 #include <utility>
 
 #include "crypto/ticket.h"
-#include "engine/quic/transport.h"
+#include "engine/quic/server_transport.h"
 #include "wire/host_name.h"
 #include "wire/reader.h"
 #include "wire/shortage.h"
 
 namespace quicedge::engine {
 namespace {
-
-int data_index() {
-  static const int index = SSL_get_ex_new_index(0, nullptr, nullptr, nullptr, nullptr);
-  return index;
-}
 
 std::optional<wire::Bytes> find_extension(const SSL_CLIENT_HELLO& hello, uint16_t type) {
   const uint8_t* data = nullptr;
@@ -81,8 +76,9 @@ bssl::UniquePtr<SSL_CTX> ServerTls::new_context() {
   return context;
 }
 
+// Not through ex_data of our own: with any, SSL_free() allocates, and leaks if it cannot.
 ServerTls& ServerTls::of(const SSL* tls) {
-  return *static_cast<ServerTls*>(SSL_get_ex_data(tls, data_index()));
+  return static_cast<ServerTransport&>(Transport::of(tls)).choices();
 }
 
 ServerTls::ServerTls(std::shared_ptr<const Settings> settings,
@@ -113,8 +109,7 @@ bool ServerTls::configure(SSL* tls) {
 
   SSL_set_early_data_enabled(tls, settings_->tls.early_data && settings_->replay_filter);
   const auto limits = early_data_context(settings_->transport);
-  return SSL_set_ex_data(tls, data_index(), this) &&
-         SSL_set_quic_early_data_context(tls, limits.data(), limits.size());
+  return SSL_set_quic_early_data_context(tls, limits.data(), limits.size());
 }
 
 bool ServerTls::choose_certificate(const SSL_CLIENT_HELLO& hello) {

@@ -37,6 +37,9 @@ class ServerTransport final : public Transport {
   // Ends once the requests that have begun are answered.
   void drain();
 
+  // During the handshake, for the callbacks of TLS.
+  ServerTls& choices() const { return *choices_; }
+
   static End shutdown();
   // The size, or zero where nothing may be sent.
   size_t write_close(const ngtcp2_ccerr& close, wire::Path& path, wire::MutableBytes out);
