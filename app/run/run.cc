@@ -100,8 +100,9 @@ class Supervisor {
     if (config.admin) admin_.emplace(*config.admin);
     instance_.emplace(config);
     if (admin_) {
-      admin_->start(
-          AdminSite{[this] { return instance_->condition(); }, [this] { return overview(); }});
+      // Its thread must not read admin_, which is emptied before the thread is joined.
+      admin_->start(AdminSite{[this] { return instance_->condition(); },
+                              [this, &server = *admin_] { return overview(server); }});
       spdlog::info("Status at http://{}/status", config.admin->to_string());
     }
     for (const wire::Endpoint& listener : config.dataplane.listeners) {
@@ -177,7 +178,7 @@ class Supervisor {
     }
   }
 
-  Overview overview() const {
+  Overview overview(const HttpServer& server) const {
     Overview overview = instance_->overview();
     Metrics& metrics = overview.metrics;
     constexpr std::string_view kHelp = "Reloads of the configuration, by result.";
@@ -187,7 +188,7 @@ class Supervisor {
                   last_reload_failed_);
     metrics.counter("admin_failures_total",
                     "Times that this endpoint lacked a descriptor or memory for a client.", {},
-                    admin_->failures());
+                    server.failures());
     metrics.gauge("build_info", "Always 1.",
                   {{"release", kRelease}, {"tls", crypto::tls_library()}}, 1);
     return overview;
