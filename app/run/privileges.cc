@@ -14,6 +14,7 @@
 #include <csignal>
 #include <cstring>
 #include <filesystem>
+#include <fstream>
 #include <thread>
 
 namespace quicedge::app {
@@ -26,6 +27,17 @@ constexpr int kPoke = SIGURG;
 
 std::atomic<void (*)()> pending_step;
 std::atomic<pid_t> last_done;
+
+// TSan has a thread that blocks every signal.
+bool belongs_to_sanitizer([[maybe_unused]] const std::filesystem::path& task) {
+#ifdef __SANITIZE_THREAD__
+  std::ifstream status(task / "status");
+  for (std::string line; std::getline(status, line);) {
+    if (line.starts_with("SigBlk:\tffffff")) return true;
+  }
+#endif
+  return false;
+}
 
 // Capabilities belong to each thread, and DPDK has started threads of its own. Only a signal can
 // make those run our code.
@@ -41,6 +53,7 @@ void on_every_thread(void (*step)()) {
   };
   sigaction(kPoke, &action, nullptr);
   for (const auto& task : std::filesystem::directory_iterator("/proc/self/task")) {
+    if (belongs_to_sanitizer(task)) continue;
     const pid_t thread = std::stoi(task.path().filename());
     const auto deadline = std::chrono::steady_clock::now() + 10s;
     last_done = 0;

@@ -7,6 +7,11 @@
 #include "dataplane/device/device.h"
 #include "dataplane/device/sizes.h"
 
+#ifdef __SANITIZE_THREAD__
+extern "C" void AnnotateBenignRaceSized(const char* file, int line, const volatile void* start,
+                                        size_t size, const char* name);
+#endif
+
 namespace quicedge::dataplane {
 namespace {
 
@@ -51,6 +56,10 @@ bool BufferPool::create_in_ordinary_pages(unsigned count, bool page_each) {
   pool_.reset(rte_mempool_create_empty(kName, count, element, kCache,
                                        sizeof(rte_pktmbuf_pool_private), SOCKET_ID_ANY, flags));
   if (!memory_ || !pool_) return false;
+#ifdef __SANITIZE_THREAD__
+  // Buffers change hands inside DPDK's libraries, where TSan cannot see it.
+  AnnotateBenignRaceSized(__FILE__, __LINE__, memory_->addr, bytes, kName);
+#endif
   rte_pktmbuf_pool_init(get(), nullptr);
   if (rte_mempool_populate_iova(get(), static_cast<char*>(memory_->addr), RTE_BAD_IOVA, bytes,
                                 nullptr, nullptr) <= 0)

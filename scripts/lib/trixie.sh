@@ -8,6 +8,7 @@ in_trixie() {
   as_root unshare --mount chroot "$trixie" env DEBIAN_FRONTEND=noninteractive LC_ALL=C "$@"
 }
 
+# shellcheck disable=SC2154  # packages.sh sets codename
 bootstrap_trixie() {
   [[ -n $(mirror_of "$codename") ]] || refresh_index
   as_root rm -rf --one-file-system "$trixie.part"

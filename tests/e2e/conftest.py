@@ -34,7 +34,8 @@ def sanitizer_reports(monkeypatch):
             monkeypatch.setenv(name, f"{os.environ.get(name, '')}:log_path={folder}/report")
         yield Path(folder)
         if reports := [file.read_text(errors="replace") for file in Path(folder).iterdir()]:
-            pytest.fail("\n".join(reports), pytrace=False)
+            print(*reports, sep="\n")  # pytest shows only the first fixture that fails
+            pytest.fail("a sanitizer has reported", pytrace=False)
 
 
 @pytest.fixture(scope="session")

@@ -113,8 +113,8 @@ def test_a_bare_probe_is_acknowledged_so_that_a_lost_client_hello_comes_again(st
     assert len(relay.received[0]) < 100
 
 
-def test_after_a_retry_a_probe_is_acknowledged_and_the_handshake_goes_on_from_that_packet(start_edge,
-                                                                                         network):
+def test_after_a_retry_a_probe_is_acknowledged_and_the_handshake_goes_on_from_that_packet(
+        start_edge, network):
     caller = quic.Caller(network.client, start_edge(admission={"retry": "always"}))
     hello, ack_of_0 = quic.client_hello(), b"\2\0\0\0\0"
     retry = caller.ask(quic.initial(quic.crypto_frame(hello, 0, 50)))

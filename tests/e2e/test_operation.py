@@ -140,6 +140,7 @@ def test_the_watchdog_is_fed(start_edge):
         assert edge.wait_for_notice("WATCHDOG=1") == ["WATCHDOG=1"]
 
 
+@pytest.mark.unsanitized("TSan has a thread of its own")
 @pytest.mark.parametrize("driver, user", [
     ("af_packet", None), ("af_packet", "nobody"), ("af_xdp", "nobody"), ("tap", "nobody")])
 def test_no_thread_keeps_its_privileges(start_edge, client, driver, user):

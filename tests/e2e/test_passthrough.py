@@ -270,6 +270,8 @@ def test_a_flood_of_forged_initials_shuts_out_no_kind_of_route(network, servers,
             wire.send(frame[:34] + (2000 + port % 60000).to_bytes(2, "big") + frame[36:])
             if port % 50 == 0 and done.wait(0.005):
                 return
+            if port % 500 == 0:  # no faster than a slow build can read, or the queue would overflow
+                edge.wait_for_metric("received_packets_total", port - 500)
 
     flooder = threading.Thread(target=flood)
     flooder.start()

@@ -15,10 +15,11 @@ from aioquic.quic.events import ConnectionTerminated, HandshakeCompleted
 class Connection:
     def __init__(self, task, tickets):
         self.task, self.server = task, (task["address"], task["port"])
-        self.quic = QuicConnection(session_ticket_handler=tickets.append, configuration=QuicConfiguration(
+        configuration = QuicConfiguration(
             alpn_protocols=H3_ALPN, server_name=task["name"], cafile=task["authority"], idle_timeout=10,
             original_version=task["versions"][0], supported_versions=task["versions"],
-            session_ticket=tickets[-1] if tickets else None))
+            session_ticket=tickets[-1] if tickets else None)
+        self.quic = QuicConnection(session_ticket_handler=tickets.append, configuration=configuration)
         self.socket = socket.socket(type=socket.SOCK_DGRAM)
         self.quic.connect(self.server, time.monotonic())
         self.is_open, self.h3, self.waiting = False, None, []

@@ -97,7 +97,8 @@ def key_phase_changes(trial, **options):
     nat = trial.start_nat(edge)
     trial.exchange(nat, path="/slow", **options)
     path = max(nat.paths, key=lambda each: sum(map(len, each.down)))
-    secret = re.search(rf"SERVER_TRAFFIC_SECRET_0 {client_hello(path)[0].hex()} (\w+)", log.read_text())[1]
+    random = client_hello(path)[0].hex()
+    secret = re.search(rf"SERVER_TRAFFIC_SECRET_0 {random} (\w+)", log.read_text())[1]
     last = [p for datagram in path.down for p in quic.packets(datagram)][-1]
     phases = quic.key_phases(last.version, bytes.fromhex(secret), len(last.dcid), path.down)
     changes = len(list(itertools.groupby(phases))) - 1

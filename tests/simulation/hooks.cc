@@ -100,7 +100,7 @@ void* __wrap_mmap(void* at, size_t size, int protection, int flags, int file, of
 
 // BoringSSL uses these if the program has them.
 void* OPENSSL_memory_alloc(size_t size) {
-  return __wrap_malloc(size);
+  return __wrap_malloc(size == 0 ? 1 : size);  // TSan calls an empty block one byte long
 }
 
 void OPENSSL_memory_free(void* block) {

@@ -115,7 +115,8 @@ def start_caddy(namespace, addresses, certificate, site):
     """Caddy, on quic-go, at port 443. `site` is the inside of its site block."""
     file = namespace.folder / f"{namespace.name}.Caddyfile"
     file.write_text("{\nadmin off\nauto_https disable_redirects\n}\n:443 {\n"
-                    f"bind {' '.join(addresses)}\ntls {certificate.chain} {certificate.key}\n{site}\n}}\n")
+                    f"bind {' '.join(addresses)}\n"
+                    f"tls {certificate.chain} {certificate.key}\n{site}\n}}\n")
     process = namespace.start(*peer("caddy", "usr/bin/caddy"), "run", "--config", file,
                               "--adapter", "caddyfile", env={"HOME": namespace.folder})
     namespace.wait_for_port(443, "udp")
