@@ -1,0 +1,1 @@
+"""A long run of one edge; see scripts/soak."""

@@ -1,0 +1,162 @@
+"""Rounds of a flood, reloads and a backend's death, under traffic that never stops."""
+import contextlib
+import itertools
+import math
+import os
+import shutil
+import signal
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from tests.e2e.harness import wait_until
+from tests.e2e.harness.clients import NAME
+from tests.e2e.harness.h3 import go_program
+from tests.e2e.harness.network import Network
+
+from .site import SINK, Site
+from .traffic import users
+
+MIB = 1 << 20
+FLOODS = [("initial", NAME), ("incomplete", NAME), ("initial", SINK), ("unknown-version", NAME)]
+# Each kind of flood has come twice by then, and each table has been as full as it will be.
+WARM_UP_ROUNDS = 2 * len(FLOODS)
+ALLOWED_GROWTH = 2 * MIB
+EMPTY_AT_REST = ["connections", "open_requests", "http_requests_active", "flows"]
+SHOWN = ["handshakes_total", "resumptions_total", "retries_total", "version_negotiations_total",
+         "key_updates_total", "migrations_total", "steered_packets_total", "opened_flows_total",
+         "proxy_retries_total", "device_dropped_frames_total"]
+
+
+class Soak:
+    def __init__(self, network):
+        self.site = site = Site(network)
+        self.edge, self.users = site.edge, users(site)
+        self.victims = itertools.cycle([site.origins[:1], [site.ngtcp2], site.origins, [site.caddy],
+                                        site.origins[1:]])
+        self.outages = []  # [host name, from, until]
+        self.memory, self.descriptors, self.forged = [], [], 0
+        self.descriptors_at_rest = self.edge.descriptors
+
+    def check(self):
+        status = self.edge.process.poll()
+        assert status is None, f"the edge ended with status {status}:\n{self.edge.log[-4000:]}"
+        for user in self.users:
+            assert user.error is None, f"{user.name}: {user.error!r}"
+            for outcome in user.outcomes:
+                assert not outcome.failure or any(
+                    host == user.host and start <= outcome.end and outcome.start <= end
+                    for host, start, end in self.outages
+                ), f"{user.name} failed while its backends were up: {outcome.failure}"
+
+    def reload_for(self, seconds):
+        for _ in range(seconds // 2):
+            time.sleep(2)
+            self.check()
+            self.site.reload()
+
+    def wait_for_service(self):
+        since = time.monotonic()
+        for user in self.users:
+            wait_until(lambda: user.error or any(each.start > since and not each.failure
+                                                 for each in user.outcomes[-20:]),
+                       f"service to return for {user.name}", timeout=60, pause=0.1)
+
+    def round(self, flood):
+        finish = self.site.start_flood(*flood)
+        self.reload_for(4)
+        self.forged += finish()
+        self.reload_for(4)
+
+        victims = next(self.victims)
+        outage = [victims[0].name, time.monotonic(), math.inf]
+        self.outages.append(outage)
+        for victim in victims:
+            victim.kill()
+        self.reload_for(4)
+        for victim in victims:
+            victim.start()
+        self.site.wait_for_backends()
+        self.wait_for_service()
+        outage[2] = time.monotonic()
+
+        self.reload_for(4)
+        self.memory.append(self.edge.resident_bytes)
+        self.descriptors.append(self.edge.descriptors)
+
+    def run(self, minutes):
+        self.site.fill_log_queues()
+        start = time.monotonic()
+        for user in self.users:
+            user.start()
+        for number, flood in enumerate(itertools.cycle(FLOODS), 1):
+            self.round(flood)
+            elapsed = time.monotonic() - start
+            print(f"{elapsed:5.0f} s  round {number:3}  {self.memory[-1] / MIB:6.1f} MiB  "
+                  f"{self.descriptors[-1]:3} descriptors  "
+                  f"{sum(len(user.outcomes) for user in self.users):6} requests", flush=True)
+            if elapsed > 60 * minutes:
+                break
+        for user in self.users:
+            user.done.set()
+        for user in self.users:
+            user.join()
+        self.check()
+        self.report()
+        self.check_rest()
+        self.check_memory()
+        assert self.edge.stop() == 0, f"the edge did not stop cleanly:\n{self.edge.log[-4000:]}"
+
+    def report(self):
+        print(f"\n{'Client':26}{'Whole':>8}{'MiB checked':>13}{'Failed in an outage':>21}")
+        for user in self.users:
+            failed = sum(each.failure is not None for each in user.outcomes)
+            print(f"{user.name:26}{len(user.outcomes) - failed:8}"
+                  f"{sum(each.size for each in user.outcomes) / MIB:13.0f}{failed:21}")
+        print(f"\n{len(self.outages)} outages, {self.forged} forged datagrams, "
+              f"{self.edge.metric('reloads_total', result='done'):.0f} reloads and "
+              f"{self.edge.metric('reloads_total', result='failed'):.0f} refused")
+        for name in SHOWN:
+            print(f"  {name} {self.edge.metric(name):.0f}")
+
+    def check_rest(self):
+        for name in EMPTY_AT_REST:
+            wait_until(lambda: self.edge.metric(name) == 0, f"{name} to fall to 0", 60, pause=0.5)
+        wait_until(lambda: self.edge.descriptors <= self.descriptors_at_rest,
+                   f"descriptors to fall to {self.descriptors_at_rest}")
+        print(f"At rest, every table is empty, and descriptors are back at {self.descriptors_at_rest}.")
+
+    def check_memory(self):
+        warm = self.memory[WARM_UP_ROUNDS:]
+        if len(warm) < 2 * len(FLOODS):
+            print("Memory is not judged: that takes a run of about 6 minutes.")
+            return
+        first, last = max(warm[:len(FLOODS)]), max(warm[-len(FLOODS):])
+        print(f"Resident memory: {first / MIB:.1f} MiB after warm-up, {last / MIB:.1f} MiB at the end.")
+        assert last - first < ALLOWED_GROWTH, "memory grew"
+
+
+def main(minutes):
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    go_program("h3client")
+    folder = Path(tempfile.mkdtemp(prefix="quicedge-soak."))
+    with contextlib.closing(Network(folder)) as network:
+        soak = Soak(network)
+        try:
+            soak.run(minutes)
+        except (AssertionError, OSError, KeyboardInterrupt) as error:
+            print(f"The soak failed: {str(error) or 'interrupted'}\nIts logs are in {folder}",
+                  file=sys.stderr)
+            return 1
+        finally:
+            for user in soak.users:
+                user.done.set()
+    shutil.rmtree(folder)
+    times = os.times()
+    print(f"The soak passed, on {sum(times[:4]) / 60:.1f} minutes of CPU time.")
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(int(sys.argv[1])))
