@@ -21,7 +21,8 @@ std::optional<wire::Buffer> FrameGate::admit(wire::Bytes data) {
     if (free_ == 0) {
       const auto size = measure(wire::Bytes(bytes).subspan(passed));
       if (!size) return std::nullopt;
-      if ((free_ = *size) == 0) break;
+      free_ = *size;
+      if (free_ == 0) break;
     }
     const size_t count = std::min<uint64_t>(free_, bytes.size() - passed);
     free_ -= count;

@@ -38,8 +38,8 @@ int main(int count, char** arguments) {
   using namespace quicedge::fuzz;
   ::testing::InitGoogleTest(&count, arguments);
   for (const Target* target : Target::all()) {
-    ::testing::RegisterTest("EveryInputOfTheCorpusKeepsThePropertiesOf", target->name.data(),
-                            nullptr, nullptr, __FILE__, __LINE__,
+    ::testing::RegisterTest("EveryInputOfTheCorpusKeepsThePropertiesOf",
+                            std::string(target->name).c_str(), nullptr, nullptr, __FILE__, __LINE__,
                             [target]() -> ::testing::Test* { return new Replay(*target); });
   }
   return RUN_ALL_TESTS();

@@ -220,8 +220,7 @@ Seeds seeds() {
            "\x0cPOST|https|[::1]|/||content-length|5|x_forwarded_for|me||dhe|w\x10rdllo|e|",
            "\x02PUT|http|a.|/||trailer|x|content-length|40001|te|trailers||Lwwdx|ex|y|host|z||",
            "\x20GET|https|a|/||host|A|x-set|no|x-removed|1|early-data|1||d0\r\n\r\nGET /|LLe|",
-           "\x20"
-           "CONNECT|https|a|/chat|websocket|sec-websocket-key|k|upgrade|h2c||dframe|e|",
+           " CONNECT|https|a|/chat|websocket|sec-websocket-key|k|upgrade|h2c||dframe|e|",
            "\x21OPTIONS|https|a|*||max-forwards|2|expect|100-continue|transfer-encoding|chunked||",
        }) {
     std::ranges::replace(seed, '|', kEnd);

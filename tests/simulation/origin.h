@@ -98,7 +98,7 @@ class Origin {
 
   static std::string join_chunks(std::string_view chunks) {
     std::string body;
-    while (const size_t size = std::strtoul(chunks.data(), nullptr, 16)) {
+    while (const size_t size = std::strtoul(std::string(chunks, 0, 8).c_str(), nullptr, 16)) {
       chunks.remove_prefix(chunks.find("\r\n") + 2);
       body += chunks.substr(0, size);
       chunks = chunks.substr(size + 2);

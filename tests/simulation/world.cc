@@ -132,9 +132,9 @@ void World::configure(Node& node, uint32_t server_id) {
                                                          .idle_timeout = 70s,
                                                          .shares_secret = layout.shares_secret,
                                                          .health_check = wanted.quic_check});
-    for (uint8_t i = 1; i < nodes_.size(); ++i) {
-      pool.servers.push_back(
-          {{nodes_[i].address, 443}, wanted.listed[i - 1], balancer::ServerId::from(Buffer{i})});
+    for (size_t i = 1; i < nodes_.size(); ++i) {
+      const auto id = balancer::ServerId::from(Buffer{static_cast<uint8_t>(i)});
+      pool.servers.push_back({{nodes_[i].address, 443}, wanted.listed[i - 1], id});
     }
   }
 
