@@ -35,7 +35,8 @@ class Crowd {
       }
       if (next_start <= now) add_client();
       flush();
-      if (!received) port_.wait(std::min({timers_.next_deadline(), next_start, now + 10ms}));
+      if (received || settings_.spin) continue;
+      port_.wait(std::min({timers_.next_deadline(), next_start, now + 10ms}));
     }
     result_.elapsed = now() - start;
     std::ranges::sort(result_.handshakes);

@@ -13,6 +13,8 @@ struct CrowdSettings {
   uint64_t rate = 0;         // new ones a second; zero for no limit
   // Forgets each connection once it has gone quiet, without closing it: the server holds it, idle.
   bool leave_open = false;
+  // Never sleeps. On one machine, it is the server that pays to wake its client.
+  bool spin = false;
 };
 
 struct CrowdResult {

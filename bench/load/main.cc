@@ -68,6 +68,7 @@ void describe(CLI::App& app, Options& options) {
   get->add_option("--streams", crowd.requests.streams, "Requests at once on each connection")
       ->check(CLI::Range(1, 1000));
   get->add_flag("--leave-open", crowd.leave_open, "Leave each connection idle on the server");
+  get->add_flag("--spin", crowd.spin, "Poll for answers without sleeping");
 }
 
 wire::MacAddress read_mac(const std::string& option, const std::string& text) {
