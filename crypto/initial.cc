@@ -37,10 +37,9 @@ InitialKeys::InitialKeys(const wire::VersionSpec& spec, const KeyMaterial& keys)
 
 HeaderProtection::Mask InitialKeys::mask(wire::Bytes packet, size_t number_offset) const {
   const auto sample = packet.subspan(number_offset + kMaxNumberSize).first<kSampleSize>();
-  if (!kernels::VectorGcm::supported()) {
-    return HeaderProtection(Suite::aes128_gcm, protection_key_).mask(sample);
-  }
-  const auto block = kernels::VectorGcm::encrypt_once(protection_key_, sample);
+  const auto usable = kernels::VectorGcm::kernels();
+  if (usable.empty()) return HeaderProtection(Suite::aes128_gcm, protection_key_).mask(sample);
+  const auto block = usable.front().encrypt_once(protection_key_, sample);
   return {block[0], block[1], block[2], block[3], block[4]};
 }
 

@@ -11,9 +11,10 @@ namespace quicedge::crypto {
 class PublicAead {
  public:
   explicit PublicAead(wire::Bytes key)
-      : cipher_(kernels::VectorGcm::supported()
-                    ? Cipher(std::in_place_type<kernels::VectorGcm>, key)
-                    : Cipher(std::in_place_type<Aead>, Suite::aes128_gcm, key)) {}
+      : cipher_(kernels::VectorGcm::kernels().empty()
+                    ? Cipher(std::in_place_type<Aead>, Suite::aes128_gcm, key)
+                    : Cipher(std::in_place_type<kernels::VectorGcm>,
+                             kernels::VectorGcm::kernels().front(), key)) {}
 
   void seal(wire::Bytes nonce, wire::Bytes associated, wire::Bytes plaintext, uint8_t* out) const {
     std::visit([&](const auto& cipher) { cipher.seal(nonce, associated, plaintext, out); },

@@ -4,30 +4,48 @@
 
 namespace quicedge::crypto::kernels {
 
-// AES-128-GCM on AVX-512 with VAES, for keys that are public: it is quick to set up, since an
-// Initial key often serves one packet, and it takes no care to hide or wipe anything.
+// AES-128-GCM with VAES, for keys that are public: it is quick to set up, since an Initial key
+// often serves one packet, and it takes no care to hide or wipe anything.
 // Its calls are those of Aead, with a nonce of 12 bytes.
 class VectorGcm {
  public:
-  static bool supported();
-
-  explicit VectorGcm(wire::Bytes key);
-
-  void seal(wire::Bytes nonce, wire::Bytes associated, wire::Bytes plaintext, uint8_t* out) const;
-  [[nodiscard]] bool open(wire::Bytes nonce, wire::Bytes associated, wire::Bytes ciphertext,
-                          uint8_t* out) const;
-
   using Block = std::array<uint8_t, 16>;
-  // Plain AES-128, under a key that is not worth a schedule.
-  static Block encrypt_once(const Block& key, std::span<const uint8_t, 16> block);
-
   struct Schedule {
     std::array<Block, 11> round_keys;
     // H to the 16th down to the 1st, and then room for a vector that begins at the last.
     std::array<Block, 16 + 3> powers;
   };
+  // The code for one width of vector.
+  struct Kernel {
+    void (*set_up)(const uint8_t* key, Schedule&);
+    void (*seal)(const Schedule&, const uint8_t* nonce, wire::Bytes associated,
+                 wire::Bytes plaintext, uint8_t* out);
+    // The tag follows the ciphertext.
+    bool (*open)(const Schedule&, const uint8_t* nonce, wire::Bytes associated,
+                 wire::Bytes ciphertext, uint8_t* out);
+    // Plain AES-128, under a key that is not worth a schedule.
+    Block (*encrypt_once)(const Block& key, std::span<const uint8_t, 16> block);
+  };
+
+  // Those that this machine runs, the widest first.
+  static std::span<const Kernel> kernels();
+
+  VectorGcm(const Kernel& kernel, wire::Bytes key) : kernel_(&kernel) {
+    kernel.set_up(key.first(16).data(), schedule_);
+  }
+
+  void seal(wire::Bytes nonce, wire::Bytes associated, wire::Bytes plaintext, uint8_t* out) const {
+    kernel_->seal(schedule_, nonce.first(12).data(), associated, plaintext, out);
+  }
+  [[nodiscard]] bool open(wire::Bytes nonce, wire::Bytes associated, wire::Bytes ciphertext,
+                          uint8_t* out) const {
+    return ciphertext.size() >= kTagSize &&
+           kernel_->open(schedule_, nonce.first(12).data(), associated,
+                         ciphertext.first(ciphertext.size() - kTagSize), out);
+  }
 
  private:
+  const Kernel* kernel_;
   Schedule schedule_;
 };
 

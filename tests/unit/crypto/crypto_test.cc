@@ -116,12 +116,18 @@ TEST(Kernels, DeriveTheInitialKeysThatBoringSslDoes) {
   }
 }
 
-TEST(Kernels, SealAndOpenAsBoringSslDoesAtEverySize) {
-  if (!kernels::VectorGcm::supported()) GTEST_SKIP() << "this machine has no AVX-512 with VAES";
+// Once for each width of vector that this machine has.
+using VectorGcm = ::testing::TestWithParam<kernels::VectorGcm::Kernel>;
+INSTANTIATE_TEST_SUITE_P(Widths, VectorGcm,
+                         ::testing::ValuesIn(kernels::VectorGcm::kernels().begin(),
+                                             kernels::VectorGcm::kernels().end()));
+GTEST_ALLOW_UNINSTANTIATED_PARAMETERIZED_TEST(VectorGcm);
+
+TEST_P(VectorGcm, SealsAndOpensAsBoringSslDoesAtEverySize) {
   for (size_t size = 0; size < 9000; size += size < 1500 ? 1 : 97) {
     const Buffer key = noise(16), nonce = noise(12), associated = noise(size * 7 % 600),
                  plaintext = noise(size);
-    const kernels::VectorGcm kernel(key);
+    const kernels::VectorGcm kernel(GetParam(), key);
     Buffer ours(size + kTagSize + 1, 0xee), theirs = ours;
     kernel.seal(nonce, associated, plaintext, ours.data());
     Aead(Suite::aes128_gcm, key).seal(nonce, associated, plaintext, theirs.data());
@@ -136,18 +142,17 @@ TEST(Kernels, SealAndOpenAsBoringSslDoesAtEverySize) {
   }
 }
 
-TEST(VectorGcm, TagsAssociatedDataAloneAndEncryptsOneBlockAsBoringSslDoes) {
-  if (!kernels::VectorGcm::supported()) GTEST_SKIP() << "this machine has no AVX-512 with VAES";
+TEST_P(VectorGcm, TagsAssociatedDataAloneAndEncryptsOneBlockAsBoringSslDoes) {
   for (size_t size = 0; size < 600; ++size) {
     const Buffer key = noise(16), nonce = noise(12), associated = noise(size), sample = noise(16);
     Buffer ours(kTagSize), theirs(kTagSize);
-    kernels::VectorGcm(key).seal(nonce, associated, {}, ours.data());
+    kernels::VectorGcm(GetParam(), key).seal(nonce, associated, {}, ours.data());
     Aead(Suite::aes128_gcm, key).seal(nonce, associated, {}, theirs.data());
     ASSERT_EQ(ours, theirs) << size;
 
     kernels::VectorGcm::Block block;
     std::ranges::copy(key, block.begin());
-    block = kernels::VectorGcm::encrypt_once(block, Bytes(sample).first<16>());
+    block = GetParam().encrypt_once(block, Bytes(sample).first<16>());
     const auto mask = HeaderProtection(Suite::aes128_gcm, key).mask(Bytes(sample).first<16>());
     ASSERT_TRUE(wire::equal(Bytes(block).first(mask.size()), mask));
   }
