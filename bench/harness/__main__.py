@@ -49,7 +49,7 @@ def parse_arguments() -> argparse.Namespace:
     add = parser.add_argument
     add("rows", nargs="*", metavar="ROW", help=f"by default all: {', '.join(ROWS)}")
     add("--seconds", type=float, default=1, help="of each round (1)")
-    add("--rounds", type=int, default=3, help="the table gives their median (3)")
+    add("--rounds", type=int, default=5, help="the table gives their median (5)")
     add("--driver", choices=["af_xdp", "af_packet"], default="af_xdp", help="on the veth (af_xdp)")
     add("--cores", type=int, nargs=2, default=sorted(os.sched_getaffinity(0))[-2:],
         metavar=("LOAD", "SERVER"), help="(the last two)")

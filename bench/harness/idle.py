@@ -13,7 +13,7 @@ FEW, MANY, MOST = 1_000, 10_000, 100_000
 class Idlers:
     def __init__(self, server: Server):
         self.server, self.count = server, 0
-        self.get = ["get", "--expect", server.lab.write("fixed", FIXED_BODY)]
+        self.get = ["get", "--spin", "--expect", server.lab.write("fixed", FIXED_BODY)]
         # Packet buffers become resident when first used, and are no connection's.
         server.lab.load(server.target, "flood", "unknown-version", seconds=0.3)
         self.empty = server.resident_bytes()

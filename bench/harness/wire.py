@@ -12,13 +12,13 @@ FLOWS = 1024
 KEEP_BUSY = ["--connections", 16, "--parallel", 16, "--streams", 8, "--requests", 10**9]
 
 
-def rounds(server: Server, *arguments: object) -> list[Result]:
+def rounds(server: Server, *arguments: object, count: int | None = None) -> list[Result]:
     """What the generator saw in each round, with the server's CPU seconds as "cpu"."""
     lab = server.lab
     lab.load(server.target, *arguments, seconds=0.2)  # to warm up
     results = []
     with server.profiled():
-        for _ in range(lab.options.rounds):
+        for _ in range(count or lab.options.rounds):
             before = server.cpu_seconds()
             result = lab.load(server.target, *arguments)
             results.append(result | {"cpu": server.cpu_seconds() - before})
@@ -27,11 +27,12 @@ def rounds(server: Server, *arguments: object) -> list[Result]:
 
 def contest(lab: Lab, service: Service, peers: Sequence[Starter],
             *arguments: object) -> dict[str, list[Result]]:
-    results = {}
+    """They take turns, a round each, so that a slow spell of the machine falls on all of them."""
+    results: dict[str, list[Result]] = {}
     contenders: list[Starter] = [Edge, *([] if lab.options.alone else peers)]
-    for start in contenders:
+    for start in contenders * lab.options.rounds:
         with start(lab, service) as server:
-            results[server.name] = rounds(server, *arguments)
+            results.setdefault(server.name, []).extend(rounds(server, *arguments, count=1))
     return results
 
 
@@ -77,7 +78,7 @@ def passthrough(lab: Lab) -> Iterator[Figure]:
 def connection(lab: Lab) -> Iterator[Figure]:
     """Against Debian's peers; or, where --nginx names one, against that on current BoringSSL."""
     current = lab.options.nginx is not None
-    results = contest(lab, Service(), [nginx] if current else [nginx, haproxy], "get",
+    results = contest(lab, Service(), [nginx] if current else [nginx, haproxy], "get", "--spin",
                       "--expect", lab.write("fixed", FIXED_BODY), "--connections", 10**6,
                       "--parallel", 16)
     ours, *peers = (Series(name, [flawless(r)["right"] / r["cpu"] for r in each])
@@ -93,7 +94,8 @@ def requests(lab: Lab, work: str, service: Service, *arguments: object) -> Figur
 
 
 def fixed(lab: Lab) -> Iterator[Figure]:
-    yield requests(lab, "Fixed response", Service(), "--expect", lab.write("fixed", FIXED_BODY))
+    yield requests(lab, "Fixed response", Service(), "--spin",
+                   "--expect", lab.write("fixed", FIXED_BODY))
 
 
 def proxied(lab: Lab) -> Iterator[Figure]:
