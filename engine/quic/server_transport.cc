@@ -23,6 +23,7 @@ ServerTransport::~ServerTransport() {
 }
 
 std::optional<ServerTransport::End> ServerTransport::receive(const wire::Datagram& datagram) {
+  const bool established = !tls_;
   NativePath path(datagram.path);
   const ngtcp2_pkt_info info{.ecn = static_cast<uint8_t>(datagram.ecn)};
   const int error = ngtcp2_conn_read_pkt(quic_.get(), path.get(), &info, datagram.payload.data(),
@@ -36,7 +37,7 @@ std::optional<ServerTransport::End> ServerTransport::receive(const wire::Datagra
       ngtcp2_path_eq(current, path.get())) {
     ngtcp2_conn_set_path_user_data(quic_.get(), path.get()->user_data);
   }
-  if (!tls_ && datagram.payload.size() >= wire::kMinInitialDatagram) {
+  if (established && datagram.payload.size() >= wire::kMinInitialDatagram) {
     possible_challenges_ = std::min<uint8_t>(possible_challenges_ + 1, kMaxChallenges);
   }
 
@@ -118,6 +119,10 @@ std::optional<ServerTransport::End> ServerTransport::send_packets() {
   const size_t burst = std::clamp<size_t>(
       ngtcp2_conn_get_send_quantum(quic) / ngtcp2_conn_get_path_max_tx_udp_payload_size(quic), 1,
       kMaxBurst);
+  // ngtcp2 probes the path's MTU only if it has room to. Until a response fills a packet, a probe
+  // would cost more than it could save.
+  fills_packets_ |= session_ && session_->buffered() >= wire::kMinInitialDatagram;
+  const size_t room = fills_packets_ ? SIZE_MAX : wire::kMinInitialDatagram;
   NativePath path;
   for (size_t sent = 0; sent < burst; ++sent) {
     const wire::MutableBytes space = context_.sink.reserve();
@@ -126,7 +131,7 @@ std::optional<ServerTransport::End> ServerTransport::send_packets() {
       break;
     }
     ngtcp2_pkt_info info{};
-    const ngtcp2_ssize size = write_packet(path, info, space);
+    const ngtcp2_ssize size = write_packet(path, info, space.first(std::min(space.size(), room)));
     if (size < 0) return end_for(static_cast<int>(size));
     if (size == 0) break;
     context_.sink.send(path.path(), wire::Ecn{info.ecn}, size);

@@ -85,6 +85,7 @@ class ServerTransport final : public Transport {
   wire::Instant window_full_since_ = wire::kNever;  // with no progress since
   uint64_t packets_under_key_ = 0;
   uint8_t possible_challenges_ = 0;
+  bool fills_packets_ = false;
   bool keeping_alive_ = false;
   Drain drain_ = Drain::no;
   wire::Instant refuse_at_ = wire::kNever;

@@ -70,11 +70,24 @@ def test_datagrams_start_at_1200_bytes_and_grow_to_what_the_path_carries(
             if len(datagram) <= path_limit:
                 super().down(datagram)
 
-    backend = start_backend(BODY[:200_000])
+    def sizes():
+        return [len(datagram) for datagram in relay.received]
+
+    def pieces():
+        yield BODY[:5000]
+        wait_until(lambda: reached in sizes(), "the largest probe that fits")
+        yield BODY[5000:400_000]
+
+    backend = start_backend(lambda request: (200, {"Content-Length": "400000"}, pieces()))
     with Narrow(network, start_edge(**backend.sections)) as relay:
-        assert client.get(relay, "--quiet", "--delay-stream=1s").body == BODY[:200_000]
-    sizes = [len(datagram) for datagram in relay.received]
-    assert sizes[0] == 1200 and max(sizes, key=sizes.count) == reached
+        assert client.get(relay, "--quiet").body == BODY[:400_000]
+    assert sizes()[0] == 1200 and max(sizes(), key=sizes().count) == reached
+
+
+def test_a_small_response_draws_no_mtu_probe(start_edge, network, client):
+    with Relay(network, start_edge()) as relay:
+        assert client.get(relay, "--delay-stream=200ms").body == b"ok"
+    assert max(map(len, relay.received)) == 1200
 
 
 def test_a_restarted_edge_resets_the_connections_it_lost(start_edge, make_edge, client, secret_file):
