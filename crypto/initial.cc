@@ -3,6 +3,7 @@
 #include <deque>
 
 #include "crypto/check.h"
+#include "wire/reader.h"
 
 namespace quicedge::crypto {
 namespace {
@@ -45,7 +46,8 @@ HeaderProtection::Mask InitialKeys::mask(wire::Bytes packet, size_t number_offse
 
 Nonce InitialKeys::nonce(uint64_t number) const {
   Nonce nonce = iv_;
-  for (size_t i = 0; i < sizeof number; ++i) nonce[nonce.size() - 1 - i] ^= number >> (8 * i);
+  wire::Writer(std::span(nonce).last<8>())
+      .u64(wire::Reader(std::span(iv_).last<8>()).u64() ^ number);
   return nonce;
 }
 

@@ -1,6 +1,7 @@
 #pragma once
 
-#include <variant>
+#include <memory>
+#include <optional>
 
 #include "crypto/kernels/vector_gcm.h"
 
@@ -10,26 +11,27 @@ namespace quicedge::crypto {
 // BoringSSL elsewhere. Its calls are those of Aead.
 class PublicAead {
  public:
-  explicit PublicAead(wire::Bytes key)
-      : cipher_(kernels::VectorGcm::kernels().empty()
-                    ? Cipher(std::in_place_type<Aead>, Suite::aes128_gcm, key)
-                    : Cipher(std::in_place_type<kernels::VectorGcm>,
-                             kernels::VectorGcm::kernels().front(), key)) {}
+  explicit PublicAead(wire::Bytes key) {
+    if (const auto usable = kernels::VectorGcm::kernels(); !usable.empty()) {
+      kernel_.emplace(usable.front(), key);
+    } else {
+      plain_ = std::make_unique<Aead>(Suite::aes128_gcm, key);
+    }
+  }
 
   void seal(wire::Bytes nonce, wire::Bytes associated, wire::Bytes plaintext, uint8_t* out) const {
-    std::visit([&](const auto& cipher) { cipher.seal(nonce, associated, plaintext, out); },
-               cipher_);
+    kernel_ ? kernel_->seal(nonce, associated, plaintext, out)
+            : plain_->seal(nonce, associated, plaintext, out);
   }
   [[nodiscard]] bool open(wire::Bytes nonce, wire::Bytes associated, wire::Bytes ciphertext,
                           uint8_t* out) const {
-    return std::visit(
-        [&](const auto& cipher) { return cipher.open(nonce, associated, ciphertext, out); },
-        cipher_);
+    return kernel_ ? kernel_->open(nonce, associated, ciphertext, out)
+                   : plain_->open(nonce, associated, ciphertext, out);
   }
 
  private:
-  using Cipher = std::variant<kernels::VectorGcm, Aead>;
-  Cipher cipher_;
+  std::optional<kernels::VectorGcm> kernel_;
+  std::unique_ptr<Aead> plain_;  // apart, to keep a first flight within malloc's per-thread cache
 };
 
 }  // namespace quicedge::crypto

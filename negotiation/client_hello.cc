@@ -34,7 +34,7 @@ bool read_alpn(wire::Bytes body, ClientHello& hello) {
   do {
     const wire::Bytes protocol = list.prefixed8();
     if (protocol.empty()) return false;
-    hello.alpn.push_back(wire::as_text(protocol));
+    hello.alpn.emplace_back(wire::as_text(protocol).data(), protocol.size());
   } while (!list.empty());
   return extension.finished();
 }

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <boost/container/small_vector.hpp>
+
 #include "negotiation/version_information.h"
 
 namespace quicedge::negotiation {
@@ -8,7 +10,7 @@ namespace quicedge::negotiation {
 // stranger's bytes.
 struct ClientHello {
   std::optional<std::string_view> server_name;
-  std::vector<std::string_view> alpn;
+  boost::container::small_vector<std::string_view, 1> alpn;
   wire::Bytes transport_parameters;
   std::optional<VersionInformation> version_information;
 };

@@ -35,7 +35,7 @@ struct FirstFlight {
   wire::Buffer token;  // if it proved anything
 
   // Unchanged and in order of arrival, except that the one with the ClientHello's first byte leads.
-  std::vector<Held> datagrams;
+  boost::container::small_vector<Held, 1> datagrams;
   size_t initial_datagrams = 0;  // those that were not 0-RTT alone
 
   // Set if the listener has acknowledged a probe, in a packet with this ID and the number 0. The

@@ -112,8 +112,11 @@ Verdict Listener::receive_initial(const wire::Datagram& datagram, const wire::Lo
       return retry(Attempt::of(packet), path.remote, now.wall, reply);
     }
     if (!flight) flight = new_flight(path, packet);
-    flight->proof = proof;
-    if (proof.kind != AddressProof::Kind::none) flight->token = wire::to_buffer(packet.token);
+    flight->proof.kind = proof.kind;
+    if (proof.kind != AddressProof::Kind::none) {
+      flight->proof.original_dcid = proof.original_dcid;
+      flight->token = wire::to_buffer(packet.token);
+    }
   }
 
   auto opened = open(*flight, packet);

@@ -62,7 +62,7 @@ QUICEDGE_VAES inline Vector encrypt(const Schedule& schedule, Vector blocks) {
 }
 
 // FIPS 197 §5.2. With one word in all four columns, AESENCLAST is SubWord and the round constant.
-QUICEDGE_VAES __m128i next_round_key(__m128i words, size_t round) {
+QUICEDGE_VAES inline __m128i next_round_key(__m128i words, size_t round) {
   constexpr std::array<int, 10> kConstants = {1, 2, 4, 8, 16, 32, 64, 128, 0x1b, 0x36};
   const __m128i last = _mm_aesenclast_si128(_mm_shuffle_epi8(words, _mm_set1_epi32(0x0c0f0e0d)),
                                             _mm_set1_epi32(kConstants[round - 1]));

@@ -17,7 +17,7 @@ TEST(FirstFlight, ThePublishedClientInitialsAreRead) {
     const Verdict verdict = Door().send(hex(vectors.client_packet));
     EXPECT_EQ(verdict.flight->negotiated, vectors.version);
     EXPECT_EQ(verdict.flight->hello.server_name, "example.com");
-    EXPECT_EQ(verdict.flight->hello.alpn, std::vector<std::string_view>{"alpn"});
+    EXPECT_EQ(verdict.flight->hello.alpn, decltype(negotiation::ClientHello::alpn){"alpn"});
   }
 }
 
