@@ -190,6 +190,7 @@ void Session::on_handshake_complete() {
 }
 
 void Session::next_chunk(Chunk& chunk) {
+  if (chunk.count > 0 && ngtcp2_conn_get_max_data_left(quic_) > 0) return;
   chunk.stream_id = -1;
   chunk.fin = false;
   chunk.count = 0;
@@ -215,20 +216,27 @@ void Session::next_chunk(Chunk& chunk) {
   }
 }
 
-void Session::chunk_written(const Chunk& chunk, size_t size) {
+void Session::chunk_written(Chunk& chunk, size_t size) {
   if (chunk.count == 0) {
     std::erase(lone_fins_, chunk.stream_id);
-  } else {
-    check(nghttp3_conn_add_write_offset(http(), chunk.stream_id, size));
+    return;
   }
+  check(nghttp3_conn_add_write_offset(http(), chunk.stream_id, size));
+  size_t done = 0;
+  for (; done < chunk.count && size >= chunk.parts[done].len; ++done) size -= chunk.parts[done].len;
+  std::shift_left(chunk.parts.begin(), chunk.parts.begin() + chunk.count, done);
+  chunk.count -= done;
+  if (chunk.count > 0) chunk.parts[0] = {chunk.parts[0].base + size, chunk.parts[0].len - size};
 }
 
-void Session::chunk_blocked(const Chunk& chunk) {
+void Session::chunk_blocked(Chunk& chunk) {
+  chunk.count = 0;
   nghttp3_conn_block_stream(http(), chunk.stream_id);
 }
 
 // The client sent STOP_SENDING. The rest waits for tend_streams(): ngtcp2 is in mid-packet.
-void Session::chunk_unwanted(const Chunk& chunk) {
+void Session::chunk_unwanted(Chunk& chunk) {
+  chunk.count = 0;
   if (!ngtcp2_is_bidi_stream(chunk.stream_id)) fail(NGHTTP3_ERR_H3_CLOSED_CRITICAL_STREAM);
   nghttp3_conn_shutdown_stream_write(http(), chunk.stream_id);
   std::erase(lone_fins_, chunk.stream_id);

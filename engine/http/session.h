@@ -65,11 +65,11 @@ class Session {
   void on_handshake_complete();
 
   // Each next_chunk() is followed by one of the three calls after it, or by none if ngtcp2 took
-  // nothing and gave no reason.
+  // nothing and gave no reason. What is left of a chunk serves for the next packet of the burst.
   void next_chunk(Chunk& chunk);
-  void chunk_written(const Chunk& chunk, size_t size);
-  void chunk_blocked(const Chunk& chunk);
-  void chunk_unwanted(const Chunk& chunk);
+  void chunk_written(Chunk& chunk, size_t size);
+  void chunk_blocked(Chunk& chunk);
+  void chunk_unwanted(Chunk& chunk);
   // Between rounds of reading and writing.
   void tend_streams();
 

@@ -124,6 +124,7 @@ std::optional<ServerTransport::End> ServerTransport::send_packets() {
   fills_packets_ |= session_ && session_->buffered() >= wire::kMinInitialDatagram;
   const size_t room = fills_packets_ ? SIZE_MAX : wire::kMinInitialDatagram;
   NativePath path;
+  Session::Chunk chunk;
   for (size_t sent = 0; sent < burst; ++sent) {
     const wire::MutableBytes space = context_.sink.reserve();
     if (space.empty()) {
@@ -131,7 +132,8 @@ std::optional<ServerTransport::End> ServerTransport::send_packets() {
       break;
     }
     ngtcp2_pkt_info info{};
-    const ngtcp2_ssize size = write_packet(path, info, space.first(std::min(space.size(), room)));
+    const ngtcp2_ssize size =
+        write_packet(chunk, path, info, space.first(std::min(space.size(), room)));
     if (size < 0) return end_for(static_cast<int>(size));
     if (size == 0) break;
     context_.sink.send(path.path(), wire::Ecn{info.ecn}, size);
@@ -142,12 +144,11 @@ std::optional<ServerTransport::End> ServerTransport::send_packets() {
   return std::nullopt;
 }
 
-ngtcp2_ssize ServerTransport::write_packet(NativePath& path, ngtcp2_pkt_info& info,
-                                           wire::MutableBytes out) {
+ngtcp2_ssize ServerTransport::write_packet(Session::Chunk& chunk, NativePath& path,
+                                           ngtcp2_pkt_info& info, wire::MutableBytes out) {
   // ngtcp2 1.11 forgets to pad a PATH_RESPONSE (RFC 9000 §8.2.2) in a packet that is built in
   // several calls. Its PATH_CHALLENGE came padded, so only a full datagram can have held one.
   const uint32_t more = possible_challenges_ == 0 ? NGTCP2_WRITE_STREAM_FLAG_MORE : 0;
-  Session::Chunk chunk;
   for (;;) {
     if (session_ && !session_->error()) session_->next_chunk(chunk);
     if (session_ && session_->error()) return NGTCP2_ERR_CALLBACK_FAILURE;

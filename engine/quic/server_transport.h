@@ -61,7 +61,8 @@ class ServerTransport final : public Transport {
   void send_token(const wire::IpAddress& client);
 
   std::optional<End> send_packets();
-  ngtcp2_ssize write_packet(NativePath& path, ngtcp2_pkt_info& info, wire::MutableBytes out);
+  ngtcp2_ssize write_packet(Session::Chunk& chunk, NativePath& path, ngtcp2_pkt_info& info,
+                            wire::MutableBytes out);
   void maintain();
   bool is_stuck();
   End end_for(int error);
