@@ -23,6 +23,11 @@ FORGED_RATE, REAL_RATE, GTLSCLIENTS = 200_000, 400, 5
 MIB = 1 << 20
 
 
+def put_before_the_flood(task: int) -> None:
+    """A real client shares the flood's core, and must time the server, not its wait for that core."""
+    os.sched_setscheduler(task, os.SCHED_FIFO, os.sched_param(1))
+
+
 def gtlsclient(lab: Lab, path: str, *flags: str) -> Process:
     return lab.client.start("gtlsclient", "--no-quic-dump", "--no-http-dump", "--timeout=10s",
                             "--exit-on-all-streams-close", *flags, EDGE, 443, f"https://{EDGE}{path}")
@@ -46,6 +51,7 @@ class Download:
         self.port = self._listener.getsockname()[1]
 
     def _serve(self) -> None:
+        put_before_the_flood(threading.get_native_id())
         with self._listener, self._listener.accept()[0] as connection:
             connection.recv(65536)
             connection.sendall(b"HTTP/1.1 200 OK\r\nConnection: close\r\n\r\n")
@@ -63,6 +69,7 @@ class Download:
         origin.start()
         fetch = gtlsclient(self._lab, "/endless", "--quiet", f"--download={self._file.parent}")
         wait_until(self.size, "the download")
+        put_before_the_flood(fetch.pid)
         yield
         self._done.set()
         origin.join()
@@ -76,8 +83,7 @@ def real_clients(lab: Lab, edge: Edge, download: Download, flood: Process | None
     load = lab.start_load(edge.target, "--rate", REAL_RATE, "get", "--connections", count,
                           "--expect", lab.write("fixed", FIXED_BODY), "--parallel", count,
                           seconds=2 * SECONDS)
-    # It shares a core with the flood, and must time the server, not its wait for that core.
-    os.sched_setscheduler(load.pid, os.SCHED_FIFO, os.sched_param(2))
+    put_before_the_flood(load.pid)
     load.wait_for_log("ready")
     if flood and flood.stdin:
         flood.stdin.close()  # its cue: the clients also meet its onset, before Retry is on
@@ -107,7 +113,8 @@ def under_flood(lab: Lab, kind: str, name: str) -> Iterator[Figure]:
                                "--distinct", int(rate * seconds) + 1, seconds=seconds,
                                sources=FORGED, stdin=subprocess.PIPE)
         flood.wait_for_log("ready")
-        os.sched_setscheduler(flood.pid, os.SCHED_FIFO, os.sched_param(1))
+        # Not real-time: were that class to fill the core, the kernel would stop it for 50 ms a second.
+        os.setpriority(os.PRIO_PROCESS, flood.pid, -20)
         with edge.profiled():
             cpu = edge.cpu_seconds()
             loud = real_clients(lab, edge, download, flood)
