@@ -178,11 +178,26 @@ bool Edge::poll(const wire::Now& now) {
     apply_settings();
   bool worked = timers_.run_due();
   worked |= proxy_.poll();
+  if (engine_.backlog() > 0 && admission_.demands_proof() && !half_configured_) retry_backlog();
   worked |= engine_.poll(half_configured_ ? 0 : settings_->admission.handshakes_per_turn);
   listener_.expire(now.steady);
   if (!half_configured_) passthrough_.poll();
   observe_load();
   return worked;
+}
+
+// When a flood turns Retry on, the flights that wait are mostly forged. A handshake for each would
+// hold real clients up for tens of milliseconds.
+void Edge::retry_backlog() {
+  engine_.withdraw_unproven([this](const negotiation::FirstFlight& flight) {
+    if (flight.server_id) return false;  // its client has our Initial, and takes no Retry
+    const wire::MutableBytes space = context_.sink.reserve();
+    return !space.empty() && wire::had_memory_for([&] {
+      const size_t size = admission_.write_retry(negotiation::Attempt::of(flight),
+                                                 flight.path.remote, timers_.now().wall, space);
+      context_.sink.send(flight.path, wire::Ecn::not_ect, size);
+    });
+  });
 }
 
 void Edge::observe_load() {

@@ -43,6 +43,7 @@ class Edge final : public Service {
   void listen(Arrival& arrival);
   bool steer(Arrival& arrival, const crypto::IdIssuer::Owner& owner) const;
   std::optional<negotiation::Refusal> admit(std::unique_ptr<negotiation::FirstFlight>& flight);
+  void retry_backlog();
   void observe_load();
 
   std::shared_ptr<const EdgeSettings> settings_;

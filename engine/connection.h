@@ -33,6 +33,8 @@ class Connection final : private ServerTransport::Owner {
              std::unique_ptr<negotiation::FirstFlight> flight);
   ~Connection();
 
+  // Until start().
+  const negotiation::FirstFlight& flight() const { return *flight_; }
   // Followed by service().
   void start(SSL_CTX* tls_context);
   void receive(const wire::Datagram& datagram);

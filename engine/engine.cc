@@ -8,9 +8,8 @@ struct Engine::State {
   Context& context;
   bssl::UniquePtr<SSL_CTX> tls = ServerTls::new_context();
   ConnectionTable table;
-  Connection::Lists lists;  // they own the connections
-  // Proven addresses go first: when a flood begins, the other queue fills before Retry is on.
-  Connection::Queue proven, unproven;
+  Connection::Lists lists;             // they own the connections
+  Connection::Queue proven, unproven;  // handshakes to start, in this order
   size_t backlog = 0;
 
   static void serve(Connection& connection) {
@@ -59,6 +58,15 @@ void Engine::accept(std::unique_ptr<negotiation::FirstFlight> flight) {
 void Engine::evict_half_open() {
   Connection::All& half_open = state_->lists.half_open;
   if (!half_open.empty() && half_open.front().abandon()) delete &half_open.front();
+}
+
+void Engine::withdraw_unproven(const std::function<bool(const negotiation::FirstFlight&)>& answer) {
+  state_->unproven.remove_and_dispose_if(
+      [&](const Connection& waiting) { return answer(waiting.flight()); },
+      [this](Connection* answered) {
+        delete answered;
+        --state_->backlog;
+      });
 }
 
 bool Engine::poll(size_t handshakes) {

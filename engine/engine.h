@@ -1,5 +1,7 @@
 #pragma once
 
+#include <functional>
+
 #include "engine/context.h"
 
 namespace quicedge::engine {
@@ -19,6 +21,9 @@ class Engine {
   void accept(std::unique_ptr<negotiation::FirstFlight> flight);
   // Forgets the oldest connection whose handshake has started and is not complete, if any.
   void evict_half_open();
+  // Offers each flight that still waits without proof of its address, and forgets those for which
+  // `answer` returns true.
+  void withdraw_unproven(const std::function<bool(const negotiation::FirstFlight&)>& answer);
 
   // Lets the connections that have work send, and then starts up to `handshakes` new ones.
   // Says whether there was any work.

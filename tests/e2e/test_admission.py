@@ -72,12 +72,39 @@ def test_auto_turns_retry_on_under_load(start_edge, network, client, frames, bou
     assert (fetch.body, fetch.saw_retry) == (b"ok", True)
 
 
+def test_flights_that_wait_when_retry_turns_on_get_one_in_place_of_a_handshake(start_edge, network):
+    edge = start_edge(dataplane={"workers": 1})
+    caller = quic.Caller(network.client, edge)
+    assert caller.replies_so_far() == []  # and ARP is done
+    with edge.process.stalled():
+        flood(caller, 100)
+    # Retry turns on at the 64th. A turn that the stall cut in two may have started a few.
+    edge.wait_for_metric("retries_total", 92)
+    wait_until(lambda: edge.metric("connections") + edge.metric("retries_total") == 100, "all of them")
+    retry = next(packet for datagram in caller.replies_so_far()[::-1]
+                 for packet in quic.packets(datagram) if packet.kind == "retry")
+    assert caller.close_code(quic.client_hello(), dcid=retry.scid, token=retry.token) is None
+    assert edge.metric("tokens_total", result="retry") == 1
+
+
+def test_a_waiting_flight_whose_probe_was_acknowledged_gets_no_retry(start_edge, network):
+    edge = start_edge(dataplane={"workers": 1})
+    caller = quic.Caller(network.client, edge)
+    assert caller.ask(quic.initial(b"\x01", dcid=b"original")).kind == "initial"  # a PING
+    with edge.process.stalled():
+        caller.send(quic.initial(HELLO, dcid=b"original", number=1))
+        flood(quic.Caller(network.client, edge), 100)
+    edge.wait_for_metric("retry_active")
+    assert quic.packets(caller.receive())[0].kind == "initial"
+
+
 def test_auto_turns_retry_off_when_the_load_has_gone(start_edge, network, client):
     edge = start_edge(admission={"max_half_open": 80}, transport={"handshake_timeout": "300ms"})
     flood(quic.Caller(network.client, edge), 30)
     edge.wait_for_metric("retry_active")
     wait_until(lambda: edge.metric("retry_active") == 0, "Retry to turn off")
-    assert edge.metric("closed_connections_total", cause="handshake_timeout") >= 10
+    timed_out = edge.metric("closed_connections_total", cause="handshake_timeout")
+    assert timed_out + edge.metric("retries_total") == 30
     assert not client.get(edge).saw_retry
 
 

@@ -204,12 +204,9 @@ def test_a_stalled_edge_finds_a_backlog_waiting_and_counts_what_overflowed(start
     edge = start_edge(dataplane={**dataplane, "workers": 1})
     with udp_to(network.client, edge.address, 444) as sender:
         assert is_answered(network.client, edge.address)
-        edge.process.send_signal(signal.SIGSTOP)
-        wait_until(lambda: all(") T " in (task / "stat").read_text()
-                               for task in Path(f"/proc/{edge.process.pid}/task").iterdir()))
-        for _ in range(10000):
-            sender.send(bytes(1200))
-        edge.process.send_signal(signal.SIGCONT)
+        with edge.process.stalled():
+            for _ in range(10000):
+                sender.send(bytes(1200))
     wait_until(lambda: edge.metric("dropped_packets_total", reason="other_port")
                + edge.metric("device_dropped_frames_total") >= 10000, "every frame to be counted")
     assert 2000 <= edge.metric("dropped_packets_total", reason="other_port") < 10000

@@ -39,6 +39,16 @@ class Process(subprocess.Popen[bytes]):
         wait_until(lambda: self.poll() is not None or self.log.count(text) >= count, repr(text))
         assert self.log.count(text) >= count, f"ended without {text!r}:\n{self.log[-4000:]}"
 
+    @contextlib.contextmanager
+    def stalled(self) -> Iterator[None]:
+        self.send_signal(signal.SIGSTOP)
+        try:
+            wait_until(lambda: all(") T " in (task / "stat").read_text()
+                                   for task in Path(f"/proc/{self.pid}/task").iterdir()), "it to stop")
+            yield
+        finally:
+            self.send_signal(signal.SIGCONT)
+
     def stop(self, first: int = signal.SIGTERM) -> int:
         if self.poll() is None:
             os.killpg(self.pid, first)
