@@ -48,8 +48,10 @@ def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="scripts/bench", usage=argparse.SUPPRESS)
     add = parser.add_argument
     add("rows", nargs="*", metavar="ROW", help=f"by default all: {', '.join(ROWS)}")
-    add("--seconds", type=float, default=1, help="of each round (1)")
-    add("--rounds", type=int, default=5, help="the table gives their median (5)")
+    add("--seconds", type=float, default=0.4, help="of each round (0.4)")
+    add("--rounds", type=int, default=11, help="the table gives their median (11)")
+    add("--flood-rate", type=int, default=200_000, metavar="N",
+        help="forged Initials a second (200000, for which the targets are set)")
     add("--driver", choices=["af_xdp", "af_packet"], default="af_xdp", help="on the veth (af_xdp)")
     add("--cores", type=int, nargs=2, default=sorted(os.sched_getaffinity(0))[-2:],
         metavar=("LOAD", "SERVER"), help="(the last two)")
@@ -57,7 +59,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--nginx", type=executable, metavar="PATH", help="another build, with HTTP/3 and stream")
     add("--haproxy", type=executable, metavar="PATH", help="another build, with QUIC")
     add("--alone", action="store_true", help="leave out nginx and HAProxy")
-    add("--perf", type=Path, metavar="FILE", help="have `perf record` profile quicedge in one row")
+    add("--perf", type=Path, metavar="FILE", help="have `perf record` profile quicedge's last round")
     add("--json", type=Path, default=BUILD / "bench.json", metavar="FILE", help="(build/bench.json)")
     add("--chart", type=Path, default=BUILD / "bench.svg", metavar="FILE", help="(build/bench.svg)")
     arguments = parser.parse_args()
@@ -65,6 +67,8 @@ def parse_arguments() -> argparse.Namespace:
         parser.error(f"there is no row {unknown[0]}; choose from {', '.join(ROWS)}")
     if not 0.1 <= arguments.seconds <= 60 or not 1 <= arguments.rounds <= 100:
         parser.error("a row takes 1 to 100 rounds of 0.1 to 60 seconds")
+    if not 1000 <= arguments.flood_rate <= 500_000:
+        parser.error("a flood has 1000 to 500000 Initials a second")
     if len(set(arguments.cores) & os.sched_getaffinity(0)) < 2:
         parser.error("it takes two cores that this process may use")
     return arguments

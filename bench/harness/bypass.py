@@ -6,24 +6,26 @@ from tests.e2e.harness import BUILD
 from .figure import Figure, Series
 from .lab import BACKEND, EDGE, Lab, Target, flawless
 from .servers import Edge, Server, Service
-from .wire import FLOWS, answer_rate, busy_percent, rounds
+from .wire import FLOWS, answer_rate, busy_percent, one_round
 
 MIB = 1 << 20
 
 
 def beside_bare_loop(lab: Lab, work: str, service: Service, distinct: int,
                      *arguments: object) -> Figure:
-    with Edge(lab, service, memif=True) as edge:
-        ours = rounds(edge, *arguments, "--distinct", distinct)
-    rate = answer_rate("quicedge", ours)
-    reply_size = round(ours[0]["right_bytes"] / (ours[0]["right"] + ours[0]["late"]))
+    ours, bare = [], []
+    for index in range(lab.options.rounds):
+        with Edge(lab, service, memif=True) as edge:
+            ours.append(one_round(edge, *arguments, "--distinct", distinct))
+        rate = answer_rate(edge.name, ours)
+        reply_size = round(ours[0]["right_bytes"] / (ours[0]["right"] + ours[0]["late"]))
 
-    socket = lab.folder / "bare"
-    with Server(lab, "bare loop", Target(EDGE, memif=socket),
-                BUILD / "bench/load/bare_loop", socket, reply_size) as loop:
-        loop.wait_for("--unix", f"src {socket}")
-        floor = answer_rate(loop.name, rounds(loop, "flows", "--distinct", distinct))
-    return Figure("bypass", work, "k/s", rate, [floor], at_least=0.85,
+        socket = lab.folder / f"bare-{index}"
+        with Server(lab, "bare loop", Target(EDGE, memif=socket),
+                    BUILD / "bench/load/bare_loop", socket, reply_size) as loop:
+            loop.wait_for("--unix", f"src {socket}")
+            bare.append(one_round(loop, "flows", "--distinct", distinct))
+    return Figure("bypass", work, "k/s", rate, [answer_rate(loop.name, bare)], at_least=0.85,
                   details={"reply bytes": reply_size, "quicedge core busy %": busy_percent(ours)})
 
 
@@ -43,13 +45,15 @@ def passthrough(lab: Lab) -> Iterator[Figure]:
 def download(lab: Lab) -> Iterator[Figure]:
     """From a fixed response: an origin's bytes would come through the kernel."""
     body = "0123456789abcdef" * (2 * MIB // 16)
-    with Edge(lab, Service(body=body), memif=True) as edge:
-        results = rounds(edge, "get", "--expect", lab.write("body", body), "--requests", 10**9,
-                         "--streams", 2)
+    results, seal = [], []
+    for _ in range(lab.options.rounds):
+        with Edge(lab, Service(body=body), memif=True) as edge:
+            results.append(one_round(edge, "get", "--expect", lab.write("body", body),
+                                     "--requests", 10**9, "--streams", 2))
+        floor = lab.host.run("taskset", "-c", lab.server_core, BUILD / "bench/load/bare_seal")
+        seal.append(1e6 * float(floor.stdout))
     mebibytes = [flawless(result)["right"] * len(body) / MIB for result in results]
-    seal = [lab.host.run("taskset", "-c", lab.server_core, BUILD / "bench/load/bare_seal").stdout
-            for _ in results]
     yield Figure("bypass", "Download, each MiB", "µs CPU",
                  Series("quicedge", [1e6 * r["cpu"] / size for r, size in zip(results, mebibytes)]),
-                 [Series("AES-GCM", [1e6 * float(seconds) for seconds in seal])], at_most=2.5,
+                 [Series("AES-GCM", seal)], at_most=2.5,
                  details={"MiB/s": mebibytes[0] / results[0]["seconds"]})

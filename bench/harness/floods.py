@@ -19,13 +19,20 @@ from .lab import EDGE, FORGED, Failure, Lab, Result, result_of
 from .servers import FIXED_BODY, Edge, Service
 
 SECONDS = 5
-FORGED_RATE, REAL_RATE, GTLSCLIENTS = 200_000, 400, 5
+REAL_RATE, GTLSCLIENTS = 400, 5
 MIB = 1 << 20
 
 
 def put_before_the_flood(task: int) -> None:
     """A real client shares the flood's core, and must time the server, not its wait for that core."""
     os.sched_setscheduler(task, os.SCHED_FIFO, os.sched_param(1))
+
+
+def favour(flood: Process) -> None:
+    """Not real-time: were that class to fill the core, the kernel would stop it for 50 ms a second."""
+    os.setpriority(os.PRIO_PROCESS, flood.pid, -20)
+    if (session := Path(f"/proc/{flood.pid}/autogroup")).exists():  # cores go to sessions first
+        session.write_text("-20")
 
 
 def gtlsclient(lab: Lab, path: str, *flags: str) -> Process:
@@ -108,13 +115,12 @@ def under_flood(lab: Lab, kind: str, name: str) -> Iterator[Figure]:
     with Edge(lab, Service(endless_port=download.port)) as edge, download.running():
         quiet = real_clients(lab, edge, download)
         # A little more than is needed, and for a little longer than the real clients.
-        rate, seconds = FORGED_RATE * 101 // 100, SECONDS + 0.2
+        rate, seconds = lab.options.flood_rate * 101 // 100, SECONDS + 0.2
         flood = lab.start_load(edge.target, "--rate", rate, "--on-cue", "flood", kind,
                                "--distinct", int(rate * seconds) + 1, seconds=seconds,
                                sources=FORGED, stdin=subprocess.PIPE)
         flood.wait_for_log("ready")
-        # Not real-time: were that class to fill the core, the kernel would stop it for 50 ms a second.
-        os.setpriority(os.PRIO_PROCESS, flood.pid, -20)
+        favour(flood)
         with edge.profiled():
             cpu = edge.cpu_seconds()
             loud = real_clients(lab, edge, download, flood)
@@ -128,7 +134,7 @@ def under_flood(lab: Lab, kind: str, name: str) -> Iterator[Figure]:
 
     yield Figure("wire", f"{name}: forged, as sent", "k/s",
                  Series("quicedge", [forged["sent"] / forged["seconds"] / 1e3]),
-                 [Series("wanted", [FORGED_RATE / 1e3])], at_least=1,
+                 [Series("wanted", [lab.options.flood_rate / 1e3])], at_least=1,
                  details={"sent": forged["sent"], "got a Retry": forged["right"] + forged["late"],
                           "lost in a full queue": overflow,
                           "core busy %": 100 * cpu / forged["seconds"]})

@@ -3,9 +3,9 @@ import os
 from collections.abc import Iterator
 
 from .figure import Figure, Series
-from .lab import Failure, Lab, flawless
+from .lab import Failure, Lab, Result, flawless, open_lab
 from .servers import FIXED_BODY, Edge, Server, Service, haproxy
-from .wire import KEEP_BUSY, cpu_per_request, rounds
+from .wire import KEEP_BUSY, cpu_per_request, one_round
 
 FEW, MANY, MOST = 1_000, 10_000, 100_000
 
@@ -31,8 +31,21 @@ class Idlers:
             raise Failure(f"{server.name} holds {held:.0f} of {count} connections")
         return Series(server.name, [(server.resident_bytes() - self.empty) / count / 1024])
 
-    def cpu_per_request(self) -> Series:
-        return cpu_per_request(f"beside {self.count:,}", rounds(self.server, *self.get, *KEEP_BUSY))
+    def make_requests(self) -> Result:
+        return one_round(self.server, *self.get, *KEEP_BUSY)
+
+
+def beside_idlers(most: Idlers) -> Figure:
+    """A second quicedge holds the few, on a veth pair of its own, so that the two can take turns."""
+    lab = most.server.lab
+    (folder := lab.folder / "few").mkdir()
+    with open_lab(folder, lab.options) as other, Edge(other, Service(idle_connections=MOST)) as edge:
+        few = Idlers(edge)
+        few.grow_to(FEW)
+        turns = [(few.make_requests(), most.make_requests()) for _ in range(lab.options.rounds)]
+    return Figure("wire", f"Fixed response beside {MOST:,} idle", "µs CPU",
+                  cpu_per_request(edge.name, [turn[1] for turn in turns]),
+                  [cpu_per_request(f"beside {FEW:,}", [turn[0] for turn in turns])], at_most=1.2)
 
 
 def idle_connections(lab: Lab) -> Iterator[Figure]:
@@ -43,12 +56,9 @@ def idle_connections(lab: Lab) -> Iterator[Figure]:
 
     with Edge(lab, Service(idle_connections=MOST)) as edge:
         idlers = Idlers(edge)
-        idlers.grow_to(FEW)
-        beside_few = idlers.cpu_per_request()
         many = idlers.grow_to(MANY)
         yield Figure("wire", f"Idle connection, of {MANY:,}", "KiB", many, peers, at_most=1)
         most = idlers.grow_to(MOST)
         yield Figure("wire", f"Idle connection, of {MOST:,}", "KiB", most,
                      [Series(f"of {MANY:,}", many.samples)], at_most=1.1)
-        yield Figure("wire", f"Fixed response beside {MOST:,} idle", "µs CPU",
-                     idlers.cpu_per_request(), [beside_few], at_most=1.2)
+        yield beside_idlers(idlers)

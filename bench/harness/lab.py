@@ -38,6 +38,7 @@ class Options:
     alone: bool
     perf: Path | None
     cores: list[int]
+    flood_rate: int
 
 
 @dataclass

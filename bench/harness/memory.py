@@ -10,14 +10,16 @@ from .lab import Failure, Lab
 NANOSECONDS = {"ns": 1, "us": 1e3, "ms": 1e6, "s": 1e9}
 
 
-def times(lab: Lab, program: str, pattern: str) -> dict[str, list[float]]:
+def times(lab: Lab, program: str, pattern: str, repetitions: int | None = None) -> dict[str, list[float]]:
     """Nanoseconds a packet by name, without the settings that Google Benchmark appends."""
+    repetitions = repetitions or 4 * lab.options.rounds  # many and short, so that they interleave
+    seconds = lab.options.rounds * lab.options.seconds / 4 / repetitions
     output = lab.folder / "times.json"
     lab.host.run(
         "taskset", "-c", lab.server_core, BUILD / f"bench/{program}_bench",
         f"--benchmark_out={output}", f"--benchmark_filter={pattern}",
-        f"--benchmark_repetitions={lab.options.rounds}",
-        "--benchmark_enable_random_interleaving", f"--benchmark_min_time={lab.options.seconds / 4}",
+        f"--benchmark_repetitions={repetitions}",
+        "--benchmark_enable_random_interleaving", f"--benchmark_min_time={seconds}",
         timeout=600)
     found: dict[str, list[float]] = {}
     for run in json.loads(output.read_text())["benchmarks"]:
@@ -51,7 +53,7 @@ def door(lab: Lab) -> Iterator[Figure]:
 
 
 def flows(lab: Lab) -> Iterator[Figure]:
-    found = times(lab, "passthrough", "^nat/")
+    found = times(lab, "passthrough", "^nat/", min(lab.options.rounds, 5))  # each may fill a table anew
     yield Figure("memory", "Passthrough at 1,000,000 flows", "ns",
                  Series("quicedge", found["nat/1000000"]),
                  [Series("at 1,000", found["nat/1000"])], at_most=2)

@@ -12,17 +12,14 @@ FLOWS = 1024
 KEEP_BUSY = ["--connections", 16, "--parallel", 16, "--streams", 8, "--requests", 10**9]
 
 
-def rounds(server: Server, *arguments: object, count: int | None = None) -> list[Result]:
-    """What the generator saw in each round, with the server's CPU seconds as "cpu"."""
+def one_round(server: Server, *arguments: object) -> Result:
+    """What the generator saw, with the server's CPU seconds as "cpu"."""
     lab = server.lab
     lab.load(server.target, *arguments, seconds=0.2)  # to warm up
-    results = []
     with server.profiled():
-        for _ in range(count or lab.options.rounds):
-            before = server.cpu_seconds()
-            result = lab.load(server.target, *arguments)
-            results.append(result | {"cpu": server.cpu_seconds() - before})
-    return results
+        before = server.cpu_seconds()
+        result = lab.load(server.target, *arguments)
+        return result | {"cpu": server.cpu_seconds() - before}
 
 
 def contest(lab: Lab, service: Service, peers: Sequence[Starter],
@@ -32,7 +29,7 @@ def contest(lab: Lab, service: Service, peers: Sequence[Starter],
     contenders: list[Starter] = [Edge, *([] if lab.options.alone else peers)]
     for start in contenders * lab.options.rounds:
         with start(lab, service) as server:
-            results.setdefault(server.name, []).extend(rounds(server, *arguments, count=1))
+            results.setdefault(server.name, []).append(one_round(server, *arguments))
     return results
 
 
