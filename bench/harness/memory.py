@@ -10,7 +10,7 @@ from .lab import Failure, Lab
 NANOSECONDS = {"ns": 1, "us": 1e3, "ms": 1e6, "s": 1e9}
 
 
-def times(lab: Lab, program: str, pattern: str, repetitions: int | None = None) -> dict[str, list[float]]:
+def times(lab: Lab, program: str, pattern: str, repetitions: int = 0) -> dict[str, list[float]]:
     """Nanoseconds a packet by name, without the settings that Google Benchmark appends."""
     repetitions = repetitions or 4 * lab.options.rounds  # many and short, so that they interleave
     seconds = lab.options.rounds * lab.options.seconds / 4 / repetitions
