@@ -20,12 +20,17 @@ fmt = dependency('fmt', include_type: 'system')
 spdlog = dependency('spdlog', include_type: 'system')
 
 # Each folder may use only those before it.
+subdir('base')
 subdir('wire')
 subdir('crypto')
 subdir('negotiation')
 subdir('balancer')
-subdir('engine')
 subdir('dataplane')
+subdir('engine')
+subdir('http')
+subdir('proxy')
+subdir('passthrough')
+subdir('edge')
 subdir('app')
 
 quicedge = executable('quicedge', 'app/main.cc',

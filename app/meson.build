@@ -4,7 +4,7 @@ configure_file(input: 'embedded.h.in', output: 'embedded.h', configuration: {
 })
 
 app_dependencies = [
-  dataplane,
+  edge,
   dependency('tomlplusplus', include_type: 'system'),
   dependency('libidn2', include_type: 'system'),
   dependency('zlib', include_type: 'system'),

@@ -5,7 +5,7 @@
 #include <vector>
 
 #include "wire/address.h"
-#include "wire/instant.h"
+#include "base/instant.h"
 
 namespace quicedge::balancer {
 

@@ -6,4 +6,4 @@ benchmark('door', executable('door_bench', 'door_bench.cc',
 subdir('load')
 
 benchmark('passthrough', executable('passthrough_bench', 'passthrough_bench.cc',
-  dependencies: [dataplane, dependency('benchmark', include_type: 'system')]), timeout: 120)
+  dependencies: [edge, dependency('benchmark', include_type: 'system')]), timeout: 120)

@@ -9,7 +9,7 @@
 #include <random>
 
 #include "dataplane/frame/rewrite.h"
-#include "tests/unit/dataplane/front.h"
+#include "tests/unit/passthrough/front.h"
 
 namespace quicedge::testing {
 namespace {

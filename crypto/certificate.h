@@ -9,7 +9,7 @@
 #include <stdexcept>
 
 #include "wire/bytes.h"
-#include "wire/instant.h"
+#include "base/instant.h"
 
 namespace quicedge::crypto {
 

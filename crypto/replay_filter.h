@@ -4,7 +4,7 @@
 #include <memory>
 
 #include "crypto/random.h"
-#include "wire/instant.h"
+#include "base/instant.h"
 
 namespace quicedge::crypto {
 

@@ -8,7 +8,7 @@
 
 #include "crypto/cipher.h"
 #include "crypto/secret.h"
-#include "wire/instant.h"
+#include "base/instant.h"
 
 namespace quicedge::crypto {
 

@@ -8,7 +8,7 @@
 #include "crypto/secret.h"
 #include "wire/address.h"
 #include "wire/connection_id.h"
-#include "wire/instant.h"
+#include "base/instant.h"
 #include "wire/version.h"
 #include "wire/writer.h"
 

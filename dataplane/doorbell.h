@@ -2,8 +2,8 @@
 
 #include <atomic>
 
-#include "engine/proxy/descriptor.h"
-#include "wire/instant.h"
+#include "base/descriptor.h"
+#include "base/instant.h"
 
 namespace quicedge::dataplane {
 

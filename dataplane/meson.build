@@ -45,8 +45,8 @@ foreach name : ['numa', 'bsd', 'jansson', 'ibverbs', 'mlx5', 'atomic', 'm']
 endforeach
 
 # All that sees DPDK's headers, and the compiler flags that come with them.
-workers = declare_dependency(
-  link_with: static_library('workers',
+dataplane = declare_dependency(
+  link_with: static_library('dataplane',
     files('checkup/checkup.cc', 'checkup/interfaces.cc', 'checkup/pci.cc',
           'device/af_packet.cc', 'device/af_xdp.cc', 'device/buffer_pool.cc', 'device/device.cc',
           'device/eal.cc', 'device/interface.cc', 'device/memif.cc', 'device/port.cc',
@@ -55,11 +55,3 @@ workers = declare_dependency(
     dpdk_object,
     dependencies: [frames, dpdk_headers, spdlog]),
   dependencies: [frames, dpdk_needs, spdlog])
-
-dataplane = declare_dependency(
-  link_with: static_library('dataplane',
-    files('edge.cc', 'passthrough/flows.cc', 'passthrough/health_check.cc', 'passthrough/mail.cc',
-          'passthrough/neighbours.cc', 'passthrough/passthrough.cc', 'passthrough/services.cc',
-          'passthrough/strays.cc'),
-    dependencies: engine),
-  dependencies: [engine, workers])

@@ -3,7 +3,7 @@
 
 #include "wire/datagram.h"
 #include "wire/header.h"
-#include "wire/metrics.h"
+#include "base/metrics.h"
 
 namespace quicedge::dataplane {
 

@@ -5,7 +5,7 @@
 #include "negotiation/reassembly.h"
 #include "wire/connection_id.h"
 #include "wire/datagram.h"
-#include "wire/instant.h"
+#include "base/instant.h"
 
 namespace quicedge::negotiation {
 

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "wire/instant.h"
+#include "base/instant.h"
 #include "wire/version.h"
 
 namespace quicedge::negotiation {

@@ -3,7 +3,8 @@ gtest = [dependency('gtest_main', include_type: 'system'), dependency('gmock', i
 # Test code builds in half the time without the optimiser; the libraries under test keep it.
 test_options = ['optimization=0']
 
-foreach folder : ['wire', 'crypto', 'negotiation', 'balancer', 'engine', 'proxy', 'dataplane', 'app']
+foreach folder : ['wire', 'crypto', 'negotiation', 'balancer', 'dataplane', 'engine', 'proxy',
+                  'passthrough', 'app']
   subdir('unit' / folder)
 endforeach
 subdir('simulation')

@@ -2,7 +2,7 @@
 // quicedge_dropped_packets_total and the table in the manual all come from it.
 #pragma once
 
-#include "wire/metrics.h"
+#include "base/metrics.h"
 
 // clang-format off
 #define QUICEDGE_DROP_REASONS(ROW)                                                                 \

@@ -1,5 +1,5 @@
 wire = declare_dependency(
   link_with: static_library('wire',
     files('address.cc', 'bytes.cc', 'header.cc', 'version.cc'),
-    include_directories: root, dependencies: fmt),
-  include_directories: root, dependencies: fmt)
+    dependencies: base),
+  dependencies: base)

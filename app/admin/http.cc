@@ -11,8 +11,8 @@
 #include <sstream>
 #include <thread>
 
-#include "wire/metrics.h"
-#include "wire/shortage.h"
+#include "base/metrics.h"
+#include "base/out_of_memory.h"
 
 namespace quicedge::app {
 namespace {

@@ -4,7 +4,7 @@
 #include <string>
 #include <vector>
 
-#include "wire/metrics.h"
+#include "base/metrics.h"
 
 namespace quicedge::app {
 

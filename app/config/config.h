@@ -6,7 +6,7 @@
 #include "app/config/problems.h"
 #include "app/config/process.h"
 #include "dataplane/settings.h"
-#include "engine/proxy/settings.h"
+#include "proxy/settings.h"
 #include "negotiation/settings.h"
 #include "wire/address.h"
 

@@ -4,7 +4,7 @@
 #include <sys/un.h>
 
 #include "app/config/text.h"
-#include "engine/proxy/backend_tls.h"
+#include "crypto/tls_client.h"
 
 namespace quicedge::app::config {
 namespace {

@@ -17,7 +17,7 @@
 #include <type_traits>
 
 #include "wire/address.h"
-#include "wire/instant.h"
+#include "base/instant.h"
 #include "wire/version.h"
 
 namespace quicedge::app::config {

@@ -8,7 +8,7 @@
 #include "app/config/quic_pools.h"
 #include "app/config/text.h"
 #include "balancer/path.h"
-#include "engine/proxy/fields.h"
+#include "http/fields.h"
 
 namespace quicedge::app::config {
 namespace {

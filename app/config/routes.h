@@ -1,7 +1,7 @@
 #pragma once
 
 #include "app/config/reader.h"
-#include "engine/proxy/settings.h"
+#include "proxy/settings.h"
 
 namespace quicedge::app::config {
 

@@ -4,7 +4,7 @@
 #include <optional>
 #include <string>
 
-#include "wire/instant.h"
+#include "base/instant.h"
 
 namespace quicedge::app::config {
 

@@ -4,7 +4,7 @@
 #include <memory>
 
 #include "app/inspect/input.h"
-#include "wire/instant.h"
+#include "base/instant.h"
 
 struct pcap;
 

@@ -6,7 +6,7 @@
 
 #include "app/config/units.h"
 #include "app/probe/report.h"
-#include "engine/proxy/services.h"
+#include "proxy/services.h"
 
 namespace quicedge::app {
 namespace {

@@ -4,7 +4,7 @@
 
 #include <system_error>
 
-#include "engine/client_socket.h"
+#include "engine/quic/client_socket.h"
 
 namespace quicedge::app {
 namespace {

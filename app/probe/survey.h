@@ -1,6 +1,6 @@
 #pragma once
 
-#include "engine/client.h"
+#include "engine/quic/client.h"
 
 namespace quicedge::app {
 

@@ -5,8 +5,8 @@
 #include "app/admin/site.h"
 #include "app/config/config.h"
 #include "app/run/snapshot_maker.h"
-#include "dataplane/edge.h"
-#include "dataplane/passthrough/services.h"
+#include "edge/dispatcher.h"
+#include "passthrough/services.h"
 
 namespace quicedge::app {
 

@@ -3,7 +3,7 @@
 #include <optional>
 #include <string>
 
-#include "wire/instant.h"
+#include "base/instant.h"
 
 namespace quicedge::app {
 

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "app/config/edge.h"
-#include "dataplane/edge_settings.h"
+#include "edge/settings.h"
 
 namespace quicedge::app {
 

@@ -4,7 +4,7 @@
 #include <random>
 #include <utility>
 
-#include "engine/timer.h"
+#include "base/timer.h"
 
 namespace quicedge::bench {
 namespace {

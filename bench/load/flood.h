@@ -1,7 +1,7 @@
 #pragma once
 
 #include "bench/load/frame_port.h"
-#include "engine/handle.h"
+#include "base/handle.h"
 
 namespace quicedge::bench {
 

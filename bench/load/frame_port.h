@@ -3,7 +3,7 @@
 #include <memory>
 
 #include "bench/load/route.h"
-#include "wire/instant.h"
+#include "base/instant.h"
 
 namespace quicedge::bench {
 

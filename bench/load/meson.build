@@ -2,14 +2,14 @@ generator = declare_dependency(
   link_with: static_library('generator',
     files('crowd.cc', 'first_flights.cc', 'flood.cc', 'flows.cc', 'route.cc', 'session.cc',
           'socket_port.cc'),
-    dependencies: [engine, frames]),
-  dependencies: [engine, frames])
-dpdk_port = static_library('dpdk_port', 'dpdk_port.cc', dependencies: [workers, dpdk_headers])
+    dependencies: [http, frames]),
+  dependencies: [http, frames])
+dpdk_port = static_library('dpdk_port', 'dpdk_port.cc', dependencies: [dataplane, dpdk_headers])
 
 executable('load', 'main.cc', link_with: dpdk_port, build_rpath: tls_rpath,
-  dependencies: [generator, workers, dependency('CLI11', include_type: 'system')],
+  dependencies: [generator, dataplane, dependency('CLI11', include_type: 'system')],
   override_options: ['optimization=0'])
-executable('bare_loop', 'bare_loop.cc', dependencies: [workers, dpdk_headers])
+executable('bare_loop', 'bare_loop.cc', dependencies: [dataplane, dpdk_headers])
 executable('bare_seal', 'bare_seal.cc', dependencies: boringssl, build_rpath: tls_rpath)
 
 test('load', executable('load_test', 'load_test.cc', dependencies: [generator, gtest],

@@ -10,7 +10,7 @@
 #include <system_error>
 
 #include "bench/load/frame_port.h"
-#include "engine/proxy/descriptor.h"
+#include "base/descriptor.h"
 
 namespace quicedge::bench {
 namespace {

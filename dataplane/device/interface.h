@@ -3,7 +3,7 @@
 
 #include <net/if.h>
 
-#include "engine/proxy/descriptor.h"
+#include "base/descriptor.h"
 #include "wire/address.h"
 
 namespace quicedge::dataplane {

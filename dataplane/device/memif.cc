@@ -8,7 +8,7 @@
 
 #include "dataplane/dataplane.h"
 #include "dataplane/device/device.h"
-#include "engine/proxy/descriptor.h"
+#include "base/descriptor.h"
 
 struct rte_eth_dev;
 extern "C" void memif_free_regions(rte_eth_dev*);

@@ -3,7 +3,7 @@
 #include "dataplane/device/buffer_pool.h"
 #include "dataplane/device/device.h"
 #include "dataplane/device/queue.h"
-#include "wire/metrics.h"
+#include "base/metrics.h"
 
 namespace quicedge::dataplane {
 

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "dataplane/settings.h"
-#include "engine/proxy/descriptor.h"
+#include "base/descriptor.h"
 
 namespace quicedge::dataplane {
 

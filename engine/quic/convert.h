@@ -7,7 +7,7 @@
 
 #include "wire/connection_id.h"
 #include "wire/datagram.h"
-#include "wire/instant.h"
+#include "base/instant.h"
 
 namespace quicedge::engine {
 

@@ -1,7 +1,7 @@
 // ServerTransport up to the end of the handshake.
 #include "engine/quic/server_transport.h"
 
-#include "wire/shortage.h"
+#include "base/out_of_memory.h"
 
 namespace quicedge::engine {
 namespace {

@@ -6,7 +6,7 @@
 #include "engine/quic/server_transport.h"
 #include "wire/host_name.h"
 #include "wire/reader.h"
-#include "wire/shortage.h"
+#include "base/out_of_memory.h"
 
 namespace quicedge::engine {
 namespace {

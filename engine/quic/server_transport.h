@@ -1,6 +1,6 @@
 #pragma once
 
-#include "engine/http/session.h"
+#include "http/h3/session.h"
 #include "engine/quic/transport.h"
 #include "engine/quic/useless_budget.h"
 

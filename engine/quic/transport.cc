@@ -3,7 +3,7 @@
 #include <openssl/err.h>
 
 #include "crypto/random.h"
-#include "wire/shortage.h"
+#include "base/out_of_memory.h"
 
 namespace quicedge::engine {
 namespace {

@@ -2,7 +2,7 @@
 
 #include <openssl/ssl.h>
 
-#include "engine/handle.h"
+#include "base/handle.h"
 #include "engine/quic/convert.h"
 #include "engine/quic/keys.h"
 #include "negotiation/version_information.h"

@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "wire/instant.h"
+#include "base/instant.h"
 
 namespace quicedge::engine {
 

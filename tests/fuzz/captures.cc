@@ -5,7 +5,7 @@
 
 #include "app/inspect/attempts.h"
 #include "app/inspect/capture.h"
-#include "engine/proxy/descriptor.h"
+#include "base/descriptor.h"
 #include "tests/fuzz/target.h"
 #include "tests/unit/dataplane/frames.h"
 

@@ -7,7 +7,7 @@
 
 #include "app/config/text.h"
 #include "balancer/route_table.h"
-#include "engine/proxy/fields.h"
+#include "http/fields.h"
 #include "tests/fuzz/target.h"
 
 namespace quicedge::fuzz {

@@ -8,10 +8,10 @@
 
 #include "dataplane/device/buffer_pool.h"
 #include "dataplane/device/eal.h"
-#include "dataplane/edge.h"
-#include "dataplane/passthrough/services.h"
+#include "edge/dispatcher.h"
+#include "passthrough/services.h"
 #include "dataplane/pipeline.h"
-#include "engine/proxy/services.h"
+#include "proxy/services.h"
 #include "tests/fuzz/target.h"
 #include "tests/support/certificate.h"
 #include "tests/unit/dataplane/frames.h"

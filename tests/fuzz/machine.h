@@ -5,7 +5,7 @@
 #include <memory>
 
 #include "crypto/secret.h"
-#include "wire/instant.h"
+#include "base/instant.h"
 
 namespace quicedge::fuzz {
 

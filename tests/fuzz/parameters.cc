@@ -2,7 +2,7 @@
 // and what an engine then does with the rest.
 #include <ngtcp2/ngtcp2.h>
 
-#include "engine/engine.h"
+#include "engine/quic/engine.h"
 #include "negotiation/client_rules.h"
 #include "negotiation/listener.h"
 #include "tests/fuzz/target.h"

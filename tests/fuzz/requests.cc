@@ -6,11 +6,11 @@
 #include <map>
 
 #include "balancer/path.h"
-#include "engine/handle.h"
-#include "engine/http/field_counter.h"
-#include "engine/proxy/log_format.h"
-#include "engine/proxy/request_head.h"
-#include "engine/proxy/upload.h"
+#include "base/handle.h"
+#include "http/h3/field_counter.h"
+#include "proxy/log_format.h"
+#include "proxy/request_head.h"
+#include "http/h1/request_writer.h"
 #include "tests/fuzz/target.h"
 
 namespace quicedge::fuzz {

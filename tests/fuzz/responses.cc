@@ -1,6 +1,6 @@
 // A backend's bytes mean the same however TCP cuts them up and however slowly the client reads.
-#include "engine/proxy/fields.h"
-#include "engine/proxy/response_parser.h"
+#include "http/fields.h"
+#include "http/h1/response_parser.h"
 #include "tests/fuzz/target.h"
 
 namespace quicedge::fuzz {

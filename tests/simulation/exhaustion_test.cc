@@ -1,6 +1,6 @@
 // Something runs out under a whole edge. It must be counted, and service must return by itself.
 #include "tests/simulation/world.h"
-#include "tests/unit/dataplane/front.h"
+#include "tests/unit/passthrough/front.h"
 
 namespace quicedge::simulation {
 namespace {

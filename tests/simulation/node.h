@@ -5,8 +5,8 @@
 
 #include "dataplane/device/buffer_pool.h"
 #include "dataplane/device/eal.h"
-#include "dataplane/edge.h"
-#include "dataplane/passthrough/services.h"
+#include "edge/dispatcher.h"
+#include "passthrough/services.h"
 #include "dataplane/pipeline.h"
 #include "tests/simulation/hooks.h"
 #include "tests/simulation/order.h"

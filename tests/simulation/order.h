@@ -4,7 +4,7 @@
 #include <random>
 
 #include "wire/bytes.h"
-#include "wire/instant.h"
+#include "base/instant.h"
 
 namespace quicedge::simulation {
 

@@ -6,7 +6,7 @@
 
 #include <list>
 
-#include "engine/proxy/descriptor.h"
+#include "base/descriptor.h"
 #include "tests/simulation/order.h"
 
 namespace quicedge::simulation {

@@ -4,7 +4,7 @@
 
 #include <fstream>
 
-#include "engine/proxy/descriptor.h"
+#include "base/descriptor.h"
 #include "tests/unit/engine/rig.h"
 
 namespace quicedge::testing {

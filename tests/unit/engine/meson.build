@@ -1,2 +1,2 @@
 test('engine', executable('engine_test', 'connection_test.cc', 'libraries_test.cc', 'parts_test.cc',
-  dependencies: [engine, gtest], override_options: test_options))
+  dependencies: [http, gtest], override_options: test_options))

@@ -3,9 +3,9 @@
 #include <random>
 
 #include "crypto/identities.h"
-#include "engine/http/field_counter.h"
-#include "engine/http/send_buffer.h"
-#include "engine/timer.h"
+#include "http/h3/field_counter.h"
+#include "http/h3/send_buffer.h"
+#include "base/timer.h"
 #include "tests/support/certificate.h"
 #include "tests/support/raw_client.h"
 

@@ -3,7 +3,7 @@
 
 #include <gtest/gtest.h>
 
-#include "engine/engine.h"
+#include "engine/quic/engine.h"
 #include "negotiation/listener.h"
 #include "tests/support/certificate.h"
 #include "tests/support/raw_client.h"

@@ -1,2 +1,2 @@
 test('proxy', executable('proxy_test', 'rig.cc', 'message_test.cc', 'pool_test.cc',
-  dependencies: [engine, gtest], override_options: test_options, build_rpath: tls_rpath))
+  dependencies: [proxy, gtest], override_options: test_options, build_rpath: tls_rpath))

@@ -1,9 +1,9 @@
 // Requests and responses on their way between the two protocols.
 #include <random>
 
-#include "engine/proxy/fields.h"
-#include "engine/proxy/request_head.h"
-#include "engine/proxy/response_parser.h"
+#include "http/fields.h"
+#include "proxy/request_head.h"
+#include "http/h1/response_parser.h"
 #include "tests/unit/proxy/rig.h"
 
 namespace quicedge::engine {

@@ -7,8 +7,8 @@
 #include <map>
 #include <mutex>
 
-#include "engine/proxy/descriptor.h"
-#include "engine/proxy/proxy.h"
+#include "base/descriptor.h"
+#include "proxy/proxy.h"
 
 namespace quicedge::engine {
 

@@ -1,0 +1,65 @@
+#include "base/poller.h"
+
+#include <sys/epoll.h>
+
+#include <array>
+#include <system_error>
+
+namespace quicedge::engine {
+
+Poller::Poller(TimerQueue& timers)
+    : timers_(timers),
+      epoll_(epoll_create1(EPOLL_CLOEXEC)),
+      reminder_(timers, [this] { run_tasks(); }) {
+  if (!epoll_) throw std::system_error(errno, std::generic_category(), "epoll_create1");
+}
+
+bool Poller::watch(int socket, Readiness& readiness) {
+  epoll_event event{.events = EPOLLIN | EPOLLOUT | EPOLLRDHUP | EPOLLET,
+                    .data = {.ptr = &readiness}};
+  if (epoll_ctl(epoll_.get(), EPOLL_CTL_ADD, socket, &event) != 0) return false;
+  ++watched_;
+  return true;
+}
+
+void Poller::forget(int socket) {
+  // Closing is not enough: while another process holds the file, be it only by reading our entry
+  // in /proc, events would still come for it.
+  epoll_ctl(epoll_.get(), EPOLL_CTL_DEL, socket, nullptr);
+  --watched_;
+}
+
+void Poller::schedule(Task& task) {
+  if (task.is_linked()) return;
+  if (scheduled_.empty()) reminder_.set(timers_.now().steady);
+  scheduled_.push_back(task);
+}
+
+void Poller::collect() {
+  std::array<epoll_event, 128> events;
+  const int count = epoll_wait(epoll_.get(), events.data(), events.size(), 0);
+  for (int i = 0; i < count; ++i) {
+    const uint32_t flags = events[i].events;
+    Readiness& readiness = *static_cast<Readiness*>(events[i].data.ptr);
+    if (flags & EPOLLERR) readiness.failed = true;
+    if (flags & (EPOLLRDHUP | EPOLLHUP | EPOLLERR)) readiness.hung_up = true;
+    if (flags & (EPOLLIN | EPOLLRDHUP | EPOLLHUP | EPOLLERR)) readiness.readable = true;
+    if (flags & (EPOLLOUT | EPOLLHUP | EPOLLERR)) readiness.writable = true;
+    schedule(*readiness.task);
+  }
+}
+
+bool Poller::run_tasks() {
+  if (scheduled_.empty()) return false;
+  reminder_.cancel();
+  Tasks due;
+  due.swap(scheduled_);
+  while (!due.empty()) {
+    Task& task = due.front();
+    due.pop_front();
+    task.run();
+  }
+  return true;
+}
+
+}  // namespace quicedge::engine

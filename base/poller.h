@@ -1,0 +1,59 @@
+#pragma once
+
+#include <boost/intrusive/list.hpp>
+
+#include "base/descriptor.h"
+#include "base/timer.h"
+
+namespace quicedge::engine {
+
+// Work that a Poller runs when it is scheduled. It may be destroyed at any time, by run() too.
+class Task : public boost::intrusive::list_base_hook<
+                 boost::intrusive::link_mode<boost::intrusive::auto_unlink>> {
+ public:
+  virtual void run() = 0;
+
+ protected:
+  ~Task() = default;
+};
+
+// What is known of a socket. Events are edge-triggered: the poller sets these, and the socket's
+// owner clears them when a call would block.
+struct Readiness {
+  bool readable = false;
+  bool writable = false;
+  bool hung_up = false;
+  bool failed = false;
+  Task* task = nullptr;  // scheduled by every event
+};
+
+// One thread's sockets and the tasks that wait on them. All I/O is done in tasks, so the requests
+// of a burst go out together and one that is cancelled within the burst costs no system call.
+class Poller {
+ public:
+  explicit Poller(TimerQueue& timers);
+
+  int descriptor() const { return epoll_.get(); }
+
+  // `readiness` must stay in place until forget().
+  bool watch(int socket, Readiness& readiness);
+  void forget(int socket);
+  size_t watched() const { return watched_; }
+
+  void schedule(Task& task);
+  // Takes the kernel's events, without waiting.
+  void collect();
+  // Says whether there were any. Tasks that these schedule wait for the next call.
+  bool run_tasks();
+
+ private:
+  using Tasks = boost::intrusive::list<Task, boost::intrusive::constant_time_size<false>>;
+
+  TimerQueue& timers_;
+  Descriptor epoll_;
+  size_t watched_ = 0;
+  Tasks scheduled_;
+  Timer reminder_;  // keeps the thread from sleeping on scheduled tasks
+};
+
+}  // namespace quicedge::engine

@@ -1,0 +1,25 @@
+#pragma once
+
+#include <algorithm>
+
+#include "base/instant.h"
+
+namespace quicedge::negotiation {
+
+// A token bucket that holds one second's worth, kept as the time at which it would be full.
+class RateLimit {
+ public:
+  bool take(size_t per_second, wire::Instant now) {
+    constexpr wire::Duration kSecond = std::chrono::seconds(1);
+    if (per_second == 0) return false;
+    const wire::Instant full = std::max(full_, now) + kSecond / static_cast<int64_t>(per_second);
+    if (full > now + kSecond) return false;
+    full_ = full;
+    return true;
+  }
+
+ private:
+  wire::Instant full_;
+};
+
+}  // namespace quicedge::negotiation

@@ -1,0 +1,64 @@
+#include "crypto/tls_client.h"
+
+#include <openssl/err.h>
+#include <openssl/pem.h>
+#include <openssl/x509v3.h>
+
+#include <stdexcept>
+
+namespace quicedge::engine {
+namespace {
+
+// The bundle, since the hashed folder beside it would be read by the workers as they verify.
+constexpr const char* kSystemAuthorities = "/etc/ssl/certs/ca-certificates.crt";
+
+void trust(SSL_CTX& context, const std::string& pem) {
+  const bssl::UniquePtr<BIO> source(pem.empty() ? BIO_new_file(kSystemAuthorities, "re")
+                                                : BIO_new_mem_buf(pem.data(), pem.size()));
+  size_t count = 0;
+  while (source) {
+    const bssl::UniquePtr<X509> authority(
+        PEM_read_bio_X509(source.get(), nullptr, nullptr, nullptr));
+    if (!authority) break;
+    X509_STORE_add_cert(SSL_CTX_get_cert_store(&context), authority.get());
+    ++count;
+  }
+  const bool read_to_end = ERR_GET_REASON(ERR_peek_last_error()) == PEM_R_NO_START_LINE;
+  ERR_clear_error();
+  if (count > 0 && read_to_end) return;
+  throw std::runtime_error(
+      pem.empty() ? std::string("cannot read the system's authorities from ") + kSystemAuthorities +
+                        "; install ca-certificates, or set tls_ca"
+                  : "a certificate is missing or damaged; give a file of PEM certificates");
+}
+
+}  // namespace
+
+BackendTlsContext::BackendTlsContext(const balancer::BackendTls& settings)
+    : context_(SSL_CTX_new(TLS_client_method())), server_name_(settings.server_name) {
+  if (!context_) throw std::bad_alloc();
+  SSL_CTX_set_min_proto_version(context_.get(), TLS1_2_VERSION);
+  SSL_CTX_set_mode(context_.get(),
+                   SSL_MODE_ENABLE_PARTIAL_WRITE | SSL_MODE_ACCEPT_MOVING_WRITE_BUFFER);
+  const wire::Bytes alpn = wire::as_bytes("\x08http/1.1");
+  SSL_CTX_set_alpn_protos(context_.get(), alpn.data(), alpn.size());
+  if (!settings.verify) return;
+  SSL_CTX_set_verify(context_.get(), SSL_VERIFY_PEER, nullptr);
+  trust(*context_, settings.trusted_pem);
+}
+
+bssl::UniquePtr<SSL> BackendTlsContext::new_client(const std::string& host) const {
+  bssl::UniquePtr<SSL> client(SSL_new(context_.get()));
+  if (!client) return nullptr;
+  SSL_set_connect_state(client.get());
+  const std::string& name = server_name_.empty() ? host : server_name_;
+  X509_VERIFY_PARAM* expected = SSL_get0_param(client.get());
+  // An address is never sent as SNI (RFC 6066 §3).
+  const bool named = wire::IpAddress::parse(name)
+                         ? X509_VERIFY_PARAM_set1_ip_asc(expected, name.c_str())
+                         : X509_VERIFY_PARAM_set1_host(expected, name.data(), name.size()) &&
+                               SSL_set_tlsext_host_name(client.get(), name.c_str());
+  return named ? std::move(client) : nullptr;
+}
+
+}  // namespace quicedge::engine

@@ -1,0 +1,21 @@
+#pragma once
+
+#include "passthrough/snapshot.h"
+#include "proxy/snapshot.h"
+#include "engine/quic/settings.h"
+#include "negotiation/settings.h"
+
+namespace quicedge::dataplane {
+
+// All that the workers need of one configuration. A reload swaps it whole.
+struct EdgeSettings {
+  negotiation::VersionSets versions;
+  negotiation::AdmissionSettings admission;
+  // Read at start alone. Without one, it is derived from the port's MAC address.
+  std::optional<uint32_t> server_id;
+  std::shared_ptr<const engine::Settings> engine;
+  std::shared_ptr<const engine::ProxySnapshot> proxy;
+  std::shared_ptr<const PassthroughSnapshot> passthrough = std::make_shared<PassthroughSnapshot>();
+};
+
+}  // namespace quicedge::dataplane

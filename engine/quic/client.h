@@ -1,0 +1,75 @@
+#pragma once
+
+#include <memory>
+
+#include "negotiation/client_rules.h"
+#include "wire/datagram.h"
+#include "base/instant.h"
+
+struct ssl_ctx_st;
+
+namespace quicedge::engine {
+
+// Whom a client believes.
+class ServerTrust {
+ public:
+  // The system's authorities, or those of a PEM file. Throws std::invalid_argument.
+  static ServerTrust authorities(const std::optional<std::string>& file);
+  static ServerTrust anyone();
+
+  ssl_ctx_st* context() const { return context_.get(); }
+
+ private:
+  ServerTrust();
+
+  std::shared_ptr<ssl_ctx_st> context_;
+};
+
+struct ClientSettings {
+  wire::Path path;
+  std::string server_name;  // a host name for SNI and the certificate, or an address for the latter
+  std::vector<std::string> alpn;
+  negotiation::ClientVersions versions;
+  wire::Duration timeout{};
+};
+
+// What came of one connection attempt.
+struct ClientResult {
+  enum class Outcome : uint8_t {
+    complete,             // the server confirmed the handshake
+    version_negotiation,  // see `offered`
+    closed_by_server,
+    refused,  // by this client
+    timeout,
+  };
+
+  Outcome outcome{};
+  std::string reason;  // may hold the server's own bytes
+  std::optional<uint64_t> error_code;
+  bool retried = false;
+  std::optional<wire::Version> negotiated;
+  std::optional<negotiation::VersionInformation> declared;
+  std::string alpn;
+  wire::VersionList offered;
+};
+
+// One handshake in the client's role, for probes. It does no I/O and reads no clock.
+class Client {
+ public:
+  // Throws std::runtime_error if the settings cannot make a ClientHello.
+  Client(const ClientSettings& settings, const ServerTrust& trust, wire::Instant now);
+  ~Client();
+
+  void receive(wire::Bytes datagram, wire::Instant now);
+  // The size of the next datagram, or zero. Call it until then after each receive(), and at the
+  // deadline. With a result, the last is the close.
+  size_t write(wire::MutableBytes out, wire::Instant now);
+  wire::Instant deadline() const;
+  const std::optional<ClientResult>& result() const;
+
+ private:
+  class Handshake;
+  std::unique_ptr<Handshake> handshake_;
+};
+
+}  // namespace quicedge::engine

@@ -1,0 +1,80 @@
+#pragma once
+
+#include "engine/quic/connection_table.h"
+#include "engine/quic/server_transport.h"
+
+namespace quicedge::engine {
+
+// The life of one connection. It waits for its turn to shake hands, is open, and then lingers with
+// nothing but its IDs and its last packet (RFC 9000 §10.2).
+class Connection final : private ServerTransport::Owner {
+  using Hook = boost::intrusive::list_member_hook<
+      boost::intrusive::link_mode<boost::intrusive::auto_unlink>>;
+  Hook turn_;
+  Hook membership_;
+
+  template <Hook Connection::* kHook>
+  using List =
+      boost::intrusive::list<Connection, boost::intrusive::member_hook<Connection, Hook, kHook>,
+                             boost::intrusive::constant_time_size<false>>;
+
+ public:
+  using Queue = List<&Connection::turn_>;
+  using All = List<&Connection::membership_>;
+
+  // It keeps its own place in these.
+  struct Lists {
+    All half_open;  // the oldest first
+    All established;
+    Queue ready;  // for service()
+  };
+
+  Connection(Context& context, ConnectionTable& table, Lists& lists,
+             std::unique_ptr<negotiation::FirstFlight> flight);
+  ~Connection();
+
+  // Until start().
+  const negotiation::FirstFlight& flight() const { return *flight_; }
+  // Followed by service().
+  void start(SSL_CTX* tls_context);
+  void receive(const wire::Datagram& datagram);
+  // Returns false when the connection is to be destroyed.
+  bool service();
+  void drain();
+  void shut_down();
+  // Ends it in silence, to be destroyed. False if its handshake has not yet started.
+  bool abandon();
+
+ private:
+  struct Closing {
+    wire::Instant until;
+    wire::Path path;
+    wire::Buffer packet;  // empty: draining
+    uint64_t received = 0;
+  };
+
+  void wake() override;
+  void add_id(const wire::ConnectionId& id) override;
+  void retire_id(const wire::ConnectionId& id) override;
+  void on_established() override;
+
+  void end_if(const std::optional<ServerTransport::End>& end);
+  void linger(const ServerTransport::End& end);
+  void send_close(const wire::Path& path, wire::Bytes packet);
+
+  Context& context_;
+  ConnectionTable& table_;
+  Lists& lists_;
+  ConnectionTable::FirstId first_id_;
+  std::vector<wire::ConnectionId> ids_;
+  Timer timer_;
+  bool established_ = false;
+  bool draining_ = false;
+
+  // One of these three at a time, and none once it has ended without lingering.
+  std::unique_ptr<negotiation::FirstFlight> flight_;
+  std::unique_ptr<ServerTransport> transport_;
+  std::unique_ptr<Closing> closing_;
+};
+
+}  // namespace quicedge::engine

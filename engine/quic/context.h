@@ -1,0 +1,26 @@
+#pragma once
+
+#include "crypto/id_issuer.h"
+#include "http/exchange.h"
+#include "engine/quic/settings.h"
+#include "engine/quic/stats.h"
+#include "base/timer.h"
+#include "negotiation/admission.h"
+#include "wire/datagram.h"
+#include "wire/drop.h"
+
+namespace quicedge::engine {
+
+// The parts of a worker that its connections use.
+struct Context {
+  TimerQueue& timers;
+  wire::DatagramSink& sink;
+  wire::DropCounters& drops;
+  crypto::IdIssuer& ids;
+  negotiation::Admission& admission;
+  RequestHandler& handler;
+  std::shared_ptr<const Settings> settings;  // the latest
+  Stats stats;
+};
+
+}  // namespace quicedge::engine

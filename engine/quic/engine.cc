@@ -1,0 +1,108 @@
+#include "engine/quic/engine.h"
+
+#include "engine/quic/connection.h"
+
+namespace quicedge::engine {
+
+struct Engine::State {
+  Context& context;
+  bssl::UniquePtr<SSL_CTX> tls = ServerTls::new_context();
+  ConnectionTable table;
+  Connection::Lists lists;             // they own the connections
+  Connection::Queue proven, unproven;  // handshakes to start, in this order
+  size_t backlog = 0;
+
+  static void serve(Connection& connection) {
+    if (!connection.service()) delete &connection;
+  }
+};
+
+Engine::Engine(Context& context) : state_(new State{context}) {}
+
+Engine::~Engine() {
+  for (Connection::All* list : {&state_->lists.half_open, &state_->lists.established}) {
+    list->clear_and_dispose([](Connection* connection) {
+      connection->shut_down();
+      delete connection;
+    });
+  }
+}
+
+bool Engine::deliver(const wire::Datagram& datagram, wire::Bytes dcid) {
+  const ConnectionTable& table = state_->table;
+  const wire::ConnectionId id(dcid);
+  Connection* connection = nullptr;
+  if (id.size() == crypto::IdIssuer::kIdSize) {
+    if (const auto found = table.by_id.find(id); found != table.by_id.end()) {
+      connection = found->second;
+    }
+  }
+  if (connection == nullptr && wire::is_long_header(datagram.payload[0])) {
+    const auto found = table.by_first_id.find({datagram.path.remote, id});
+    if (found != table.by_first_id.end()) connection = found->second;
+  }
+  if (connection != nullptr) connection->receive(datagram);
+  return connection != nullptr;
+}
+
+void Engine::accept(std::unique_ptr<negotiation::FirstFlight> flight) {
+  State& state = *state_;
+  // A flight can end under a later ID than its first, which deliver() then did not look for.
+  if (state.table.by_first_id.contains({flight->path.remote, flight->dcid})) return;
+  const bool proven = flight->proof.kind != negotiation::AddressProof::Kind::none;
+  auto* connection = new Connection(state.context, state.table, state.lists, std::move(flight));
+  (proven ? state.proven : state.unproven).push_back(*connection);
+  ++state.backlog;
+}
+
+void Engine::evict_half_open() {
+  Connection::All& half_open = state_->lists.half_open;
+  if (!half_open.empty() && half_open.front().abandon()) delete &half_open.front();
+}
+
+void Engine::withdraw_unproven(const std::function<bool(const negotiation::FirstFlight&)>& answer) {
+  state_->unproven.remove_and_dispose_if(
+      [&](const Connection& waiting) { return answer(waiting.flight()); },
+      [this](Connection* answered) {
+        delete answered;
+        --state_->backlog;
+      });
+}
+
+bool Engine::poll(size_t handshakes) {
+  State& state = *state_;
+  if (!busy()) return false;
+
+  Connection::Queue due;
+  due.swap(state.lists.ready);
+  while (!due.empty()) {
+    Connection& connection = due.front();
+    due.pop_front();
+    State::serve(connection);
+  }
+
+  for (; handshakes > 0 && state.backlog > 0; --handshakes, --state.backlog) {
+    Connection::Queue& waiting = state.proven.empty() ? state.unproven : state.proven;
+    Connection& connection = waiting.front();
+    waiting.pop_front();
+    connection.start(state.tls.get());
+    State::serve(connection);
+  }
+  if (state.backlog > 0) state.context.stats.deferred_handshakes.add();
+  return true;
+}
+
+bool Engine::busy() const {
+  return !state_->lists.ready.empty() || state_->backlog > 0;
+}
+
+size_t Engine::backlog() const {
+  return state_->backlog;
+}
+
+void Engine::drain() {
+  for (Connection& connection : state_->lists.half_open) connection.drain();
+  for (Connection& connection : state_->lists.established) connection.drain();
+}
+
+}  // namespace quicedge::engine

@@ -1,0 +1,44 @@
+#pragma once
+
+#include <functional>
+
+#include "engine/quic/context.h"
+
+namespace quicedge::engine {
+
+// One worker's terminated connections. It does no I/O of its own and reads no clock: datagrams
+// come through deliver() and leave through the context's sink, at the time of its timer queue.
+class Engine {
+ public:
+  // The context outlives the engine.
+  explicit Engine(Context& context);
+  // Closes the connections that are still open.
+  ~Engine();
+
+  // Gives a datagram to its connection, or returns false if there is none.
+  bool deliver(const wire::Datagram& datagram, wire::Bytes dcid);
+  // Takes an accepted flight. Its handshake starts in a later poll().
+  void accept(std::unique_ptr<negotiation::FirstFlight> flight);
+  // Forgets the oldest connection whose handshake has started and is not complete, if any.
+  void evict_half_open();
+  // Offers each flight that still waits without proof of its address, and forgets those for which
+  // `answer` returns true.
+  void withdraw_unproven(const std::function<bool(const negotiation::FirstFlight&)>& answer);
+
+  // Lets the connections that have work send, and then starts up to `handshakes` new ones.
+  // Says whether there was any work.
+  bool poll(size_t handshakes);
+  // Whether poll() has more to do at once.
+  bool busy() const;
+  // Accepted flights whose handshake has not started.
+  size_t backlog() const;
+
+  // Sends GOAWAY, and closes each connection when its requests have ended.
+  void drain();
+
+ private:
+  struct State;
+  std::unique_ptr<State> state_;
+};
+
+}  // namespace quicedge::engine

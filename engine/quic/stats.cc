@@ -1,0 +1,42 @@
+#include "engine/quic/stats.h"
+
+namespace quicedge::engine {
+
+void Stats::report(wire::MetricSink& sink) const {
+  sink.gauge("connections", "Connections, those that are closing included.", {},
+             connections.value());
+  sink.gauge("half_open_connections", "Connections whose handshake is not complete.", {},
+             half_open.value());
+  sink.gauge("open_requests", "Request streams that are open.", {}, open_requests.value());
+
+  for (const wire::VersionSpec& original : wire::kVersions) {
+    for (const wire::VersionSpec& negotiated : wire::kVersions) {
+      sink.counter("handshakes_total", "Handshakes completed, by original and negotiated version.",
+                   {{"original", original.name}, {"negotiated", negotiated.name}},
+                   handshakes[index_of(original)][index_of(negotiated)].value());
+    }
+  }
+  sink.histogram("handshake_duration_seconds", "From a whole first flight to a complete handshake.",
+                 {}, handshake_time);
+  sink.counter("handshake_limit_turns_total", "Turns of the loop that left handshakes waiting.", {},
+               deferred_handshakes.value());
+  sink.counter("resumptions_total", "Handshakes that resumed a session.", {}, resumptions.value());
+
+  const auto early_data = [&](std::string_view result, const wire::Counter& counter) {
+    sink.counter("early_data_total", "ClientHellos that offered 0-RTT, by what came of it.",
+                 {{"result", result}}, counter.value());
+  };
+  early_data("accepted", early_data_accepted);
+  early_data("refused", early_data_refused);
+  early_data("replayed", early_data_replayed);
+
+  sink.counter("key_updates_total", "Key updates that this side began.", {}, key_updates.value());
+  sink.counter("migrations_total", "New client addresses that were validated.", {},
+               migrations.value());
+  for (size_t i = 0; i < kEndings.size(); ++i) {
+    sink.counter("closed_connections_total", "Connections that ended, by cause.",
+                 {{"cause", kEndings[i]}}, endings[i].value());
+  }
+}
+
+}  // namespace quicedge::engine

@@ -1,0 +1,190 @@
+#include "engine/tcp/stream.h"
+
+#include <netinet/in.h>
+#include <netinet/tcp.h>
+#include <openssl/err.h>
+#include <sys/un.h>
+
+#include <cstring>
+
+namespace quicedge::engine {
+namespace {
+
+bool is_our_shortage(int error) {
+  return error == EMFILE || error == ENFILE || error == ENOBUFS || error == ENOMEM ||
+         error == ENOSPC;
+}
+
+int to_bio_result(BIO* bio, BackendSocket::Io io, void (*set_retry)(BIO*)) {
+  BIO_clear_retry_flags(bio);
+  if (io.status == BackendSocket::Status::blocked) set_retry(bio);
+  if (io.status == BackendSocket::Status::ended) return 0;
+  return io.status == BackendSocket::Status::ok ? static_cast<int>(io.count) : -1;
+}
+
+}  // namespace
+
+BackendSocket::BackendSocket(Poller& poller, Task& task, const Backend& backend,
+                             const BackendTlsContext* tls)
+    : poller_(poller), readiness_{.task = &task} {
+  connect(backend.address);
+  if (tls != nullptr && state_ != State::failed) start_tls(*tls, backend.host);
+}
+
+BackendSocket::~BackendSocket() {
+  if (watched_) poller_.forget(socket_.get());
+}
+
+void BackendSocket::connect(const balancer::ServerAddress& address) {
+  union {
+    sockaddr any;
+    sockaddr_in6 ip;
+    sockaddr_un local;
+  } peer{.local = {.sun_family = AF_UNIX}};
+  socklen_t length = sizeof peer.local;
+  if (address.kind == balancer::ServerAddress::Kind::unix_socket) {
+    address.name.copy(peer.local.sun_path, sizeof peer.local.sun_path - 1);
+  } else {
+    length = address.endpoint.to_sockaddr(peer.any);
+  }
+
+  socket_ = Descriptor(socket(peer.any.sa_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
+  if (socket_ && peer.any.sa_family != AF_UNIX) {
+    const int on = 1;
+    setsockopt(socket_.get(), IPPROTO_TCP, TCP_NODELAY, &on, sizeof on);
+  }
+  watched_ = socket_ &&
+             (::connect(socket_.get(), &peer.any, length) == 0 || errno == EINPROGRESS) &&
+             poller_.watch(socket_.get(), readiness_);
+  if (watched_) {
+    state_ = State::connecting;
+  } else {
+    fail(is_our_shortage(errno) ? Failure::no_resources : Failure::connect_failed,
+         strerrordesc_np(errno));
+  }
+}
+
+void BackendSocket::start_tls(const BackendTlsContext& tls, const std::string& host) {
+  // BoringSSL's own socket BIO would raise SIGPIPE, and knows nothing of readiness.
+  static const BIO_METHOD* const kMethod = [] {
+    BIO_METHOD* method = BIO_meth_new(0, "backend");
+    BIO_meth_set_read(method, [](BIO* bio, char* out, int size) {
+      auto& self = *static_cast<BackendSocket*>(BIO_get_data(bio));
+      return to_bio_result(bio, self.receive({out, static_cast<size_t>(size)}), BIO_set_retry_read);
+    });
+    BIO_meth_set_write(method, [](BIO* bio, const char* data, int size) {
+      auto& self = *static_cast<BackendSocket*>(BIO_get_data(bio));
+      return to_bio_result(bio, self.send({data, static_cast<size_t>(size)}), BIO_set_retry_write);
+    });
+    BIO_meth_set_ctrl(
+        method, [](BIO*, int command, long, void*) -> long { return command == BIO_CTRL_FLUSH; });
+    return method;
+  }();
+
+  ssl_ = tls.new_client(host);
+  BIO* bio = ssl_ ? BIO_new(kMethod) : nullptr;
+  if (bio == nullptr) {
+    state_ = State::failed;
+    fail(Failure::no_resources, "cannot start TLS");
+    return;
+  }
+  BIO_set_data(bio, this);
+  BIO_set_init(bio, 1);
+  SSL_set_bio(ssl_.get(), bio, bio);
+}
+
+BackendSocket::Status BackendSocket::establish() {
+  if (state_ == State::connecting) {
+    if (!readiness_.writable) return Status::blocked;
+    if (readiness_.failed) {
+      int error = 0;
+      socklen_t size = sizeof error;
+      getsockopt(socket_.get(), SOL_SOCKET, SO_ERROR, &error, &size);
+      return fail(Failure::connect_failed, strerrordesc_np(error));
+    }
+    state_ = ssl_ ? State::handshaking : State::open;
+  }
+  if (state_ == State::handshaking) {
+    const Status status = tls_outcome(SSL_do_handshake(ssl_.get())).status;
+    if (status == Status::blocked) return status;
+    if (status != Status::ok) {
+      const long verdict = SSL_get_verify_result(ssl_.get());
+      const bool refused = verdict != X509_V_OK && verdict != X509_V_ERR_INVALID_CALL;
+      return fail(Failure::tls_failed, refused ? X509_verify_cert_error_string(verdict) : detail_);
+    }
+    state_ = State::open;
+  }
+  return state_ == State::open ? Status::ok : Status::failed;
+}
+
+BackendSocket::Io BackendSocket::read(std::span<char> out) {
+  if (!ssl_) return receive(out);
+  return tls_outcome(SSL_read(ssl_.get(), out.data(), static_cast<int>(out.size())));
+}
+
+BackendSocket::Io BackendSocket::write(std::string_view data) {
+  if (!ssl_) return send(data);
+  return tls_outcome(SSL_write(ssl_.get(), data.data(), static_cast<int>(data.size())));
+}
+
+BackendSocket::Status BackendSocket::end_writing() {
+  if (ssl_) {
+    const int result = SSL_shutdown(ssl_.get());
+    if (result < 0) return tls_outcome(result).status;
+  }
+  shutdown(socket_.get(), SHUT_WR);
+  return Status::ok;
+}
+
+bool BackendSocket::is_quiet(bool ask_kernel) {
+  if (ask_kernel) readiness_.readable = true;
+  char byte = 0;
+  return read({&byte, 1}).status == Status::blocked;
+}
+
+BackendSocket::Io BackendSocket::receive(std::span<char> out) {
+  if (!readiness_.readable) return {Status::blocked};
+  const ssize_t count = recv(socket_.get(), out.data(), out.size(), 0);
+  if (count > 0) {
+    // A short read has emptied the socket, but the end of the stream would bring no second event.
+    readiness_.readable = static_cast<size_t>(count) == out.size() || readiness_.hung_up;
+    return {Status::ok, static_cast<size_t>(count)};
+  }
+  if (count == 0) return {was_reset_ ? Status::failed : Status::ended};
+  if (errno != EAGAIN) return {fail(Failure::closed, strerrordesc_np(errno))};
+  readiness_.readable = false;
+  return {Status::blocked};
+}
+
+BackendSocket::Io BackendSocket::send(std::string_view data) {
+  if (!readiness_.writable) return {Status::blocked};
+  const ssize_t count = ::send(socket_.get(), data.data(), data.size(), MSG_NOSIGNAL);
+  if (count >= 0) return {Status::ok, static_cast<size_t>(count)};
+  if (errno == EAGAIN) {
+    readiness_.writable = false;
+    return {Status::blocked};
+  }
+  // The kernel reports an error once, and a read would then see a plain end. EPIPE alone means
+  // that an orderly close came first.
+  if (errno != EPIPE) was_reset_ = true;
+  readiness_.readable = readiness_.hung_up = true;
+  return {fail(Failure::closed, strerrordesc_np(errno))};
+}
+
+BackendSocket::Io BackendSocket::tls_outcome(int result) {
+  if (result > 0) return {Status::ok, static_cast<size_t>(result)};
+  const int error = SSL_get_error(ssl_.get(), result);
+  if (error == SSL_ERROR_WANT_READ || error == SSL_ERROR_WANT_WRITE) return {Status::blocked};
+  if (error == SSL_ERROR_ZERO_RETURN) return {Status::ended};
+  const char* reason = error == SSL_ERROR_SSL ? ERR_reason_error_string(ERR_peek_error()) : nullptr;
+  ERR_clear_error();
+  return {reason != nullptr ? fail(Failure::tls_failed, reason) : Status::failed};
+}
+
+BackendSocket::Status BackendSocket::fail(Failure failure, const char* detail) {
+  failure_ = failure;
+  detail_ = detail != nullptr ? detail : "unknown error";
+  return Status::failed;
+}
+
+}  // namespace quicedge::engine

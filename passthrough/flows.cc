@@ -1,0 +1,183 @@
+#include "passthrough/flows.h"
+
+#include "wire/writer.h"
+
+namespace quicedge::dataplane {
+namespace {
+
+using namespace std::chrono_literals;
+
+constexpr wire::Duration kUnansweredTimeout = 10s;
+constexpr size_t kSweepStep = 256;
+constexpr wire::Duration kSweepRound = 500ms;
+constexpr wire::Duration kShortestSweepPause = 1ms;
+// Ports are tried at random: at least a few before an unanswered flow gives up its own.
+constexpr unsigned kTriesBeforeEviction = 8;
+constexpr unsigned kMostTries = 128;
+
+}  // namespace
+
+void Flows::configure(const PassthroughSnapshot& snapshot,
+                      const negotiation::AdmissionSettings& bounds, Neighbours& neighbours) {
+  snapshot_ = &snapshot;
+  bounds_ = &bounds;
+  // Servers may ignore the source ports that we do.
+  barred_ports_ = bounds.blocked_source_ports;
+  barred_ports_.push_back(kCheckPort);
+  for (const wire::Endpoint& listener : snapshot.listeners) barred_ports_.push_back(listener.port);
+  std::ranges::sort(barred_ports_);
+
+  for (const auto& pool : snapshot.pools) {
+    for (const auto& backend : pool.backends) {
+      if (backend->number >= targets_.size()) targets_.resize(backend->number + 1);
+      targets_[backend->number] = {backend, &neighbours.mac_of(backend->next_hop),
+                                   pool.settings.idle_timeout};
+    }
+  }
+}
+
+Flows::Siblings Flows::of_client(const wire::Path& path) const {
+  Siblings siblings;
+  table_.find(table_.hash(path.remote, path.local), [&](FlowNumber flow) {
+    if (is_from_client(table_[flow], path)) siblings.flows[siblings.count++] = flow;
+    return siblings.count == kMaxSiblings;
+  });
+  return siblings;
+}
+
+uint64_t Flows::stable_hash(const wire::Path& path) const {
+  std::array<uint8_t, 2 * sizeof(wire::Endpoint)> space;
+  wire::Writer out(space);
+  for (const wire::Endpoint* end : {&path.remote, &path.local}) {
+    out.bytes(end->address.bytes());
+    out.u16(end->port);
+  }
+  return balancer::stable_hash(out.written(), snapshot_->seed);
+}
+
+FlowNumber Flows::find_or_open(const wire::Path& path, uint32_t server, balancer::Tick now) {
+  QuicBackend& backend = *targets_[server].backend;
+  const Siblings siblings = of_client(path);
+  for (const FlowNumber sibling : siblings) {
+    if (targets_[table_[sibling].server].backend->same_server(backend)) return sibling;
+  }
+  const auto refuse = [](wire::Counter& cause) {
+    cause.add();
+    return kNoFlow;
+  };
+  if (siblings.count == kMaxSiblings) return refuse(counters_.over_siblings);
+  if (!make_room()) return refuse(counters_.over_flows);
+
+  const auto& listeners = snapshot_->listeners;
+  Flow flow{.client = path.remote, .server = server, .last_seen = now};
+  flow.listener = std::ranges::find(listeners, path.local) - listeners.begin();
+  flow.set_hop(path.hop);
+  std::optional<uint32_t> server_hash = 0;
+  if (backend.forward == balancer::Forward::nat) {
+    server_hash = bind(flow, stable_hash(path));
+    if (!server_hash) return refuse(counters_.over_ports);
+  } else {
+    flow.heard_server = true;  // we never will, and must take the client's word
+  }
+  FlowNumber added = kNoFlow;
+  const uint32_t client_hash = table_.hash(path.remote, path.local);
+  if (!wire::had_memory_for([&] { added = table_.add(flow, client_hash, *server_hash); })) {
+    return refuse(counters_.over_memory);
+  }
+  backend.tallies[self_].flows.add();
+  backend.tallies[self_].opened.add();
+  return added;
+}
+
+bool Flows::make_room() {
+  const bool full = table_.size() >= bounds_->max_flows;
+  if (!full && table_.unanswered() < bounds_->max_unanswered_flows) return true;
+  if (table_.unanswered() == 0) return false;
+  close(table_.oldest_unanswered(), counters_.evicted);
+  return true;
+}
+
+// The port names this worker. The tries follow from the client's address, so that after a restart
+// it most likely gets the port that it had.
+std::optional<uint32_t> Flows::bind(Flow& flow, uint64_t seed) {
+  const QuicBackend& backend = *targets_[flow.server].backend;
+  const unsigned ports = (UINT16_MAX - kCheckPort - self_) / workers_ + 1;
+  FlowNumber victim = kNoFlow;
+  for (uint8_t tries = 0; tries < kMostTries; ++tries) {
+    if (victim != kNoFlow && tries >= kTriesBeforeEviction) break;
+    const uint64_t draw = balancer::stable_hash({&tries, 1}, seed);
+    flow.source = backend.sources[(draw >> 32) % backend.sources.size()];
+    flow.port = kCheckPort + self_ + static_cast<uint32_t>(draw) % ports * workers_;
+    if (std::ranges::binary_search(barred_ports_, flow.port)) continue;
+
+    const wire::Path back{{snapshot_->sources[flow.source], flow.port}, backend.address};
+    const uint32_t hash = table_.hash(back.remote, back.local);
+    const FlowNumber holder = find_by_server(hash, back);
+    if (holder == kNoFlow) return hash;
+    const auto age = [&](FlowNumber other) { return flow.last_seen - table_[other].last_seen; };
+    if (!table_[holder].answered && (victim == kNoFlow || age(holder) > age(victim))) {
+      victim = holder;
+    }
+  }
+  if (victim == kNoFlow) return std::nullopt;
+  flow.source = table_[victim].source;
+  flow.port = table_[victim].port;
+  close(victim, counters_.evicted);
+  return table_.hash(backend.address, {snapshot_->sources[flow.source], flow.port});
+}
+
+void Flows::learn(FlowNumber flow, balancer::IdMark id) {
+  auto& ids = table_[flow].ids;
+  if (!id || std::ranges::find(ids, id) != ids.end() || !directory_.has_room()) return;
+  if (!directory_.add(id, table_[flow].server)) return;
+  if (ids.back()) directory_.remove(ids.back());
+  std::shift_right(ids.begin(), ids.end(), 1);
+  ids.front() = id;
+}
+
+void Flows::close(FlowNumber flow, wire::Counter& cause) {
+  for (const balancer::IdMark id : table_[flow].ids) {
+    if (id) directory_.remove(id);
+  }
+  targets_[table_[flow].server].backend->tallies[self_].flows.subtract();
+  table_.remove(flow);
+  cause.add();
+}
+
+// A hand goes round the table, so that a datagram only has to note the time.
+void Flows::expire(wire::Instant now) {
+  if (now >= next_deadline()) {
+    const balancer::Tick tick(now);
+    for (size_t step = 0; step < std::min<size_t>(kSweepStep, table_.end()); ++step) {
+      if (++sweep_at_ >= table_.end()) sweep_at_ = kNoFlow + 1;
+      const Flow& flow = table_[sweep_at_];
+      if (!flow.live) continue;
+      const wire::Duration timeout = targets_[flow.server].idle_timeout;
+      if (tick - flow.last_seen >=
+          (flow.answered ? timeout : std::min(timeout, kUnansweredTimeout)))
+        close(sweep_at_, counters_.expired);
+    }
+    const int64_t steps = table_.end() / kSweepStep + 1;
+    next_sweep_ = now + std::max(kSweepRound / steps, kShortestSweepPause);
+  }
+  counters_.unanswered.set(table_.unanswered());
+}
+
+void Flows::report(wire::MetricSink& sink) const {
+  sink.gauge("unanswered_flows", "Passthrough flows whose client has yet to answer its server.", {},
+             counters_.unanswered.value());
+  sink.counter("expired_flows_total", "Passthrough flows that ended in silence.", {},
+               counters_.expired.value());
+  sink.counter("evicted_flows_total", "Unanswered flows that gave way to new ones.", {},
+               counters_.evicted.value());
+  const auto refused = [&](std::string_view reason, const wire::Counter& counter) {
+    sink.counter("refused_flows_total", "Passthrough flows refused, by reason.",
+                 {{"reason", reason}}, counter.value());
+  };
+  refused("max_flows", counters_.over_flows);
+  refused("no_port", counters_.over_ports);
+  refused("client_port", counters_.over_siblings);
+  refused("no_memory", counters_.over_memory);
+}
+
+}  // namespace quicedge::dataplane

@@ -1,0 +1,98 @@
+#pragma once
+
+#include "passthrough/flow_table.h"
+#include "passthrough/directory.h"
+#include "passthrough/neighbours.h"
+#include "negotiation/settings.h"
+
+namespace quicedge::dataplane {
+
+using balancer::Flow;
+using balancer::FlowNumber;
+using balancer::kNoFlow;
+
+// Health checks leave from this port, and flows from those above it.
+inline constexpr uint16_t kCheckPort = 1024;
+
+// A server as one worker knows it.
+struct Target {
+  std::shared_ptr<QuicBackend> backend;
+  const Neighbours::Mac* mac = nullptr;
+  wire::Duration idle_timeout{};
+};
+
+// The life of one worker's flows: their bounds, their ports, their IDs and their end.
+class Flows {
+ public:
+  // The servers that one client port can have at once.
+  static constexpr size_t kMaxSiblings = 8;
+  struct Siblings {
+    std::array<FlowNumber, kMaxSiblings> flows{};
+    size_t count = 0;
+
+    const FlowNumber* begin() const { return flows.data(); }
+    const FlowNumber* end() const { return flows.data() + count; }
+  };
+
+  Flows(const WorkerContext& worker, Directory& directory)
+      : self_(worker.index), workers_(worker.workers), directory_(directory) {}
+
+  // `snapshot` and `bounds` last until the next call.
+  void configure(const PassthroughSnapshot& snapshot, const negotiation::AdmissionSettings& bounds,
+                 Neighbours& neighbours);
+
+  const balancer::FlowTable& table() const { return table_; }
+  Flow& operator[](FlowNumber flow) const { return table_[flow]; }
+  // During a reload, another worker may name a server that this one has yet to hear of.
+  bool knows(uint32_t server) const { return server < targets_.size() && targets_[server].backend; }
+  const Target& target(uint32_t server) const { return targets_[server]; }
+  unsigned owner_of(uint16_t port) const { return (port - unsigned{kCheckPort}) % workers_; }
+
+  bool is_from_client(const Flow& flow, const wire::Path& path) const {
+    return flow.client == path.remote && snapshot_->listeners[flow.listener] == path.local;
+  }
+  FlowNumber find_by_server(uint32_t hash, const wire::Path& path) const {
+    return table_.find(hash, [&](FlowNumber number) {
+      const Flow& flow = table_[number];
+      return flow.port == path.local.port &&
+             snapshot_->sources[flow.source] == path.local.address &&
+             targets_[flow.server].backend->address == path.remote;
+    });
+  }
+  Siblings of_client(const wire::Path& path) const;
+  // The same on every instance, and after a restart.
+  uint64_t stable_hash(const wire::Path& path) const;
+
+  // The client's flow to this server, which may be a new one. If there is no room it is kNoFlow,
+  // and the refusal is counted.
+  FlowNumber find_or_open(const wire::Path& path, uint32_t server, balancer::Tick now);
+  void mark_answered(FlowNumber flow) { table_.mark_answered(flow); }
+  void learn(FlowNumber flow, balancer::IdMark id);
+
+  void expire(wire::Instant now);
+  wire::Instant next_deadline() const { return table_.size() > 0 ? next_sweep_ : wire::kNever; }
+  void report(wire::MetricSink& sink) const;
+
+ private:
+  bool make_room();
+  // Gives the flow a source address and port, and returns the hash of its server's datagrams.
+  std::optional<uint32_t> bind(Flow& flow, uint64_t seed);
+  void close(FlowNumber flow, wire::Counter& cause);
+
+  const unsigned self_;
+  const unsigned workers_;
+  Directory& directory_;
+  const PassthroughSnapshot* snapshot_ = nullptr;
+  const negotiation::AdmissionSettings* bounds_ = nullptr;
+  std::vector<uint16_t> barred_ports_;  // sorted
+  std::vector<Target> targets_;         // by QuicBackend::number
+  balancer::FlowTable table_;
+  FlowNumber sweep_at_ = kNoFlow;
+  wire::Instant next_sweep_;
+
+  struct {
+    wire::Counter unanswered, expired, evicted, over_flows, over_ports, over_siblings, over_memory;
+  } counters_;
+};
+
+}  // namespace quicedge::dataplane

@@ -1,0 +1,131 @@
+#include "proxy/access_log.h"
+
+#include <fcntl.h>
+#include <poll.h>
+#include <spdlog/spdlog.h>
+#include <sys/stat.h>
+
+#include <cstring>
+
+#include "base/service_thread.h"
+
+namespace quicedge::engine {
+namespace {
+
+using namespace std::chrono_literals;
+
+Descriptor open_to_append(const std::string& path) {
+  // Non-blocking, so that a pipe without a reader holds up neither a reload nor the exit.
+  constexpr int kFlags = O_WRONLY | O_APPEND | O_CREAT | O_CLOEXEC | O_NONBLOCK | O_NOCTTY;
+  return Descriptor(path == "-" ? fcntl(STDOUT_FILENO, F_DUPFD_CLOEXEC, 0)
+                                : open(path.c_str(), kFlags, 0640));
+}
+
+bool is_same_file(const Descriptor& a, const Descriptor& b) {
+  struct stat first{};
+  struct stat second{};
+  return fstat(a.get(), &first) == 0 && fstat(b.get(), &second) == 0 &&
+         first.st_dev == second.st_dev && first.st_ino == second.st_ino;
+}
+
+}  // namespace
+
+AccessLog::AccessLog()
+    : thread_(
+          start_service_thread("access-log", [this](const std::stop_token& stop) { run(stop); })) {}
+
+void AccessLog::open(const std::string& path) {
+  Descriptor file = path.empty() ? Descriptor() : open_to_append(path);
+  if (!file && !path.empty()) {
+    const std::string fault =
+        fmt::format("cannot open the access log {}: {}", path, std::strerror(errno));
+    if (path != path_) {
+      throw std::runtime_error(fault + "; give access_log.path a file that quicedge may write");
+    }
+    // A full disk must not stand in the way of a new certificate.
+    spdlog::warn("{}; lines still go to the file that was open", fault);
+    return;
+  }
+  path_ = path;
+  const std::lock_guard lock(mutex_);
+  next_file_ = std::move(file);
+  wake_.notify_one();
+}
+
+std::shared_ptr<LogQueue> AccessLog::add_queue() {
+  const std::lock_guard lock(mutex_);
+  return queues_.emplace_back(std::make_shared<LogQueue>());
+}
+
+uint64_t AccessLog::lost_lines() const {
+  const std::lock_guard lock(mutex_);
+  uint64_t lost = lost_.value();
+  for (const auto& queue : queues_) lost += queue->lost();
+  return lost;
+}
+
+// The writer looks by the clock, so that a worker never makes a system call to wake it.
+void AccessLog::run(const std::stop_token& stop) {
+  while (!stop.stop_requested()) {
+    const auto pause = flush() ? 5ms : file_ ? 20ms : 1000ms;
+    std::unique_lock lock(mutex_);
+    wake_.wait_for(lock, stop, pause, [this] { return next_file_.has_value(); });
+  }
+  flush();
+}
+
+bool AccessLog::flush() {
+  std::optional<Descriptor> next;
+  {
+    const std::lock_guard lock(mutex_);
+    for (const auto& queue : queues_) queue->take_all(batch_);
+    next.swap(next_file_);
+  }
+  if (next && *next) {
+    if (torn_ && !is_same_file(file_, *next)) {
+      batch_.erase(0, batch_.find('\n') + 1);
+      torn_ = false;
+      lost_.add();
+    }
+    file_ = std::move(*next);
+    next.reset();
+  }
+  const bool any = !batch_.empty();
+  if (any && file_) write_batch();
+  if (next) file_ = Descriptor();
+  if (!file_) {
+    batch_.clear();
+    torn_ = false;
+  }
+  return any;
+}
+
+void AccessLog::write_batch() {
+  std::string_view rest = batch_;
+  int error = 0;
+  while (!rest.empty() && error == 0) {
+    const ssize_t count = ::write(file_.get(), rest.data(), rest.size());
+    if (count > 0) {
+      torn_ = rest[count - 1] != '\n';
+      rest.remove_prefix(count);
+      continue;
+    }
+    error = count < 0 ? errno : EIO;
+    pollfd pipe{.fd = file_.get(), .events = POLLOUT};
+    if (error == EAGAIN && ::poll(&pipe, 1, 500) > 0) error = 0;
+  }
+
+  if (error != 0 && !failing_) {
+    spdlog::warn("cannot write the access log: {}; lines are being lost", std::strerror(error));
+  }
+  if (error == 0 && failing_) spdlog::info("the access log is being written again");
+  failing_ = error != 0;
+
+  // The rest of a torn line is kept, so that the file holds only whole lines once there is room.
+  const size_t kept = torn_ ? rest.find('\n') + 1 : 0;
+  lost_.add(std::ranges::count(rest.substr(kept), '\n'));
+  batch_.erase(0, batch_.size() - rest.size());
+  batch_.resize(kept);
+}
+
+}  // namespace quicedge::engine

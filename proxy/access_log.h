@@ -1,0 +1,77 @@
+#pragma once
+
+#include <boost/lockfree/spsc_queue.hpp>
+#include <condition_variable>
+#include <memory>
+#include <optional>
+#include <thread>
+#include <vector>
+
+#include "base/descriptor.h"
+#include "base/metrics.h"
+
+namespace quicedge::engine {
+
+// Whole lines, from one worker to the writer.
+class LogQueue {
+ public:
+  static constexpr size_t kCapacity = size_t{2} << 20;
+
+  // A line that does not fit is lost, and counted.
+  void push(std::string_view line) {
+    if (bytes_.write_available() < line.size()) {
+      lost_.add();
+    } else {
+      bytes_.push(line.data(), line.size());
+    }
+  }
+  void lose() { lost_.add(); }
+
+  void take_all(std::string& out) {
+    const size_t size = out.size();
+    out.resize(size + bytes_.read_available());
+    bytes_.pop(out.data() + size, out.size() - size);
+  }
+  uint64_t lost() const { return lost_.value(); }
+
+ private:
+  boost::lockfree::spsc_queue<char> bytes_{kCapacity};
+  wire::Counter lost_;
+};
+
+// Writes the workers' lines to one file, on a thread of its own.
+class AccessLog {
+ public:
+  AccessLog();
+
+  // Appends to this file from now on: "-" is the standard output, and "" ends logging. Throws
+  // std::runtime_error if a new path cannot be opened.
+  void open(const std::string& path);
+
+  std::shared_ptr<LogQueue> add_queue();
+  uint64_t lost_lines() const;
+
+ private:
+  void run(const std::stop_token& stop);
+  // Says whether there was anything to write.
+  bool flush();
+  void write_batch();
+
+  std::string path_;
+
+  mutable std::mutex mutex_;
+  std::condition_variable_any wake_;
+  std::vector<std::shared_ptr<LogQueue>> queues_;
+  std::optional<Descriptor> next_file_;
+
+  // The thread's own.
+  Descriptor file_;
+  std::string batch_;
+  bool torn_ = false;  // the file ends within a line, whose rest begins the batch
+  bool failing_ = false;
+  wire::Counter lost_;
+
+  std::jthread thread_;
+};
+
+}  // namespace quicedge::engine

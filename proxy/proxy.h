@@ -1,0 +1,38 @@
+#pragma once
+
+#include "http/exchange.h"
+#include "proxy/services.h"
+#include "base/timer.h"
+
+namespace quicedge::engine {
+
+struct ProxyContext;
+struct WorkerRoutes;
+
+// Answers one worker's requests by their routes. It outlives every Exchange that it starts.
+// All calls but report() belong to the worker's thread.
+class Proxy final : public RequestHandler {
+ public:
+  // Throws std::system_error if the process has no descriptor left.
+  Proxy(TimerQueue& timers, ProxyServices& services, std::shared_ptr<const ProxySnapshot> snapshot);
+  ~Proxy() override;
+
+  std::unique_ptr<Exchange> start(Request request, Downstream& downstream) override;
+
+  // Does the backends' I/O without blocking, and says whether there was any. Call it every turn,
+  // after receiving and before sending. Work that arises later in the turn sets a timer.
+  bool poll();
+  // Readable when poll() has work.
+  int wake_descriptor() const;
+
+  // Requests in flight end under the snapshot that they began with.
+  void reconfigure(std::shared_ptr<const ProxySnapshot> snapshot);
+
+  void report(wire::MetricSink& sink) const;
+
+ private:
+  std::unique_ptr<ProxyContext> context_;
+  std::shared_ptr<WorkerRoutes> routes_;
+};
+
+}  // namespace quicedge::engine

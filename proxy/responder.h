@@ -1,0 +1,48 @@
+#pragma once
+
+#include "proxy/context.h"
+
+namespace quicedge::engine {
+
+// The answer to one request: applies its route's edits, and at the end counts and logs it once.
+class Responder {
+ public:
+  // `route` may be null. It and `request` must outlive this.
+  Responder(ProxyContext& context, const Request& request, Downstream& downstream,
+            const balancer::Route* route);
+  Responder(const Responder&) = delete;
+  Responder& operator=(const Responder&) = delete;
+  // Before finish() or abort(), it means that the client cancelled.
+  ~Responder();
+
+  // These change `fields` as they go.
+  void send_interim(unsigned status, Fields& fields);
+  void send_head(unsigned status, Fields& fields);
+  void finish(Fields& trailers);
+
+  void send_body(std::string_view data);
+  void finish();
+  void abort();
+
+  // The head of a response of our own. Returns the body that is to follow it, which may be none.
+  std::string_view send_own_head(unsigned status, std::string_view body);
+  // A whole response that names its status.
+  void send_status(unsigned status);
+
+  bool began() const { return outcome_.status != 0; }
+  bool ended() const { return ended_; }
+  Outcome& outcome() { return outcome_; }
+
+ private:
+  void record();
+
+  ProxyContext& context_;
+  const Request& request_;
+  Downstream& downstream_;
+  const balancer::Route* route_;
+  wire::Instant started_;
+  Outcome outcome_;
+  bool ended_ = false;
+};
+
+}  // namespace quicedge::engine

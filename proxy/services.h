@@ -1,0 +1,42 @@
+#pragma once
+
+#include <functional>
+
+#include "proxy/snapshot.h"
+#include "base/metrics.h"
+
+namespace quicedge::engine {
+
+class AccessLog;
+class HealthChecker;
+class Resolver;
+
+// The addresses of a host name, or none. May block.
+using LookUp = std::function<std::vector<wire::IpAddress>(const std::string& name)>;
+std::vector<wire::IpAddress> system_look_up(const std::string& name);
+
+// The proxy's work that may block, on threads of its own: resolving names, checking health and
+// writing the access log. There is one in the process, and it outlives every Proxy. The threads
+// start here, with the caller's CPU affinity, and take no signals.
+class ProxyServices {
+ public:
+  explicit ProxyServices(LookUp look_up = system_look_up);
+  ~ProxyServices();
+
+  // For start-up and for every reload. Reopens the access log and waits for the addresses of new
+  // host names; servers that stay keep their health. If a file cannot be used, throws
+  // std::runtime_error with a sentence for the operator, having changed nothing.
+  std::shared_ptr<const ProxySnapshot> configure(ProxySettings settings);
+
+  // Backend health and lost log lines. From any thread but a worker's.
+  void report(wire::MetricSink& sink) const;
+
+  AccessLog& access_log() { return *access_log_; }
+
+ private:
+  std::unique_ptr<AccessLog> access_log_;
+  std::unique_ptr<Resolver> resolver_;
+  std::unique_ptr<HealthChecker> health_checker_;
+};
+
+}  // namespace quicedge::engine

@@ -1,0 +1,19 @@
+#pragma once
+
+#include <memory>
+
+#include "balancer/route_table.h"
+#include "proxy/settings.h"
+
+namespace quicedge::engine {
+
+class SharedPool;
+
+// One configuration as all workers see it. ProxyServices makes it.
+struct ProxySnapshot {
+  balancer::RouteTable routes;
+  std::vector<std::shared_ptr<const SharedPool>> pools;  // by Route::pool
+  std::optional<AccessLogSettings::Format> log_format;
+};
+
+}  // namespace quicedge::engine

@@ -1,0 +1,41 @@
+#pragma once
+
+#include "engine/tcp/stream.h"
+#include "http/h1/response_parser.h"
+#include "balancer/shared_pool.h"
+
+namespace quicedge::engine {
+
+// Checks one backend again and again: a GET on a new connection, which a 2xx or 3xx passes.
+class HealthProbe final : private Task {
+ public:
+  // The first check begins at once. `pool` has a health check.
+  HealthProbe(TimerQueue& timers, Poller& poller, std::shared_ptr<Backend> backend,
+              std::shared_ptr<const SharedPool> pool);
+
+  // After a reload.
+  void set_pool(std::shared_ptr<const SharedPool> pool);
+
+ private:
+  void begin();
+  void run() override;
+  void read_response();
+  // An empty `fault` is a pass.
+  void conclude(std::string_view fault);
+  void skip();
+  void await_next();
+  const balancer::HealthCheck& check() const { return *pool_->settings().health_check; }
+
+  TimerQueue& timers_;
+  Poller& poller_;
+  std::shared_ptr<Backend> backend_;
+  std::shared_ptr<const SharedPool> pool_;
+  Timer timer_;  // the end of a check, or of the pause between two
+  wire::Instant began_;
+  std::optional<BackendSocket> socket_;
+  ResponseParser parser_;
+  std::string unsent_;
+  std::string unparsed_;
+};
+
+}  // namespace quicedge::engine

@@ -1,0 +1,46 @@
+#pragma once
+
+#include <condition_variable>
+#include <map>
+#include <thread>
+
+#include "proxy/services.h"
+#include "balancer/shared_pool.h"
+
+namespace quicedge::engine {
+
+// Keeps the members of the current pools in step with their host names, on a thread of its own.
+class Resolver {
+ public:
+  using Pools = std::vector<std::shared_ptr<SharedPool>>;
+
+  explicit Resolver(LookUp look_up);
+
+  // Gives each its first members, and makes them the current pools.
+  void configure(const Pools& pools);
+  Pools pools() const;
+
+ private:
+  struct Name {
+    std::vector<wire::IpAddress> addresses;  // sorted; the last that a look-up found
+    wire::Duration interval{};
+    wire::Instant due = wire::kNever;
+    bool failing = false;
+    bool unpublished = false;  // stays set if memory runs out meanwhile
+  };
+
+  void run(const std::stop_token& stop);
+  // Says whether the addresses changed.
+  static bool update(const std::string& host, Name& name, std::vector<wire::IpAddress> found);
+  void publish(SharedPool& pool, const Members* previous);
+
+  LookUp look_up_;
+  mutable std::mutex mutex_;
+  std::condition_variable_any wake_;
+  bool reconfigured_ = false;
+  Pools pools_;
+  std::map<std::string, Name> names_;
+  std::jthread thread_;
+};
+
+}  // namespace quicedge::engine

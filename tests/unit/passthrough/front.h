@@ -1,0 +1,170 @@
+// Real Edges with passthrough, in memory, for tests and benchmarks.
+#pragma once
+
+#include <deque>
+#include <map>
+
+#include "edge/dispatcher.h"
+#include "dataplane/frame/discovery.h"
+#include "dataplane/frame/parser.h"
+#include "passthrough/services.h"
+#include "proxy/services.h"
+#include "tests/support/flights.h"
+
+namespace quicedge::testing {
+
+inline wire::Endpoint server_at(unsigned n) {
+  return *wire::Endpoint::parse("192.0.2." + std::to_string(100 + n) + ":443");
+}
+
+inline wire::Path client_at(uint32_t n) {
+  wire::Path path = path_from();
+  path.remote = {wire::IpAddress::from(integer(0x0a000000 + n / 1000, 4)),
+                 static_cast<uint16_t>(20'000 + n % 1000)};
+  return path;
+}
+
+inline balancer::QuicPool pool_of(unsigned servers, balancer::Forward forward = {}) {
+  balancer::QuicPool pool{.name = "pool", .forward = forward};
+  for (unsigned n = 0; n < servers; ++n) pool.servers.push_back({server_at(n)});
+  return pool;
+}
+
+class Front : public wire::DatagramSink {
+ public:
+  static constexpr wire::MacAddress kMac = {2, 0, 0, 0, 0, 0x10};
+
+  struct Sent {
+    wire::Path path;
+    Buffer payload;
+  };
+
+  Front(unsigned workers, const balancer::QuicPool& pool,
+        const negotiation::AdmissionSettings& bounds = {})
+      : services_({.workers = workers, .listeners = {path_from().local}}) {
+    const auto settings = make_settings(pool, bounds);
+    for (unsigned i = 0; i < workers; ++i) {
+      const auto keep = [this](Bytes frame) { questions_.push_back(wire::to_buffer(frame)); };
+      edges.emplace_back(dataplane::WorkerContext{i, workers, *this, drops, kMac, keep},
+                         proxy_services_, settings);
+    }
+    pass({});
+  }
+
+  void reconfigure(const balancer::QuicPool& pool) {
+    const auto settings = make_settings(pool, {});
+    for (dataplane::Edge& edge : edges) edge.reconfigure(settings);
+    pass({});
+  }
+
+  // Every server answers ARP, on the last queue.
+  void pass(wire::Duration time) {
+    now.steady += time;
+    for (dataplane::Edge& edge : edges) edge.poll(now);
+    for (const Buffer& question : std::exchange(questions_, {})) {
+      const auto server = wire::IpAddress::from(Bytes(question).last(4));
+      const wire::MacAddress mac = {2, 0, 0, 0, 0, server.octets.back()};
+      edges.back().overhear(dataplane::write_solicitation(mac, server, path_from().local.address));
+    }
+  }
+
+  // What leaves when this arrives on that queue.
+  std::vector<Sent> deliver(const wire::Path& path, Buffer payload, unsigned queue = 0) {
+    using enum dataplane::QuicClass;
+    using Action = dataplane::Arrival::Action;
+    dataplane::Arrival arrival{.path = path, .payload = payload};
+    arrival.kind = path.local != path_from().local    ? other_port
+                   : wire::is_long_header(payload[0]) ? long_header
+                                                      : short_header;
+    for (queue %= edges.size();; queue = arrival.owner, arrival.steered = true) {
+      arrival.action = Action::release;
+      edges[queue].receive({&arrival, 1}, now);
+      if (arrival.action != Action::steer) break;
+    }
+    if (arrival.action == Action::redirect) std::swap(arrival.path.local, arrival.path.remote);
+    if (arrival.action == Action::reply) payload.resize(arrival.reply_size);
+    if (arrival.action != Action::release) sent_.push_back({arrival.path, payload});
+    return std::exchange(sent_, {});
+  }
+
+  // The sum of the samples that have this label value, if one is given.
+  double metric(std::string_view name, std::string_view label = {}) const {
+    struct : wire::MetricSink {
+      void counter(std::string_view of, std::string_view, Labels labels, double value) override {
+        sums[{std::string(of), ""}] += value;
+        for (const auto& each : labels) sums[{std::string(of), std::string(each.value)}] += value;
+      }
+      void gauge(std::string_view of, std::string_view help, Labels labels, double value) override {
+        counter(of, help, labels, value);
+      }
+      void histogram(std::string_view, std::string_view, Labels, const wire::Histogram&) override {}
+      std::map<std::pair<std::string, std::string>, double> sums;
+    } sink;
+    services_.report(sink);
+    for (const dataplane::Edge& edge : edges) edge.report(sink);
+    return sink.sums.at({std::string(name), std::string(label)});
+  }
+
+  wire::MutableBytes reserve() override { return space_; }
+  void send(const wire::Path& path, wire::Ecn, size_t size) override {
+    sent_.push_back({path, wire::to_buffer(Bytes(space_).first(size))});
+  }
+  size_t max_payload(const wire::IpAddress&) const override { return space_.size(); }
+
+  const crypto::ClusterSecrets secrets{*crypto::ClusterSecret::parse(std::string(64, '1'))};
+  wire::Now now{std::chrono::steady_clock::now(), std::chrono::system_clock::now()};
+  wire::DropCounters drops;
+
+ private:
+  std::shared_ptr<dataplane::EdgeSettings> make_settings(
+      const balancer::QuicPool& pool, const negotiation::AdmissionSettings& bounds) {
+    auto settings = std::make_shared<dataplane::EdgeSettings>();
+    settings->admission = bounds;
+    settings->engine = std::make_shared<engine::Settings>(engine::Settings{.secrets = secrets});
+    const balancer::Route route{.alpn = {}, .pool = 0, .passthrough = true};
+    settings->proxy = proxy_services_.configure({.routes = {route}});
+    settings->passthrough = services_.configure({pool}, secrets);
+    return settings;
+  }
+
+  engine::ProxyServices proxy_services_;
+  dataplane::PassthroughServices services_;
+  std::array<uint8_t, 1452> space_{};
+  std::vector<Sent> sent_;
+  std::vector<Buffer> questions_;
+
+ public:
+  std::deque<dataplane::Edge> edges;  // last, since they use the rest to the end
+};
+
+// One connection through a Front, whose server calls itself `id`.
+struct Passage {
+  wire::Path client;
+  Buffer id;
+  unsigned queue = 0;
+  wire::Path server;  // as the front writes to it
+
+  Buffer short_packet() const { return Buffer{0x40} + id + Buffer(30, 0xaa); }
+
+  // Says whether the flight was passed on.
+  bool begin(Front& front) {
+    static const Buffer initial = Sender{}.flight(Hello{}.bytes()).front();
+    const auto sent = front.deliver(client, initial, queue);
+    if (sent.size() != 1 || sent[0].payload != initial) return false;
+    server = sent[0].path;
+    return true;
+  }
+
+  // With NAT.
+  bool establish(Front& front) {
+    const Buffer answer = hex("e000000001025c1d") + prefixed(1, id) + Buffer(30, 0xbb);
+    return begin(front) && front.deliver(server, answer, queue + 1).size() == 1 &&
+           front.deliver(client, short_packet(), queue).size() == 1;
+  }
+};
+
+inline Passage passage(uint32_t n) {
+  return {client_at(n), integer((n + 1) * 0x9e3779b97f4a7c15, 8), n};
+}
+
+}  // namespace quicedge::testing
