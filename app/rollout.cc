@@ -51,7 +51,7 @@ void print_table(const VersionSets& sets) {
   fmt::print("switch_among = \"fully_deployed\"\n");  // while the sets differ, no other is safe
 }
 
-void print_next_step(VersionSets sets, bool adding, Version version, wire::Duration wait) {
+void print_next_step(VersionSets sets, bool adding, Version version, base::Duration wait) {
   const std::string name = wire::to_string(version);
   for (size_t step = 1; step <= kSets.size(); ++step) {
     const Set& set = kSets[adding ? step - 1 : kSets.size() - step];

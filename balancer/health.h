@@ -45,11 +45,11 @@ class CheckedHealth {
 // What one worker has learnt of a server from its own traffic.
 class Ejection {
  public:
-  bool ejected(wire::Instant now) const { return now < until_; }
-  wire::Instant until() const { return until_; }
+  bool ejected(base::Instant now) const { return now < until_; }
+  base::Instant until() const { return until_; }
 
   // A server that has served its time is ejected again by one more failure.
-  void record_failure(wire::Instant now, const EjectionPolicy& policy) {
+  void record_failure(base::Instant now, const EjectionPolicy& policy) {
     if (failures_ < policy.failures) ++failures_;
     if (policy.failures > 0 && failures_ >= policy.failures) until_ = now + policy.duration;
   }
@@ -57,7 +57,7 @@ class Ejection {
 
  private:
   unsigned failures_ = 0;
-  wire::Instant until_ = wire::Instant::min();
+  base::Instant until_ = base::Instant::min();
 };
 
 }  // namespace quicedge::balancer

@@ -35,8 +35,8 @@ enum class Policy : uint8_t { round_robin, least_requests, client_hash };
 
 // Active checks.
 struct HealthCheck {
-  wire::Duration interval = std::chrono::seconds(2);
-  wire::Duration timeout = std::chrono::seconds(2);
+  base::Duration interval = std::chrono::seconds(2);
+  base::Duration timeout = std::chrono::seconds(2);
   unsigned rise = 2;  // passes in a row that bring a server back
   unsigned fall = 3;  // failures in a row that take it out
   std::string path = "/";
@@ -46,7 +46,7 @@ struct HealthCheck {
 // Passive checks.
 struct EjectionPolicy {
   unsigned failures = 3;  // in a row; zero never ejects
-  wire::Duration duration = std::chrono::seconds(10);
+  base::Duration duration = std::chrono::seconds(10);
 };
 
 struct BackendTls {
@@ -57,11 +57,11 @@ struct BackendTls {
 
 // What only a pool of HTTP/1.1 servers has.
 struct HttpOptions {
-  wire::Duration connect_timeout = std::chrono::seconds(5);
-  wire::Duration response_timeout = std::chrono::seconds(60);
-  wire::Duration idle_timeout = std::chrono::seconds(60);
-  wire::Duration websocket_timeout = std::chrono::hours(1);
-  wire::Duration keepalive_timeout = std::chrono::seconds(30);
+  base::Duration connect_timeout = std::chrono::seconds(5);
+  base::Duration response_timeout = std::chrono::seconds(60);
+  base::Duration idle_timeout = std::chrono::seconds(60);
+  base::Duration websocket_timeout = std::chrono::hours(1);
+  base::Duration keepalive_timeout = std::chrono::seconds(30);
   size_t keepalive_connections = 256;  // idle, for each server and worker
   unsigned retries = 3;
   std::optional<BackendTls> tls;
@@ -71,7 +71,7 @@ struct Pool {
   std::string name;
   std::vector<Server> servers;
   Policy policy = Policy::round_robin;
-  wire::Duration resolve_interval = std::chrono::seconds(30);
+  base::Duration resolve_interval = std::chrono::seconds(30);
   std::optional<HealthCheck> health_check;
   EjectionPolicy ejection;
   HttpOptions http;

@@ -41,7 +41,7 @@ struct QuicPool {
   std::string name;
   Forward forward = Forward::nat;
   std::vector<QuicServer> servers;
-  wire::Duration idle_timeout = std::chrono::minutes(2);
+  base::Duration idle_timeout = std::chrono::minutes(2);
   bool shares_secret = false;  // they are quicedge, with our cluster secret
   std::vector<crypto::QuicLbCodec> quic_lb;
   std::optional<QuicCheck> health_check;

@@ -7,25 +7,25 @@
 #include "balancer/server.h"
 #include "crypto/tls_client.h"
 
-namespace quicedge::engine {
+namespace quicedge::balancer {
 
 // A pool's servers with their names resolved, at one time.
 struct Members {
   uint64_t version = 0;
   std::vector<std::shared_ptr<Backend>> backends;
   std::vector<unsigned> weights;
-  balancer::Maglev maglev;  // empty unless the pool hashes
+  Maglev maglev;  // empty unless the pool hashes
 };
 
 // A pool of one configuration, as all threads see it. Only its members change.
 class SharedPool {
  public:
-  explicit SharedPool(balancer::Pool settings) : settings_(std::move(settings)) {
+  explicit SharedPool(Pool settings) : settings_(std::move(settings)) {
     if (settings_.http.tls) tls_.emplace(*settings_.http.tls);
   }
 
-  const balancer::Pool& settings() const { return settings_; }
-  const BackendTlsContext* tls() const { return tls_ ? &*tls_ : nullptr; }
+  const Pool& settings() const { return settings_; }
+  const crypto::BackendTlsContext* tls() const { return tls_ ? &*tls_ : nullptr; }
 
   // For the resolver, which makes the first call before any other thread has the pool.
   void publish(Members members) {
@@ -51,8 +51,8 @@ class SharedPool {
   }
 
  private:
-  balancer::Pool settings_;
-  std::optional<BackendTlsContext> tls_;
+  Pool settings_;
+  std::optional<crypto::BackendTlsContext> tls_;
   std::shared_ptr<const Members> first_members_;
 
   std::atomic<uint64_t> version_{0};
@@ -60,4 +60,4 @@ class SharedPool {
   std::shared_ptr<const Members> members_;
 };
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::balancer

@@ -4,7 +4,7 @@
 
 #include <utility>
 
-namespace quicedge::engine {
+namespace quicedge::base {
 
 class Descriptor {
  public:
@@ -25,4 +25,4 @@ class Descriptor {
   int number_;
 };
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::base

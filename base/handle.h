@@ -2,7 +2,7 @@
 
 #include <memory>
 
-namespace quicedge::engine {
+namespace quicedge::base {
 
 template <auto kFree>
 struct FreeWith {
@@ -13,4 +13,4 @@ struct FreeWith {
 template <typename T, auto kFree>
 using Handle = std::unique_ptr<T, FreeWith<kFree>>;
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::base

@@ -2,7 +2,7 @@
 
 #include <chrono>
 
-namespace quicedge::wire {
+namespace quicedge::base {
 
 using Duration = std::chrono::nanoseconds;
 using Instant = std::chrono::steady_clock::time_point;
@@ -16,4 +16,4 @@ struct Now {
   WallTime wall;
 };
 
-}  // namespace quicedge::wire
+}  // namespace quicedge::base

@@ -4,7 +4,7 @@
 
 #include <cstdlib>
 
-namespace quicedge::engine {
+namespace quicedge::base {
 
 // Adds up what ngtcp2 and nghttp3 allocate for one connection. It refuses nothing: the connection
 // looks at the sum between packets, where it can close cleanly.
@@ -44,4 +44,4 @@ class MemoryMeter {
   bool ran_out_ = false;
 };
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::base

@@ -9,7 +9,7 @@
 
 #include "base/instant.h"
 
-namespace quicedge::wire {
+namespace quicedge::base {
 
 // With a single writer, a plain load and store do: no locked instruction on the packet path.
 class Counter {
@@ -57,4 +57,4 @@ class MetricSink {
                          const Histogram& value) = 0;
 };
 
-}  // namespace quicedge::wire
+}  // namespace quicedge::base

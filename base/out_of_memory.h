@@ -2,7 +2,7 @@
 
 #include <new>
 
-namespace quicedge::wire {
+namespace quicedge::base {
 
 // Runs `work`, and says whether it got all the memory that it asked for. std::bad_alloc is the one
 // exception on the packet path: it ends a datagram, a request or a connection, never a thread, and
@@ -17,4 +17,4 @@ bool had_memory_for(Work&& work) {
   }
 }
 
-}  // namespace quicedge::wire
+}  // namespace quicedge::base

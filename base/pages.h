@@ -6,7 +6,7 @@
 #include <new>
 #include <utility>
 
-namespace quicedge::balancer {
+namespace quicedge::base {
 
 // An array that starts as zeros and takes memory as it is touched. A large one asks for huge pages:
 // with a million flows, small ones would add a TLB miss to every cache miss.
@@ -40,4 +40,4 @@ class Pages {
   size_t size_;
 };
 
-}  // namespace quicedge::balancer
+}  // namespace quicedge::base

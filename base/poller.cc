@@ -5,7 +5,7 @@
 #include <array>
 #include <system_error>
 
-namespace quicedge::engine {
+namespace quicedge::base {
 
 Poller::Poller(TimerQueue& timers)
     : timers_(timers),
@@ -62,4 +62,4 @@ bool Poller::run_tasks() {
   return true;
 }
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::base

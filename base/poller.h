@@ -5,7 +5,7 @@
 #include "base/descriptor.h"
 #include "base/timer.h"
 
-namespace quicedge::engine {
+namespace quicedge::base {
 
 // Work that a Poller runs when it is scheduled. It may be destroyed at any time, by run() too.
 class Task : public boost::intrusive::list_base_hook<
@@ -56,4 +56,4 @@ class Poller {
   Timer reminder_;  // keeps the thread from sleeping on scheduled tasks
 };
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::base

@@ -4,22 +4,22 @@
 
 #include "base/instant.h"
 
-namespace quicedge::negotiation {
+namespace quicedge::base {
 
 // A token bucket that holds one second's worth, kept as the time at which it would be full.
 class RateLimit {
  public:
-  bool take(size_t per_second, wire::Instant now) {
-    constexpr wire::Duration kSecond = std::chrono::seconds(1);
+  bool take(size_t per_second, Instant now) {
+    constexpr Duration kSecond = std::chrono::seconds(1);
     if (per_second == 0) return false;
-    const wire::Instant full = std::max(full_, now) + kSecond / static_cast<int64_t>(per_second);
+    const Instant full = std::max(full_, now) + kSecond / static_cast<int64_t>(per_second);
     if (full > now + kSecond) return false;
     full_ = full;
     return true;
   }
 
  private:
-  wire::Instant full_;
+  Instant full_;
 };
 
-}  // namespace quicedge::negotiation
+}  // namespace quicedge::base

@@ -7,7 +7,7 @@
 
 #include "base/out_of_memory.h"
 
-namespace quicedge::engine {
+namespace quicedge::base {
 
 // Starts a named thread that takes no signals: neither those meant for the main thread, nor the
 // SIGPIPE and SIGXFSZ of its own writes. If `body` runs out of memory, it is run anew after a
@@ -19,7 +19,7 @@ std::jthread start_service_thread(const char* name, Body body) {
   sigfillset(&all);
   pthread_sigmask(SIG_SETMASK, &all, &before);
   std::jthread thread([run = std::move(body)](const std::stop_token& stop) {
-    while (!wire::had_memory_for([&] { run(stop); }) && !stop.stop_requested()) {
+    while (!had_memory_for([&] { run(stop); }) && !stop.stop_requested()) {
       std::this_thread::sleep_for(std::chrono::milliseconds(100));
     }
   });
@@ -28,4 +28,4 @@ std::jthread start_service_thread(const char* name, Body body) {
   return thread;
 }
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::base

@@ -1,14 +1,14 @@
 #include "base/timer.h"
 
-namespace quicedge::engine {
+namespace quicedge::base {
 
-void Timer::set(wire::Instant deadline) {
+void Timer::set(Instant deadline) {
   deadline_ = deadline;
   if (is_linked() && deadline >= queued_for_) return;
   unlink();
-  if (deadline == wire::kNever) return;
+  if (deadline == kNever) return;
   queued_for_ =
-      queue_.running_ ? std::max(deadline, queue_.now_.steady + wire::Duration{1}) : deadline;
+      queue_.running_ ? std::max(deadline, queue_.now_.steady + Duration{1}) : deadline;
   queue_.timers_.insert(*this);
 }
 
@@ -22,7 +22,7 @@ bool TimerQueue::run_due() {
       timer.set(timer.deadline_);
       continue;
     }
-    timer.deadline_ = wire::kNever;
+    timer.deadline_ = kNever;
     const auto action = timer.action_;  // a copy, since it may destroy the timer
     action();
     ran = true;
@@ -31,8 +31,8 @@ bool TimerQueue::run_due() {
   return ran;
 }
 
-wire::Instant TimerQueue::next_deadline() const {
-  return timers_.empty() ? wire::kNever : timers_.begin()->queued_for_;
+Instant TimerQueue::next_deadline() const {
+  return timers_.empty() ? kNever : timers_.begin()->queued_for_;
 }
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::base

@@ -5,7 +5,7 @@
 
 #include "base/instant.h"
 
-namespace quicedge::engine {
+namespace quicedge::base {
 
 class TimerQueue;
 
@@ -18,31 +18,31 @@ class Timer : public boost::intrusive::set_base_hook<
   Timer(const Timer&) = delete;
   Timer& operator=(const Timer&) = delete;
 
-  void set(wire::Instant deadline);
-  void cancel() { set(wire::kNever); }
+  void set(Instant deadline);
+  void cancel() { set(kNever); }
 
  private:
   friend TimerQueue;
 
   TimerQueue& queue_;
   std::function<void()> action_;
-  wire::Instant deadline_ = wire::kNever;
+  Instant deadline_ = kNever;
   // Its place in the queue, never after the deadline. Most deadlines only move later, and that
   // costs nothing until this time comes.
-  wire::Instant queued_for_ = wire::kNever;
+  Instant queued_for_ = kNever;
 };
 
 // One worker's timers, and its idea of the present.
 class TimerQueue {
  public:
-  const wire::Now& now() const { return now_; }
-  void set_now(const wire::Now& now) { now_ = now; }
+  const Now& now() const { return now_; }
+  void set_now(const Now& now) { now_ = now; }
 
   // Runs the actions that are due, and says whether there were any. A deadline that an action
   // sets for the present or the past waits for the next call.
   bool run_due();
   // No action is due before this.
-  wire::Instant next_deadline() const;
+  Instant next_deadline() const;
 
  private:
   friend Timer;
@@ -50,11 +50,11 @@ class TimerQueue {
     bool operator()(const Timer& a, const Timer& b) const { return a.queued_for_ < b.queued_for_; }
   };
 
-  wire::Now now_;
+  Now now_;
   bool running_ = false;
   boost::intrusive::multiset<Timer, boost::intrusive::compare<Earlier>,
                              boost::intrusive::constant_time_size<false>>
       timers_;
 };
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::base

@@ -71,7 +71,7 @@ void door(benchmark::State& state, Decision expected) {
   negotiation::Listener listener({}, bounds, drops, &admission);
   const LocalAddresses local(kMac, std::array{path_from().local});
   const BurstParser parse = best_burst_parser();
-  const wire::Now now{Clock::now(), std::chrono::system_clock::now()};
+  const base::Now now{Clock::now(), std::chrono::system_clock::now()};
   std::array<Arrival, kBurst> arrivals;
 
   run_passes(

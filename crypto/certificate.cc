@@ -86,13 +86,13 @@ std::vector<std::string> names_of(X509* leaf) {
   return names;
 }
 
-wire::WallTime time_of(const ASN1_TIME* time) {
+base::WallTime time_of(const ASN1_TIME* time) {
   const bssl::UniquePtr<ASN1_TIME> epoch(ASN1_TIME_set(nullptr, 0));
   int days = 0;
   int seconds = 0;
   ASN1_TIME_diff(&days, &seconds, epoch.get(), time);
   constexpr int kMostDays = 100'000;  // a WallTime ends in 2262; certificates may run to 9999
-  return wire::WallTime(std::chrono::days(std::clamp(days, 0, kMostDays)) +
+  return base::WallTime(std::chrono::days(std::clamp(days, 0, kMostDays)) +
                         std::chrono::seconds(seconds));
 }
 

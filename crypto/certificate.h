@@ -27,9 +27,9 @@ class Certificate {
 
   // The leaf's DNS names, or else its common name, in lower case.
   const std::vector<std::string>& names() const { return names_; }
-  wire::WallTime not_before() const { return not_before_; }
+  base::WallTime not_before() const { return not_before_; }
   // The earliest end in the chain.
-  wire::WallTime not_after() const { return not_after_; }
+  base::WallTime not_after() const { return not_after_; }
   bool is_rsa() const;
   // `schemes` is the list in a client's signature_algorithms.
   bool can_sign_for(wire::Bytes schemes) const;
@@ -42,8 +42,8 @@ class Certificate {
   std::shared_ptr<EVP_PKEY> key_;
   std::vector<uint16_t> schemes_;
   std::vector<std::string> names_;
-  wire::WallTime not_before_;
-  wire::WallTime not_after_ = wire::WallTime::max();
+  base::WallTime not_before_;
+  base::WallTime not_after_ = base::WallTime::max();
 };
 
 // Whose client certificates a name takes, and whether it insists on one.

@@ -9,7 +9,7 @@ constexpr uint64_t kTimeBits = (1 << 24) - 1;
 
 ReplayFilter::ReplayFilter(size_t capacity) : buckets_(std::max<size_t>(capacity / 8, 1)) {}
 
-bool ReplayFilter::first_use(wire::Bytes client_random, wire::Instant now) {
+bool ReplayFilter::first_use(wire::Bytes client_random, base::Instant now) {
   const uint64_t hash = hash_(client_random);
   auto& slots = buckets_[(hash & kTimeBits) % buckets_.size()].slots;
   const uint64_t second = now.time_since_epoch() / std::chrono::seconds(1);
@@ -33,13 +33,13 @@ bool ReplayFilter::first_use(wire::Bytes client_random, wire::Instant now) {
   return false;
 }
 
-bool ReplayFilter::trusts_clock(const wire::Now& now) {
+bool ReplayFilter::trusts_clock(const base::Now& now) {
   constexpr std::chrono::seconds kJitter{1};  // the two clocks are not read at once
-  const wire::Duration ahead = now.wall.time_since_epoch() - now.steady.time_since_epoch();
-  const wire::Duration before = wall_ahead_.load();
+  const base::Duration ahead = now.wall.time_since_epoch() - now.steady.time_since_epoch();
+  const base::Duration before = wall_ahead_.load();
   if (before > ahead + kJitter) {
     // Written first, so that a worker which sees the new offset sees this too.
-    const wire::Instant from = std::max(distrust_until_.load(), now.steady + kWindow);
+    const base::Instant from = std::max(distrust_until_.load(), now.steady + kWindow);
     distrust_until_ = std::min(from + (before - ahead), now.steady + kWindow + kLongestStep);
     wall_ahead_ = ahead;
   } else if (before < ahead - kJitter) {

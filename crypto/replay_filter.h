@@ -20,11 +20,11 @@ class ReplayFilter {
   explicit ReplayFilter(size_t capacity = size_t{1} << 20);
 
   // True at most once within the window for one value. False too where there is no room for it.
-  bool first_use(wire::Bytes client_random, wire::Instant now);
+  bool first_use(wire::Bytes client_random, base::Instant now);
 
   // BoringSSL judges that age by the wall clock, so a step back makes ClientHellos fresh again that
   // are forgotten here. False from such a step until it is made up for, and for the window besides.
-  bool trusts_clock(const wire::Now& now);
+  bool trusts_clock(const base::Now& now);
 
  private:
   // A longer step has most likely put a wrong clock right.
@@ -37,8 +37,8 @@ class ReplayFilter {
 
   KeyedHash hash_;
   std::vector<Bucket> buckets_;
-  std::atomic<wire::Duration> wall_ahead_{wire::Duration::min()};  // of the steady clock
-  std::atomic<wire::Instant> distrust_until_{wire::Instant::min()};
+  std::atomic<base::Duration> wall_ahead_{base::Duration::min()};  // of the steady clock
+  std::atomic<base::Instant> distrust_until_{base::Instant::min()};
 };
 
 }  // namespace quicedge::crypto

@@ -9,7 +9,7 @@ namespace {
 
 constexpr uint8_t kFormat = 1;
 
-uint32_t epoch_of(wire::WallTime time) {
+uint32_t epoch_of(base::WallTime time) {
   return static_cast<uint32_t>(time.time_since_epoch() / kTicketEpoch);
 }
 
@@ -22,7 +22,7 @@ Aead cipher(const ClusterSecret& secret, uint32_t epoch) {
 }  // namespace
 
 void seal_ticket(const ClusterSecrets& secrets, wire::Bytes binding, wire::Bytes session,
-                 wire::WallTime now, uint8_t* out) {
+                 base::WallTime now, uint8_t* out) {
   wire::Writer writer({out, session.size() + kTicketOverhead});
   const wire::MutableBytes body(out + kTicketOverhead - kTagSize, session.size());
   wire::move_bytes(session, body.data());
@@ -34,7 +34,7 @@ void seal_ticket(const ClusterSecrets& secrets, wire::Bytes binding, wire::Bytes
 }
 
 bool open_ticket(const ClusterSecrets& secrets, wire::Bytes binding, wire::Bytes ticket,
-                 wire::WallTime now, wire::Duration lifetime, uint8_t* out) {
+                 base::WallTime now, base::Duration lifetime, uint8_t* out) {
   // A key that fails leaves zeros in `out`.
   const wire::Buffer copy = out == ticket.data() ? wire::to_buffer(ticket) : wire::Buffer();
   wire::Reader reader(copy.empty() ? ticket : copy);

@@ -19,10 +19,10 @@ inline constexpr size_t kTicketOverhead = 1 + 4 + 12 + kTagSize;
 
 // Writes session.size() + kTicketOverhead bytes.
 void seal_ticket(const ClusterSecrets& secrets, wire::Bytes binding, wire::Bytes session,
-                 wire::WallTime now, uint8_t* out);
+                 base::WallTime now, uint8_t* out);
 
 // Writes ticket.size() - kTicketOverhead bytes. Keys older than `lifetime` open nothing.
 bool open_ticket(const ClusterSecrets& secrets, wire::Bytes binding, wire::Bytes ticket,
-                 wire::WallTime now, wire::Duration lifetime, uint8_t* out);
+                 base::WallTime now, base::Duration lifetime, uint8_t* out);
 
 }  // namespace quicedge::crypto

@@ -6,7 +6,7 @@
 
 #include <stdexcept>
 
-namespace quicedge::engine {
+namespace quicedge::crypto {
 namespace {
 
 // The bundle, since the hashed folder beside it would be read by the workers as they verify.
@@ -61,4 +61,4 @@ bssl::UniquePtr<SSL> BackendTlsContext::new_client(const std::string& host) cons
   return named ? std::move(client) : nullptr;
 }
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::crypto

@@ -5,7 +5,7 @@
 
 #include "balancer/pool.h"
 
-namespace quicedge::engine {
+namespace quicedge::crypto {
 
 // How one pool speaks TLS to its servers.
 class BackendTlsContext {
@@ -23,4 +23,4 @@ class BackendTlsContext {
   std::string server_name_;
 };
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::crypto

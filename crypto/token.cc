@@ -13,7 +13,7 @@ constexpr size_t kHeadSize = 1 + kUniqueSize;
 
 using Scratch = std::array<uint8_t, TokenCodec::kMaxSize>;
 
-uint64_t epoch_of(wire::WallTime time) {
+uint64_t epoch_of(base::WallTime time) {
   return time.time_since_epoch() / TokenCodec::kEpoch;
 }
 
@@ -33,7 +33,7 @@ std::optional<Token> read_body(Token::Kind kind, wire::Bytes body) {
   wire::Reader reader(body);
   const uint64_t expiry = reader.u64();
   if (expiry > UINT32_MAX) return std::nullopt;  // a WallTime does not reach much further
-  Token token{.kind = kind, .expiry = wire::WallTime(std::chrono::seconds(expiry))};
+  Token token{.kind = kind, .expiry = base::WallTime(std::chrono::seconds(expiry))};
   if (kind == Token::Kind::retry) {
     const wire::Bytes id = reader.prefixed8();
     if (id.size() > wire::ConnectionId::kMaxSize) return std::nullopt;
@@ -76,14 +76,14 @@ TokenCodec::TokenCodec(const ClusterSecrets& secrets) {
 }
 
 void TokenCodec::seal(const Token& token, const wire::IpAddress& client, wire::Bytes retry_scid,
-                      wire::WallTime now, wire::Writer& out) {
+                      base::WallTime now, wire::Writer& out) {
   Draft draft;
   write(token, client, retry_scid, now, out, draft);
   draft.seal();
 }
 
 void TokenCodec::write(const Token& token, const wire::IpAddress& client, wire::Bytes retry_scid,
-                       wire::WallTime now, wire::Writer& out, Draft& draft) {
+                       base::WallTime now, wire::Writer& out, Draft& draft) {
   const bool retry = token.kind == Token::Kind::retry;
   const uint64_t epoch = epoch_of(now);
   const uint8_t first_byte = (retry ? 0 : kNewTokenBit) | (epoch & kSequenceBits);
@@ -111,7 +111,7 @@ void TokenCodec::write(const Token& token, const wire::IpAddress& client, wire::
 }
 
 std::optional<Token> TokenCodec::open(wire::Bytes sealed, const wire::IpAddress& client,
-                                      wire::Bytes retry_scid, wire::WallTime now) {
+                                      wire::Bytes retry_scid, base::WallTime now) {
   std::array<uint8_t, 2 * kMaxSize> body;
   if (sealed.size() < kHeadSize + kTagSize || sealed.size() > body.size()) return std::nullopt;
   const wire::Bytes head = sealed.first(kHeadSize);

@@ -18,7 +18,7 @@ struct Token {
   enum class Kind : uint8_t { retry, new_token };
 
   Kind kind{};
-  wire::WallTime expiry;  // kept to the second
+  base::WallTime expiry;  // kept to the second
   wire::Version version{};
   wire::ConnectionId original_dcid;  // Retry only
   uint16_t port = 0;                 // Retry only
@@ -55,13 +55,13 @@ class TokenCodec {
   // `retry_scid` is the Source Connection ID of the Retry, and the destination of the Initial that
   // brings the token back. It plays no part in a NEW_TOKEN token.
   void seal(const Token& token, const wire::IpAddress& client, wire::Bytes retry_scid,
-            wire::WallTime now, wire::Writer& out);
+            base::WallTime now, wire::Writer& out);
   // The first half of seal(), for a caller who works in stages. `out` must have room.
   void write(const Token& token, const wire::IpAddress& client, wire::Bytes retry_scid,
-             wire::WallTime now, wire::Writer& out, Draft& draft);
+             base::WallTime now, wire::Writer& out, Draft& draft);
   // Says only that the cluster made it for this address; the caller judges its fields.
   std::optional<Token> open(wire::Bytes sealed, const wire::IpAddress& client,
-                            wire::Bytes retry_scid, wire::WallTime now);
+                            wire::Bytes retry_scid, base::WallTime now);
 
  private:
   struct Key {

@@ -71,14 +71,14 @@ void Dataplane::for_each_service(const std::function<void(Service&)>& task) {
   for (Worker& worker : state_->workers) worker.run_task(task);
 }
 
-void Dataplane::report(wire::MetricSink& sink) const {
+void Dataplane::report(base::MetricSink& sink) const {
   const std::lock_guard lock(state_->mutex);
   state_->port.report(sink);
   for (const Worker& worker : state_->workers) worker.report(sink, state_->serving);
 }
 
-std::vector<wire::Instant> Dataplane::heartbeats() const {
-  std::vector<wire::Instant> beats(state_->workers.size());
+std::vector<base::Instant> Dataplane::heartbeats() const {
+  std::vector<base::Instant> beats(state_->workers.size());
   std::ranges::transform(state_->workers, beats.begin(), &Worker::heartbeat);
   return beats;
 }

@@ -50,9 +50,9 @@ class Dataplane {
 
   // The rest may be called from any thread.
 
-  void report(wire::MetricSink& sink) const;
+  void report(base::MetricSink& sink) const;
   // When each worker last began a turn. Even an idle one begins several a second.
-  std::vector<wire::Instant> heartbeats() const;
+  std::vector<base::Instant> heartbeats() const;
   bool link_is_up() const;
   wire::MacAddress mac() const;
 

@@ -18,7 +18,7 @@ class Doorbell {
   // Sleeps until the bell rings, a descriptor (-1: none) is readable or the time is over, unless
   // `has_work` finds something that was published before the bell was armed.
   template <typename Check>
-  void sleep(int device, int service, wire::Duration longest, Check has_work) {
+  void sleep(int device, int service, base::Duration longest, Check has_work) {
     state_.exchange(kArmed);
     if (!has_work()) wait(device, service, longest);
     state_.store(kAwake, std::memory_order_relaxed);
@@ -28,11 +28,11 @@ class Doorbell {
   static constexpr int kAwake = 0;
   static constexpr int kArmed = 1;
 
-  void wait(int device, int service, wire::Duration longest);
+  void wait(int device, int service, base::Duration longest);
 
   // Both sides exchange it, so whichever comes second sees all that the first did before.
   alignas(64) std::atomic<int> state_{kAwake};
-  engine::Descriptor event_;
+  base::Descriptor event_;
   bool device_failed_ = false;
 };
 

@@ -18,7 +18,7 @@ wire::MutableBytes bytes_of(rte_mbuf* frame) {
 }  // namespace
 
 void Pipeline::process(std::span<rte_mbuf* const> frames, Source source, Service& service,
-                       const wire::Now& now) {
+                       const base::Now& now) {
   parse(frames);
   if (source == Source::device) count_classes();
   if (const size_t count = sort(frames, source, service)) {
@@ -113,7 +113,7 @@ void Pipeline::drop(rte_mbuf* frame, wire::Drop reason) {
   release(frame);
 }
 
-void Pipeline::report(wire::MetricSink& sink) const {
+void Pipeline::report(base::MetricSink& sink) const {
   constexpr std::array<std::string_view, std::tuple_size_v<decltype(classes_)>> kNames = {
       "short_header", "long_header", "unknown_version", "other_port", "link", "rejected"};
   for (size_t i = 0; i < classes_.size(); ++i) {

@@ -21,9 +21,9 @@ class Pipeline {
         drops_(drops) {}
 
   // Takes over up to kBurst frames: each is sent, steered or freed.
-  void process(std::span<rte_mbuf* const> frames, Source, Service&, const wire::Now& now);
+  void process(std::span<rte_mbuf* const> frames, Source, Service&, const base::Now& now);
 
-  void report(wire::MetricSink& sink) const;
+  void report(base::MetricSink& sink) const;
 
  private:
   void parse(std::span<rte_mbuf* const> frames);
@@ -49,8 +49,8 @@ class Pipeline {
   size_t spent_count_ = 0;
 
   // By FrameClass; the last takes all that the parser rejects.
-  std::array<wire::Counter, static_cast<size_t>(FrameClass::link) + 2> classes_;
-  wire::Counter steered_;
+  std::array<base::Counter, static_cast<size_t>(FrameClass::link) + 2> classes_;
+  base::Counter steered_;
 };
 
 }  // namespace quicedge::dataplane

@@ -41,19 +41,19 @@ class Service {
  public:
   virtual ~Service() = default;
 
-  virtual void receive(std::span<Arrival> burst, const wire::Now& now) = 0;
+  virtual void receive(std::span<Arrival> burst, const base::Now& now) = 0;
   // Whether receive() is to get QuicClass::other_port too.
   virtual bool takes_other_ports() const { return false; }
   // Sees each frame of ARP or ICMP first, and says whether it has consumed it.
   virtual bool overhear(wire::Bytes /*frame*/) { return false; }
   // Once a turn, after receive(): timers, backends, sending. Says whether it did any work.
-  virtual bool poll(const wire::Now& now) = 0;
+  virtual bool poll(const base::Now& now) = 0;
 
   // An idle worker may sleep until this time, or until this descriptor is readable (-1: none).
-  virtual wire::Instant next_deadline() const = 0;
+  virtual base::Instant next_deadline() const = 0;
   virtual int wake_descriptor() const = 0;
 
-  virtual void report(wire::MetricSink& sink) const = 0;
+  virtual void report(base::MetricSink& sink) const = 0;
 };
 
 }  // namespace quicedge::dataplane

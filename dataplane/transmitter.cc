@@ -109,10 +109,10 @@ void Transmitter::offer() {
   if (taken == 0) return;
   std::copy(backlog_.begin() + taken, backlog_.begin() + count_, backlog_.begin());
   count_ -= taken;
-  stalled_since_ = wire::kNever;
+  stalled_since_ = base::kNever;
 }
 
-bool Transmitter::flush(wire::Instant now) {
+bool Transmitter::flush(base::Instant now) {
   if (!empty()) offer();
   if (!empty()) {
     stalled_since_ = std::min(stalled_since_, now);
@@ -124,7 +124,7 @@ bool Transmitter::flush(wire::Instant now) {
 void Transmitter::drop_backlog() {
   drops_.count(wire::Drop::transmit_queue_full, count_);
   rte_pktmbuf_free_bulk(backlog_.data(), std::exchange(count_, 0));
-  stalled_since_ = wire::kNever;
+  stalled_since_ = base::kNever;
 }
 
 }  // namespace quicedge::dataplane

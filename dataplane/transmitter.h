@@ -12,7 +12,7 @@ namespace quicedge::dataplane {
 class Transmitter final : public wire::DatagramSink {
  public:
   // A device that takes nothing for this long has lost its link, and its backlog is dropped.
-  static constexpr wire::Duration kPatience = std::chrono::milliseconds(20);
+  static constexpr base::Duration kPatience = std::chrono::milliseconds(20);
 
   Transmitter(const Queue& queue, wire::DropCounters& drops) : queue_(queue), drops_(drops) {}
   ~Transmitter() override;
@@ -31,7 +31,7 @@ class Transmitter final : public wire::DatagramSink {
   void send_copy(wire::Bytes frame);
 
   // Ends a turn. True if the next should come soon: frames wait, or reserve() has said no.
-  bool flush(wire::Instant now);
+  bool flush(base::Instant now);
   bool empty() const { return count_ == 0; }
 
  private:
@@ -48,7 +48,7 @@ class Transmitter final : public wire::DatagramSink {
   std::array<rte_mbuf*, 512> backlog_{};
   size_t count_ = 0;
   bool refused_ = false;
-  wire::Instant stalled_since_ = wire::kNever;
+  base::Instant stalled_since_ = base::kNever;
 };
 
 }  // namespace quicedge::dataplane

@@ -13,11 +13,11 @@ using Clock = std::chrono::steady_clock;
 
 // More than a flood brings during a turn's handshakes, or real clients would queue behind it.
 constexpr size_t kFramesPerTurn = 4 * kBurst;
-constexpr wire::Duration kLongestSleep = 250ms;  // so that the heartbeat goes on
-constexpr wire::Duration kTransmitRetry = 50us;
+constexpr base::Duration kLongestSleep = 250ms;  // so that the heartbeat goes on
+constexpr base::Duration kTransmitRetry = 50us;
 // For a device that cannot wake us: poll on for a while, then nap for longer and longer.
-constexpr wire::Duration kLinger = 100us;
-constexpr wire::Duration kLongestNap = 1500us;
+constexpr base::Duration kLinger = 100us;
+constexpr base::Duration kLongestNap = 1500us;
 
 }  // namespace
 
@@ -70,14 +70,14 @@ void Worker::enter_thread() const {
 }
 
 void Worker::serve() {
-  wire::Instant last_work = Clock::now();
-  for (wire::Instant began = last_work; !stopping_.load(std::memory_order_acquire);) {
+  base::Instant last_work = Clock::now();
+  for (base::Instant began = last_work; !stopping_.load(std::memory_order_acquire);) {
     heartbeat_.store(began, std::memory_order_release);
     const bool worked = turn({began, std::chrono::system_clock::now()});
     const bool transmit_waits = transmitter_.flush(began);
     if (!worked) rest(began - last_work, transmit_waits);
 
-    const wire::Instant ended = Clock::now();
+    const base::Instant ended = Clock::now();
     if (worked) {
       busy_nanoseconds_.add((ended - began).count());
       last_work = ended;
@@ -86,7 +86,7 @@ void Worker::serve() {
   }
 }
 
-bool Worker::turn(const wire::Now& now) {
+bool Worker::turn(const base::Now& now) {
   std::array<rte_mbuf*, kBurst> frames;
   const size_t steered = inbox_.take(frames);
   if (steered != 0)
@@ -108,16 +108,16 @@ bool Worker::turn(const wire::Now& now) {
   return polled || has_task || steered + received != 0;
 }
 
-void Worker::rest(wire::Duration idle_for, bool transmit_waits) {
+void Worker::rest(base::Duration idle_for, bool transmit_waits) {
   const bool blind = queue_.descriptor < 0;
   if (idle_ == Idle::spin || (blind && idle_for < kLinger)) {
     // Without a core of its own, it may be keeping another worker from running.
     return core_ ? rte_pause() : std::this_thread::yield();
   }
-  wire::Duration longest = blind ? std::min(idle_for, kLongestNap) : kLongestSleep;
+  base::Duration longest = blind ? std::min(idle_for, kLongestNap) : kLongestSleep;
   if (transmit_waits) longest = kTransmitRetry;
-  const wire::Instant now = Clock::now();
-  const wire::Instant until = std::min(now + longest, service_->next_deadline());
+  const base::Instant now = Clock::now();
+  const base::Instant until = std::min(now + longest, service_->next_deadline());
   if (until <= now) return;
   inbox_.bell().sleep(queue_.descriptor, service_->wake_descriptor(), until - now,
                       [this] { return !inbox_.empty() || task_ || stopping_; });
@@ -149,13 +149,13 @@ void Worker::join() {
 }
 
 void Worker::await_turn() {
-  for (const wire::Instant asked = Clock::now(); running_ && heartbeat() <= asked;) {
+  for (const base::Instant asked = Clock::now(); running_ && heartbeat() <= asked;) {
     inbox_.bell().ring();
     std::this_thread::sleep_for(kLinger);
   }
 }
 
-void Worker::report(wire::MetricSink& sink, bool with_service) const {
+void Worker::report(base::MetricSink& sink, bool with_service) const {
   drops_.report(sink);
   pipeline_.report(sink);
   sink.counter("worker_busy_seconds_total", "Time that a worker spent on turns that found work.",

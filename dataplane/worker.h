@@ -25,8 +25,8 @@ class Worker {
   void join();
 
   // For any thread. Only between start() and ask_to_stop() is there a Service to report.
-  void report(wire::MetricSink& sink, bool with_service) const;
-  wire::Instant heartbeat() const { return heartbeat_.load(std::memory_order_acquire); }
+  void report(base::MetricSink& sink, bool with_service) const;
+  base::Instant heartbeat() const { return heartbeat_.load(std::memory_order_acquire); }
   // Returns once the worker has been outside the driver.
   void await_turn();
 
@@ -35,8 +35,8 @@ class Worker {
 
   void enter_thread() const;
   void serve();
-  bool turn(const wire::Now& now);
-  void rest(wire::Duration idle_for, bool transmit_waits);
+  bool turn(const base::Now& now);
+  void rest(base::Duration idle_for, bool transmit_waits);
   void finish();
 
   const Queue queue_;
@@ -49,8 +49,8 @@ class Worker {
   Transmitter transmitter_;
   Pipeline pipeline_;
   std::unique_ptr<Service> service_;
-  wire::Counter busy_nanoseconds_;
-  std::atomic<wire::Instant> heartbeat_{};
+  base::Counter busy_nanoseconds_;
+  std::atomic<base::Instant> heartbeat_{};
 
   alignas(64) std::atomic<Task*> task_{nullptr};
   std::atomic<bool> stopping_{false};

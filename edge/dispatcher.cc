@@ -6,7 +6,7 @@
 #include "wire/reader.h"
 #include "base/out_of_memory.h"
 
-namespace quicedge::dataplane {
+namespace quicedge::edge {
 namespace {
 
 using negotiation::Verdict;
@@ -15,13 +15,13 @@ using wire::Drop;
 constexpr size_t kIdSize = crypto::IdIssuer::kIdSize;
 
 // Instances that share a secret must differ here, or each would reset the other's connections.
-crypto::IdIssuer::Owner identity(const WorkerContext& worker, const EdgeSettings& settings) {
+crypto::IdIssuer::Owner identity(const dataplane::WorkerContext& worker, const EdgeSettings& settings) {
   const uint64_t mac = wire::Reader(worker.mac).integer(worker.mac.size());
   return {settings.server_id.value_or(static_cast<uint32_t>(mac ^ (mac >> 32 << 16))),
           static_cast<uint16_t>(worker.index)};
 }
 
-wire::Datagram datagram_of(const Arrival& arrival) {
+wire::Datagram datagram_of(const dataplane::Arrival& arrival) {
   return {arrival.path, arrival.ecn, arrival.payload};
 }
 
@@ -30,15 +30,15 @@ bool is_handshake(wire::Bytes datagram) {
   return packet && packet->type == wire::PacketType::handshake;
 }
 
-void reply(Arrival& arrival, size_t size) {
+void reply(dataplane::Arrival& arrival, size_t size) {
   if (size == 0) return;
-  arrival.action = Arrival::Action::reply;
+  arrival.action = dataplane::Arrival::Action::reply;
   arrival.reply_size = static_cast<uint16_t>(size);
 }
 
 }  // namespace
 
-Edge::Edge(const WorkerContext& worker, engine::ProxyServices& services,
+Edge::Edge(const dataplane::WorkerContext& worker, proxy::ProxyServices& services,
            std::shared_ptr<const EdgeSettings> settings)
     : settings_(std::move(settings)),
       workers_(worker.workers),
@@ -62,27 +62,27 @@ void Edge::share_routes() {
   balancer::share_routes(settings_->proxy->routes, takes_retry, listener_);
 }
 
-void Edge::receive(std::span<Arrival> burst, const wire::Now& now) {
+void Edge::receive(std::span<dataplane::Arrival> burst, const base::Now& now) {
   timers_.set_now(now);
   if (half_configured_) [[unlikely]]
     return drops_.count(Drop::no_memory, burst.size());
   const negotiation::Admission::Burst retries(admission_);
-  Passthrough::Mask strays = 0;
-  for (Passthrough::Mask left = passthrough_.claim(burst); left != 0; left &= left - 1) {
-    Arrival& arrival = burst[std::countr_zero(left)];
+  passthrough::Passthrough::Mask strays = 0;
+  for (passthrough::Passthrough::Mask left = passthrough_.claim(burst); left != 0; left &= left - 1) {
+    dataplane::Arrival& arrival = burst[std::countr_zero(left)];
     bool taken = true;
     switch (arrival.kind) {
-      case QuicClass::short_header: taken = receive_short(arrival); break;
-      case QuicClass::long_header: taken = receive_long(arrival); break;
-      case QuicClass::unknown_version: listen(arrival); break;
-      case QuicClass::other_port: drops_.count(Drop::other_port); break;
+      case dataplane::QuicClass::short_header: taken = receive_short(arrival); break;
+      case dataplane::QuicClass::long_header: taken = receive_long(arrival); break;
+      case dataplane::QuicClass::unknown_version: listen(arrival); break;
+      case dataplane::QuicClass::other_port: drops_.count(Drop::other_port); break;
     }
     if (!taken) strays |= left & -left;
   }
   if (strays != 0) passthrough_.route_strays(burst, strays);
 }
 
-bool Edge::receive_short(Arrival& arrival) {
+bool Edge::receive_short(dataplane::Arrival& arrival) {
   const auto not_ours = [this](Drop reason) {
     if (!passthrough_.in_use()) drops_.count(reason);
     return !passthrough_.in_use();
@@ -99,7 +99,7 @@ bool Edge::receive_short(Arrival& arrival) {
   return true;
 }
 
-void Edge::reset(Arrival& arrival, wire::Bytes id) try {
+void Edge::reset(dataplane::Arrival& arrival, wire::Bytes id) try {
   if (!reset_rate_.take(settings_->admission.resets_per_second, timers_.now().steady)) {
     return drops_.count(Drop::reset_limit);
   }
@@ -111,7 +111,7 @@ void Edge::reset(Arrival& arrival, wire::Bytes id) try {
   drops_.count(Drop::no_memory);
 }
 
-bool Edge::receive_long(Arrival& arrival) {
+bool Edge::receive_long(dataplane::Arrival& arrival) {
   const auto header = wire::read_invariants(arrival.payload);
   if (header && header->dcid.size() <= wire::ConnectionId::kMaxSize) {
     if (engine_.deliver(datagram_of(arrival), header->dcid)) return true;
@@ -128,16 +128,16 @@ bool Edge::receive_long(Arrival& arrival) {
 }
 
 // An ID from before a restart may name a worker that is no more.
-bool Edge::steer(Arrival& arrival, const crypto::IdIssuer::Owner& owner) const {
+bool Edge::steer(dataplane::Arrival& arrival, const crypto::IdIssuer::Owner& owner) const {
   if (arrival.steered || owner.worker == ids_.self().worker || owner.worker >= workers_) {
     return false;
   }
-  arrival.action = Arrival::Action::steer;
+  arrival.action = dataplane::Arrival::Action::steer;
   arrival.owner = owner.worker;
   return true;
 }
 
-void Edge::listen(Arrival& arrival) try {
+void Edge::listen(dataplane::Arrival& arrival) try {
   Verdict verdict = listener_.receive(datagram_of(arrival), arrival.payload, timers_.now());
   if (verdict.decision == Verdict::Decision::accept) {
     if (const auto refusal = admit(verdict.flight)) {
@@ -172,7 +172,7 @@ std::optional<negotiation::Refusal> Edge::admit(std::unique_ptr<negotiation::Fir
   return refusal;
 }
 
-bool Edge::poll(const wire::Now& now) {
+bool Edge::poll(const base::Now& now) {
   timers_.set_now(now);
   if (half_configured_) [[unlikely]]
     apply_settings();
@@ -192,7 +192,7 @@ void Edge::retry_backlog() {
   engine_.withdraw_unproven([this](const negotiation::FirstFlight& flight) {
     if (flight.server_id) return false;  // its client has our Initial, and takes no Retry
     const wire::MutableBytes space = context_.sink.reserve();
-    return !space.empty() && wire::had_memory_for([&] {
+    return !space.empty() && base::had_memory_for([&] {
       const size_t size = admission_.write_retry(negotiation::Attempt::of(flight),
                                                  flight.path.remote, timers_.now().wall, space);
       context_.sink.send(flight.path, wire::Ecn::not_ect, size);
@@ -209,7 +209,7 @@ void Edge::observe_load() {
                      timers_.now().steady);
 }
 
-wire::Instant Edge::next_deadline() const {
+base::Instant Edge::next_deadline() const {
   if (engine_.busy()) return timers_.now().steady;
   return std::min({timers_.next_deadline(), listener_.next_deadline(), admission_.next_deadline(),
                    passthrough_.next_deadline()});
@@ -238,7 +238,7 @@ void Edge::drain() {
   engine_.drain();
 }
 
-void Edge::report(wire::MetricSink& sink) const {
+void Edge::report(base::MetricSink& sink) const {
   listener_.report(sink);
   admission_.report(sink);
   context_.stats.report(sink);
@@ -247,4 +247,4 @@ void Edge::report(wire::MetricSink& sink) const {
   sink.counter("stateless_resets_total", "Stateless resets sent.", {}, resets_.value());
 }
 
-}  // namespace quicedge::dataplane
+}  // namespace quicedge::edge

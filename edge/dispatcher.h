@@ -7,21 +7,21 @@
 #include "proxy/proxy.h"
 #include "negotiation/listener.h"
 
-namespace quicedge::dataplane {
+namespace quicedge::edge {
 
 // What a worker does with each datagram: the lower half of the diagram in docs/architecture.md.
-class Edge final : public Service {
+class Edge final : public dataplane::Service {
  public:
-  Edge(const WorkerContext& worker, engine::ProxyServices& services,
+  Edge(const dataplane::WorkerContext& worker, proxy::ProxyServices& services,
        std::shared_ptr<const EdgeSettings> settings);
 
-  void receive(std::span<Arrival> burst, const wire::Now& now) override;
+  void receive(std::span<dataplane::Arrival> burst, const base::Now& now) override;
   bool takes_other_ports() const override { return passthrough_.in_use(); }
   bool overhear(wire::Bytes frame) override { return passthrough_.overhear(frame); }
-  bool poll(const wire::Now& now) override;
-  wire::Instant next_deadline() const override;
+  bool poll(const base::Now& now) override;
+  base::Instant next_deadline() const override;
   int wake_descriptor() const override { return proxy_.wake_descriptor(); }
-  void report(wire::MetricSink& sink) const override;
+  void report(base::MetricSink& sink) const override;
 
   // Open connections keep the transport limits that they began with; all else applies at once.
   // Without the memory for that, it takes no datagram until a later poll() has found some.
@@ -37,11 +37,11 @@ class Edge final : public Service {
   void apply_settings();
   void share_routes();
   // These two return false for a stray, which passthrough may yet know a server for.
-  bool receive_short(Arrival& arrival);
-  bool receive_long(Arrival& arrival);
-  void reset(Arrival& arrival, wire::Bytes id);
-  void listen(Arrival& arrival);
-  bool steer(Arrival& arrival, const crypto::IdIssuer::Owner& owner) const;
+  bool receive_short(dataplane::Arrival& arrival);
+  bool receive_long(dataplane::Arrival& arrival);
+  void reset(dataplane::Arrival& arrival, wire::Bytes id);
+  void listen(dataplane::Arrival& arrival);
+  bool steer(dataplane::Arrival& arrival, const crypto::IdIssuer::Owner& owner) const;
   std::optional<negotiation::Refusal> admit(std::unique_ptr<negotiation::FirstFlight>& flight);
   void retry_backlog();
   void observe_load();
@@ -52,18 +52,18 @@ class Edge final : public Service {
   bool draining_ = false;
   bool half_configured_ = false;
 
-  engine::TimerQueue timers_;
+  base::TimerQueue timers_;
   crypto::IdIssuer ids_;
   negotiation::Admission admission_;
   negotiation::Listener listener_;
-  engine::Proxy proxy_;
+  proxy::Proxy proxy_;
   engine::Context context_;
   engine::Engine engine_;
-  Passthrough passthrough_;
+  passthrough::Passthrough passthrough_;
 
   crypto::RandomPool random_;
-  negotiation::RateLimit reset_rate_;
-  wire::Counter resets_;
+  base::RateLimit reset_rate_;
+  base::Counter resets_;
 };
 
-}  // namespace quicedge::dataplane
+}  // namespace quicedge::edge

@@ -5,7 +5,7 @@
 #include "engine/quic/settings.h"
 #include "negotiation/settings.h"
 
-namespace quicedge::dataplane {
+namespace quicedge::edge {
 
 // All that the workers need of one configuration. A reload swaps it whole.
 struct EdgeSettings {
@@ -14,8 +14,8 @@ struct EdgeSettings {
   // Read at start alone. Without one, it is derived from the port's MAC address.
   std::optional<uint32_t> server_id;
   std::shared_ptr<const engine::Settings> engine;
-  std::shared_ptr<const engine::ProxySnapshot> proxy;
-  std::shared_ptr<const PassthroughSnapshot> passthrough = std::make_shared<PassthroughSnapshot>();
+  std::shared_ptr<const proxy::ProxySnapshot> proxy;
+  std::shared_ptr<const passthrough::PassthroughSnapshot> passthrough = std::make_shared<passthrough::PassthroughSnapshot>();
 };
 
-}  // namespace quicedge::dataplane
+}  // namespace quicedge::edge

@@ -14,7 +14,7 @@
 #include "wire/address.h"
 #include "wire/version.h"
 
-namespace quicedge::engine {
+namespace quicedge::http {
 
 struct Field {
   std::string name;  // lower case
@@ -82,4 +82,4 @@ class RequestHandler {
   virtual std::unique_ptr<Exchange> start(Request request, Downstream& downstream) = 0;
 };
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::http

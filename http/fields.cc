@@ -2,7 +2,7 @@
 
 #include <array>
 
-namespace quicedge::engine {
+namespace quicedge::http {
 namespace {
 
 constexpr auto kTokenCharacters = [] {
@@ -75,4 +75,4 @@ void remove_edited(Fields& fields, const balancer::HeaderEdits& edits) {
   std::erase_if(fields, [&](const Field& field) { return is_edited(edits, field.name); });
 }
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::http

@@ -4,7 +4,7 @@
 #include "balancer/route.h"
 #include "http/exchange.h"
 
-namespace quicedge::engine {
+namespace quicedge::http {
 
 // RFC 9110 §5.6.2.
 bool is_token(std::string_view text);
@@ -24,4 +24,4 @@ const std::string* find_field(const Fields& fields, std::string_view name);
 void remove_hop_by_hop(Fields& fields);
 void remove_edited(Fields& fields, const balancer::HeaderEdits& edits);
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::http

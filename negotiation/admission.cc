@@ -26,7 +26,7 @@ void Admission::configure(AdmissionSettings settings, const crypto::ClusterSecre
   counters_.retry_on.set(demands_proof());
 }
 
-void Admission::observe(const Load& load, wire::Instant now) {
+void Admission::observe(const Load& load, base::Instant now) {
   load_ = load;
   switch_.observe(load, settings_, now);
   counters_.retry_on.set(demands_proof());
@@ -39,7 +39,7 @@ bool Admission::demands_proof() const {
 
 std::optional<AddressProof> Admission::examine_token(const wire::LongPacket& initial,
                                                      const wire::Endpoint& client,
-                                                     wire::WallTime now) {
+                                                     base::WallTime now) {
   const auto token = tokens_->open(initial.token, client.address, initial.dcid, now);
   const bool good =
       token && now <= token->expiry + kClockSkew && token->version == initial.spec->version;
@@ -58,7 +58,7 @@ std::optional<AddressProof> Admission::examine_token(const wire::LongPacket& ini
 }
 
 size_t Admission::write_retry(const Attempt& attempt, const wire::Endpoint& client,
-                              wire::WallTime now, wire::MutableBytes out) {
+                              base::WallTime now, wire::MutableBytes out) {
   // An ID of our own, so that the next Initial finds this instance and worker.
   const wire::Bytes retry_scid = ids_.issue().bytes();
   const Token token{.kind = Token::Kind::retry,
@@ -75,7 +75,7 @@ size_t Admission::write_retry(const Attempt& attempt, const wire::Endpoint& clie
 }
 
 wire::Buffer Admission::make_token(const wire::IpAddress& client, wire::Version version,
-                                   wire::WallTime now) {
+                                   base::WallTime now) {
   std::array<uint8_t, crypto::TokenCodec::kMaxSize> space;
   wire::Writer token(space);
   tokens_->seal({.kind = Token::Kind::new_token,
@@ -85,7 +85,7 @@ wire::Buffer Admission::make_token(const wire::IpAddress& client, wire::Version 
   return wire::to_buffer(token.written());
 }
 
-std::optional<Refusal> Admission::admit(const FirstFlight& flight, wire::Instant now) {
+std::optional<Refusal> Admission::admit(const FirstFlight& flight, base::Instant now) {
   if (load_.connections >= settings_.max_connections) {
     counters_.over_connections.add();
     return refused("too many connections");
@@ -111,12 +111,12 @@ std::optional<Refusal> Admission::admit(const FirstFlight& flight, wire::Instant
   return std::nullopt;
 }
 
-void Admission::report(wire::MetricSink& sink) const {
+void Admission::report(base::MetricSink& sink) const {
   sink.gauge("retry_active", "Workers that demand a Retry of clients without a token.", {},
              counters_.retry_on.value());
   sink.counter("retries_total", "Retry packets sent.", {}, counters_.retries.value());
 
-  const auto token = [&](std::string_view result, const wire::Counter& counter) {
+  const auto token = [&](std::string_view result, const base::Counter& counter) {
     sink.counter("tokens_total", "Tokens that began a first flight, by what they proved to be.",
                  {{"result", result}}, counter.value());
   };
@@ -125,7 +125,7 @@ void Admission::report(wire::MetricSink& sink) const {
   token("invalid", counters_.invalid_tokens);
   token("unknown", counters_.unknown_tokens);
 
-  const auto bound = [&](std::string_view name, const wire::Counter& counter) {
+  const auto bound = [&](std::string_view name, const base::Counter& counter) {
     sink.counter("refused_connections_total", "Connections refused, by the bound that was reached.",
                  {{"bound", name}}, counter.value());
   };

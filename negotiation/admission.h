@@ -32,8 +32,8 @@ class Admission {
             crypto::IdIssuer& ids);
 
   void configure(AdmissionSettings settings, const crypto::ClusterSecrets& secrets);
-  void observe(const Load& load, wire::Instant now);
-  wire::Instant next_deadline() const { return switch_.next_deadline(); }
+  void observe(const Load& load, base::Instant now);
+  base::Instant next_deadline() const { return switch_.next_deadline(); }
   // Whether a client without a token must answer a Retry first.
   bool demands_proof() const;
 
@@ -41,17 +41,17 @@ class Admission {
   // client would ignore a second Retry, so it gets INVALID_TOKEN (RFC 9000 §8.1.2). Any other bad
   // token is as none (§8.1.3).
   std::optional<AddressProof> examine_token(const wire::LongPacket& initial,
-                                            const wire::Endpoint& client, wire::WallTime now);
+                                            const wire::Endpoint& client, base::WallTime now);
   wire::ConnectionId issue_id() { return ids_.issue(); }
-  size_t write_retry(const Attempt& attempt, const wire::Endpoint& client, wire::WallTime now,
+  size_t write_retry(const Attempt& attempt, const wire::Endpoint& client, base::WallTime now,
                      wire::MutableBytes out);
   // For a NEW_TOKEN frame. `version` is the negotiated one (RFC 9369 §5).
-  wire::Buffer make_token(const wire::IpAddress& client, wire::Version version, wire::WallTime now);
+  wire::Buffer make_token(const wire::IpAddress& client, wire::Version version, base::WallTime now);
 
   // Takes a whole flight into the bounds on connections, or says which it would break.
-  std::optional<Refusal> admit(const FirstFlight& flight, wire::Instant now);
+  std::optional<Refusal> admit(const FirstFlight& flight, base::Instant now);
 
-  void report(wire::MetricSink& sink) const;
+  void report(base::MetricSink& sink) const;
 
  private:
   AdmissionSettings settings_;
@@ -62,12 +62,12 @@ class Admission {
   Load load_;
   RetrySwitch switch_;
   crypto::KeyedHash hash_;
-  std::vector<RateLimit> prefixes_;  // by hash; prefixes that collide share a limit
+  std::vector<base::RateLimit> prefixes_;  // by hash; prefixes that collide share a limit
 
   struct {
-    wire::Counter retry_on, retries;
-    wire::Counter retry_tokens, new_tokens, invalid_tokens, unknown_tokens;
-    wire::Counter over_connections, over_half_open, over_prefix_rate;
+    base::Counter retry_on, retries;
+    base::Counter retry_tokens, new_tokens, invalid_tokens, unknown_tokens;
+    base::Counter over_connections, over_half_open, over_prefix_rate;
   } counters_;
 };
 

@@ -30,7 +30,7 @@ struct FirstFlight {
   const wire::VersionSpec* original = nullptr;
   wire::ConnectionId dcid;  // of the first packet; the Initial keys come from it
   wire::ConnectionId scid;
-  wire::Instant last_arrival;
+  base::Instant last_arrival;
   AddressProof proof;
   wire::Buffer token;  // if it proved anything
 

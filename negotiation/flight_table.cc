@@ -32,7 +32,7 @@ void FlightTable::put(std::unique_ptr<FirstFlight> flight, const AdmissionSettin
   }
 }
 
-void FlightTable::expire(wire::Instant now, const AdmissionSettings& bounds) {
+void FlightTable::expire(base::Instant now, const AdmissionSettings& bounds) {
   for (Queue* queue : {&unproven_, &proven_}) {
     while (!queue->empty() && queue->front().flight->last_arrival + bounds.flight_timeout <= now) {
       evict(queue->begin(), wire::Drop::flight_expired);
@@ -40,8 +40,8 @@ void FlightTable::expire(wire::Instant now, const AdmissionSettings& bounds) {
   }
 }
 
-wire::Instant FlightTable::next_expiry(const AdmissionSettings& bounds) const {
-  wire::Instant next = wire::kNever;
+base::Instant FlightTable::next_expiry(const AdmissionSettings& bounds) const {
+  base::Instant next = base::kNever;
   for (const Queue* queue : {&unproven_, &proven_}) {
     if (queue->empty()) continue;
     next = std::min(next, queue->front().flight->last_arrival + bounds.flight_timeout);

@@ -36,8 +36,8 @@ class FlightTable {
 
   // Makes room by evicting the flights that have waited longest, those without a token first.
   void put(std::unique_ptr<FirstFlight> flight, const AdmissionSettings& bounds);
-  void expire(wire::Instant now, const AdmissionSettings& bounds);
-  wire::Instant next_expiry(const AdmissionSettings& bounds) const;
+  void expire(base::Instant now, const AdmissionSettings& bounds);
+  base::Instant next_expiry(const AdmissionSettings& bounds) const;
 
   size_t size() const { return unproven_.size() + proven_.size(); }
   size_t bytes() const { return bytes_; }

@@ -22,7 +22,7 @@ std::unique_ptr<FirstFlight> new_flight(const wire::Path& path, const wire::Long
   return flight;
 }
 
-void keep(FirstFlight& flight, const wire::Datagram& datagram, bool in_front, wire::Instant now) {
+void keep(FirstFlight& flight, const wire::Datagram& datagram, bool in_front, base::Instant now) {
   flight.datagrams.insert(in_front ? flight.datagrams.begin() : flight.datagrams.end(),
                           {wire::to_buffer(datagram.payload), datagram.ecn});
   flight.last_arrival = now;
@@ -58,7 +58,7 @@ bool Listener::may_answer(const wire::Endpoint& source) {
 }
 
 Verdict Listener::receive(const wire::Datagram& datagram, wire::MutableBytes reply,
-                          const wire::Now& now) {
+                          const base::Now& now) {
   if (!may_answer(datagram.path.remote)) return drop(Drop::reflection_port, 0);
   const auto header = wire::read_invariants(datagram.payload);
   if (!header) return drop(Drop::malformed_packet);
@@ -85,7 +85,7 @@ Verdict Listener::receive(const wire::Datagram& datagram, wire::MutableBytes rep
 }
 
 Verdict Listener::receive_initial(const wire::Datagram& datagram, const wire::LongPacket& packet,
-                                  wire::MutableBytes reply, const wire::Now& now) {
+                                  wire::MutableBytes reply, const base::Now& now) {
   const wire::Path& path = datagram.path;
   // Only a client with a token may grease the fixed bit so early (RFC 9287 §3.1).
   if (packet.token.empty() && (packet.bytes[0] & wire::kFixedBit) == 0) {
@@ -136,7 +136,7 @@ Verdict Listener::receive_initial(const wire::Datagram& datagram, const wire::Lo
 
 // 0-RTT packets may overtake the Initial. Those that are not held, the client sends again.
 Verdict Listener::receive_early_data(const wire::Datagram& datagram, const wire::LongPacket& packet,
-                                     wire::Instant now) {
+                                     base::Instant now) {
   auto flight = take_flight(datagram.path, packet);
   if (!flight) {
     if (!read_first_ && lacks_proof({})) return drop(Drop::unknown_connection);
@@ -150,7 +150,7 @@ Verdict Listener::receive_early_data(const wire::Datagram& datagram, const wire:
 
 // Adds the datagram's first packet, which is `opened`, and the Initials coalesced behind it.
 Verdict Listener::absorb(std::unique_ptr<FirstFlight> flight, const wire::Datagram& datagram,
-                         wire::MutableBytes reply, const wire::Now& now,
+                         wire::MutableBytes reply, const base::Now& now,
                          crypto::OpenedInitial opened) {
   Reassembly& reassembly = flight->reassembly;
   const auto add = [&](const crypto::OpenedInitial& initial) -> std::optional<Refusal> {
@@ -224,7 +224,7 @@ Verdict Listener::acknowledge(std::unique_ptr<FirstFlight> flight, uint64_t numb
 }
 
 Verdict Listener::settle(std::unique_ptr<FirstFlight> flight, wire::MutableBytes reply,
-                         wire::WallTime now) {
+                         base::WallTime now) {
   const wire::Version original = flight->original->version;
   ClientHello& hello = flight->hello;
   auto refusal = read_client_hello(*flight->reassembly.message(), hello);
@@ -315,7 +315,7 @@ Verdict Listener::close(const Attempt& attempt, const Refusal& refusal, wire::Mu
           write_close(attempt, refusal, reply, server_id)};
 }
 
-Verdict Listener::retry(const Attempt& attempt, const wire::Endpoint& client, wire::WallTime now,
+Verdict Listener::retry(const Attempt& attempt, const wire::Endpoint& client, base::WallTime now,
                         wire::MutableBytes reply) {
   return {.decision = Decision::retry,
           .reason = "the address is not validated",
@@ -331,13 +331,13 @@ Verdict Listener::negotiate(const wire::Invariants& trigger, std::string_view re
           .reply_size = write_version_negotiation(trigger, versions_.offered, entropy, reply)};
 }
 
-void Listener::expire(wire::Instant now) {
+void Listener::expire(base::Instant now) {
   flights_.expire(now, bounds_);
   counters_.flights.set(flights_.size());
   counters_.flight_bytes.set(flights_.bytes());
 }
 
-void Listener::report(wire::MetricSink& sink) const {
+void Listener::report(base::MetricSink& sink) const {
   sink.counter("version_negotiations_total", "Version Negotiation packets sent.", {},
                counters_.version_negotiations.value());
   sink.counter("stateless_closes_total", "First flights closed without a connection.", {},

@@ -40,30 +40,30 @@ class Listener {
   }
 
   // `reply` has room for 1,200 bytes if the datagram has that many, and may be the datagram itself.
-  Verdict receive(const wire::Datagram& datagram, wire::MutableBytes reply, const wire::Now& now);
+  Verdict receive(const wire::Datagram& datagram, wire::MutableBytes reply, const base::Now& now);
   // Closes a flight that receive() accepted, for a reason found later.
   Verdict refuse(std::unique_ptr<FirstFlight> flight, const Refusal& refusal,
                  wire::MutableBytes reply);
   // Whether a stateless reply may go there. If not, the datagram is counted as dropped.
   bool may_answer(const wire::Endpoint& source);
 
-  void expire(wire::Instant now);
-  wire::Instant next_deadline() const { return flights_.next_expiry(bounds_); }
+  void expire(base::Instant now);
+  base::Instant next_deadline() const { return flights_.next_expiry(bounds_); }
   const FlightTable& flights() const { return flights_; }
 
-  void report(wire::MetricSink& sink) const;
+  void report(base::MetricSink& sink) const;
 
  private:
   Verdict receive_initial(const wire::Datagram& datagram, const wire::LongPacket& packet,
-                          wire::MutableBytes reply, const wire::Now& now);
+                          wire::MutableBytes reply, const base::Now& now);
   Verdict receive_early_data(const wire::Datagram& datagram, const wire::LongPacket& packet,
-                             wire::Instant now);
+                             base::Instant now);
   Verdict absorb(std::unique_ptr<FirstFlight> flight, const wire::Datagram& datagram,
-                 wire::MutableBytes reply, const wire::Now& now, crypto::OpenedInitial opened);
+                 wire::MutableBytes reply, const base::Now& now, crypto::OpenedInitial opened);
   bool may_acknowledge(const FirstFlight& flight) const;
   Verdict acknowledge(std::unique_ptr<FirstFlight> flight, uint64_t number,
                       wire::MutableBytes reply);
-  Verdict settle(std::unique_ptr<FirstFlight> flight, wire::MutableBytes reply, wire::WallTime now);
+  Verdict settle(std::unique_ptr<FirstFlight> flight, wire::MutableBytes reply, base::WallTime now);
 
   std::unique_ptr<FirstFlight> take_flight(const wire::Path& path, const wire::LongPacket& packet);
   std::optional<crypto::OpenedInitial> open(FirstFlight& flight, const wire::LongPacket& packet);
@@ -73,7 +73,7 @@ class Listener {
   Verdict drop(wire::Drop reason, size_t datagrams = 1);
   Verdict close(const Attempt& attempt, const Refusal& refusal, wire::MutableBytes reply,
                 const std::optional<wire::ConnectionId>& server_id = {});
-  Verdict retry(const Attempt& attempt, const wire::Endpoint& client, wire::WallTime now,
+  Verdict retry(const Attempt& attempt, const wire::Endpoint& client, base::WallTime now,
                 wire::MutableBytes reply);
   Verdict negotiate(const wire::Invariants& trigger, std::string_view reason,
                     wire::MutableBytes reply);
@@ -89,7 +89,7 @@ class Listener {
   wire::Buffer scratch_;  // an opened packet
 
   struct {
-    wire::Counter version_negotiations, closes, flights, flight_bytes;
+    base::Counter version_negotiations, closes, flights, flight_bytes;
   } counters_;
 };
 

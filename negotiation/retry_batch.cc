@@ -6,7 +6,7 @@
 
 namespace quicedge::negotiation {
 
-size_t RetryBatch::add(const Order& order, crypto::TokenCodec& tokens, wire::WallTime now,
+size_t RetryBatch::add(const Order& order, crypto::TokenCodec& tokens, base::WallTime now,
                        wire::MutableBytes out) {
   if (count_ == pending_.size()) finish();
   Pending& retry = pending_[count_];

@@ -19,7 +19,7 @@ class RetryBatch {
 
   // Returns the size of the packet that finish() will write to `out`, or zero if it has no room.
   // The order's bytes may lie in `out`.
-  size_t add(const Order& order, crypto::TokenCodec& tokens, wire::WallTime now,
+  size_t add(const Order& order, crypto::TokenCodec& tokens, base::WallTime now,
              wire::MutableBytes out);
   void finish();
 

@@ -15,7 +15,7 @@ bool loaded(const Load& load, const AdmissionSettings& bounds, size_t divisor) {
 
 }  // namespace
 
-void RetrySwitch::observe(const Load& load, const AdmissionSettings& bounds, wire::Instant now) {
+void RetrySwitch::observe(const Load& load, const AdmissionSettings& bounds, base::Instant now) {
   if (loaded(load, bounds, on_ ? 2 : 1)) {
     on_ = true;
     last_unrest_ = now;

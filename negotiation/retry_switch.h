@@ -21,17 +21,17 @@ class RetrySwitch {
   static constexpr size_t kBacklogMark = 64;
 
   bool on() const { return on_; }
-  void observe(const Load& load, const AdmissionSettings& bounds, wire::Instant now);
+  void observe(const Load& load, const AdmissionSettings& bounds, base::Instant now);
   // observe() may change its mind at this time without any packet.
-  wire::Instant next_deadline() const { return on_ ? window_end_ : wire::kNever; }
+  base::Instant next_deadline() const { return on_ ? window_end_ : base::kNever; }
 
   void retry_sent() { ++sent_; }
   void retry_answered() { ++answered_; }
 
  private:
   bool on_ = false;
-  wire::Instant last_unrest_;
-  wire::Instant window_end_;
+  base::Instant last_unrest_;
+  base::Instant window_end_;
   uint64_t sent_ = 0;  // within the window
   uint64_t answered_ = 0;
 };

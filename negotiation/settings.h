@@ -33,13 +33,13 @@ struct AdmissionSettings {
   size_t prefix_rate = 2'000;
   size_t max_flights = 4'096;
   size_t max_flight_bytes = size_t{16} << 20;
-  wire::Duration flight_timeout = std::chrono::seconds(3);
+  base::Duration flight_timeout = std::chrono::seconds(3);
   size_t max_flows = 1'000'000;
   size_t max_unanswered_flows = 65'536;
   size_t handshakes_per_turn = 4;
   size_t resets_per_second = 1'000;
-  wire::Duration retry_token_lifetime = std::chrono::seconds(10);
-  wire::Duration new_token_lifetime = std::chrono::hours(24);
+  base::Duration retry_token_lifetime = std::chrono::seconds(10);
+  base::Duration new_token_lifetime = std::chrono::hours(24);
   // RFC 9308 §8.1, and other services that answer any datagram.
   std::vector<uint16_t> blocked_source_ports = {0,   7,   17,  19,   53,   111,  123,
                                                 137, 161, 389, 1900, 5353, 11211};

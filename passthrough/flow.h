@@ -4,16 +4,16 @@
 #include "wire/datagram.h"
 #include "base/instant.h"
 
-namespace quicedge::balancer {
+namespace quicedge::passthrough {
 
 // Milliseconds that wrap round, which is good for ages of up to 49 days.
 class Tick {
  public:
   Tick() = default;
-  explicit Tick(wire::Instant time)
+  explicit Tick(base::Instant time)
       : count_(static_cast<uint32_t>(time.time_since_epoch() / std::chrono::milliseconds(1))) {}
 
-  wire::Duration operator-(Tick earlier) const {
+  base::Duration operator-(Tick earlier) const {
     return std::chrono::milliseconds(count_ - earlier.count_);
   }
 
@@ -62,4 +62,4 @@ struct FlowHistory {
   Tick last_new_id;
 };
 
-}  // namespace quicedge::balancer
+}  // namespace quicedge::passthrough

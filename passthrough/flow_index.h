@@ -4,7 +4,7 @@
 
 #include "base/pages.h"
 
-namespace quicedge::balancer {
+namespace quicedge::passthrough {
 
 // Flows are numbered from one.
 using FlowNumber = uint32_t;
@@ -66,14 +66,14 @@ class FlowIndex {
   }
 
   void grow() {
-    const Pages<Slot> old = std::exchange(slots_, Pages<Slot>(2 * slots_.size()));
+    const base::Pages<Slot> old = std::exchange(slots_, base::Pages<Slot>(2 * slots_.size()));
     for (size_t at = 0; at < old.size(); ++at) {
       if (old[at].flow != kNoFlow) place(old[at]);
     }
   }
 
-  Pages<Slot> slots_{1024};
+  base::Pages<Slot> slots_{1024};
   size_t count_ = 0;
 };
 
-}  // namespace quicedge::balancer
+}  // namespace quicedge::passthrough

@@ -2,7 +2,7 @@
 
 #include "crypto/random.h"
 
-namespace quicedge::balancer {
+namespace quicedge::passthrough {
 
 FlowTable::FlowTable() {
   crypto::fill_random({reinterpret_cast<uint8_t*>(key_.data()), sizeof key_});
@@ -51,4 +51,4 @@ void FlowTable::leave_queue(FlowNumber flow) {
   --unanswered_;
 }
 
-}  // namespace quicedge::balancer
+}  // namespace quicedge::passthrough

@@ -5,7 +5,7 @@
 #include "passthrough/flow.h"
 #include "passthrough/flow_index.h"
 
-namespace quicedge::balancer {
+namespace quicedge::passthrough {
 
 // One worker's flows, by the addresses of their datagrams in either direction.
 class FlowTable {
@@ -59,10 +59,10 @@ class FlowTable {
     FlowNumber older;  // among the unanswered, or the free
     FlowNumber newer;
   };
-  static constexpr size_t kChunk = Pages<Flow>::kHugePage / sizeof(Flow);
+  static constexpr size_t kChunk = base::Pages<Flow>::kHugePage / sizeof(Flow);
   struct Chunk {
-    Pages<Flow> flows{kChunk};
-    Pages<Record> records{kChunk};
+    base::Pages<Flow> flows{kChunk};
+    base::Pages<Record> records{kChunk};
   };
 
   Record& record(FlowNumber flow) const { return chunks_[flow / kChunk].records[flow % kChunk]; }
@@ -79,4 +79,4 @@ class FlowTable {
   size_t unanswered_ = 0;
 };
 
-}  // namespace quicedge::balancer
+}  // namespace quicedge::passthrough

@@ -2,15 +2,15 @@
 
 #include "wire/writer.h"
 
-namespace quicedge::dataplane {
+namespace quicedge::passthrough {
 namespace {
 
 using namespace std::chrono_literals;
 
-constexpr wire::Duration kUnansweredTimeout = 10s;
+constexpr base::Duration kUnansweredTimeout = 10s;
 constexpr size_t kSweepStep = 256;
-constexpr wire::Duration kSweepRound = 500ms;
-constexpr wire::Duration kShortestSweepPause = 1ms;
+constexpr base::Duration kSweepRound = 500ms;
+constexpr base::Duration kShortestSweepPause = 1ms;
 // Ports are tried at random: at least a few before an unanswered flow gives up its own.
 constexpr unsigned kTriesBeforeEviction = 8;
 constexpr unsigned kMostTries = 128;
@@ -55,13 +55,13 @@ uint64_t Flows::stable_hash(const wire::Path& path) const {
   return balancer::stable_hash(out.written(), snapshot_->seed);
 }
 
-FlowNumber Flows::find_or_open(const wire::Path& path, uint32_t server, balancer::Tick now) {
+FlowNumber Flows::find_or_open(const wire::Path& path, uint32_t server, Tick now) {
   QuicBackend& backend = *targets_[server].backend;
   const Siblings siblings = of_client(path);
   for (const FlowNumber sibling : siblings) {
     if (targets_[table_[sibling].server].backend->same_server(backend)) return sibling;
   }
-  const auto refuse = [](wire::Counter& cause) {
+  const auto refuse = [](base::Counter& cause) {
     cause.add();
     return kNoFlow;
   };
@@ -81,7 +81,7 @@ FlowNumber Flows::find_or_open(const wire::Path& path, uint32_t server, balancer
   }
   FlowNumber added = kNoFlow;
   const uint32_t client_hash = table_.hash(path.remote, path.local);
-  if (!wire::had_memory_for([&] { added = table_.add(flow, client_hash, *server_hash); })) {
+  if (!base::had_memory_for([&] { added = table_.add(flow, client_hash, *server_hash); })) {
     return refuse(counters_.over_memory);
   }
   backend.tallies[self_].flows.add();
@@ -126,7 +126,7 @@ std::optional<uint32_t> Flows::bind(Flow& flow, uint64_t seed) {
   return table_.hash(backend.address, {snapshot_->sources[flow.source], flow.port});
 }
 
-void Flows::learn(FlowNumber flow, balancer::IdMark id) {
+void Flows::learn(FlowNumber flow, IdMark id) {
   auto& ids = table_[flow].ids;
   if (!id || std::ranges::find(ids, id) != ids.end() || !directory_.has_room()) return;
   if (!directory_.add(id, table_[flow].server)) return;
@@ -135,8 +135,8 @@ void Flows::learn(FlowNumber flow, balancer::IdMark id) {
   ids.front() = id;
 }
 
-void Flows::close(FlowNumber flow, wire::Counter& cause) {
-  for (const balancer::IdMark id : table_[flow].ids) {
+void Flows::close(FlowNumber flow, base::Counter& cause) {
+  for (const IdMark id : table_[flow].ids) {
     if (id) directory_.remove(id);
   }
   targets_[table_[flow].server].backend->tallies[self_].flows.subtract();
@@ -145,14 +145,14 @@ void Flows::close(FlowNumber flow, wire::Counter& cause) {
 }
 
 // A hand goes round the table, so that a datagram only has to note the time.
-void Flows::expire(wire::Instant now) {
+void Flows::expire(base::Instant now) {
   if (now >= next_deadline()) {
-    const balancer::Tick tick(now);
+    const Tick tick(now);
     for (size_t step = 0; step < std::min<size_t>(kSweepStep, table_.end()); ++step) {
       if (++sweep_at_ >= table_.end()) sweep_at_ = kNoFlow + 1;
       const Flow& flow = table_[sweep_at_];
       if (!flow.live) continue;
-      const wire::Duration timeout = targets_[flow.server].idle_timeout;
+      const base::Duration timeout = targets_[flow.server].idle_timeout;
       if (tick - flow.last_seen >=
           (flow.answered ? timeout : std::min(timeout, kUnansweredTimeout)))
         close(sweep_at_, counters_.expired);
@@ -163,14 +163,14 @@ void Flows::expire(wire::Instant now) {
   counters_.unanswered.set(table_.unanswered());
 }
 
-void Flows::report(wire::MetricSink& sink) const {
+void Flows::report(base::MetricSink& sink) const {
   sink.gauge("unanswered_flows", "Passthrough flows whose client has yet to answer its server.", {},
              counters_.unanswered.value());
   sink.counter("expired_flows_total", "Passthrough flows that ended in silence.", {},
                counters_.expired.value());
   sink.counter("evicted_flows_total", "Unanswered flows that gave way to new ones.", {},
                counters_.evicted.value());
-  const auto refused = [&](std::string_view reason, const wire::Counter& counter) {
+  const auto refused = [&](std::string_view reason, const base::Counter& counter) {
     sink.counter("refused_flows_total", "Passthrough flows refused, by reason.",
                  {{"reason", reason}}, counter.value());
   };
@@ -180,4 +180,4 @@ void Flows::report(wire::MetricSink& sink) const {
   refused("no_memory", counters_.over_memory);
 }
 
-}  // namespace quicedge::dataplane
+}  // namespace quicedge::passthrough

@@ -5,11 +5,8 @@
 #include "passthrough/neighbours.h"
 #include "negotiation/settings.h"
 
-namespace quicedge::dataplane {
+namespace quicedge::passthrough {
 
-using balancer::Flow;
-using balancer::FlowNumber;
-using balancer::kNoFlow;
 
 // Health checks leave from this port, and flows from those above it.
 inline constexpr uint16_t kCheckPort = 1024;
@@ -18,7 +15,7 @@ inline constexpr uint16_t kCheckPort = 1024;
 struct Target {
   std::shared_ptr<QuicBackend> backend;
   const Neighbours::Mac* mac = nullptr;
-  wire::Duration idle_timeout{};
+  base::Duration idle_timeout{};
 };
 
 // The life of one worker's flows: their bounds, their ports, their IDs and their end.
@@ -34,14 +31,14 @@ class Flows {
     const FlowNumber* end() const { return flows.data() + count; }
   };
 
-  Flows(const WorkerContext& worker, Directory& directory)
+  Flows(const dataplane::WorkerContext& worker, Directory& directory)
       : self_(worker.index), workers_(worker.workers), directory_(directory) {}
 
   // `snapshot` and `bounds` last until the next call.
   void configure(const PassthroughSnapshot& snapshot, const negotiation::AdmissionSettings& bounds,
                  Neighbours& neighbours);
 
-  const balancer::FlowTable& table() const { return table_; }
+  const FlowTable& table() const { return table_; }
   Flow& operator[](FlowNumber flow) const { return table_[flow]; }
   // During a reload, another worker may name a server that this one has yet to hear of.
   bool knows(uint32_t server) const { return server < targets_.size() && targets_[server].backend; }
@@ -65,19 +62,19 @@ class Flows {
 
   // The client's flow to this server, which may be a new one. If there is no room it is kNoFlow,
   // and the refusal is counted.
-  FlowNumber find_or_open(const wire::Path& path, uint32_t server, balancer::Tick now);
+  FlowNumber find_or_open(const wire::Path& path, uint32_t server, Tick now);
   void mark_answered(FlowNumber flow) { table_.mark_answered(flow); }
-  void learn(FlowNumber flow, balancer::IdMark id);
+  void learn(FlowNumber flow, IdMark id);
 
-  void expire(wire::Instant now);
-  wire::Instant next_deadline() const { return table_.size() > 0 ? next_sweep_ : wire::kNever; }
-  void report(wire::MetricSink& sink) const;
+  void expire(base::Instant now);
+  base::Instant next_deadline() const { return table_.size() > 0 ? next_sweep_ : base::kNever; }
+  void report(base::MetricSink& sink) const;
 
  private:
   bool make_room();
   // Gives the flow a source address and port, and returns the hash of its server's datagrams.
   std::optional<uint32_t> bind(Flow& flow, uint64_t seed);
-  void close(FlowNumber flow, wire::Counter& cause);
+  void close(FlowNumber flow, base::Counter& cause);
 
   const unsigned self_;
   const unsigned workers_;
@@ -86,13 +83,13 @@ class Flows {
   const negotiation::AdmissionSettings* bounds_ = nullptr;
   std::vector<uint16_t> barred_ports_;  // sorted
   std::vector<Target> targets_;         // by QuicBackend::number
-  balancer::FlowTable table_;
+  FlowTable table_;
   FlowNumber sweep_at_ = kNoFlow;
-  wire::Instant next_sweep_;
+  base::Instant next_sweep_;
 
   struct {
-    wire::Counter unanswered, expired, evicted, over_flows, over_ports, over_siblings, over_memory;
+    base::Counter unanswered, expired, evicted, over_flows, over_ports, over_siblings, over_memory;
   } counters_;
 };
 
-}  // namespace quicedge::dataplane
+}  // namespace quicedge::passthrough

@@ -2,39 +2,39 @@
 
 #include "passthrough/flows.h"
 
-namespace quicedge::dataplane {
+namespace quicedge::passthrough {
 
 // Sends datagrams on their way once that is known: in their own frames, or as copies.
 class Forwarder {
  public:
-  explicit Forwarder(const WorkerContext& worker) : sink_(worker.sink), drops_(worker.drops) {}
+  explicit Forwarder(const dataplane::WorkerContext& worker) : sink_(worker.sink), drops_(worker.drops) {}
 
   // `snapshot` lasts until the next call.
   void configure(const PassthroughSnapshot& snapshot) { snapshot_ = &snapshot; }
 
   // Without NAT, this needs no flow.
-  void redirect(Arrival& arrival, const Target& target) {
+  void redirect(dataplane::Arrival& arrival, const Target& target) {
     if (!*target.mac) return drops_.count(wire::Drop::no_neighbour);
     arrival.path.hop = {**target.mac};
-    arrival.action = Arrival::Action::redirect;
+    arrival.action = dataplane::Arrival::Action::redirect;
     to_servers_.add();
   }
 
-  void to_server(Arrival& arrival, const Flow& flow, const Target& target) {
+  void to_server(dataplane::Arrival& arrival, const Flow& flow, const Target& target) {
     if (flow.port == 0) return redirect(arrival, target);
     if (!*target.mac) return drops_.count(wire::Drop::no_neighbour);
     arrival.path.local = {snapshot_->sources[flow.source], flow.port};
     arrival.path.remote = target.backend->address;
     arrival.path.hop = {**target.mac};
-    arrival.action = Arrival::Action::translate;
+    arrival.action = dataplane::Arrival::Action::translate;
     to_servers_.add();
   }
 
-  void to_client(Arrival& arrival, const Flow& flow) {
+  void to_client(dataplane::Arrival& arrival, const Flow& flow) {
     arrival.path.local = snapshot_->listeners[flow.listener];
     arrival.path.remote = flow.client;
     arrival.path.hop = flow.hop();
-    arrival.action = Arrival::Action::translate;
+    arrival.action = dataplane::Arrival::Action::translate;
     to_clients_.add();
   }
 
@@ -58,7 +58,7 @@ class Forwarder {
 
   uint64_t forwarded() const { return to_servers_.value() + to_clients_.value(); }
 
-  void report(wire::MetricSink& sink) const {
+  void report(base::MetricSink& sink) const {
     constexpr std::string_view kHelp = "Datagrams passed through, by where they went.";
     sink.counter("forwarded_packets_total", kHelp, {{"to", "server"}}, to_servers_.value());
     sink.counter("forwarded_packets_total", kHelp, {{"to", "client"}}, to_clients_.value());
@@ -68,7 +68,7 @@ class Forwarder {
   wire::DatagramSink& sink_;
   wire::DropCounters& drops_;
   const PassthroughSnapshot* snapshot_ = nullptr;
-  wire::Counter to_servers_, to_clients_;
+  base::Counter to_servers_, to_clients_;
 };
 
-}  // namespace quicedge::dataplane
+}  // namespace quicedge::passthrough

@@ -2,7 +2,7 @@
 
 #include "wire/writer.h"
 
-namespace quicedge::dataplane {
+namespace quicedge::passthrough {
 namespace {
 
 constexpr int kTries = 4;  // within the timeout
@@ -16,10 +16,10 @@ const engine::ServerTrust& anyone() {
 
 }  // namespace
 
-QuicHealthCheck::QuicHealthCheck(engine::TimerQueue& timers, wire::DatagramSink& sink,
+QuicHealthCheck::QuicHealthCheck(base::TimerQueue& timers, wire::DatagramSink& sink,
                                  Target target, const wire::IpAddress& source,
                                  balancer::QuicCheck check, wire::Version version,
-                                 wire::Duration delay)
+                                 base::Duration delay)
     : timers_(timers),
       sink_(sink),
       target_(std::move(target)),
@@ -31,7 +31,7 @@ QuicHealthCheck::QuicHealthCheck(engine::TimerQueue& timers, wire::DatagramSink&
 
 void QuicHealthCheck::on_timer() try {
   if (!began_) begin();
-  const wire::Instant deadline = *began_ + check_.schedule.timeout;
+  const base::Instant deadline = *began_ + check_.schedule.timeout;
   if (now() >= deadline) return end(false);
   timer_.set(std::min(deadline, now() + check_.schedule.timeout / kTries));
   if (!*target_.mac) return;
@@ -114,4 +114,4 @@ void QuicHealthCheck::await_next() {
   client_.reset();
 }
 
-}  // namespace quicedge::dataplane
+}  // namespace quicedge::passthrough

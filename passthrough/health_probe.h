@@ -5,15 +5,15 @@
 #include "engine/quic/client.h"
 #include "base/timer.h"
 
-namespace quicedge::dataplane {
+namespace quicedge::passthrough {
 
 // Checks one server, again and again, from the first worker. So it goes the way that flows go, and
 // needs nothing of the host's own stack, which may have no address on the link.
 class QuicHealthCheck {
  public:
-  QuicHealthCheck(engine::TimerQueue& timers, wire::DatagramSink& sink, Target target,
+  QuicHealthCheck(base::TimerQueue& timers, wire::DatagramSink& sink, Target target,
                   const wire::IpAddress& source, balancer::QuicCheck check, wire::Version version,
-                  wire::Duration delay);
+                  base::Duration delay);
 
   void receive(wire::Bytes datagram);
 
@@ -25,20 +25,20 @@ class QuicHealthCheck {
   void end(bool passed);
   void skip();
   void await_next();
-  wire::Instant now() const { return timers_.now().steady; }
+  base::Instant now() const { return timers_.now().steady; }
 
-  engine::TimerQueue& timers_;
+  base::TimerQueue& timers_;
   wire::DatagramSink& sink_;
   const Target target_;
   const balancer::QuicCheck check_;
   const wire::Version version_;
   wire::Path path_;
-  engine::Timer timer_{timers_, [this] { on_timer(); }};
+  base::Timer timer_{timers_, [this] { on_timer(); }};
 
   // Of the check that is under way.
-  std::optional<wire::Instant> began_;
+  std::optional<base::Instant> began_;
   std::array<uint8_t, 8> id_{};
   std::optional<engine::Client> client_;
 };
 
-}  // namespace quicedge::dataplane
+}  // namespace quicedge::passthrough

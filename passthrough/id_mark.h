@@ -4,7 +4,7 @@
 
 #include "wire/connection_id.h"
 
-namespace quicedge::balancer {
+namespace quicedge::passthrough {
 
 // A connection ID in 8 bytes: its first four, its length, and 27 bits mixed from the rest. Whoever
 // can make two marks agree on purpose has seen the ID, and could as well send it.
@@ -48,4 +48,4 @@ class IdMark {
   uint64_t value_ = 0;
 };
 
-}  // namespace quicedge::balancer
+}  // namespace quicedge::passthrough

@@ -6,7 +6,7 @@
 #include "passthrough/id_mark.h"
 #include "crypto/random.h"
 
-namespace quicedge::balancer {
+namespace quicedge::passthrough {
 
 // The server of each connection ID that some flow has seen: QUIC-LB §4.2, step 3. An ID stays with
 // the server that had it first, for as long as any flow holds it.
@@ -55,4 +55,4 @@ class IdTable {
   uint32_t sizes_ = 0;  // a bit for each length that was added
 };
 
-}  // namespace quicedge::balancer
+}  // namespace quicedge::passthrough

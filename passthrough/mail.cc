@@ -2,7 +2,7 @@
 
 #include <boost/lockfree/queue.hpp>
 
-namespace quicedge::dataplane {
+namespace quicedge::passthrough {
 
 struct Mail::Box : boost::lockfree::queue<Note, boost::lockfree::capacity<4096>> {};
 
@@ -33,4 +33,4 @@ void Courier::retry() {
   }
 }
 
-}  // namespace quicedge::dataplane
+}  // namespace quicedge::passthrough

@@ -7,7 +7,7 @@
 #include "passthrough/id_mark.h"
 #include "wire/address.h"
 
-namespace quicedge::dataplane {
+namespace quicedge::passthrough {
 
 struct Note {
   enum class Kind : uint8_t { add_id, remove_id, neighbour };
@@ -16,7 +16,7 @@ struct Note {
   wire::MacAddress mac{};  // of the neighbour at `address`
   wire::IpAddress address;
   uint32_t server = 0;  // that issued `id`
-  balancer::IdMark id;
+  IdMark id;
 };
 
 // A lock-free box for each worker. A note wakes nobody: its reader looks before any burst.
@@ -54,4 +54,4 @@ class Courier {
   size_t backlog_ = 0;
 };
 
-}  // namespace quicedge::dataplane
+}  // namespace quicedge::passthrough

@@ -3,14 +3,14 @@
 #include "dataplane/frame/discovery.h"
 #include "base/out_of_memory.h"
 
-namespace quicedge::dataplane {
+namespace quicedge::passthrough {
 namespace {
 
 using namespace std::chrono_literals;
 
-constexpr wire::Duration kFirstPause = 50ms;
-constexpr wire::Duration kLongestPause = 1s;
-constexpr wire::Duration kRefresh = 10s;
+constexpr base::Duration kFirstPause = 50ms;
+constexpr base::Duration kLongestPause = 1s;
+constexpr base::Duration kRefresh = 10s;
 constexpr size_t kQuestionsAtOnce = 32;
 
 }  // namespace
@@ -33,8 +33,8 @@ void Neighbours::learn(Entry& entry, const wire::MacAddress& mac) {
   entry.mac = mac;
 }
 
-bool Neighbours::overhear(wire::Bytes frame, wire::Instant now) {
-  const auto sighting = entries_.empty() ? std::nullopt : read_sighting(frame);
+bool Neighbours::overhear(wire::Bytes frame, base::Instant now) {
+  const auto sighting = entries_.empty() ? std::nullopt : dataplane::read_sighting(frame);
   const auto found = sighting ? entries_.find(sighting->address) : entries_.end();
   if (found == entries_.end()) return false;
   Entry& entry = found->second;
@@ -44,7 +44,7 @@ bool Neighbours::overhear(wire::Bytes frame, wire::Instant now) {
     entry.told = now;
     for (unsigned worker = 0; worker < courier_.workers(); ++worker) {
       if (worker == courier_.self()) continue;
-      wire::had_memory_for([&] {
+      base::had_memory_for([&] {
         courier_.post(worker, {Note::Kind::neighbour, sighting->mac, sighting->address});
       });
     }
@@ -52,9 +52,9 @@ bool Neighbours::overhear(wire::Bytes frame, wire::Instant now) {
   return sighting->is_answer;
 }
 
-void Neighbours::ask(wire::Instant now) {
+void Neighbours::ask(base::Instant now) {
   if (now < next_question_) return;
-  next_question_ = wire::kNever;
+  next_question_ = base::kNever;
   size_t questions = 0;
   for (auto& [address, entry] : entries_) {
     if (!entry.wanted) continue;
@@ -63,8 +63,8 @@ void Neighbours::ask(wire::Instant now) {
     };
     if (due() <= now && questions++ < kQuestionsAtOnce) {
       // Without memory, it is as a question that was lost.
-      wire::had_memory_for([&, &known = entry, &target = address] {
-        send_frame_(write_solicitation(own_mac_, known.ask_from, target));
+      base::had_memory_for([&, &known = entry, &target = address] {
+        send_frame_(dataplane::write_solicitation(own_mac_, known.ask_from, target));
       });
       entry.asked = now;
       entry.pause = std::clamp(2 * entry.pause, kFirstPause, kLongestPause);
@@ -73,4 +73,4 @@ void Neighbours::ask(wire::Instant now) {
   }
 }
 
-}  // namespace quicedge::dataplane
+}  // namespace quicedge::passthrough

@@ -7,7 +7,7 @@
 #include "passthrough/mail.h"
 #include "passthrough/snapshot.h"
 
-namespace quicedge::dataplane {
+namespace quicedge::passthrough {
 
 // One worker's copy of the MAC addresses of servers and gateways. The first worker asks, ahead of
 // any traffic; whichever hears an answer tells the rest. An address stays until another is heard.
@@ -15,7 +15,7 @@ class Neighbours {
  public:
   using Mac = std::optional<wire::MacAddress>;
 
-  Neighbours(const WorkerContext& worker, Courier& courier)
+  Neighbours(const dataplane::WorkerContext& worker, Courier& courier)
       : own_mac_(worker.mac), send_frame_(worker.send_frame), courier_(courier) {}
 
   void configure(const std::vector<PassthroughSnapshot::Neighbour>& wanted);
@@ -23,21 +23,21 @@ class Neighbours {
   const Mac& mac_of(const wire::IpAddress& address) { return entries_[address].mac; }
 
   // Says whether the frame was an answer that we wanted.
-  bool overhear(wire::Bytes frame, wire::Instant now);
+  bool overhear(wire::Bytes frame, base::Instant now);
   void read(const Note& note) { learn(entries_[note.address], note.mac); }
   // Whether any neighbour was heard for the first time since the last call.
   bool take_news() { return std::exchange(news_, false); }
 
-  void ask(wire::Instant now);
-  wire::Instant next_deadline() const { return next_question_; }
+  void ask(base::Instant now);
+  base::Instant next_deadline() const { return next_question_; }
 
  private:
   struct Entry {
     Mac mac;
     bool wanted = false;
     std::optional<wire::IpAddress> ask_from;
-    wire::Instant asked, told;
-    wire::Duration pause{};
+    base::Instant asked, told;
+    base::Duration pause{};
   };
 
   void learn(Entry& entry, const wire::MacAddress& mac);
@@ -46,8 +46,8 @@ class Neighbours {
   const std::function<void(wire::Bytes)> send_frame_;
   Courier& courier_;
   std::map<wire::IpAddress, Entry> entries_;
-  wire::Instant next_question_ = wire::kNever;
+  base::Instant next_question_ = base::kNever;
   bool news_ = false;
 };
 
-}  // namespace quicedge::dataplane
+}  // namespace quicedge::passthrough

@@ -2,23 +2,22 @@
 
 #include "dataplane/frame/parser.h"
 
-namespace quicedge::dataplane {
+namespace quicedge::passthrough {
 namespace {
 
 using namespace std::chrono_literals;
-using balancer::IdMark;
 using negotiation::Refusal;
 using wire::Drop;
 
 // A connection's end does not show, so a drain takes this much silence for it.
-constexpr wire::Duration kSilence = 5s;
-constexpr wire::Duration kMailRetry = 1ms;
-constexpr wire::Duration kCheckSpacing = 5ms;
+constexpr base::Duration kSilence = 5s;
+constexpr base::Duration kMailRetry = 1ms;
+constexpr base::Duration kCheckSpacing = 5ms;
 
 }  // namespace
 
-Passthrough::Passthrough(const WorkerContext& worker, engine::TimerQueue& timers,
-                         std::shared_ptr<const EdgeSettings> settings)
+Passthrough::Passthrough(const dataplane::WorkerContext& worker, base::TimerQueue& timers,
+                         std::shared_ptr<const edge::EdgeSettings> settings)
     : timers_(timers),
       sink_(worker.sink),
       drops_(worker.drops),
@@ -30,7 +29,7 @@ Passthrough::Passthrough(const WorkerContext& worker, engine::TimerQueue& timers
   reconfigure(std::move(settings));
 }
 
-void Passthrough::reconfigure(std::shared_ptr<const EdgeSettings> settings) {
+void Passthrough::reconfigure(std::shared_ptr<const edge::EdgeSettings> settings) {
   settings_ = std::move(settings);
   ever_had_pools_ |= !snapshot().pools.empty();
   neighbours_.configure(snapshot().neighbours);
@@ -48,7 +47,7 @@ void Passthrough::start_health_checks() {
   const wire::VersionList& acceptable = settings_->versions.acceptable;
   const wire::Version version =
       wire::contains(acceptable, wire::Version::v1) ? wire::Version::v1 : acceptable.front();
-  wire::Duration delay{};
+  base::Duration delay{};
   for (const auto& pool : snapshot().pools) {
     const auto& check = pool.settings.health_check;
     for (const auto& backend : pool.backends) {
@@ -65,15 +64,15 @@ void Passthrough::start_health_checks() {
   }
 }
 
-Passthrough::Mask Passthrough::claim(std::span<Arrival> burst) {
-  static_assert(kBurst <= 64 && kBurst <= balancer::IdRouter::kMaxBurst);
+Passthrough::Mask Passthrough::claim(std::span<dataplane::Arrival> burst) {
+  static_assert(dataplane::kBurst <= 64 && dataplane::kBurst <= balancer::IdRouter::kMaxBurst);
   if (gateways_[0] != nullptr || in_use()) read_mail();
   if (gateways_[0] != nullptr) reply_via_gateway(burst);
   if (!in_use()) return burst.empty() ? 0 : ~Mask{0} >> (64 - burst.size());
-  now_ = balancer::Tick(timers_.now().steady);
+  now_ = Tick(timers_.now().steady);
 
-  const balancer::FlowTable& table = flows_.table();
-  std::array<uint32_t, kBurst> hashes;
+  const FlowTable& table = flows_.table();
+  std::array<uint32_t, dataplane::kBurst> hashes;
   for (size_t i = 0; i < burst.size(); ++i) {
     hashes[i] = table.hash(burst[i].path.remote, burst[i].path.local);
     table.prefetch_slot(hashes[i]);
@@ -82,12 +81,12 @@ Passthrough::Mask Passthrough::claim(std::span<Arrival> burst) {
 
   Mask left = 0;
   for (size_t i = 0; i < burst.size(); ++i) {
-    Arrival& arrival = burst[i];
+    dataplane::Arrival& arrival = burst[i];
     if (arrival.errand != 0) [[unlikely]] {
       run_errand(arrival);
-    } else if (arrival.kind == QuicClass::other_port) {
+    } else if (arrival.kind == dataplane::QuicClass::other_port) {
       claim_reply(arrival, hashes[i]);
-    } else if (arrival.kind != QuicClass::short_header || !claim_short(arrival, hashes[i])) {
+    } else if (arrival.kind != dataplane::QuicClass::short_header || !claim_short(arrival, hashes[i])) {
       left |= Mask{1} << i;
     }
   }
@@ -95,14 +94,14 @@ Passthrough::Mask Passthrough::claim(std::span<Arrival> burst) {
 }
 
 // Behind direct server return, the sender is a balancer and the way back does not lead through it.
-void Passthrough::reply_via_gateway(std::span<Arrival> burst) const {
-  for (Arrival& arrival : burst) {
+void Passthrough::reply_via_gateway(std::span<dataplane::Arrival> burst) const {
+  for (dataplane::Arrival& arrival : burst) {
     const Neighbours::Mac& mac = *gateways_[arrival.path.remote.address.is_v4()];
     if (mac) arrival.path.hop = {*mac};
   }
 }
 
-bool Passthrough::claim_short(Arrival& arrival, uint32_t hash) {
+bool Passthrough::claim_short(dataplane::Arrival& arrival, uint32_t hash) {
   const FlowNumber flow = flows_.table().find(hash, [&](FlowNumber candidate) {
     return flows_.is_from_client(flows_[candidate], arrival.path) &&
            flows_[candidate].has_id(arrival.payload.subspan(1));
@@ -113,7 +112,7 @@ bool Passthrough::claim_short(Arrival& arrival, uint32_t hash) {
   return true;
 }
 
-void Passthrough::claim_reply(Arrival& arrival, uint32_t hash) {
+void Passthrough::claim_reply(dataplane::Arrival& arrival, uint32_t hash) {
   const uint16_t port = arrival.path.local.port;
   if (port < kCheckPort) return drops_.count(Drop::other_port);
   const FlowNumber number = flows_.find_by_server(hash, arrival.path);
@@ -134,7 +133,7 @@ void Passthrough::claim_reply(Arrival& arrival, uint32_t hash) {
     return forwarder_.to_client(arrival, flow);
   }
   if (const unsigned owner = flows_.owner_of(port); owner != courier_.self()) {
-    arrival.action = Arrival::Action::steer;
+    arrival.action = dataplane::Arrival::Action::steer;
     arrival.owner = owner;
     return;
   }
@@ -144,7 +143,7 @@ void Passthrough::claim_reply(Arrival& arrival, uint32_t hash) {
 }
 
 // Only a client that heard the server can know its ID (RFC 9000 §8.1).
-void Passthrough::to_server(Arrival& arrival, FlowNumber number, bool by_id) {
+void Passthrough::to_server(dataplane::Arrival& arrival, FlowNumber number, bool by_id) {
   Flow& flow = flows_[number];
   flow.last_seen = now_;
   if (by_id) {
@@ -157,7 +156,7 @@ void Passthrough::to_server(Arrival& arrival, FlowNumber number, bool by_id) {
   forwarder_.to_server(arrival, flow, flows_.target(flow.server));
 }
 
-bool Passthrough::claim_long(Arrival& arrival, const wire::Invariants& header) {
+bool Passthrough::claim_long(dataplane::Arrival& arrival, const wire::Invariants& header) {
   if (!in_use()) return false;
   const Flows::Siblings siblings = flows_.of_client(arrival.path);
   for (const FlowNumber flow : siblings) {
@@ -167,7 +166,7 @@ bool Passthrough::claim_long(Arrival& arrival, const wire::Invariants& header) {
   }
   for (const FlowNumber number : siblings) {
     const Flow& flow = flows_[number];
-    const balancer::FlowHistory& history = flows_.table().history(number);
+    const FlowHistory& history = flows_.table().history(number);
     if (history.scid != hash_of(header.scid)) continue;
     if (history.first_dcid == hash_of(header.dcid)) {
       // After the server's Version Negotiation, ours still has its say.
@@ -204,7 +203,7 @@ std::optional<Refusal> Passthrough::accept(const negotiation::FirstFlight& fligh
   Flow& flow = flows_[number];
   flow.handshaking = true;
   flow.last_seen = now_;
-  balancer::FlowHistory& history = flows_.table().history(number);
+  FlowHistory& history = flows_.table().history(number);
   history.first_dcid = hash_of(flight.dcid.bytes());
   history.scid = hash_of(flight.scid.bytes());
   if (flight.proof.kind == negotiation::AddressProof::Kind::retry) flows_.mark_answered(number);
@@ -235,7 +234,7 @@ std::optional<uint32_t> Passthrough::choose_server(const negotiation::FirstFligh
 void Passthrough::read_mail() {
   for (Note note; courier_.take(note);) {
     // A neighbour is told again, and an ID matters only if its client moves.
-    wire::had_memory_for([&] {
+    base::had_memory_for([&] {
       note.kind == Note::Kind::neighbour ? neighbours_.read(note) : directory_.read(note);
     });
   }
@@ -243,7 +242,7 @@ void Passthrough::read_mail() {
 
 void Passthrough::poll() {
   if (!in_use() && gateways_[0] == nullptr) return;
-  const wire::Instant now = timers_.now().steady;
+  const base::Instant now = timers_.now().steady;
   read_mail();
   courier_.retry();
   neighbours_.ask(now);
@@ -261,12 +260,12 @@ void Passthrough::poll() {
   busy_flows_.set(now - last_forwarded_ < kSilence ? flows_.table().size() : 0);
 }
 
-wire::Instant Passthrough::next_deadline() const {
+base::Instant Passthrough::next_deadline() const {
   if (courier_.backlog() > 0) return timers_.now().steady + kMailRetry;
   return std::min(neighbours_.next_deadline(), flows_.next_deadline());
 }
 
-void Passthrough::report(wire::MetricSink& sink) const {
+void Passthrough::report(base::MetricSink& sink) const {
   flows_.report(sink);
   forwarder_.report(sink);
   sink.counter("refused_flows_total", "Passthrough flows refused, by reason.",
@@ -276,4 +275,4 @@ void Passthrough::report(wire::MetricSink& sink) const {
   sink.counter("routed_ids_total", kHelp, {{"by", "table"}}, moved_.value());
 }
 
-}  // namespace quicedge::dataplane
+}  // namespace quicedge::passthrough

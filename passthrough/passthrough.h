@@ -5,7 +5,7 @@
 #include "passthrough/health_probe.h"
 #include "negotiation/first_flight.h"
 
-namespace quicedge::dataplane {
+namespace quicedge::passthrough {
 
 // One worker's passthrough: which server a datagram goes to, in the order of QUIC-LB §4.2.
 //
@@ -16,46 +16,46 @@ class Passthrough {
   // A bit for each arrival of a burst.
   using Mask = uint64_t;
 
-  Passthrough(const WorkerContext& worker, engine::TimerQueue& timers,
-              std::shared_ptr<const EdgeSettings> settings);
+  Passthrough(const dataplane::WorkerContext& worker, base::TimerQueue& timers,
+              std::shared_ptr<const edge::EdgeSettings> settings);
 
   // Flows stay, even those of servers that are gone.
-  void reconfigure(std::shared_ptr<const EdgeSettings> settings);
+  void reconfigure(std::shared_ptr<const edge::EdgeSettings> settings);
   bool in_use() const { return ever_had_pools_; }
 
   // Takes servers' replies and the short headers of known flows. Returns what is left.
-  Mask claim(std::span<Arrival> burst);
+  Mask claim(std::span<dataplane::Arrival> burst);
   // Takes a long header if it continues a flow's handshake.
-  bool claim_long(Arrival& arrival, const wire::Invariants& header);
+  bool claim_long(dataplane::Arrival& arrival, const wire::Invariants& header);
   // For packets that start no connection and that nobody here knew. Forwards or drops them all.
-  void route_strays(std::span<Arrival> burst, Mask strays);
+  void route_strays(std::span<dataplane::Arrival> burst, Mask strays);
   // Forwards a whole first flight to a server of this pool, or says why not.
   std::optional<negotiation::Refusal> accept(const negotiation::FirstFlight& flight, size_t pool);
 
   bool overhear(wire::Bytes frame) { return neighbours_.overhear(frame, timers_.now().steady); }
   void poll();
-  wire::Instant next_deadline() const;
+  base::Instant next_deadline() const;
 
   // The flows, while any has carried a datagram lately. From any thread.
   uint64_t busy_flows() const { return busy_flows_.value(); }
-  void report(wire::MetricSink& sink) const;
+  void report(base::MetricSink& sink) const;
 
  private:
-  using Owner = balancer::IdTable::Found;
+  using Owner = IdTable::Found;
 
   void start_health_checks();
   void read_mail();
-  void reply_via_gateway(std::span<Arrival> burst) const;
+  void reply_via_gateway(std::span<dataplane::Arrival> burst) const;
 
-  bool claim_short(Arrival& arrival, uint32_t hash);
-  void claim_reply(Arrival& arrival, uint32_t hash);
-  void to_server(Arrival& arrival, FlowNumber number, bool by_id);
+  bool claim_short(dataplane::Arrival& arrival, uint32_t hash);
+  void claim_reply(dataplane::Arrival& arrival, uint32_t hash);
+  void to_server(dataplane::Arrival& arrival, FlowNumber number, bool by_id);
 
-  void route_by_table(Arrival& arrival);
-  void run_errand(Arrival& arrival);
-  void conclude(Arrival& arrival, const std::optional<Owner>& owner);
-  void route_by_address(Arrival& arrival, const Flows::Siblings& siblings);
-  FlowNumber route_to(Arrival& arrival, uint32_t server);
+  void route_by_table(dataplane::Arrival& arrival);
+  void run_errand(dataplane::Arrival& arrival);
+  void conclude(dataplane::Arrival& arrival, const std::optional<Owner>& owner);
+  void route_by_address(dataplane::Arrival& arrival, const Flows::Siblings& siblings);
+  FlowNumber route_to(dataplane::Arrival& arrival, uint32_t server);
   bool may_take_new_id(FlowNumber flow);
 
   std::optional<uint32_t> choose_server(const negotiation::FirstFlight& flight,
@@ -63,12 +63,12 @@ class Passthrough {
   uint32_t hash_of(wire::Bytes id) const { return static_cast<uint32_t>(id_hash_(id)); }
   const PassthroughSnapshot& snapshot() const { return *settings_->passthrough; }
 
-  std::shared_ptr<const EdgeSettings> settings_;
-  engine::TimerQueue& timers_;
+  std::shared_ptr<const edge::EdgeSettings> settings_;
+  base::TimerQueue& timers_;
   wire::DatagramSink& sink_;
   wire::DropCounters& drops_;
   bool ever_had_pools_ = false;
-  balancer::Tick now_;
+  Tick now_;
   crypto::KeyedHash id_hash_;
 
   Courier courier_;
@@ -80,8 +80,8 @@ class Passthrough {
   std::array<const Neighbours::Mac*, 2> gateways_{};  // for replies over IPv6 and IPv4
 
   uint64_t forwarded_before_ = 0;
-  wire::Instant last_forwarded_;
-  wire::Counter busy_flows_, routed_by_id_, moved_, no_server_;
+  base::Instant last_forwarded_;
+  base::Counter busy_flows_, routed_by_id_, moved_, no_server_;
 };
 
-}  // namespace quicedge::dataplane
+}  // namespace quicedge::passthrough

@@ -9,7 +9,7 @@
 #include "passthrough/mail.h"
 #include "base/service_thread.h"
 
-namespace quicedge::dataplane {
+namespace quicedge::passthrough {
 namespace {
 
 using balancer::Forward;
@@ -39,19 +39,19 @@ void add_ids(const PassthroughSnapshot::Pool& pool, const crypto::ClusterSecrets
 
 }  // namespace
 
-PassthroughServices::PassthroughServices(Settings device) : device_(std::move(device)) {
+PassthroughServices::PassthroughServices(dataplane::Settings device) : device_(std::move(device)) {
   fixed_.listeners = device_.listeners;
   fixed_.sources = device_.source_addresses;
   // The kernel would answer our ports with ICMP, and take some of them for itself.
-  const bool shared = device_.driver == Driver::af_packet || device_.driver == Driver::af_xdp;
+  const bool shared = device_.driver == dataplane::Driver::af_packet || device_.driver == dataplane::Driver::af_xdp;
   for (const wire::IpAddress& address : device_.source_addresses) {
-    if (!shared || !host_owns(address)) continue;
+    if (!shared || !dataplane::host_owns(address)) continue;
     throw std::runtime_error(fmt::format(
         "The host owns {}, so it cannot be one of dataplane.source_addresses; choose a free one.",
         address.to_string()));
   }
   for (const auto& [address, port] : device_.listeners) {
-    if (of_family(fixed_.sources, address) || (shared && host_owns(address))) continue;
+    if (of_family(fixed_.sources, address) || (shared && dataplane::host_owns(address))) continue;
     fixed_.sources.push_back(address);
   }
   if (device_.reply_via_gateway) fixed_.reply_gateways = device_.gateways;
@@ -133,7 +133,7 @@ std::shared_ptr<const PassthroughSnapshot> PassthroughServices::configure(
   }
 
   if (!pools.empty() && !logger_.joinable()) {
-    logger_ = engine::start_service_thread("passthrough", [this](const std::stop_token& stop) {
+    logger_ = base::start_service_thread("passthrough", [this](const std::stop_token& stop) {
       std::condition_variable_any pause;
       std::unique_lock held(mutex_);
       while (!pause.wait_for(held, stop, kLogRound, [&] { return stop.stop_requested(); })) {
@@ -161,7 +161,7 @@ void PassthroughServices::log_changes() {
   }
 }
 
-void PassthroughServices::report(wire::MetricSink& sink) const {
+void PassthroughServices::report(base::MetricSink& sink) const {
   const std::lock_guard lock(mutex_);
   for (const auto& [key, entry] : entries_) {
     const QuicBackend& backend = *entry.backend;
@@ -173,7 +173,7 @@ void PassthroughServices::report(wire::MetricSink& sink) const {
     }
     if (!entry.listed && flows == 0) continue;
     const std::string server = backend.address.to_string();
-    const wire::MetricSink::Labels labels = {{"pool", backend.pool}, {"server", server}};
+    const base::MetricSink::Labels labels = {{"pool", backend.pool}, {"server", server}};
     sink.gauge("flows", "Passthrough flows to this server.", labels, flows);
     sink.counter("opened_flows_total", "Passthrough flows opened to this server.", labels, opened);
     if (!entry.listed) continue;
@@ -185,4 +185,4 @@ void PassthroughServices::report(wire::MetricSink& sink) const {
   }
 }
 
-}  // namespace quicedge::dataplane
+}  // namespace quicedge::passthrough

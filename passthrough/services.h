@@ -8,13 +8,13 @@
 #include "passthrough/snapshot.h"
 #include "dataplane/settings.h"
 
-namespace quicedge::dataplane {
+namespace quicedge::passthrough {
 
 // The part of passthrough that is off the workers: it makes their snapshots, and reports and logs
 // the servers' health. There is one in the process.
 class PassthroughServices {
  public:
-  explicit PassthroughServices(Settings device);
+  explicit PassthroughServices(dataplane::Settings device);
 
   // For start-up and for every reload; servers that stay keep their health. If some server cannot
   // be written to, throws std::runtime_error with a sentence for the operator.
@@ -23,7 +23,7 @@ class PassthroughServices {
                                                        const crypto::ClusterSecrets& secrets);
 
   // From any thread but a worker's.
-  void report(wire::MetricSink& sink) const;
+  void report(base::MetricSink& sink) const;
 
  private:
   struct Entry {
@@ -37,7 +37,7 @@ class PassthroughServices {
   std::shared_ptr<QuicBackend> enlist(const balancer::QuicPool& pool, const wire::Endpoint& server);
   void log_changes();
 
-  const Settings device_;
+  const dataplane::Settings device_;
   PassthroughSnapshot fixed_;
 
   mutable std::mutex mutex_;  // of entries_
@@ -46,4 +46,4 @@ class PassthroughServices {
   std::jthread logger_;
 };
 
-}  // namespace quicedge::dataplane
+}  // namespace quicedge::passthrough

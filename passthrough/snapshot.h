@@ -7,7 +7,7 @@
 #include "balancer/maglev.h"
 #include "base/metrics.h"
 
-namespace quicedge::dataplane {
+namespace quicedge::passthrough {
 
 class Mail;
 
@@ -23,10 +23,10 @@ struct QuicBackend {
 
   // Each has one writer: the first worker, or the worker of its index.
   balancer::CheckedHealth health;
-  wire::Counter skipped_checks;
+  base::Counter skipped_checks;
   std::atomic<bool> resolved{false};
   struct Tally {
-    wire::Counter flows, opened;
+    base::Counter flows, opened;
   };
   std::vector<Tally> tallies;
 
@@ -61,4 +61,4 @@ struct PassthroughSnapshot {
   std::shared_ptr<Mail> mail;
 };
 
-}  // namespace quicedge::dataplane
+}  // namespace quicedge::passthrough

@@ -4,14 +4,13 @@
 #include "dataplane/frame/parser.h"
 #include "passthrough/passthrough.h"
 
-namespace quicedge::dataplane {
+namespace quicedge::passthrough {
 namespace {
 
-using balancer::IdMark;
 using wire::Drop;
 
 // A flow with more IDs than it can remember would otherwise swap them with every datagram.
-constexpr wire::Duration kNewIdPause = std::chrono::seconds(1);
+constexpr base::Duration kNewIdPause = std::chrono::seconds(1);
 
 // What rides with a datagram to the keeper of its ID, and back.
 struct Errand {
@@ -22,29 +21,29 @@ struct Errand {
   uint32_t number : 25;  // the worker that asks, or the server
 };
 
-void send_on_errand(Arrival& arrival, unsigned worker, Errand errand) {
-  arrival.action = Arrival::Action::steer;
+void send_on_errand(dataplane::Arrival& arrival, unsigned worker, Errand errand) {
+  arrival.action = dataplane::Arrival::Action::steer;
   arrival.owner = worker;
   arrival.errand = std::bit_cast<uint32_t>(errand);
 }
 
 // In a short header, it runs on to the datagram's end.
-wire::Bytes dcid_of(const Arrival& arrival) {
+wire::Bytes dcid_of(const dataplane::Arrival& arrival) {
   const wire::Bytes packet = arrival.payload;
   return wire::is_long_header(packet[0]) ? packet.subspan(6, packet[5]) : packet.subspan(1);
 }
 
 }  // namespace
 
-void Passthrough::route_strays(std::span<Arrival> burst, Mask strays) {
-  std::array<Arrival*, kBurst> arrivals;
-  std::array<wire::Bytes, kBurst> ids;
+void Passthrough::route_strays(std::span<dataplane::Arrival> burst, Mask strays) {
+  std::array<dataplane::Arrival*, dataplane::kBurst> arrivals;
+  std::array<wire::Bytes, dataplane::kBurst> ids;
   size_t count = 0;
   for (; strays != 0; strays &= strays - 1, ++count) {
     arrivals[count] = &burst[std::countr_zero(strays)];
     ids[count] = dcid_of(*arrivals[count]);
   }
-  std::array<std::optional<balancer::IdRouter::Found>, kBurst> found;
+  std::array<std::optional<balancer::IdRouter::Found>, dataplane::kBurst> found;
   snapshot().id_router.route(std::span(ids).first(count), found);
 
   for (size_t i = 0; i < count; ++i) {
@@ -62,7 +61,7 @@ void Passthrough::route_strays(std::span<Arrival> burst, Mask strays) {
   }
 }
 
-void Passthrough::route_by_table(Arrival& arrival) {
+void Passthrough::route_by_table(dataplane::Arrival& arrival) {
   const Flows::Siblings siblings = flows_.of_client(arrival.path);
   const IdMark head(dcid_of(arrival), IdMark::kMinSize);
   if (!head || arrival.steered || (siblings.count > 0 && !may_take_new_id(siblings.flows[0]))) {
@@ -76,7 +75,7 @@ void Passthrough::route_by_table(Arrival& arrival) {
 }
 
 // The datagram goes back, so that the flow lives on the worker where the client now arrives.
-void Passthrough::run_errand(Arrival& arrival) {
+void Passthrough::run_errand(dataplane::Arrival& arrival) {
   const auto errand = std::bit_cast<Errand>(std::exchange(arrival.errand, 0));
   if (errand.kind == Errand::answer) {
     return conclude(arrival, errand.id_size > 0
@@ -89,7 +88,7 @@ void Passthrough::run_errand(Arrival& arrival) {
   send_on_errand(arrival, errand.number, {Errand::answer, static_cast<uint32_t>(id_size), server});
 }
 
-void Passthrough::conclude(Arrival& arrival, const std::optional<Owner>& owner) {
+void Passthrough::conclude(dataplane::Arrival& arrival, const std::optional<Owner>& owner) {
   const wire::Bytes id = dcid_of(arrival);
   if (owner && flows_.knows(owner->server)) {
     moved_.add();
@@ -107,7 +106,7 @@ void Passthrough::conclude(Arrival& arrival, const std::optional<Owner>& owner) 
 }
 
 // With several servers behind one client port, each gets it, and all but one will not open it.
-void Passthrough::route_by_address(Arrival& arrival, const Flows::Siblings& siblings) {
+void Passthrough::route_by_address(dataplane::Arrival& arrival, const Flows::Siblings& siblings) {
   if (siblings.count == 0) return drops_.count(Drop::unknown_connection);
   for (const FlowNumber number : std::span(siblings.flows).subspan(1, siblings.count - 1)) {
     Flow& flow = flows_[number];
@@ -119,7 +118,7 @@ void Passthrough::route_by_address(Arrival& arrival, const Flows::Siblings& sibl
   to_server(arrival, first, /*by_id=*/!flows_[first].ids[0] || flows_[first].port == 0);
 }
 
-FlowNumber Passthrough::route_to(Arrival& arrival, uint32_t server) {
+FlowNumber Passthrough::route_to(dataplane::Arrival& arrival, uint32_t server) {
   const size_t before = flows_.of_client(arrival.path).count;
   const FlowNumber flow = flows_.find_or_open(arrival.path, server, now_);
   flow != kNoFlow ? to_server(arrival, flow, /*by_id=*/before > 0) : drops_.count(Drop::flow_limit);
@@ -127,10 +126,10 @@ FlowNumber Passthrough::route_to(Arrival& arrival, uint32_t server) {
 }
 
 bool Passthrough::may_take_new_id(FlowNumber flow) {
-  balancer::Tick& last = flows_.table().history(flow).last_new_id;
+  Tick& last = flows_.table().history(flow).last_new_id;
   if (now_ - last < kNewIdPause) return false;
   last = now_;
   return true;
 }
 
-}  // namespace quicedge::dataplane
+}  // namespace quicedge::passthrough

@@ -9,19 +9,19 @@
 
 #include "base/service_thread.h"
 
-namespace quicedge::engine {
+namespace quicedge::proxy {
 namespace {
 
 using namespace std::chrono_literals;
 
-Descriptor open_to_append(const std::string& path) {
+base::Descriptor open_to_append(const std::string& path) {
   // Non-blocking, so that a pipe without a reader holds up neither a reload nor the exit.
   constexpr int kFlags = O_WRONLY | O_APPEND | O_CREAT | O_CLOEXEC | O_NONBLOCK | O_NOCTTY;
-  return Descriptor(path == "-" ? fcntl(STDOUT_FILENO, F_DUPFD_CLOEXEC, 0)
+  return base::Descriptor(path == "-" ? fcntl(STDOUT_FILENO, F_DUPFD_CLOEXEC, 0)
                                 : open(path.c_str(), kFlags, 0640));
 }
 
-bool is_same_file(const Descriptor& a, const Descriptor& b) {
+bool is_same_file(const base::Descriptor& a, const base::Descriptor& b) {
   struct stat first{};
   struct stat second{};
   return fstat(a.get(), &first) == 0 && fstat(b.get(), &second) == 0 &&
@@ -32,10 +32,10 @@ bool is_same_file(const Descriptor& a, const Descriptor& b) {
 
 AccessLog::AccessLog()
     : thread_(
-          start_service_thread("access-log", [this](const std::stop_token& stop) { run(stop); })) {}
+          base::start_service_thread("access-log", [this](const std::stop_token& stop) { run(stop); })) {}
 
 void AccessLog::open(const std::string& path) {
-  Descriptor file = path.empty() ? Descriptor() : open_to_append(path);
+  base::Descriptor file = path.empty() ? base::Descriptor() : open_to_append(path);
   if (!file && !path.empty()) {
     const std::string fault =
         fmt::format("cannot open the access log {}: {}", path, std::strerror(errno));
@@ -75,7 +75,7 @@ void AccessLog::run(const std::stop_token& stop) {
 }
 
 bool AccessLog::flush() {
-  std::optional<Descriptor> next;
+  std::optional<base::Descriptor> next;
   {
     const std::lock_guard lock(mutex_);
     for (const auto& queue : queues_) queue->take_all(batch_);
@@ -92,7 +92,7 @@ bool AccessLog::flush() {
   }
   const bool any = !batch_.empty();
   if (any && file_) write_batch();
-  if (next) file_ = Descriptor();
+  if (next) file_ = base::Descriptor();
   if (!file_) {
     batch_.clear();
     torn_ = false;
@@ -128,4 +128,4 @@ void AccessLog::write_batch() {
   batch_.resize(kept);
 }
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::proxy

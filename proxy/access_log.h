@@ -10,7 +10,7 @@
 #include "base/descriptor.h"
 #include "base/metrics.h"
 
-namespace quicedge::engine {
+namespace quicedge::proxy {
 
 // Whole lines, from one worker to the writer.
 class LogQueue {
@@ -36,7 +36,7 @@ class LogQueue {
 
  private:
   boost::lockfree::spsc_queue<char> bytes_{kCapacity};
-  wire::Counter lost_;
+  base::Counter lost_;
 };
 
 // Writes the workers' lines to one file, on a thread of its own.
@@ -62,16 +62,16 @@ class AccessLog {
   mutable std::mutex mutex_;
   std::condition_variable_any wake_;
   std::vector<std::shared_ptr<LogQueue>> queues_;
-  std::optional<Descriptor> next_file_;
+  std::optional<base::Descriptor> next_file_;
 
   // The thread's own.
-  Descriptor file_;
+  base::Descriptor file_;
   std::string batch_;
   bool torn_ = false;  // the file ends within a line, whose rest begins the batch
   bool failing_ = false;
-  wire::Counter lost_;
+  base::Counter lost_;
 
   std::jthread thread_;
 };
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::proxy

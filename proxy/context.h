@@ -5,30 +5,30 @@
 #include "proxy/log_format.h"
 #include "base/poller.h"
 
-namespace quicedge::engine {
+namespace quicedge::proxy {
 
 struct ProxyCounters {
-  std::array<wire::Counter, 4> responses;  // 2xx to 5xx
-  wire::Counter cancelled;
-  wire::Counter active;
-  wire::Counter retries;
-  wire::Counter connections_opened;
-  wire::Counter connections_reused;
-  std::array<wire::Counter, kFailures.size()> failures;
-  wire::Histogram request_duration;
-  wire::Histogram backend_latency;
+  std::array<base::Counter, 4> responses;  // 2xx to 5xx
+  base::Counter cancelled;
+  base::Counter active;
+  base::Counter retries;
+  base::Counter connections_opened;
+  base::Counter connections_reused;
+  std::array<base::Counter, kFailures.size()> failures;
+  base::Histogram request_duration;
+  base::Histogram backend_latency;
 };
 
 // What the requests of one worker have in common.
 struct ProxyContext {
-  ProxyContext(TimerQueue& queue, std::shared_ptr<LogQueue> log_queue)
+  ProxyContext(base::TimerQueue& queue, std::shared_ptr<LogQueue> log_queue)
       : timers(queue), poller(queue), log(std::move(log_queue)) {}
 
-  wire::Instant now() const { return timers.now().steady; }
+  base::Instant now() const { return timers.now().steady; }
 
-  TimerQueue& timers;
-  Poller poller;
-  wire::Instant last_collected = wire::Instant::min();
+  base::TimerQueue& timers;
+  base::Poller poller;
+  base::Instant last_collected = base::Instant::min();
   ProxyCounters counters;
   Calendar calendar;
 
@@ -37,8 +37,8 @@ struct ProxyContext {
 
   // Room that no request keeps beyond a call.
   std::string log_line;
-  Fields own_fields;
+  http::Fields own_fields;
   std::array<char, size_t{64} << 10> read_buffer;
 };
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::proxy

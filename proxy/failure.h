@@ -4,7 +4,7 @@
 #include <cstdint>
 #include <string_view>
 
-namespace quicedge::engine {
+namespace quicedge::proxy {
 
 // Why a request, or one try at it, went wrong.
 enum class Failure : uint8_t {
@@ -45,4 +45,4 @@ constexpr const FailureSpec& spec_of(Failure failure) {
   return kFailures[static_cast<size_t>(failure)];
 }
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::proxy

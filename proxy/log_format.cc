@@ -4,7 +4,7 @@
 
 #include "http/fields.h"
 
-namespace quicedge::engine {
+namespace quicedge::proxy {
 namespace {
 
 namespace chrono = std::chrono;
@@ -21,12 +21,12 @@ void add_escaped(std::string& out, std::string_view text, std::string_view escap
   }
 }
 
-std::string_view field_or_empty(const Request& request, std::string_view name) {
-  const std::string* value = find_field(request.fields, name);
+std::string_view field_or_empty(const http::Request& request, std::string_view name) {
+  const std::string* value = http::find_field(request.fields, name);
   return value != nullptr ? *value : std::string_view();
 }
 
-void format_json(std::string& out, const Request& request, const Outcome& outcome,
+void format_json(std::string& out, const http::Request& request, const Outcome& outcome,
                  std::string_view second, int64_t milliseconds) {
   const auto text = [&](std::string_view key, std::string_view value) {
     out.append(",\"").append(key).append(value.empty() ? "\":null" : "\":\"");
@@ -58,7 +58,7 @@ void format_json(std::string& out, const Request& request, const Outcome& outcom
   out += "}\n";
 }
 
-void format_combined(std::string& out, const Request& request, const Outcome& outcome,
+void format_combined(std::string& out, const http::Request& request, const Outcome& outcome,
                      std::string_view second) {
   const auto text = [&](std::string_view value, std::string_view after) {
     add_escaped(out, value.empty() ? "-" : value, "\\x");
@@ -75,7 +75,7 @@ void format_combined(std::string& out, const Request& request, const Outcome& ou
 
 }  // namespace
 
-const Calendar::Second& Calendar::at(wire::WallTime time) {
+const Calendar::Second& Calendar::at(base::WallTime time) {
   const auto second = chrono::floor<chrono::seconds>(time);
   if (cached_ == second) return second_;
   cached_ = second;
@@ -99,8 +99,8 @@ const Calendar::Second& Calendar::at(wire::WallTime time) {
   return second_;
 }
 
-void format_log_line(std::string& out, AccessLogSettings::Format format, const Request& request,
-                     const Outcome& outcome, wire::WallTime time, Calendar& calendar) {
+void format_log_line(std::string& out, AccessLogSettings::Format format, const http::Request& request,
+                     const Outcome& outcome, base::WallTime time, Calendar& calendar) {
   if (format == AccessLogSettings::Format::combined) {
     format_combined(out, request, outcome, calendar.at(time).combined);
     return;
@@ -109,4 +109,4 @@ void format_log_line(std::string& out, AccessLogSettings::Format format, const R
   format_json(out, request, outcome, calendar.at(time).iso, milliseconds.count() % 1000);
 }
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::proxy

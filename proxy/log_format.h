@@ -3,7 +3,7 @@
 #include "http/exchange.h"
 #include "proxy/settings.h"
 
-namespace quicedge::engine {
+namespace quicedge::proxy {
 
 // The present second in the forms that we write, in UTC whatever the locale.
 class Calendar {
@@ -14,7 +14,7 @@ class Calendar {
     std::string combined;  // "06/Nov/1994:08:49:37 +0000"
   };
 
-  const Second& at(wire::WallTime time);
+  const Second& at(base::WallTime time);
 
  private:
   std::optional<std::chrono::sys_seconds> cached_;
@@ -26,7 +26,7 @@ struct Outcome {
   unsigned status = 0;
   uint64_t bytes_received = 0;  // of body
   uint64_t bytes_sent = 0;
-  wire::Duration duration{};
+  base::Duration duration{};
   std::string_view pool;
   std::string_view server;
   unsigned tries = 0;
@@ -34,7 +34,7 @@ struct Outcome {
 };
 
 // Appends one line. It is printable ASCII whatever the client sent.
-void format_log_line(std::string& out, AccessLogSettings::Format format, const Request& request,
-                     const Outcome& outcome, wire::WallTime time, Calendar& calendar);
+void format_log_line(std::string& out, AccessLogSettings::Format format, const http::Request& request,
+                     const Outcome& outcome, base::WallTime time, Calendar& calendar);
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::proxy

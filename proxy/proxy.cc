@@ -5,14 +5,14 @@
 #include "proxy/request_head.h"
 #include "wire/host_name.h"
 
-namespace quicedge::engine {
+namespace quicedge::proxy {
 namespace {
 
 // A route's own response, when it is too long to be sent at once.
-class LongResponse final : public Exchange {
+class LongResponse final : public http::Exchange {
  public:
   LongResponse(ProxyContext& context, std::shared_ptr<WorkerRoutes> routes,
-               const balancer::Route& route, Request&& request, Downstream& downstream)
+               const balancer::Route& route, http::Request&& request, http::Downstream& downstream)
       : routes_(std::move(routes)),
         request_(std::move(request)),
         downstream_(downstream),
@@ -22,7 +22,7 @@ class LongResponse final : public Exchange {
   }
 
   void on_body(wire::Bytes data) override { downstream_.release(data.size()); }
-  void on_end(const Fields&) override {}
+  void on_end(const http::Fields&) override {}
   void on_send_room() override {
     while (!rest_.empty() && downstream_.send_room() > 0) {
       const std::string_view part = rest_.substr(0, downstream_.send_room());
@@ -34,8 +34,8 @@ class LongResponse final : public Exchange {
 
  private:
   std::shared_ptr<WorkerRoutes> routes_;  // owns the route
-  Request request_;
-  Downstream& downstream_;
+  http::Request request_;
+  http::Downstream& downstream_;
   Responder responder_;
   std::string_view rest_;
 };
@@ -50,7 +50,7 @@ std::optional<std::string> resolved_target(std::string_view target) {
 }
 
 // The status with which we answer in the route's place, or zero.
-unsigned own_status(const Request& request, const balancer::RouteTable::RequestMatch& match) {
+unsigned own_status(const http::Request& request, const balancer::RouteTable::RequestMatch& match) {
   if (match.route == nullptr) return match.host_known ? 404 : 421;
   if (!match.route->pool) {
     // A 2xx would tell the client that its WebSocket is open.
@@ -62,7 +62,7 @@ unsigned own_status(const Request& request, const balancer::RouteTable::RequestM
 
 }  // namespace
 
-Proxy::Proxy(TimerQueue& timers, ProxyServices& services,
+Proxy::Proxy(base::TimerQueue& timers, ProxyServices& services,
              std::shared_ptr<const ProxySnapshot> snapshot)
     : context_(std::make_unique<ProxyContext>(timers, services.access_log().add_queue())),
       routes_(std::make_shared<WorkerRoutes>()) {
@@ -71,7 +71,7 @@ Proxy::Proxy(TimerQueue& timers, ProxyServices& services,
 
 Proxy::~Proxy() = default;
 
-std::unique_ptr<Exchange> Proxy::start(Request request, Downstream& downstream) {
+std::unique_ptr<http::Exchange> Proxy::start(http::Request request, http::Downstream& downstream) {
   balancer::RouteTable::RequestMatch match;
   unsigned status = judge_request(request);
   if (status == 0) {
@@ -130,10 +130,10 @@ void Proxy::reconfigure(std::shared_ptr<const ProxySnapshot> snapshot) {
   routes_ = std::move(routes);
 }
 
-void Proxy::report(wire::MetricSink& sink) const {
+void Proxy::report(base::MetricSink& sink) const {
   const ProxyCounters& counters = context_->counters;
   const auto count = [&](std::string_view name, std::string_view help,
-                         wire::MetricSink::Labels labels, const wire::Counter& counter) {
+                         base::MetricSink::Labels labels, const base::Counter& counter) {
     sink.counter(name, help, labels, static_cast<double>(counter.value()));
   };
   constexpr std::array kClasses = {"2xx", "3xx", "4xx", "5xx"};
@@ -162,4 +162,4 @@ void Proxy::report(wire::MetricSink& sink) const {
         {}, counters.connections_reused);
 }
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::proxy

@@ -4,20 +4,20 @@
 #include "proxy/services.h"
 #include "base/timer.h"
 
-namespace quicedge::engine {
+namespace quicedge::proxy {
 
 struct ProxyContext;
 struct WorkerRoutes;
 
 // Answers one worker's requests by their routes. It outlives every Exchange that it starts.
 // All calls but report() belong to the worker's thread.
-class Proxy final : public RequestHandler {
+class Proxy final : public http::RequestHandler {
  public:
   // Throws std::system_error if the process has no descriptor left.
-  Proxy(TimerQueue& timers, ProxyServices& services, std::shared_ptr<const ProxySnapshot> snapshot);
+  Proxy(base::TimerQueue& timers, ProxyServices& services, std::shared_ptr<const ProxySnapshot> snapshot);
   ~Proxy() override;
 
-  std::unique_ptr<Exchange> start(Request request, Downstream& downstream) override;
+  std::unique_ptr<http::Exchange> start(http::Request request, http::Downstream& downstream) override;
 
   // Does the backends' I/O without blocking, and says whether there was any. Call it every turn,
   // after receiving and before sending. Work that arises later in the turn sets a timer.
@@ -28,11 +28,11 @@ class Proxy final : public RequestHandler {
   // Requests in flight end under the snapshot that they began with.
   void reconfigure(std::shared_ptr<const ProxySnapshot> snapshot);
 
-  void report(wire::MetricSink& sink) const;
+  void report(base::MetricSink& sink) const;
 
  private:
   std::unique_ptr<ProxyContext> context_;
   std::shared_ptr<WorkerRoutes> routes_;
 };
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::proxy

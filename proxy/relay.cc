@@ -4,11 +4,11 @@
 #include "proxy/request_head.h"
 #include "base/out_of_memory.h"
 
-namespace quicedge::engine {
+namespace quicedge::proxy {
 namespace {
 
-using Event = ResponseParser::Event;
-using Status = BackendSocket::Status;
+using Event = http::ResponseParser::Event;
+using Status = engine::BackendSocket::Status;
 
 // Interim responses are outside the body's back-pressure, so their number is bounded instead.
 constexpr unsigned kMaxInterimResponses = 16;
@@ -18,8 +18,8 @@ constexpr int kReadsPerTurn = 4;
 }  // namespace
 
 Relay::Relay(ProxyContext& context, std::shared_ptr<WorkerRoutes> routes,
-             const balancer::Route& route, Request&& request,
-             const std::optional<std::string>& target, Downstream& downstream)
+             const balancer::Route& route, http::Request&& request,
+             const std::optional<std::string>& target, http::Downstream& downstream)
     : context_(context),
       routes_(std::move(routes)),
       route_(route),
@@ -53,7 +53,7 @@ void Relay::on_body(wire::Bytes data) {
   }
 }
 
-void Relay::on_end(const Fields& trailers) {
+void Relay::on_end(const http::Fields& trailers) {
   if (responder_.ended()) return;
   const auto lines = write_trailers(trailers, route_.request_headers);
   if (!lines || !upload_.end(*lines)) return fail(Failure::bad_request_body);
@@ -70,7 +70,7 @@ void Relay::run() try {
   if (!upload_.can_begin()) return set_timer();
   if (!try_.connection && !begin_try()) return;
 
-  BackendSocket& socket = try_.connection->socket;
+  engine::BackendSocket& socket = try_.connection->socket;
   const Status status = socket.establish();
   if (status == Status::failed) return fail(socket.failure(), socket.detail());
   if (status == Status::ok) {
@@ -104,7 +104,7 @@ bool Relay::begin_try() {
 }
 
 void Relay::write_request() {
-  BackendSocket& socket = try_.connection->socket;
+  engine::BackendSocket& socket = try_.connection->socket;
   while (try_.writing) {
     const std::string_view data = upload_.next();
     if (data.empty()) break;
@@ -147,7 +147,7 @@ void Relay::consume(std::string_view input) {
 }
 
 bool Relay::parse(std::string_view& input) {
-  ResponseParser& parser = try_.connection->parser;
+  http::ResponseParser& parser = try_.connection->parser;
   while (!try_.tunnel) {
     switch (parser.next(input, downstream_.send_room())) {
       case Event::need_more: return true;
@@ -156,7 +156,7 @@ bool Relay::parse(std::string_view& input) {
         break;
       case Event::body: responder_.send_body(parser.body()); break;
       case Event::end:
-        remove_hop_by_hop(parser.fields());
+        http::remove_hop_by_hop(parser.fields());
         responder_.finish(parser.fields());
         // Anything left over, in either direction, would be read as part of the next exchange.
         release_connection(parser.keep_alive() && input.empty() && upload_.is_complete() &&
@@ -176,7 +176,7 @@ bool Relay::parse(std::string_view& input) {
 
 bool Relay::on_head() {
   unsigned status = try_.connection->parser.status();
-  Fields& fields = try_.connection->parser.fields();
+  http::Fields& fields = try_.connection->parser.fields();
   if (status == 101) {
     if (!accept_websocket(fields)) {
       fail(Failure::bad_response, "it switched protocols, and not as it was asked to");
@@ -189,7 +189,7 @@ bool Relay::on_head() {
     return false;
   }
 
-  remove_hop_by_hop(fields);
+  http::remove_hop_by_hop(fields);
   if (status < 200) {
     if (++interim_count_ <= kMaxInterimResponses) responder_.send_interim(status, fields);
     return true;
@@ -201,14 +201,14 @@ bool Relay::on_head() {
 }
 
 // RFC 6455 §4.1, and RFC 8441 §5 for what the client is told.
-bool Relay::accept_websocket(Fields& fields) {
-  const std::string* upgrade = find_field(fields, "upgrade");
-  const std::string* accept = find_field(fields, "sec-websocket-accept");
-  if (!is_websocket() || upgrade == nullptr || !equal_ignoring_case(*upgrade, "websocket") ||
+bool Relay::accept_websocket(http::Fields& fields) {
+  const std::string* upgrade = http::find_field(fields, "upgrade");
+  const std::string* accept = http::find_field(fields, "sec-websocket-accept");
+  if (!is_websocket() || upgrade == nullptr || !http::equal_ignoring_case(*upgrade, "websocket") ||
       accept == nullptr || *accept != websocket_accept(websocket_key_)) {
     return false;
   }
-  std::erase_if(fields, [](const Field& field) { return field.name == "sec-websocket-accept"; });
+  std::erase_if(fields, [](const http::Field& field) { return field.name == "sec-websocket-accept"; });
   try_.tunnel = true;
   upload_.open_tunnel();
   context_.poller.schedule(*this);
@@ -225,7 +225,7 @@ void Relay::on_close(Status status) {
 }
 
 void Relay::set_timer() {
-  wire::Duration limit = options().idle_timeout;
+  base::Duration limit = options().idle_timeout;
   if (try_.connection && !try_.connection->socket.established()) {
     limit = options().connect_timeout;
   } else if (try_.tunnel) {
@@ -277,7 +277,7 @@ void Relay::fail(Failure failure, const char* detail) {
 }
 
 void Relay::fail_for_memory() {
-  if (!wire::had_memory_for([&] { fail(Failure::no_resources); })) responder_.abort();
+  if (!base::had_memory_for([&] { fail(Failure::no_resources); })) responder_.abort();
 }
 
 void Relay::release_connection(bool keep) {
@@ -301,4 +301,4 @@ void Relay::close() {
   }
 }
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::proxy

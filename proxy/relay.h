@@ -4,19 +4,19 @@
 #include "http/h1/request_writer.h"
 #include "proxy/upstream/worker_pool.h"
 
-namespace quicedge::engine {
+namespace quicedge::proxy {
 
 // One request relayed to a pool, through as many tries as are safe. Calls from the client's side
 // only take note and schedule run(), which does all the I/O.
-class Relay final : public Exchange, private Task {
+class Relay final : public http::Exchange, private base::Task {
  public:
   // `target` replaces the request's own, if there is one.
   Relay(ProxyContext& context, std::shared_ptr<WorkerRoutes> routes, const balancer::Route& route,
-        Request&& request, const std::optional<std::string>& target, Downstream& downstream);
+        http::Request&& request, const std::optional<std::string>& target, http::Downstream& downstream);
   ~Relay() override;
 
   void on_body(wire::Bytes data) override;
-  void on_end(const Fields& trailers) override;
+  void on_end(const http::Fields& trailers) override;
   void on_send_room() override;
 
  private:
@@ -28,8 +28,8 @@ class Relay final : public Exchange, private Task {
   // These say whether to go on reading from the same connection.
   bool parse(std::string_view& input);
   bool on_head();
-  bool accept_websocket(Fields& fields);
-  void on_close(BackendSocket::Status status);
+  bool accept_websocket(http::Fields& fields);
+  void on_close(engine::BackendSocket::Status status);
 
   void set_timer();
   void on_timeout();
@@ -47,22 +47,22 @@ class Relay final : public Exchange, private Task {
   std::shared_ptr<WorkerRoutes> routes_;  // owns the route and the pool
   const balancer::Route& route_;
   WorkerPool& pool_;
-  Downstream& downstream_;
-  Request request_;
+  http::Downstream& downstream_;
+  http::Request request_;
   std::string websocket_key_;
-  Upload upload_;
+  http::Upload upload_;
   std::shared_ptr<Upstream> upstream_;  // before the responder, whose last log line names it
   std::vector<std::shared_ptr<Upstream>> failed_;
   Responder responder_;
-  Timer timer_;
-  wire::Instant last_progress_;
+  base::Timer timer_;
+  base::Instant last_progress_;
   std::optional<Failure> last_failure_;
   bool wants_new_connection_ = false;
   unsigned interim_count_ = 0;
 
   struct Try {
     std::unique_ptr<BackendConnection> connection;
-    wire::Instant started;
+    base::Instant started;
     std::string unparsed;  // read, but too little to parse or too much for the client
     bool heard = false;
     bool writing = true;
@@ -70,4 +70,4 @@ class Relay final : public Exchange, private Task {
   } try_;
 };
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::proxy

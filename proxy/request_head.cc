@@ -9,7 +9,7 @@
 #include "balancer/pool.h"
 #include "http/fields.h"
 
-namespace quicedge::engine {
+namespace quicedge::proxy {
 namespace {
 
 using namespace std::string_view_literals;
@@ -36,15 +36,15 @@ bool is_authority(std::string_view authority) {
   return balancer::is_host_name(authority);
 }
 
-bool is_target(const Request& request) {
+bool is_target(const http::Request& request) {
   if (request.path == "*"sv) return request.method == "OPTIONS"sv;
   return request.path.starts_with('/') && std::ranges::all_of(request.path, [](unsigned char c) {
            return c > ' ' && c != 0x7f && c != '#';
          });
 }
 
-bool is_well_formed(const Field& field) {
-  return is_token(field.name) && is_field_value(field.value) &&
+bool is_well_formed(const http::Field& field) {
+  return http::is_token(field.name) && http::is_field_value(field.value) &&
          std::ranges::none_of(field.name, [](char c) { return c >= 'A' && c <= 'Z'; });
 }
 
@@ -55,20 +55,20 @@ bool is_identity(std::string_view name) {
 }
 
 bool may_pass(std::string_view name, const balancer::HeaderEdits& edits) {
-  if (is_edited(edits, name)) return false;
+  if (http::is_edited(edits, name)) return false;
   if (name.find('_') != std::string_view::npos) {
     // CGI and its heirs read x_forwarded_for as x-forwarded-for.
     std::string dashed(name);
     std::ranges::replace(dashed, '_', '-');
     return may_pass(dashed, edits);
   }
-  return !is_hop_by_hop(name) && !is_identity(name) && name != "host" && name != "content-length" &&
+  return !http::is_hop_by_hop(name) && !is_identity(name) && name != "host" && name != "content-length" &&
          name != "early-data";
 }
 
-std::optional<uint64_t> max_forwards(const Request& request) {
+std::optional<uint64_t> max_forwards(const http::Request& request) {
   if (request.method != "OPTIONS"sv && request.method != "TRACE"sv) return std::nullopt;
-  const std::string* value = find_field(request.fields, "max-forwards");
+  const std::string* value = http::find_field(request.fields, "max-forwards");
   return value != nullptr ? parse_number(*value) : std::nullopt;
 }
 
@@ -85,11 +85,11 @@ void add_line(std::string& out, const Parts&... parts) {
   out.append("\r\n");
 }
 
-void add_client_fields(std::string& out, const Request& request, const balancer::HeaderEdits& edits,
+void add_client_fields(std::string& out, const http::Request& request, const balancer::HeaderEdits& edits,
                        bool websocket) {
   std::string cookies;
   const auto forwards = max_forwards(request);
-  for (const Field& field : request.fields) {
+  for (const http::Field& field : request.fields) {
     if (!may_pass(field.name, edits) || (websocket && field.name == "sec-websocket-key"sv))
       continue;
     if (field.name == "cookie"sv) {
@@ -105,8 +105,8 @@ void add_client_fields(std::string& out, const Request& request, const balancer:
   if (!cookies.empty()) add_line(out, "cookie: ", cookies);
 }
 
-void add_own_fields(std::string& out, const Request& request, const balancer::HeaderEdits& edits) {
-  const auto wanted = [&](std::string_view name) { return !is_edited(edits, name); };
+void add_own_fields(std::string& out, const http::Request& request, const balancer::HeaderEdits& edits) {
+  const auto wanted = [&](std::string_view name) { return !http::is_edited(edits, name); };
   const std::string client = request.client.address.to_string();
   if (wanted("x-forwarded-for")) add_line(out, "X-Forwarded-For: ", client);
   if (wanted("x-forwarded-proto")) add_line(out, "X-Forwarded-Proto: https");
@@ -119,32 +119,32 @@ void add_own_fields(std::string& out, const Request& request, const balancer::He
     add_line(out, "Client-Cert: :", base64(request.client_certificate), ":");  // RFC 9440 §2.2
   }
   // An earlier hop's mark must stay (RFC 8470 §5.1).
-  if (request.early_data || find_field(request.fields, "early-data") != nullptr) {
+  if (request.early_data || http::find_field(request.fields, "early-data") != nullptr) {
     add_line(out, "Early-Data: 1");
   }
 }
 
 }  // namespace
 
-unsigned judge_request(const Request& request) {
+unsigned judge_request(const http::Request& request) {
   if (request.refusal != 0) return request.refusal;
   const bool connect = request.method == "CONNECT"sv;
-  if (connect && !equal_ignoring_case(request.protocol, "websocket")) return 501;  // RFC 9220 §3
+  if (connect && !http::equal_ignoring_case(request.protocol, "websocket")) return 501;  // RFC 9220 §3
   if (!connect && !request.protocol.empty()) return 400;
   // Some servers would take "connect" for CONNECT, and "head" for HEAD.
   for (const std::string_view method : {"CONNECT"sv, "HEAD"sv}) {
-    if (request.method != method && equal_ignoring_case(request.method, method)) return 400;
+    if (request.method != method && http::equal_ignoring_case(request.method, method)) return 400;
   }
   const bool http =
-      equal_ignoring_case(request.scheme, "https") || equal_ignoring_case(request.scheme, "http");
-  if (!http || !is_token(request.method) || !is_target(request)) return 400;
+      http::equal_ignoring_case(request.scheme, "https") || http::equal_ignoring_case(request.scheme, "http");
+  if (!http || !http::is_token(request.method) || !is_target(request)) return 400;
   if (!is_authority(request.authority)) return 400;
 
   std::optional<uint64_t> length;
-  for (const Field& field : request.fields) {
+  for (const http::Field& field : request.fields) {
     if (!is_well_formed(field)) return 400;
     // RFC 9114 §4.3.1.
-    if (field.name == "host"sv && !equal_ignoring_case(field.value, request.authority)) return 400;
+    if (field.name == "host"sv && !http::equal_ignoring_case(field.value, request.authority)) return 400;
     if (field.name != "content-length"sv) continue;
     const auto number = parse_number(field.value);
     if (!number || (length && length != number)) return 400;
@@ -153,8 +153,8 @@ unsigned judge_request(const Request& request) {
   return request.ended && length.value_or(0) > 0 ? 400 : 0;
 }
 
-std::optional<uint64_t> declared_length(const Request& request) {
-  const std::string* value = find_field(request.fields, "content-length");
+std::optional<uint64_t> declared_length(const http::Request& request) {
+  const std::string* value = http::find_field(request.fields, "content-length");
   return value != nullptr ? parse_number(*value) : std::nullopt;
 }
 
@@ -163,15 +163,15 @@ bool is_idempotent(std::string_view method) {
          method == "OPTIONS" || method == "TRACE";
 }
 
-bool is_last_hop(const Request& request) {
+bool is_last_hop(const http::Request& request) {
   return max_forwards(request) == 0U;
 }
 
-std::string write_request_head(const Request& request, std::string_view target,
+std::string write_request_head(const http::Request& request, std::string_view target,
                                const balancer::HeaderEdits& edits, std::string_view websocket_key) {
   const bool websocket = !websocket_key.empty();
   size_t size = 256 + target.size() + request.authority.size();
-  for (const Field& field : request.fields) size += field.name.size() + field.value.size() + 4;
+  for (const http::Field& field : request.fields) size += field.name.size() + field.value.size() + 4;
   std::string out;
   out.reserve(size);
 
@@ -193,10 +193,10 @@ std::string write_request_head(const Request& request, std::string_view target,
   return out;
 }
 
-std::optional<std::string> write_trailers(const Fields& trailers,
+std::optional<std::string> write_trailers(const http::Fields& trailers,
                                           const balancer::HeaderEdits& edits) {
   std::string out;
-  for (const Field& field : trailers) {
+  for (const http::Field& field : trailers) {
     if (!is_well_formed(field)) return std::nullopt;
     if (may_pass(field.name, edits)) add_line(out, field.name, ": ", field.value);
   }
@@ -216,4 +216,4 @@ std::string websocket_accept(std::string_view key) {
   return base64(digest);
 }
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::proxy

@@ -3,7 +3,7 @@
 #include "http/fields.h"
 #include "base/out_of_memory.h"
 
-namespace quicedge::engine {
+namespace quicedge::proxy {
 namespace {
 
 // What nginx logs for a client that left before its answer; log analysers know it.
@@ -26,7 +26,7 @@ std::string_view text_of(unsigned status) {
 
 }  // namespace
 
-Responder::Responder(ProxyContext& context, const Request& request, Downstream& downstream,
+Responder::Responder(ProxyContext& context, const http::Request& request, http::Downstream& downstream,
                      const balancer::Route* route)
     : context_(context),
       request_(request),
@@ -44,18 +44,18 @@ Responder::~Responder() {
   record();
 }
 
-void Responder::send_interim(unsigned status, Fields& fields) {
-  if (route_ != nullptr) remove_edited(fields, route_->response_headers);
+void Responder::send_interim(unsigned status, http::Fields& fields) {
+  if (route_ != nullptr) http::remove_edited(fields, route_->response_headers);
   downstream_.send_interim(status, fields);
 }
 
-void Responder::send_head(unsigned status, Fields& fields) {
+void Responder::send_head(unsigned status, http::Fields& fields) {
   // RFC 9110 §6.6.1.
-  if (find_field(fields, "date") == nullptr) {
+  if (http::find_field(fields, "date") == nullptr) {
     fields.push_back({"date", context_.calendar.at(context_.timers.now().wall).http});
   }
   if (route_ != nullptr) {
-    remove_edited(fields, route_->response_headers);
+    http::remove_edited(fields, route_->response_headers);
     for (const auto& [name, value] : route_->response_headers.set) fields.push_back({name, value});
   }
   outcome_.status = status;
@@ -70,8 +70,8 @@ void Responder::send_body(std::string_view data) {
   downstream_.send_body(wire::as_bytes(data));
 }
 
-void Responder::finish(Fields& trailers) {
-  if (route_ != nullptr) remove_edited(trailers, route_->response_headers);
+void Responder::finish(http::Fields& trailers) {
+  if (route_ != nullptr) http::remove_edited(trailers, route_->response_headers);
   downstream_.finish(trailers);
   record();
 }
@@ -88,7 +88,7 @@ void Responder::abort() {
 
 std::string_view Responder::send_own_head(unsigned status, std::string_view body) {
   // Assigning to the last response's strings allocates nothing.
-  Fields& fields = context_.own_fields;
+  http::Fields& fields = context_.own_fields;
   size_t count = 0;
   const auto put = [&](std::string_view name, std::string_view value) {
     if (count == fields.size()) fields.emplace_back();
@@ -116,11 +116,11 @@ void Responder::record() {
   context_.counters.request_duration.record(outcome_.duration);
   if (!context_.log_format) return;
   context_.log_line.clear();
-  const bool whole = wire::had_memory_for([&] {
+  const bool whole = base::had_memory_for([&] {
     format_log_line(context_.log_line, *context_.log_format, request_, outcome_,
                     context_.timers.now().wall, context_.calendar);
   });
   whole ? context_.log->push(context_.log_line) : context_.log->lose();
 }
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::proxy

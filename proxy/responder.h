@@ -2,13 +2,13 @@
 
 #include "proxy/context.h"
 
-namespace quicedge::engine {
+namespace quicedge::proxy {
 
 // The answer to one request: applies its route's edits, and at the end counts and logs it once.
 class Responder {
  public:
   // `route` may be null. It and `request` must outlive this.
-  Responder(ProxyContext& context, const Request& request, Downstream& downstream,
+  Responder(ProxyContext& context, const http::Request& request, http::Downstream& downstream,
             const balancer::Route* route);
   Responder(const Responder&) = delete;
   Responder& operator=(const Responder&) = delete;
@@ -16,9 +16,9 @@ class Responder {
   ~Responder();
 
   // These change `fields` as they go.
-  void send_interim(unsigned status, Fields& fields);
-  void send_head(unsigned status, Fields& fields);
-  void finish(Fields& trailers);
+  void send_interim(unsigned status, http::Fields& fields);
+  void send_head(unsigned status, http::Fields& fields);
+  void finish(http::Fields& trailers);
 
   void send_body(std::string_view data);
   void finish();
@@ -37,12 +37,12 @@ class Responder {
   void record();
 
   ProxyContext& context_;
-  const Request& request_;
-  Downstream& downstream_;
+  const http::Request& request_;
+  http::Downstream& downstream_;
   const balancer::Route* route_;
-  wire::Instant started_;
+  base::Instant started_;
   Outcome outcome_;
   bool ended_ = false;
 };
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::proxy

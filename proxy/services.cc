@@ -3,7 +3,7 @@
 #include "proxy/access_log.h"
 #include "proxy/upstream/health_checker.h"
 
-namespace quicedge::engine {
+namespace quicedge::proxy {
 
 ProxyServices::ProxyServices(LookUp look_up)
     : access_log_(std::make_unique<AccessLog>()),
@@ -16,7 +16,7 @@ std::shared_ptr<const ProxySnapshot> ProxyServices::configure(ProxySettings sett
   // First all that can fail.
   Resolver::Pools pools;
   for (balancer::Pool& pool : settings.pools) {
-    pools.push_back(std::make_shared<SharedPool>(std::move(pool)));
+    pools.push_back(std::make_shared<balancer::SharedPool>(std::move(pool)));
   }
   access_log_->open(settings.access_log ? settings.access_log->path : "");
 
@@ -30,12 +30,12 @@ std::shared_ptr<const ProxySnapshot> ProxyServices::configure(ProxySettings sett
   return snapshot;
 }
 
-void ProxyServices::report(wire::MetricSink& sink) const {
-  const wire::Instant now = std::chrono::steady_clock::now();
+void ProxyServices::report(base::MetricSink& sink) const {
+  const base::Instant now = std::chrono::steady_clock::now();
   for (const auto& pool : resolver_->pools()) {
     const auto members = pool->members();
     for (const auto& backend : members->backends) {
-      const wire::MetricSink::Labels labels = {{"pool", pool->settings().name},
+      const base::MetricSink::Labels labels = {{"pool", pool->settings().name},
                                                {"server", backend->label}};
       const bool up = backend->health.up() && now >= backend->troubles.ejected_until.load();
       sink.gauge("backend_up", "0 if the server fails its checks or a worker has ejected it.",
@@ -51,4 +51,4 @@ void ProxyServices::report(wire::MetricSink& sink) const {
                static_cast<double>(access_log_->lost_lines()));
 }
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::proxy

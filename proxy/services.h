@@ -5,7 +5,7 @@
 #include "proxy/snapshot.h"
 #include "base/metrics.h"
 
-namespace quicedge::engine {
+namespace quicedge::proxy {
 
 class AccessLog;
 class HealthChecker;
@@ -29,7 +29,7 @@ class ProxyServices {
   std::shared_ptr<const ProxySnapshot> configure(ProxySettings settings);
 
   // Backend health and lost log lines. From any thread but a worker's.
-  void report(wire::MetricSink& sink) const;
+  void report(base::MetricSink& sink) const;
 
   AccessLog& access_log() { return *access_log_; }
 
@@ -39,4 +39,4 @@ class ProxyServices {
   std::unique_ptr<HealthChecker> health_checker_;
 };
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::proxy

@@ -4,7 +4,7 @@
 #include "balancer/quic_pool.h"
 #include "balancer/route.h"
 
-namespace quicedge::engine {
+namespace quicedge::proxy {
 
 struct AccessLogSettings {
   enum class Format : uint8_t { json, combined };
@@ -20,4 +20,4 @@ struct ProxySettings {
   std::vector<balancer::QuicPool> quic_pools;  // of the passthrough routes; the dataplane's
 };
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::proxy

@@ -3,17 +3,18 @@
 #include <memory>
 
 #include "balancer/route_table.h"
+#include "balancer/shared_pool.h"
 #include "proxy/settings.h"
 
-namespace quicedge::engine {
+namespace quicedge::proxy {
 
-class SharedPool;
+
 
 // One configuration as all workers see it. ProxyServices makes it.
 struct ProxySnapshot {
   balancer::RouteTable routes;
-  std::vector<std::shared_ptr<const SharedPool>> pools;  // by Route::pool
+  std::vector<std::shared_ptr<const balancer::SharedPool>> pools;  // by Route::pool
   std::optional<AccessLogSettings::Format> log_format;
 };
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::proxy

@@ -62,7 +62,7 @@ class DropCounters {
   void count(Drop drop, uint64_t packets = 1) { counters_[static_cast<size_t>(drop)].add(packets); }
   uint64_t operator[](Drop drop) const { return counters_[static_cast<size_t>(drop)].value(); }
 
-  void report(MetricSink& sink) const {
+  void report(base::MetricSink& sink) const {
     for (size_t i = 0; i < counters_.size(); ++i) {
       sink.counter("dropped_packets_total", "Packets dropped, by reason.",
                    {{"reason", kDropReasons[i].name}}, counters_[i].value());
@@ -70,7 +70,7 @@ class DropCounters {
   }
 
  private:
-  std::array<Counter, kDropReasons.size()> counters_;
+  std::array<base::Counter, kDropReasons.size()> counters_;
 };
 
 }  // namespace quicedge::wire

@@ -127,11 +127,11 @@ class HttpServer::State {
         if (!accepting_) accept();
         context_.run();
       };
-      while (!wire::had_memory_for(serve) && !context_.stopped()) pause();
+      while (!base::had_memory_for(serve) && !context_.stopped()) pause();
     });
   }
 
-  wire::Counter failures;
+  base::Counter failures;
 
  private:
   void accept() {

@@ -25,7 +25,7 @@ void write_sample(std::string& out, std::string_view name, const Metrics::LabelS
 
 void write_histogram(std::string& out, const std::string& name, const Metrics::LabelSet& labels,
                      const Metrics::Sample& sample) {
-  constexpr auto& kBounds = wire::Histogram::kBounds;
+  constexpr auto& kBounds = base::Histogram::kBounds;
   Metrics::LabelSet bounded = labels;
   uint64_t count = 0;
   for (size_t i = 0; i < sample.buckets.size(); ++i) {
@@ -46,7 +46,7 @@ Metrics::Sample& Metrics::sample(std::string_view type, std::string_view name,
     family = families_.emplace(name, Family{type, std::string(help)}).first;
   }
   LabelSet set;
-  for (const wire::Label& label : labels) set.emplace(label.name, label.value);
+  for (const base::Label& label : labels) set.emplace(label.name, label.value);
   return family->second.samples[std::move(set)];
 }
 
@@ -59,7 +59,7 @@ void Metrics::gauge(std::string_view name, std::string_view help, Labels labels,
 }
 
 void Metrics::histogram(std::string_view name, std::string_view help, Labels labels,
-                        const wire::Histogram& value) {
+                        const base::Histogram& value) {
   Sample& sum = sample("histogram", name, help, labels);
   sum.value += static_cast<double>(value.total_nanoseconds.value()) / 1e9;
   sum.buckets.resize(value.buckets.size());

@@ -9,7 +9,7 @@
 namespace quicedge::app {
 
 // One reading of every number in the process, summed over the workers.
-class Metrics final : public wire::MetricSink {
+class Metrics final : public base::MetricSink {
  public:
   using LabelSet = std::map<std::string, std::string, std::less<>>;
   struct Sample {
@@ -21,7 +21,7 @@ class Metrics final : public wire::MetricSink {
   void counter(std::string_view name, std::string_view help, Labels, double value) override;
   void gauge(std::string_view name, std::string_view help, Labels, double value) override;
   void histogram(std::string_view name, std::string_view help, Labels,
-                 const wire::Histogram& value) override;
+                 const base::Histogram& value) override;
 
   // Empty for a name that nothing reported.
   const Samples& samples(std::string_view name) const;

@@ -12,7 +12,7 @@ enum class Condition : uint8_t { ready, draining, link_down, stalled };
 // All that the pages can show of a running edge. It holds no secret, so neither do they.
 struct Overview {
   Condition condition{};
-  wire::Duration uptime{};
+  base::Duration uptime{};
   std::string device;
   std::vector<wire::Endpoint> listeners;
   negotiation::VersionSets versions;

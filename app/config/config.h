@@ -17,7 +17,7 @@ struct Config {
   dataplane::Settings dataplane;
   negotiation::VersionSets versions;
   EdgeConfig edge;
-  engine::ProxySettings proxy;
+  proxy::ProxySettings proxy;
 
   ProcessSettings process;
   std::optional<wire::Endpoint> admin;

@@ -13,7 +13,7 @@ using namespace std::chrono_literals;
 
 constexpr size_t kMaxSecrets = 8;  // each is tried on every token that does not open
 
-std::string date_of(wire::WallTime time) {
+std::string date_of(base::WallTime time) {
   return fmt::format("{:%Y-%m-%d %H:%M} UTC",
                      fmt::gmtime(std::chrono::system_clock::to_time_t(time)));
 }
@@ -31,7 +31,7 @@ std::shared_ptr<const crypto::Certificate> read_certificate(const Table& table) 
 
   try {
     auto certificate = crypto::Certificate::from_pem(*chain_text, *key_text);
-    const wire::WallTime now = std::chrono::system_clock::now();
+    const base::WallTime now = std::chrono::system_clock::now();
     if (certificate->not_after() < now) {
       chain.warn("a certificate in this file expired on " + date_of(certificate->not_after()) +
                  "; renew it");

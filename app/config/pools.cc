@@ -98,7 +98,7 @@ std::optional<balancer::BackendTls> read_tls(const Table& table, const balancer:
   // An empty file must not mean the system's authorities.
   if (pem) tls.trusted_pem = *pem + "\n";
   try {
-    const engine::BackendTlsContext trial(tls);
+    const crypto::BackendTlsContext trial(tls);
   } catch (const std::runtime_error& error) {
     (ca ? ca : table["tls"]).error(error.what());
   }

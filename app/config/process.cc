@@ -10,7 +10,7 @@ ProcessSettings read_process(const Table& root) {
       (settings.user->empty() || wire::printable(*settings.user) != *settings.user)) {
     table["user"].error(R"(this is not the name of a user; write one such as "quicedge")");
   }
-  assign(settings.drain_timeout, table["drain_timeout"].duration(wire::Duration::zero()));
+  assign(settings.drain_timeout, table["drain_timeout"].duration(base::Duration::zero()));
   assign(settings.log_level, table["log_level"].choice<Level>({{"debug", Level::debug},
                                                                {"info", Level::info},
                                                                {"warning", Level::warning},

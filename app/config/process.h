@@ -8,7 +8,7 @@ struct ProcessSettings {
   enum class LogLevel : uint8_t { debug, info, warning, error };
 
   std::optional<std::string> user;
-  wire::Duration drain_timeout = std::chrono::seconds(30);
+  base::Duration drain_timeout = std::chrono::seconds(30);
   LogLevel log_level = LogLevel::info;
 };
 

@@ -113,7 +113,7 @@ std::optional<size_t> Value::index_in(std::span<const std::string> names) const 
   return expected(alternatives(quoted));
 }
 
-std::optional<wire::Duration> Value::duration(wire::Duration least, wire::Duration most) const {
+std::optional<base::Duration> Value::duration(base::Duration least, base::Duration most) const {
   const auto duration = parse_duration(trimmed(node_->text));
   if (!duration) return expected(R"(a duration with its unit, such as "500ms", "30s" or "2h")");
   if (*duration >= least && *duration <= most) return duration;

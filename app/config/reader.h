@@ -65,8 +65,8 @@ class Value {
     return index ? std::optional<T>(options.begin()[*index].second) : std::nullopt;
   }
   // "30s", "1.5 min", "1h30m". Only zero may go without a unit.
-  std::optional<wire::Duration> duration(wire::Duration least = std::chrono::milliseconds(1),
-                                         wire::Duration most = std::chrono::days(365)) const;
+  std::optional<base::Duration> duration(base::Duration least = std::chrono::milliseconds(1),
+                                         base::Duration most = std::chrono::days(365)) const;
   // "64MiB", "1 kB", or a number of bytes.
   std::optional<size_t> size(size_t least = 0, size_t most = size_t{1} << 50) const;
 

@@ -15,10 +15,10 @@ namespace {
 
 std::optional<std::string> read_field_name(const Value& where, std::string_view written) {
   std::string name = lower_case(written);
-  if (!engine::is_token(name)) {
+  if (!http::is_token(name)) {
     where.error(fmt::format(R"({} is not a header's name; write one such as "X-Frame-Options")",
                             in_quotes(written)));
-  } else if (engine::is_hop_by_hop(name) || name == "content-length" || name == "early-data") {
+  } else if (http::is_hop_by_hop(name) || name == "content-length" || name == "early-data") {
     where.error(fmt::format("{} is the proxy's own to write; leave it out", in_quotes(written)));
   } else {
     return name;
@@ -30,10 +30,10 @@ balancer::HeaderEdits read_edits(const Table& table) {
   balancer::HeaderEdits edits;
   for (const auto& [key, value] : table["set"].table().entries()) {
     const auto name = read_field_name(value, key);
-    if (name && engine::is_edited(edits, *name)) value.error("this header is set twice; keep one");
+    if (name && http::is_edited(edits, *name)) value.error("this header is set twice; keep one");
     for (const Value& item : value.list()) {
       const auto text = item.string();
-      if (text && !engine::is_field_value(*text)) {
+      if (text && !http::is_field_value(*text)) {
         item.error("a header cannot hold a line break or other control character; remove it");
       }
       if (name && text) edits.set.emplace_back(*name, trimmed(*text));
@@ -161,10 +161,10 @@ void check_protocols(const std::vector<Table>& tables, const std::vector<balance
   }
 }
 
-std::optional<engine::AccessLogSettings> read_access_log(const Table& table) {
-  using Format = engine::AccessLogSettings::Format;
+std::optional<proxy::AccessLogSettings> read_access_log(const Table& table) {
+  using Format = proxy::AccessLogSettings::Format;
   if (!table) return std::nullopt;
-  engine::AccessLogSettings log;
+  proxy::AccessLogSettings log;
   assign(log.format,
          table["format"].choice<Format>({{"json", Format::json}, {"combined", Format::combined}}));
   const Value where = table["path"].required(R"("access.log", or "-" for the standard output)");
@@ -184,8 +184,8 @@ std::optional<engine::AccessLogSettings> read_access_log(const Table& table) {
 
 }  // namespace
 
-engine::ProxySettings read_routes(const Table& root) {
-  engine::ProxySettings settings{.pools = read_pools(root), .quic_pools = read_quic_pools(root)};
+proxy::ProxySettings read_routes(const Table& root) {
+  proxy::ProxySettings settings{.pools = read_pools(root), .quic_pools = read_quic_pools(root)};
   std::vector<std::string> pool_names;
   pool_names.reserve(settings.pools.size());
   for (const balancer::Pool& pool : settings.pools) pool_names.push_back(pool.name);

@@ -6,6 +6,6 @@
 namespace quicedge::app::config {
 
 // [[route]], [pool.NAME] and [access_log]
-engine::ProxySettings read_routes(const Table& root);
+proxy::ProxySettings read_routes(const Table& root);
 
 }  // namespace quicedge::app::config

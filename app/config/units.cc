@@ -62,15 +62,15 @@ std::string format(int64_t amount, std::span<const Unit> units) {
 
 }  // namespace
 
-std::optional<wire::Duration> parse_duration(std::string_view text) {
-  if (text == "0") return wire::Duration::zero();
+std::optional<base::Duration> parse_duration(std::string_view text) {
+  if (text == "0") return base::Duration::zero();
   double total = 0;
   do {
     const auto part = take_quantity(text, kTimeUnits);
     if (!part) return std::nullopt;
     total += *part;
   } while (!text.empty());
-  return wire::Duration(saturate(total));
+  return base::Duration(saturate(total));
 }
 
 std::optional<size_t> parse_size(std::string_view text) {
@@ -79,7 +79,7 @@ std::optional<size_t> parse_size(std::string_view text) {
   return saturate(*bytes);
 }
 
-std::string format_duration(wire::Duration duration) {
+std::string format_duration(base::Duration duration) {
   return duration.count() == 0 ? "0s" : format(duration.count(), kTimeUnits);
 }
 

@@ -99,8 +99,8 @@ Attempts::Attempts(negotiation::VersionSets versions, negotiation::AdmissionSett
       router_(std::move(router)),
       report_(std::move(report)) {}
 
-void Attempts::add(const CapturedDatagram& datagram, wire::Duration time) {
-  now_ = std::max(now_, wire::Instant(time));
+void Attempts::add(const CapturedDatagram& datagram, base::Duration time) {
+  now_ = std::max(now_, base::Instant(time));
   listener_.expire(now_);
   flush(false);
   if (datagram.payload.empty() || !wire::is_long_header(datagram.payload[0])) return;

@@ -24,7 +24,7 @@ class Attempts {
 
   negotiation::Listener& listener() { return listener_; }
 
-  void add(const CapturedDatagram& datagram, wire::Duration time);
+  void add(const CapturedDatagram& datagram, base::Duration time);
   // Reports those that are still undecided.
   void finish();
 
@@ -33,7 +33,7 @@ class Attempts {
     std::unique_ptr<Finding> finding;  // until it is reported
     std::array<std::string, 3> keys;   // under which index_ finds it
     wire::Version version{};
-    wire::Instant start;
+    base::Instant start;
     size_t token_hash = 0;
     wire::Buffer server_id;  // the Source Connection ID of the answer
     bool opened = false;     // an Initial opened with the keys of its own destination
@@ -54,7 +54,7 @@ class Attempts {
   negotiation::Listener listener_;
   Router router_;
   Report report_;
-  wire::Instant now_;
+  base::Instant now_;
   std::deque<Attempt> attempts_;
   size_t reported_ = 0;  // how many of them, from the front
   std::unordered_map<std::string, Attempt*> index_;

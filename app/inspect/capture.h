@@ -12,7 +12,7 @@ namespace quicedge::app {
 
 struct Frame {
   int link_type = 0;  // a DLT_ or LINKTYPE_ number
-  wire::Duration time{};
+  base::Duration time{};
   wire::Bytes bytes;  // valid until the next frame is read
 };
 

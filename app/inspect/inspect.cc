@@ -36,7 +36,7 @@ class Progress {
   const Input& input_;
   bool on_terminal_ = isatty(STDERR_FILENO) != 0;
   bool shown_ = false;
-  wire::Instant due_ = std::chrono::steady_clock::now() + 500ms;
+  base::Instant due_ = std::chrono::steady_clock::now() + 500ms;
 };
 
 Attempts::Router router_for(const config::Config& config) {

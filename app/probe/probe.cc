@@ -40,7 +40,7 @@ Target parse_target(std::string_view text) {
 
 engine::ClientSettings client_settings(const ProbeOptions& options) {
   const auto timeout = config::parse_duration(options.timeout);
-  if (!timeout || *timeout <= wire::Duration{} || *timeout > std::chrono::hours(1)) {
+  if (!timeout || *timeout <= base::Duration{} || *timeout > std::chrono::hours(1)) {
     throw std::invalid_argument("--timeout takes a duration with its unit, such as 3s");
   }
   for (const std::string& protocol : options.alpn) {

@@ -5,15 +5,15 @@
 namespace quicedge::app {
 namespace {
 
-using dataplane::Edge;
+using edge::Edge;
 using dataplane::Service;
 
 // Even an idle worker begins several turns a second.
 constexpr auto kLongestTurn = std::chrono::seconds(5);
 
-void report_certificates(const crypto::Identities& identities, wire::MetricSink& sink) {
+void report_certificates(const crypto::Identities& identities, base::MetricSink& sink) {
   for (const auto& [name, identity] : identities.all()) {
-    wire::WallTime earliest = wire::WallTime::max();
+    base::WallTime earliest = base::WallTime::max();
     for (const auto& certificate : identity.certificates) {
       earliest = std::min(earliest, certificate->not_after());
     }
@@ -36,7 +36,7 @@ Instance::Instance(const config::Config& config) : device_(config.dataplane), da
   });
 }
 
-std::shared_ptr<const dataplane::EdgeSettings> Instance::make_settings(
+std::shared_ptr<const edge::EdgeSettings> Instance::make_settings(
     const config::Config& config) {
   passthrough_.check(config.proxy.quic_pools);
   auto settings = snapshots_.make(config.edge, config.versions, services_->configure(config.proxy));

@@ -27,21 +27,21 @@ class Instance {
   Overview overview() const;
 
  private:
-  std::shared_ptr<const dataplane::EdgeSettings> make_settings(const config::Config& config);
+  std::shared_ptr<const edge::EdgeSettings> make_settings(const config::Config& config);
 
-  const wire::Instant start_ = std::chrono::steady_clock::now();
+  const base::Instant start_ = std::chrono::steady_clock::now();
   const dataplane::Settings device_;
   SnapshotMaker snapshots_;
 
   mutable std::mutex mutex_;  // of settings_; workers have their own pointers
-  std::shared_ptr<const dataplane::EdgeSettings> settings_;
+  std::shared_ptr<const edge::EdgeSettings> settings_;
   std::atomic<bool> draining_ = false;
 
   // Its threads start without privileges, and it outlives the workers.
-  std::optional<engine::ProxyServices> services_;
-  dataplane::PassthroughServices passthrough_{device_};
+  std::optional<proxy::ProxyServices> services_;
+  passthrough::PassthroughServices passthrough_{device_};
   dataplane::Dataplane dataplane_;
-  std::vector<const dataplane::Edge*> edges_;
+  std::vector<const edge::Edge*> edges_;
 };
 
 }  // namespace quicedge::app

@@ -30,7 +30,7 @@ class Signals {
   }
 
   // The signal's number, or -1 if none came in time.
-  int wait(wire::Duration limit) const {
+  int wait(base::Duration limit) const {
     const timespec timeout{limit / 1s, (limit % 1s).count()};
     return sigtimedwait(&set_, nullptr, &timeout);
   }
@@ -128,7 +128,7 @@ class Supervisor {
   }
 
  private:
-  int wait(wire::Duration limit) const {
+  int wait(base::Duration limit) const {
     if (const auto watchdog = manager_.watchdog()) {
       if (instance_->workers_are_turning()) manager_.alive();
       limit = std::min(limit, *watchdog / 3);
@@ -169,7 +169,7 @@ class Supervisor {
   }
 
   void drain() {
-    const wire::Instant deadline = Clock::now() + drain_timeout_;
+    const base::Instant deadline = Clock::now() + drain_timeout_;
     instance_->drain();
     spdlog::info("Draining, for at most {} s; SIGINT stops at once",
                  std::chrono::duration<double>(drain_timeout_).count());
@@ -198,8 +198,8 @@ class Supervisor {
   const Signals& signals_;
   const ServiceManager manager_;
   const Fixed fixed_;
-  wire::Duration drain_timeout_;
-  wire::Counter reloads_, failed_reloads_;
+  base::Duration drain_timeout_;
+  base::Counter reloads_, failed_reloads_;
   std::atomic<bool> last_reload_failed_ = false;
   std::optional<Instance> instance_;
   std::optional<HttpServer> admin_;  // last, because its thread reads all the rest

@@ -22,14 +22,14 @@ class ServiceManager {
   void alive() const;
 
   // The manager ends a process that has not called alive() for this long.
-  std::optional<wire::Duration> watchdog() const { return watchdog_; }
+  std::optional<base::Duration> watchdog() const { return watchdog_; }
 
  private:
   void send(std::string_view text, std::string_view value = {}) const;
 
   int socket_ = -1;
   std::string address_;
-  std::optional<wire::Duration> watchdog_;
+  std::optional<base::Duration> watchdog_;
 };
 
 }  // namespace quicedge::app

@@ -12,14 +12,14 @@ SnapshotMaker::SnapshotMaker() {
                wire::printable(path));
 }
 
-std::shared_ptr<dataplane::EdgeSettings> SnapshotMaker::make(
+std::shared_ptr<edge::EdgeSettings> SnapshotMaker::make(
     const config::EdgeConfig& edge, const negotiation::VersionSets& versions,
-    std::shared_ptr<const engine::ProxySnapshot> proxy) {
+    std::shared_ptr<const proxy::ProxySnapshot> proxy) {
   if (edge.tls.early_data && !replay_filter_) {
     replay_filter_ = std::make_shared<crypto::ReplayFilter>();
   }
-  return std::make_shared<dataplane::EdgeSettings>(
-      dataplane::EdgeSettings{.versions = versions,
+  return std::make_shared<edge::EdgeSettings>(
+      edge::EdgeSettings{.versions = versions,
                               .admission = edge.admission,
                               .server_id = edge.server_id,
                               .engine = std::make_shared<engine::Settings>(engine::Settings{

@@ -11,9 +11,9 @@ class SnapshotMaker {
   // Opens SSLKEYLOGFILE if it is set, with a warning in the log. Throws std::system_error.
   SnapshotMaker();
 
-  std::shared_ptr<dataplane::EdgeSettings> make(const config::EdgeConfig& edge,
+  std::shared_ptr<edge::EdgeSettings> make(const config::EdgeConfig& edge,
                                                 const negotiation::VersionSets& versions,
-                                                std::shared_ptr<const engine::ProxySnapshot> proxy);
+                                                std::shared_ptr<const proxy::ProxySnapshot> proxy);
 
  private:
   crypto::ClusterSecrets own_secret_{crypto::ClusterSecret::random()};

@@ -12,26 +12,26 @@ namespace {
 using namespace std::chrono_literals;
 using Clock = std::chrono::steady_clock;
 
-constexpr wire::Duration kPatience = 5s;  // with a silent server
-constexpr wire::Duration kQuiet = 100ms;  // longer than a server delays anything
+constexpr base::Duration kPatience = 5s;  // with a silent server
+constexpr base::Duration kQuiet = 100ms;  // longer than a server delays anything
 
 class Crowd {
  public:
   Crowd(const CrowdSettings& settings, const Route& route, FramePort& port)
       : settings_(settings), route_(route), port_(port) {}
 
-  CrowdResult run(wire::Duration duration) {
-    const wire::Instant start = tick();
-    for (wire::Instant now = start; now < start + duration + kPatience; now = tick()) {
+  CrowdResult run(base::Duration duration) {
+    const base::Instant start = tick();
+    for (base::Instant now = start; now < start + duration + kPatience; now = tick()) {
       ending_ = now >= start + duration;
       const bool more = !ending_ && result_.started < settings_.connections;
       if (!more && clients_.empty()) break;
 
       const bool received = receive();
       timers_.run_due();
-      wire::Instant next_start = more && working_ < settings_.parallel ? start : wire::kNever;
+      base::Instant next_start = more && working_ < settings_.parallel ? start : base::kNever;
       if (next_start == start && settings_.rate != 0) {
-        next_start += wire::Duration(1s) * result_.started / settings_.rate;
+        next_start += base::Duration(1s) * result_.started / settings_.rate;
       }
       if (next_start <= now) add_client();
       flush();
@@ -54,15 +54,15 @@ class Crowd {
           timer(crowd.timers_, [&crowd, this] { crowd.serve(*this); }) {}
 
     wire::Endpoint source;
-    wire::Instant began;
-    wire::Instant heard;
+    base::Instant began;
+    base::Instant heard;
     Session session;
-    engine::Timer timer;
+    base::Timer timer;
     bool working = true;
   };
 
-  wire::Instant now() const { return timers_.now().steady; }
-  wire::Instant tick() {
+  base::Instant now() const { return timers_.now().steady; }
+  base::Instant tick() {
     timers_.set_now({.steady = Clock::now()});
     return now();
   }
@@ -109,7 +109,7 @@ class Crowd {
       --working_;
     }
 
-    const wire::Instant end = client.heard + (client.working ? kPatience : kQuiet);
+    const base::Instant end = client.heard + (client.working ? kPatience : kQuiet);
     if (closing || session.failed()) {
       send(client, session.write_close(space(), now()));
     } else if (now() < end) {
@@ -142,7 +142,7 @@ class Crowd {
   const uint64_t first_source_ = std::random_device{}();
   const engine::ServerTrust trust_ = engine::ServerTrust::anyone();
   CrowdResult result_;
-  engine::TimerQueue timers_;
+  base::TimerQueue timers_;
   std::map<wire::Endpoint, Client> clients_;
   uint64_t working_ = 0;
   bool ending_ = false;
@@ -154,7 +154,7 @@ class Crowd {
 }  // namespace
 
 CrowdResult run(const CrowdSettings& settings, const Route& route, FramePort& port,
-                wire::Duration duration) {
+                base::Duration duration) {
   return Crowd(settings, route, port).run(duration);
 }
 

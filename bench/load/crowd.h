@@ -18,17 +18,17 @@ struct CrowdSettings {
 };
 
 struct CrowdResult {
-  wire::Duration elapsed{};
+  base::Duration elapsed{};
   uint64_t started = 0;
   uint64_t finished = 0;
   uint64_t first_try = 0;  // finished, and no first flight was sent twice
   uint64_t retried = 0;    // finished, through a Retry
   Responses responses;
-  std::vector<wire::Duration> handshakes;  // until the server confirmed them, sorted
+  std::vector<base::Duration> handshakes;  // until the server confirmed them, sorted
 };
 
 // Starts no connection or request after `duration`, and gives up 5 s later.
 CrowdResult run(const CrowdSettings& settings, const Route& route, FramePort& port,
-                wire::Duration duration);
+                base::Duration duration);
 
 }  // namespace quicedge::bench

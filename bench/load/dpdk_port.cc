@@ -26,7 +26,7 @@ class DpdkPort : public FramePort {
     return std::span(frames_).first(held_);
   }
 
-  void wait(wire::Instant /*until*/) override { std::this_thread::yield(); }
+  void wait(base::Instant /*until*/) override { std::this_thread::yield(); }
 
  protected:
   // `fill` puts a frame's bytes in an empty buffer.

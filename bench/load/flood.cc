@@ -43,7 +43,7 @@ bool Flood::take_answer(wire::Bytes frame) {
   return true;
 }
 
-FloodResult run(Flood& flood, FramePort& port, wire::Duration duration, uint64_t rate) {
+FloodResult run(Flood& flood, FramePort& port, base::Duration duration, uint64_t rate) {
   FloodResult result;
   const auto collect = [&](uint64_t& right) {
     for (size_t count = kBatch; count == kBatch;) {
@@ -58,7 +58,7 @@ FloodResult run(Flood& flood, FramePort& port, wire::Duration duration, uint64_t
   };
 
   // It never waits on the port, or each answer would cost the server a wake-up.
-  const wire::Instant start = Clock::now();
+  const base::Instant start = Clock::now();
   for (; result.elapsed < duration; result.elapsed = Clock::now() - start) {
     const uint64_t due = rate == 0 ? kBatch : result.elapsed / 1us * rate / 1'000'000 - result.sent;
     const size_t sent = due == 0 ? 0 : port.send(flood.next(due));
@@ -67,7 +67,7 @@ FloodResult run(Flood& flood, FramePort& port, wire::Duration duration, uint64_t
     collect(result.right);
     if (due < kBatch) std::this_thread::sleep_for(100us);
   }
-  for (const wire::Instant end = Clock::now() + 100ms; Clock::now() < end;) {
+  for (const base::Instant end = Clock::now() + 100ms; Clock::now() < end;) {
     collect(result.late);
     std::this_thread::sleep_for(100us);
   }

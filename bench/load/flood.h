@@ -33,13 +33,13 @@ class Flood {
 
  private:
   std::vector<uint32_t> unanswered_;
-  engine::Handle<uint8_t, std::free> frames_;
+  base::Handle<uint8_t, std::free> frames_;
   size_t next_ = 0;
   std::array<wire::Bytes, kBatch> batch_;
 };
 
 struct FloodResult {
-  wire::Duration elapsed{};
+  base::Duration elapsed{};
   uint64_t sent = 0;
   uint64_t right = 0;        // answers within `elapsed`
   uint64_t late = 0;         // right answers after it
@@ -48,6 +48,6 @@ struct FloodResult {
 };
 
 // Sends `rate` frames a second, or with zero as many as the port takes.
-FloodResult run(Flood& flood, FramePort& port, wire::Duration duration, uint64_t rate);
+FloodResult run(Flood& flood, FramePort& port, base::Duration duration, uint64_t rate);
 
 }  // namespace quicedge::bench

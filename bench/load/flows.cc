@@ -82,8 +82,8 @@ void Flows::open(FramePort& port, const std::string& server_name) const {
     const size_t index = id.u32();
     if (waiting.erase(index) != 0) send(port, frame(index));
   };
-  const auto listen = [&](wire::Duration longest, bool to_the_end) {
-    const wire::Instant end = Clock::now() + longest;
+  const auto listen = [&](base::Duration longest, bool to_the_end) {
+    const base::Instant end = Clock::now() + longest;
     while ((to_the_end || !waiting.empty()) && Clock::now() < end) {
       std::ranges::for_each(port.receive(), take);
     }

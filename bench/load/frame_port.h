@@ -20,7 +20,7 @@ class FramePort {
   // At most kBatch frames, which last until the next call.
   virtual std::span<const wire::Bytes> receive() = 0;
   // Returns when a frame has come, at `until`, or earlier.
-  virtual void wait(wire::Instant until) = 0;
+  virtual void wait(base::Instant until) = 0;
 };
 
 // A packet socket, which receives only ARP and what is addressed to `sources`.

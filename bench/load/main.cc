@@ -89,7 +89,7 @@ Route route_of(const Options& options) {
   return {{}, read_mac("--target-mac", options.target_mac), *sources, *target};
 }
 
-double seconds(wire::Duration duration) {
+double seconds(base::Duration duration) {
   return std::chrono::duration<double>(duration).count();
 }
 
@@ -128,7 +128,7 @@ void generate(Options& options, const std::string& command) {
                                            : open_socket(options.interface, route.sources);
   route.own_mac =
       options.source_mac.empty() ? port->mac() : read_mac("--source-mac", options.source_mac);
-  const wire::Duration duration(static_cast<int64_t>(options.seconds * 1e9));
+  const base::Duration duration(static_cast<int64_t>(options.seconds * 1e9));
   CrowdSettings& crowd = options.crowd;
   if (command == "flows") {
     Flows flows(route, backend, options.distinct);

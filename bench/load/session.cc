@@ -23,7 +23,7 @@ engine::ClientSettings settings_for(const wire::Path& path, const std::string& n
 }  // namespace
 
 Session::Session(const wire::Path& path, const engine::ServerTrust& trust, const Requests& requests,
-                 Responses& responses, wire::Instant now)
+                 Responses& responses, base::Instant now)
     : ClientTransport(settings_for(path, requests.server_name), trust, now),
       requests_(requests),
       responses_(responses),
@@ -131,7 +131,7 @@ void Session::consume(int64_t stream, size_t size) {
   ngtcp2_conn_extend_max_offset(quic_.get(), size);
 }
 
-void Session::receive(wire::Bytes datagram, wire::Instant now) {
+void Session::receive(wire::Bytes datagram, base::Instant now) {
   if (!answered_) {
     const auto packet = wire::read_long_packet(datagram);
     answered_ = packet && packet->type != wire::PacketType::retry;
@@ -139,7 +139,7 @@ void Session::receive(wire::Bytes datagram, wire::Instant now) {
   failed_ = failed_ || read(datagram, now) != 0;
 }
 
-size_t Session::write(wire::MutableBytes out, wire::Instant now) {
+size_t Session::write(wire::MutableBytes out, base::Instant now) {
   ngtcp2_conn* quic = quic_.get();
   const ngtcp2_tstamp time = engine::to_ngtcp2(now);
   if (failed_ || (deadline() <= now && ngtcp2_conn_handle_expiry(quic, time) != 0) ||
@@ -167,7 +167,7 @@ size_t Session::write(wire::MutableBytes out, wire::Instant now) {
   }
 }
 
-size_t Session::write_close(wire::MutableBytes out, wire::Instant now) {
+size_t Session::write_close(wire::MutableBytes out, base::Instant now) {
   ngtcp2_ccerr close;
   ngtcp2_ccerr_set_application_error(&close, NGHTTP3_H3_NO_ERROR, nullptr, 0);
   return std::max<ngtcp2_ssize>(

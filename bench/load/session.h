@@ -26,13 +26,13 @@ struct Responses {
 class Session final : engine::ClientTransport {
  public:
   Session(const wire::Path& path, const engine::ServerTrust& trust, const Requests& requests,
-          Responses& responses, wire::Instant now);
+          Responses& responses, base::Instant now);
 
-  void receive(wire::Bytes datagram, wire::Instant now);
+  void receive(wire::Bytes datagram, base::Instant now);
   // The size of the next datagram, or zero.
-  size_t write(wire::MutableBytes out, wire::Instant now);
-  size_t write_close(wire::MutableBytes out, wire::Instant now);
-  wire::Instant deadline() const { return engine::to_instant(ngtcp2_conn_get_expiry(quic_.get())); }
+  size_t write(wire::MutableBytes out, base::Instant now);
+  size_t write_close(wire::MutableBytes out, base::Instant now);
+  base::Instant deadline() const { return engine::to_instant(ngtcp2_conn_get_expiry(quic_.get())); }
   void ask_no_more() { to_ask_ = 0; }
 
   bool failed() const { return failed_; }
@@ -60,7 +60,7 @@ class Session final : engine::ClientTransport {
 
   const Requests& requests_;
   Responses& responses_;
-  engine::Handle<nghttp3_conn, nghttp3_conn_del> http_;
+  base::Handle<nghttp3_conn, nghttp3_conn_del> http_;
   std::unordered_map<int64_t, Response> open_;
   uint64_t to_ask_;
   unsigned first_flights_ = 0;

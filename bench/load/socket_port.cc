@@ -81,8 +81,8 @@ class SocketPort final : public FramePort {
     return std::span(frames_).first(held_);
   }
 
-  void wait(wire::Instant until) override {
-    const int64_t left = wire::Duration(until - std::chrono::steady_clock::now()).count();
+  void wait(base::Instant until) override {
+    const int64_t left = base::Duration(until - std::chrono::steady_clock::now()).count();
     if (left <= 0) return;
     const timespec timeout{left / 1'000'000'000, left % 1'000'000'000};
     pollfd readable{socket_.get(), POLLIN};
@@ -114,7 +114,7 @@ class SocketPort final : public FramePort {
   }
 
   std::string interface_;
-  engine::Descriptor socket_{socket(AF_PACKET, SOCK_RAW | SOCK_CLOEXEC, 0)};
+  base::Descriptor socket_{socket(AF_PACKET, SOCK_RAW | SOCK_CLOEXEC, 0)};
   std::unique_ptr<uint8_t, Unmap> ring_;
   wire::MacAddress mac_{};
   size_t next_ = 0;

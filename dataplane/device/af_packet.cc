@@ -80,7 +80,7 @@ class PacketDevice final : public SharedDevice {
         device);
   }
 
-  engine::Descriptor idle_program_;
+  base::Descriptor idle_program_;
   uint64_t missed_ = 0;
 };
 

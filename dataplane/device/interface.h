@@ -39,7 +39,7 @@ class Interface {
 
   std::string name_;
   unsigned index_;
-  engine::Descriptor socket_;
+  base::Descriptor socket_;
 };
 
 // Whether the kernel has this address, on any interface.

@@ -26,7 +26,7 @@ void remove_stale_socket(const std::string& path) {
   sockaddr_un address{.sun_family = AF_UNIX};
   path.copy(address.sun_path, sizeof address.sun_path - 1);
   // Of another type than the server's, so that a live one refuses it without noticing.
-  const engine::Descriptor probe(socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0));
+  const base::Descriptor probe(socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0));
   const bool stale =
       S_ISSOCK(status.st_mode) &&
       connect(probe.get(), reinterpret_cast<sockaddr*>(&address), sizeof address) != 0 &&

@@ -98,7 +98,7 @@ Queue Port::queue(unsigned index) const {
           .checksum = checksum_};
 }
 
-void Port::report(wire::MetricSink& sink) const {
+void Port::report(base::MetricSink& sink) const {
   sink.gauge("link_up", "Whether the device has a link.", {}, device_->link_is_up());
   sink.gauge("free_buffers", "Packet buffers that are not in use.", {},
              rte_mempool_avail_count(buffers_->get()));

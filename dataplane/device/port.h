@@ -18,7 +18,7 @@ class Port {
   Device& device() const { return *device_; }
   Queue queue(unsigned index) const;
   // The device's own counters. One thread at a time.
-  void report(wire::MetricSink& sink) const;
+  void report(base::MetricSink& sink) const;
 
  private:
   void configure(const Settings& settings);

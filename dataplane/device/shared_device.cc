@@ -43,7 +43,7 @@ void SharedDevice::hold_port(const wire::Endpoint& listener) {
   sockaddr_in6 address{};
   const socklen_t size = listener.to_sockaddr(reinterpret_cast<sockaddr&>(address));
   if (!listener.address.is_v4()) address.sin6_scope_id = interface_.index();
-  engine::Descriptor holder(socket(address.sin6_family, SOCK_DGRAM | SOCK_CLOEXEC, 0));
+  base::Descriptor holder(socket(address.sin6_family, SOCK_DGRAM | SOCK_CLOEXEC, 0));
 
   sock_filter discard = BPF_STMT(BPF_RET | BPF_K, 0);
   const sock_fprog filter{1, &discard};
@@ -74,14 +74,14 @@ void SharedDevice::join_solicited_node_group(const wire::IpAddress& address) {
   // Through the kernel's IPv6, which also tells switches that snoop on MLD.
   ipv6_mreq by_address{.ipv6mr_interface = interface_.index()};
   std::ranges::copy(group.octets, by_address.ipv6mr_multiaddr.s6_addr);
-  engine::Descriptor member(socket(AF_INET6, SOCK_DGRAM | SOCK_CLOEXEC, 0));
+  base::Descriptor member(socket(AF_INET6, SOCK_DGRAM | SOCK_CLOEXEC, 0));
   if (setsockopt(member.get(), IPPROTO_IPV6, IPV6_JOIN_GROUP, &by_address, sizeof by_address) !=
       0) {
     packet_mreq by_mac{.mr_ifindex = static_cast<int>(interface_.index()),
                        .mr_type = PACKET_MR_MULTICAST,
                        .mr_alen = sizeof(wire::MacAddress)};
     std::ranges::copy(multicast_mac(group), by_mac.mr_address);
-    member = engine::Descriptor(socket(AF_PACKET, SOCK_RAW | SOCK_CLOEXEC, 0));
+    member = base::Descriptor(socket(AF_PACKET, SOCK_RAW | SOCK_CLOEXEC, 0));
     setsockopt(member.get(), SOL_PACKET, PACKET_ADD_MEMBERSHIP, &by_mac, sizeof by_mac);
   }
   held_.push_back(std::move(member));

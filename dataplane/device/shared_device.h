@@ -29,7 +29,7 @@ class SharedDevice : public Device {
   void hold_port(const wire::Endpoint& listener);
   void join_solicited_node_group(const wire::IpAddress& address);
 
-  std::vector<engine::Descriptor> held_;
+  std::vector<base::Descriptor> held_;
 };
 
 }  // namespace quicedge::dataplane

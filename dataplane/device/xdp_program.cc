@@ -136,15 +136,15 @@ class Classifier : BpfAssembler {
   }
 };
 
-engine::Descriptor checked(int result) {
-  if (result >= 0) return engine::Descriptor(result);
+base::Descriptor checked(int result) {
+  if (result >= 0) return base::Descriptor(result);
   throw DeviceError(fmt::format(
       "The kernel refused our XDP program ({}); use Linux 5.9 or later as root, or set driver = "
       "\"af_packet\".",
       std::strerror(-result)));
 }
 
-int attach(const engine::Descriptor& program, unsigned interface_index, uint32_t mode) {
+int attach(const base::Descriptor& program, unsigned interface_index, uint32_t mode) {
   bpf_link_create_opts options{};
   options.sz = sizeof options;
   options.flags = mode;
@@ -159,7 +159,7 @@ XdpProgram::XdpProgram(const Settings& settings, unsigned interface_index)
       sockets_(checked(bpf_map_create(BPF_MAP_TYPE_XSKMAP, "quicedge_queues", sizeof(uint32_t),
                                       sizeof(int), settings.workers, nullptr))) {
   const std::vector<bpf_insn> code = Classifier().assemble(claims_.get(), sockets_.get());
-  const engine::Descriptor program =
+  const base::Descriptor program =
       checked(bpf_prog_load(BPF_PROG_TYPE_XDP, "quicedge", "", code.data(), code.size(), nullptr));
 
   int link = attach(program, interface_index, XDP_FLAGS_DRV_MODE);
@@ -187,14 +187,14 @@ int XdpProgram::add_socket(uint32_t queue, int socket) {
   return bpf_map_update_elem(sockets_.get(), &queue, &socket, BPF_ANY);
 }
 
-engine::Descriptor attach_idle_xdp_program(unsigned interface_index) {
+base::Descriptor attach_idle_xdp_program(unsigned interface_index) {
   BpfAssembler assembler;
   assembler.compute(BPF_MOV, BpfAssembler::r0, XDP_PASS);
   assembler.exit();
   const std::vector<bpf_insn> code = assembler.finish();
-  const engine::Descriptor program(
+  const base::Descriptor program(
       bpf_prog_load(BPF_PROG_TYPE_XDP, "quicedge_idle", "", code.data(), code.size(), nullptr));
-  return engine::Descriptor(program ? attach(program, interface_index, XDP_FLAGS_DRV_MODE) : -1);
+  return base::Descriptor(program ? attach(program, interface_index, XDP_FLAGS_DRV_MODE) : -1);
 }
 
 }  // namespace quicedge::dataplane

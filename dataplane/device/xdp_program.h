@@ -20,13 +20,13 @@ class XdpProgram {
   bool is_native() const { return native_; }
 
  private:
-  engine::Descriptor claims_;
-  engine::Descriptor sockets_;
-  engine::Descriptor link_;
+  base::Descriptor claims_;
+  base::Descriptor sockets_;
+  base::Descriptor link_;
   bool native_ = true;
 };
 
 // A program that passes every frame, for as long as the result is held. Empty if that failed.
-engine::Descriptor attach_idle_xdp_program(unsigned interface_index);
+base::Descriptor attach_idle_xdp_program(unsigned interface_index);
 
 }  // namespace quicedge::dataplane

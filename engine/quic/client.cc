@@ -43,7 +43,7 @@ ServerTrust ServerTrust::authorities(const std::optional<std::string>& file) {
 
 class Client::Handshake final : ClientTransport {
  public:
-  Handshake(const ClientSettings& settings, const ServerTrust& trust, wire::Instant now)
+  Handshake(const ClientSettings& settings, const ServerTrust& trust, base::Instant now)
       : ClientTransport(settings, trust, now), give_up_at_(now + settings.timeout) {
     ngtcp2_callbacks on = callbacks();
     on.handshake_confirmed = [](ngtcp2_conn*, void* self) {
@@ -53,7 +53,7 @@ class Client::Handshake final : ClientTransport {
     open(on, parameters());
   }
 
-  void receive(wire::Bytes datagram, wire::Instant now) {
+  void receive(wire::Bytes datagram, base::Instant now) {
     if (result) return;
     const auto header = wire::read_invariants(datagram);
     if (header && header->version == wire::Version::negotiation) return negotiate(datagram);
@@ -75,7 +75,7 @@ class Client::Handshake final : ClientTransport {
     }
   }
 
-  size_t write(wire::MutableBytes out, wire::Instant now) {
+  size_t write(wire::MutableBytes out, base::Instant now) {
     ngtcp2_conn* quic = quic_.get();
     const ngtcp2_tstamp time = to_ngtcp2(now);
     if (!result && now >= give_up_at_) end(Outcome::timeout);
@@ -93,7 +93,7 @@ class Client::Handshake final : ClientTransport {
                                               &*close, time));
   }
 
-  wire::Instant deadline() const {
+  base::Instant deadline() const {
     return std::min(give_up_at_, to_instant(ngtcp2_conn_get_expiry(quic_.get())));
   }
 
@@ -135,25 +135,25 @@ class Client::Handshake final : ClientTransport {
     result = findings_;
   }
 
-  wire::Instant give_up_at_;
+  base::Instant give_up_at_;
   bool confirmed_ = false;
   std::optional<ngtcp2_ccerr> close_;  // still to be sent
 };
 
-Client::Client(const ClientSettings& settings, const ServerTrust& trust, wire::Instant now)
+Client::Client(const ClientSettings& settings, const ServerTrust& trust, base::Instant now)
     : handshake_(std::make_unique<Handshake>(settings, trust, now)) {}
 
 Client::~Client() = default;
 
-void Client::receive(wire::Bytes datagram, wire::Instant now) {
+void Client::receive(wire::Bytes datagram, base::Instant now) {
   handshake_->receive(datagram, now);
 }
 
-size_t Client::write(wire::MutableBytes out, wire::Instant now) {
+size_t Client::write(wire::MutableBytes out, base::Instant now) {
   return handshake_->write(out, now);
 }
 
-wire::Instant Client::deadline() const {
+base::Instant Client::deadline() const {
   return handshake_->deadline();
 }
 

@@ -30,7 +30,7 @@ struct ClientSettings {
   std::string server_name;  // a host name for SNI and the certificate, or an address for the latter
   std::vector<std::string> alpn;
   negotiation::ClientVersions versions;
-  wire::Duration timeout{};
+  base::Duration timeout{};
 };
 
 // What came of one connection attempt.
@@ -57,14 +57,14 @@ struct ClientResult {
 class Client {
  public:
   // Throws std::runtime_error if the settings cannot make a ClientHello.
-  Client(const ClientSettings& settings, const ServerTrust& trust, wire::Instant now);
+  Client(const ClientSettings& settings, const ServerTrust& trust, base::Instant now);
   ~Client();
 
-  void receive(wire::Bytes datagram, wire::Instant now);
+  void receive(wire::Bytes datagram, base::Instant now);
   // The size of the next datagram, or zero. Call it until then after each receive(), and at the
   // deadline. With a result, the last is the close.
-  size_t write(wire::MutableBytes out, wire::Instant now);
-  wire::Instant deadline() const;
+  size_t write(wire::MutableBytes out, base::Instant now);
+  base::Instant deadline() const;
   const std::optional<ClientResult>& result() const;
 
  private:

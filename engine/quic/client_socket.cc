@@ -19,7 +19,7 @@ class UdpSocket {
     sockaddr_storage storage{};
     auto& address = reinterpret_cast<sockaddr&>(storage);
     const socklen_t size = peer.to_sockaddr(address);
-    socket_ = Descriptor(socket(address.sa_family, SOCK_DGRAM | SOCK_CLOEXEC, 0));
+    socket_ = base::Descriptor(socket(address.sa_family, SOCK_DGRAM | SOCK_CLOEXEC, 0));
     if (!socket_ || connect(socket_.get(), &address, size) != 0) {
       throw std::system_error(errno, std::generic_category());
     }
@@ -30,7 +30,7 @@ class UdpSocket {
   }
 
   // Empty if nothing came in time. The view lasts until the next call.
-  wire::Bytes receive(wire::Instant deadline) {
+  wire::Bytes receive(base::Instant deadline) {
     const auto wait = std::chrono::ceil<std::chrono::milliseconds>(deadline - Clock::now());
     pollfd readable{.fd = socket_.get(), .events = POLLIN};
     if (poll(&readable, 1, static_cast<int>(std::clamp<int64_t>(wait.count(), 0, 1000))) <= 0)
@@ -47,7 +47,7 @@ class UdpSocket {
     throw std::system_error(errno, std::generic_category());
   }
 
-  Descriptor socket_;
+  base::Descriptor socket_;
   wire::Buffer buffer_ = wire::Buffer(UINT16_MAX);
 };
 
@@ -68,7 +68,7 @@ ClientResult shake_hands(const ClientSettings& settings, const ServerTrust& trus
 }
 
 std::optional<wire::VersionList> ask_for_versions(const wire::Endpoint& server,
-                                                  wire::Duration timeout) {
+                                                  base::Duration timeout) {
   std::array<uint8_t, 4 + 8 + 8> random;
   crypto::fill_random(random);
   wire::Reader parts(random);
@@ -90,7 +90,7 @@ std::optional<wire::VersionList> ask_for_versions(const wire::Endpoint& server,
   UdpSocket socket(server);
   for (int tries = 0; tries < kTries; ++tries) {
     socket.send(packet);
-    for (const wire::Instant until = Clock::now() + timeout / kTries; Clock::now() < until;) {
+    for (const base::Instant until = Clock::now() + timeout / kTries; Clock::now() < until;) {
       auto offered =
           negotiation::read_version_negotiation(client, dcid, scid, socket.receive(until));
       if (offered) return offered;

@@ -12,6 +12,6 @@ ClientResult shake_hands(const ClientSettings& settings, const ServerTrust& trus
 
 // What Version Negotiation lists for a reserved version. Null if there was no answer.
 std::optional<wire::VersionList> ask_for_versions(const wire::Endpoint& server,
-                                                  wire::Duration timeout);
+                                                  base::Duration timeout);
 
 }  // namespace quicedge::engine

@@ -19,7 +19,7 @@ wire::ConnectionId random_id(size_t size) {
 }  // namespace
 
 ClientTransport::ClientTransport(ClientSettings settings, const ServerTrust& trust,
-                                 wire::Instant now)
+                                 base::Instant now)
     : settings_(std::move(settings)),
       dcid_(random_id(16)),
       scid_(random_id(8)),
@@ -124,7 +124,7 @@ bool ClientTransport::configure_tls() {
          X509_VERIFY_PARAM_set1_host(check, name.data(), name.size()) == 1;
 }
 
-int ClientTransport::read(wire::Bytes datagram, wire::Instant now) {
+int ClientTransport::read(wire::Bytes datagram, base::Instant now) {
   return ngtcp2_conn_read_pkt(quic_.get(), NativePath(settings_.path).get(), nullptr,
                               datagram.data(), datagram.size(), to_ngtcp2(now));
 }

@@ -8,13 +8,13 @@ namespace quicedge::engine {
 // A client's connection: its set-up, Retry, and its checks of the server.
 class ClientTransport : public Transport {
  protected:
-  ClientTransport(ClientSettings settings, const ServerTrust& trust, wire::Instant now);
+  ClientTransport(ClientSettings settings, const ServerTrust& trust, base::Instant now);
 
   // Takes callbacks() and parameters(), with any additions. Throws std::runtime_error.
   void open(const ngtcp2_callbacks& callbacks, const ngtcp2_transport_params& local);
   static ngtcp2_callbacks callbacks();
   static ngtcp2_transport_params parameters();
-  int read(wire::Bytes datagram, wire::Instant now);
+  int read(wire::Bytes datagram, base::Instant now);
 
   ClientSettings settings_;
   wire::ConnectionId dcid_;  // that the Initial keys come from
@@ -26,7 +26,7 @@ class ClientTransport : public Transport {
   bool before_application_keys() override;
 
   ServerTrust trust_;
-  wire::Instant started_;
+  base::Instant started_;
   bool server_checked_ = false;
 };
 

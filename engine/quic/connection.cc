@@ -30,7 +30,7 @@ Connection::~Connection() {
 
 void Connection::start(SSL_CTX* tls_context) {
   const auto flight = std::move(flight_);
-  if (!wire::had_memory_for([&] {
+  if (!base::had_memory_for([&] {
         transport_ = std::make_unique<ServerTransport>(static_cast<Owner&>(*this), context_);
       })) {
     return end_if(ServerTransport::End{Ending::memory});
@@ -52,7 +52,7 @@ void Connection::receive(const wire::Datagram& datagram) {
       send_close(closing_->path, closing_->packet);
     }
   } else if (flight_->datagrams.size() < negotiation::FirstFlight::kMaxDatagrams / 2) {
-    if (!wire::had_memory_for([&] {
+    if (!base::had_memory_for([&] {
           flight_->datagrams.push_back({wire::to_buffer(datagram.payload), datagram.ecn});
         })) {
       context_.drops.count(wire::Drop::no_memory);
@@ -96,13 +96,13 @@ void Connection::end_if(const std::optional<ServerTransport::End>& end) {
 
 // The closing state is kept here: ngtcp2 1.11 does not always enter its own.
 void Connection::linger(const ServerTransport::End& end) {
-  const wire::Instant until = context_.timers.now().steady + 3 * transport_->probe_timeout();
+  const base::Instant until = context_.timers.now().steady + 3 * transport_->probe_timeout();
   std::array<uint8_t, wire::kMinInitialDatagram> space;
   wire::Path path;
   const wire::Bytes packet(space.data(),
                            end.close ? transport_->write_close(*end.close, path, space) : 0);
   send_close(path, packet);  // first, so that the client hears of it even if it cannot be kept
-  wire::had_memory_for(
+  base::had_memory_for(
       [&] { closing_ = std::make_unique<Closing>(Closing{until, path, wire::to_buffer(packet)}); });
 }
 

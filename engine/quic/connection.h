@@ -47,7 +47,7 @@ class Connection final : private ServerTransport::Owner {
 
  private:
   struct Closing {
-    wire::Instant until;
+    base::Instant until;
     wire::Path path;
     wire::Buffer packet;  // empty: draining
     uint64_t received = 0;
@@ -67,7 +67,7 @@ class Connection final : private ServerTransport::Owner {
   Lists& lists_;
   ConnectionTable::FirstId first_id_;
   std::vector<wire::ConnectionId> ids_;
-  Timer timer_;
+  base::Timer timer_;
   bool established_ = false;
   bool draining_ = false;
 

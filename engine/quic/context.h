@@ -13,12 +13,12 @@ namespace quicedge::engine {
 
 // The parts of a worker that its connections use.
 struct Context {
-  TimerQueue& timers;
+  base::TimerQueue& timers;
   wire::DatagramSink& sink;
   wire::DropCounters& drops;
   crypto::IdIssuer& ids;
   negotiation::Admission& admission;
-  RequestHandler& handler;
+  http::RequestHandler& handler;
   std::shared_ptr<const Settings> settings;  // the latest
   Stats stats;
 };

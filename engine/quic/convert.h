@@ -11,12 +11,12 @@
 
 namespace quicedge::engine {
 
-inline ngtcp2_tstamp to_ngtcp2(wire::Instant time) {
+inline ngtcp2_tstamp to_ngtcp2(base::Instant time) {
   return time.time_since_epoch().count();
 }
 
-inline wire::Instant to_instant(ngtcp2_tstamp time) {
-  return time > INT64_MAX ? wire::kNever : wire::Instant(wire::Duration(time));
+inline base::Instant to_instant(ngtcp2_tstamp time) {
+  return time > INT64_MAX ? base::kNever : base::Instant(base::Duration(time));
 }
 
 inline ngtcp2_cid to_ngtcp2(const wire::ConnectionId& id) {

@@ -10,7 +10,7 @@ using negotiation::AddressProof;
 using negotiation::FirstFlight;
 
 ngtcp2_settings settings_for(const FirstFlight& flight, const TransportSettings& limits,
-                             size_t max_payload, wire::Instant now) {
+                             size_t max_payload, base::Instant now) {
   ngtcp2_settings settings;
   ngtcp2_settings_default(&settings);
   settings.initial_ts = to_ngtcp2(now);
@@ -65,14 +65,14 @@ ngtcp2_transport_params parameters_for(const FirstFlight& flight, const Transpor
 template <typename Call>
 int ServerTransport::guard(void* user_data, Call call) {
   auto& self = role<ServerTransport>(user_data);
-  return wire::had_memory_for([&] { call(self); }) || self.fail_for_memory()
+  return base::had_memory_for([&] { call(self); }) || self.fail_for_memory()
              ? 0
              : NGTCP2_ERR_CALLBACK_FAILURE;
 }
 
 template <typename Call>
 int ServerTransport::to_session(void* user_data, Call call) {
-  Session* session = role<ServerTransport>(user_data).session_.get();
+  http::Session* session = role<ServerTransport>(user_data).session_.get();
   if (session != nullptr && !session->error()) session->guard([&] { call(*session); });
   return session != nullptr && session->error() ? NGTCP2_ERR_CALLBACK_FAILURE : 0;
 }
@@ -90,7 +90,7 @@ ngtcp2_callbacks ServerTransport::callbacks() {
     if (const int error = guard(self, std::mem_fn(&ServerTransport::on_handshake_complete))) {
       return error;
     }
-    return to_session(self, [](Session& session) { session.on_handshake_complete(); });
+    return to_session(self, [](http::Session& session) { session.on_handshake_complete(); });
   };
   on.get_new_connection_id = [](ngtcp2_conn*, ngtcp2_cid* out, uint8_t* token, size_t,
                                 void* user_data) {
@@ -120,28 +120,28 @@ ngtcp2_callbacks ServerTransport::callbacks() {
                            size_t size, void* self, void*) {
     const bool fin = (flags & NGTCP2_STREAM_DATA_FLAG_FIN) != 0;
     return to_session(self,
-                      [&](Session& session) { session.on_stream_data(id, {data, size}, fin); });
+                      [&](http::Session& session) { session.on_stream_data(id, {data, size}, fin); });
   };
   on.acked_stream_data_offset = [](ngtcp2_conn*, int64_t id, uint64_t, uint64_t count, void* self,
                                    void*) {
-    return to_session(self, [&](Session& session) { session.on_acknowledged(id, count); });
+    return to_session(self, [&](http::Session& session) { session.on_acknowledged(id, count); });
   };
   // With this set, ngtcp2 leaves it to us to let the client open another when a stream has closed.
   on.stream_open = [](ngtcp2_conn*, int64_t, void*) { return 0; };
   on.stream_close = [](ngtcp2_conn*, uint32_t, int64_t id, uint64_t error, void* self, void*) {
-    return to_session(self, [&](Session& session) { session.on_stream_closed(id, error); });
+    return to_session(self, [&](http::Session& session) { session.on_stream_closed(id, error); });
   };
   on.stream_reset = [](ngtcp2_conn*, int64_t id, uint64_t, uint64_t, void* self, void*) {
-    return to_session(self, [&](Session& session) { session.on_stream_reset(id); });
+    return to_session(self, [&](http::Session& session) { session.on_stream_reset(id); });
   };
   on.stream_stop_sending = [](ngtcp2_conn*, int64_t id, uint64_t, void* self, void*) {
-    return to_session(self, [&](Session& session) { session.on_reading_stopped(id); });
+    return to_session(self, [&](http::Session& session) { session.on_reading_stopped(id); });
   };
   on.extend_max_stream_data = [](ngtcp2_conn*, int64_t id, uint64_t, void* self, void*) {
-    return to_session(self, [&](Session& session) { session.on_send_window(id); });
+    return to_session(self, [&](http::Session& session) { session.on_send_window(id); });
   };
   on.extend_max_remote_streams_bidi = [](ngtcp2_conn*, uint64_t limit, void* self) {
-    return to_session(self, [&](Session& session) { session.on_stream_limit(limit); });
+    return to_session(self, [&](http::Session& session) { session.on_stream_limit(limit); });
   };
   return on;
 }
@@ -216,7 +216,7 @@ bool ServerTransport::before_handshake() {
 bool ServerTransport::after_application_write_key() {
   choices_->count_early_data(tls_.get(), context_.stats);
   choices_->learn_certificate(tls_.get());
-  session_ = std::make_unique<Session>(owner_, context_, limits_, peer_, quic_.get(), meter_);
+  session_ = std::make_unique<http::Session>(owner_, context_, limits_, peer_, quic_.get(), meter_);
   return !session_->error();
 }
 
@@ -236,7 +236,7 @@ void ServerTransport::on_handshake_complete() {
 }
 
 void ServerTransport::send_token(const wire::IpAddress& client) {
-  wire::had_memory_for([&] {  // the client can go without
+  base::had_memory_for([&] {  // the client can go without
     const wire::Buffer token = context_.admission.make_token(client, peer_.version, now().wall);
     ngtcp2_conn_submit_new_token(quic_.get(), token.data(), token.size());
   });

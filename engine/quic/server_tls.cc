@@ -52,7 +52,7 @@ bssl::UniquePtr<SSL_CTX> ServerTls::new_context() {
           [](SSL* tls, uint8_t* out, size_t* size, size_t, const uint8_t* in, size_t in_size) {
             const ServerTls& self = of(tls);
             *size = in_size + crypto::kTicketOverhead;
-            return int{wire::had_memory_for([&] {
+            return int{base::had_memory_for([&] {
               crypto::seal_ticket(self.settings_->secrets, self.ticket_binding(self.peer_.version),
                                   {in, in_size}, self.clock_.now().wall, out);
             })};
@@ -82,7 +82,7 @@ ServerTls& ServerTls::of(const SSL* tls) {
 }
 
 ServerTls::ServerTls(std::shared_ptr<const Settings> settings,
-                     const negotiation::FirstFlight& flight, const TimerQueue& clock, Peer& peer)
+                     const negotiation::FirstFlight& flight, const base::TimerQueue& clock, Peer& peer)
     : settings_(std::move(settings)),
       clock_(clock),
       peer_(peer),
@@ -103,7 +103,7 @@ bool ServerTls::configure(SSL* tls) {
   if (settings_->key_log) {
     SSL_CTX_set_keylog_callback(context, [](const SSL* logged, const char* line) {
       const auto& log = of(logged).settings_->key_log;
-      if (log) wire::had_memory_for([&] { log->append(line); });
+      if (log) base::had_memory_for([&] { log->append(line); });
     });
   }
 

@@ -24,7 +24,7 @@ class ServerTls {
   static bssl::UniquePtr<SSL_CTX> new_context();
 
   ServerTls(std::shared_ptr<const Settings> settings, const negotiation::FirstFlight& flight,
-            const TimerQueue& clock, Peer& peer);
+            const base::TimerQueue& clock, Peer& peer);
 
   // This object must outlive the handshake.
   bool configure(SSL* tls);
@@ -40,7 +40,7 @@ class ServerTls {
   wire::Buffer ticket_binding(wire::Version version) const;
 
   std::shared_ptr<const Settings> settings_;
-  const TimerQueue& clock_;
+  const base::TimerQueue& clock_;
   Peer& peer_;
   const crypto::Identity* identity_;
   wire::Version original_;

@@ -46,7 +46,7 @@ std::optional<ServerTransport::End> ServerTransport::receive(const wire::Datagra
     return application_close(Ending::useless_packets, NGHTTP3_H3_EXCESSIVE_LOAD);
   }
   if (progress > 0) {
-    window_full_since_ = wire::kNever;
+    window_full_since_ = base::kNever;
   } else if (is_stuck()) {
     return application_close(Ending::idle, NGHTTP3_H3_INTERNAL_ERROR);
   }
@@ -62,7 +62,7 @@ bool ServerTransport::is_stuck() {
   ngtcp2_conn_info info;
   ngtcp2_conn_get_conn_info(quic_.get(), &info);
   const bool full = info.bytes_in_flight >= info.cwnd;
-  window_full_since_ = full ? std::min(window_full_since_, now().steady) : wire::kNever;
+  window_full_since_ = full ? std::min(window_full_since_, now().steady) : base::kNever;
   return full && now().steady - window_full_since_ >= limits_.idle_timeout;
 }
 
@@ -109,7 +109,7 @@ void ServerTransport::maintain() {
     session_->announce_shutdown();
   } else if (refuse_at_ <= now().steady) {
     drain_ = Drain::refusing;
-    refuse_at_ = wire::kNever;
+    refuse_at_ = base::kNever;
     session_->refuse_new_requests();
   }
 }
@@ -124,7 +124,7 @@ std::optional<ServerTransport::End> ServerTransport::send_packets() {
   fills_packets_ |= session_ && session_->buffered() >= wire::kMinInitialDatagram;
   const size_t room = fills_packets_ ? SIZE_MAX : wire::kMinInitialDatagram;
   NativePath path;
-  Session::Chunk chunk;
+  http::Session::Chunk chunk;
   for (size_t sent = 0; sent < burst; ++sent) {
     const wire::MutableBytes space = context_.sink.reserve();
     if (space.empty()) {
@@ -144,7 +144,7 @@ std::optional<ServerTransport::End> ServerTransport::send_packets() {
   return std::nullopt;
 }
 
-ngtcp2_ssize ServerTransport::write_packet(Session::Chunk& chunk, NativePath& path,
+ngtcp2_ssize ServerTransport::write_packet(http::Session::Chunk& chunk, NativePath& path,
                                            ngtcp2_pkt_info& info, wire::MutableBytes out) {
   // ngtcp2 1.11 forgets to pad a PATH_RESPONSE (RFC 9000 §8.2.2) in a packet that is built in
   // several calls. Its PATH_CHALLENGE came padded, so only a full datagram can have held one.
@@ -172,7 +172,7 @@ ngtcp2_ssize ServerTransport::write_packet(Session::Chunk& chunk, NativePath& pa
   }
 }
 
-wire::Instant ServerTransport::deadline() const {
+base::Instant ServerTransport::deadline() const {
   return std::min(to_instant(ngtcp2_conn_get_expiry(quic_.get())), refuse_at_);
 }
 

@@ -9,7 +9,7 @@ namespace quicedge::engine {
 // A server's connection while it is open: packets in, packets out, and HTTP/3 between them.
 class ServerTransport final : public Transport {
  public:
-  class Owner : public Session::Owner {
+  class Owner : public http::Session::Owner {
    public:
     virtual void add_id(const wire::ConnectionId& id) = 0;
     virtual void retire_id(const wire::ConnectionId& id) = 0;
@@ -33,7 +33,7 @@ class ServerTransport final : public Transport {
   std::optional<End> receive(const wire::Datagram& datagram);
   // Handles what is due, and sends what pacing allows.
   std::optional<End> flush();
-  wire::Instant deadline() const;
+  base::Instant deadline() const;
   // Ends once the requests that have begun are answered.
   void drain();
 
@@ -43,7 +43,7 @@ class ServerTransport final : public Transport {
   static End shutdown();
   // The size, or zero where nothing may be sent.
   size_t write_close(const ngtcp2_ccerr& close, wire::Path& path, wire::MutableBytes out);
-  wire::Duration probe_timeout() const { return wire::Duration(ngtcp2_conn_get_pto(quic_.get())); }
+  base::Duration probe_timeout() const { return base::Duration(ngtcp2_conn_get_pto(quic_.get())); }
 
  private:
   enum class Drain : uint8_t { no, wanted, announced, refusing };
@@ -61,12 +61,12 @@ class ServerTransport final : public Transport {
   void send_token(const wire::IpAddress& client);
 
   std::optional<End> send_packets();
-  ngtcp2_ssize write_packet(Session::Chunk& chunk, NativePath& path, ngtcp2_pkt_info& info,
+  ngtcp2_ssize write_packet(http::Session::Chunk& chunk, NativePath& path, ngtcp2_pkt_info& info,
                             wire::MutableBytes out);
   void maintain();
   bool is_stuck();
   End end_for(int error);
-  const wire::Now& now() const { return context_.timers.now(); }
+  const base::Now& now() const { return context_.timers.now(); }
 
   Owner& owner_;
   Context& context_;
@@ -74,22 +74,22 @@ class ServerTransport final : public Transport {
   TransportSettings limits_ = context_.settings->transport;
   uint64_t packets_per_key_ = context_.settings->tls.packets_per_key;
 
-  MemoryMeter meter_;
+  base::MemoryMeter meter_;
   ngtcp2_mem allocator_ = meter_.allocator<ngtcp2_mem>();
   Peer peer_;
   const negotiation::FirstFlight* flight_ = nullptr;  // during start()
   std::unique_ptr<ServerTls> choices_;                // during the handshake
-  std::unique_ptr<Session> session_;                  // from the 1-RTT write key on
+  std::unique_ptr<http::Session> session_;                  // from the 1-RTT write key on
 
-  wire::Instant started_;
+  base::Instant started_;
   UselessBudget budget_;
-  wire::Instant window_full_since_ = wire::kNever;  // with no progress since
+  base::Instant window_full_since_ = base::kNever;  // with no progress since
   uint64_t packets_under_key_ = 0;
   uint8_t possible_challenges_ = 0;
   bool fills_packets_ = false;
   bool keeping_alive_ = false;
   Drain drain_ = Drain::no;
-  wire::Instant refuse_at_ = wire::kNever;
+  base::Instant refuse_at_ = base::kNever;
 };
 
 }  // namespace quicedge::engine

@@ -11,8 +11,8 @@ namespace quicedge::engine {
 struct TransportSettings {
   enum class Congestion : uint8_t { cubic, bbr, reno };
 
-  wire::Duration idle_timeout = std::chrono::seconds(30);
-  wire::Duration handshake_timeout = std::chrono::seconds(10);
+  base::Duration idle_timeout = std::chrono::seconds(30);
+  base::Duration handshake_timeout = std::chrono::seconds(10);
   Congestion congestion = Congestion::cubic;
   size_t max_streams = 128;
   size_t stream_window = size_t{1} << 20;
@@ -28,7 +28,7 @@ struct TransportSettings {
 struct TlsSettings {
   crypto::Identities identities;
   bool early_data = false;
-  wire::Duration ticket_lifetime = std::chrono::hours(24);
+  base::Duration ticket_lifetime = std::chrono::hours(24);
   // Half of what AES-GCM allows (RFC 9001 §6.6).
   uint64_t packets_per_key = uint64_t{1} << 22;
 };

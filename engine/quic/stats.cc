@@ -2,7 +2,7 @@
 
 namespace quicedge::engine {
 
-void Stats::report(wire::MetricSink& sink) const {
+void Stats::report(base::MetricSink& sink) const {
   sink.gauge("connections", "Connections, those that are closing included.", {},
              connections.value());
   sink.gauge("half_open_connections", "Connections whose handshake is not complete.", {},
@@ -22,7 +22,7 @@ void Stats::report(wire::MetricSink& sink) const {
                deferred_handshakes.value());
   sink.counter("resumptions_total", "Handshakes that resumed a session.", {}, resumptions.value());
 
-  const auto early_data = [&](std::string_view result, const wire::Counter& counter) {
+  const auto early_data = [&](std::string_view result, const base::Counter& counter) {
     sink.counter("early_data_total", "ClientHellos that offered 0-RTT, by what came of it.",
                  {{"result", result}}, counter.value());
   };

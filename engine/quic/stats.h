@@ -26,20 +26,20 @@ struct Stats {
   template <typename T>
   using ByVersion = std::array<T, wire::kVersions.size()>;
 
-  wire::Counter connections;  // closing ones too
-  wire::Counter open_connections;
-  wire::Counter half_open;
-  wire::Counter open_requests;
-  ByVersion<ByVersion<wire::Counter>> handshakes;  // by original, then negotiated version
-  wire::Histogram handshake_time;
-  wire::Counter deferred_handshakes;
-  wire::Counter resumptions;
-  wire::Counter early_data_accepted, early_data_refused, early_data_replayed;
-  wire::Counter key_updates;
-  wire::Counter migrations;
-  std::array<wire::Counter, kEndings.size()> endings;
+  base::Counter connections;  // closing ones too
+  base::Counter open_connections;
+  base::Counter half_open;
+  base::Counter open_requests;
+  ByVersion<ByVersion<base::Counter>> handshakes;  // by original, then negotiated version
+  base::Histogram handshake_time;
+  base::Counter deferred_handshakes;
+  base::Counter resumptions;
+  base::Counter early_data_accepted, early_data_refused, early_data_replayed;
+  base::Counter key_updates;
+  base::Counter migrations;
+  std::array<base::Counter, kEndings.size()> endings;
 
-  void report(wire::MetricSink& sink) const;
+  void report(base::MetricSink& sink) const;
 };
 
 }  // namespace quicedge::engine

@@ -85,7 +85,7 @@ ngtcp2_callbacks Transport::common_callbacks() {
                             uint8_t* tx_iv, const uint8_t* old_rx, const uint8_t* old_tx,
                             size_t size, void* self) {
     auto& transport = role<Transport>(self);
-    const bool made = wire::had_memory_for([&] {
+    const bool made = base::had_memory_for([&] {
       auto reading = transport.next_key({old_rx, size}, rx_secret, rx_iv, true);
       tx->native_handle = transport.next_key({old_tx, size}, tx_secret, tx_iv, false).release();
       rx->native_handle = reading.release();

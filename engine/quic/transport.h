@@ -56,7 +56,7 @@ class Transport {
   virtual bool before_application_keys() { return true; }
   virtual bool after_application_write_key() { return true; }
 
-  Handle<ngtcp2_conn, ngtcp2_conn_del> quic_;
+  base::Handle<ngtcp2_conn, ngtcp2_conn_del> quic_;
   bssl::UniquePtr<SSL> tls_;    // a server frees it once the handshake is complete
   uint64_t fresh_packets_ = 0;  // see PacketKey
   bool out_of_memory_ = false;

@@ -14,7 +14,7 @@ class UselessBudget {
   static constexpr std::chrono::milliseconds kTimePerPacket{10};
 
   // Returns the debt.
-  uint64_t account(uint64_t packets, uint64_t progress_bytes, wire::Instant now) {
+  uint64_t account(uint64_t packets, uint64_t progress_bytes, base::Instant now) {
     const int64_t by_time = (now - paid_until_) / kTimePerPacket;
     paid_until_ += by_time * kTimePerPacket;
     debt_ -= std::min<uint64_t>(debt_, by_time);
@@ -26,7 +26,7 @@ class UselessBudget {
 
  private:
   uint64_t debt_ = 0;
-  wire::Instant paid_until_;
+  base::Instant paid_until_;
 };
 
 }  // namespace quicedge::engine

@@ -24,8 +24,8 @@ int to_bio_result(BIO* bio, BackendSocket::Io io, void (*set_retry)(BIO*)) {
 
 }  // namespace
 
-BackendSocket::BackendSocket(Poller& poller, Task& task, const Backend& backend,
-                             const BackendTlsContext* tls)
+BackendSocket::BackendSocket(base::Poller& poller, base::Task& task, const balancer::Backend& backend,
+                             const crypto::BackendTlsContext* tls)
     : poller_(poller), readiness_{.task = &task} {
   connect(backend.address);
   if (tls != nullptr && state_ != State::failed) start_tls(*tls, backend.host);
@@ -48,7 +48,7 @@ void BackendSocket::connect(const balancer::ServerAddress& address) {
     length = address.endpoint.to_sockaddr(peer.any);
   }
 
-  socket_ = Descriptor(socket(peer.any.sa_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
+  socket_ = base::Descriptor(socket(peer.any.sa_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
   if (socket_ && peer.any.sa_family != AF_UNIX) {
     const int on = 1;
     setsockopt(socket_.get(), IPPROTO_TCP, TCP_NODELAY, &on, sizeof on);
@@ -59,12 +59,12 @@ void BackendSocket::connect(const balancer::ServerAddress& address) {
   if (watched_) {
     state_ = State::connecting;
   } else {
-    fail(is_our_shortage(errno) ? Failure::no_resources : Failure::connect_failed,
+    fail(is_our_shortage(errno) ? proxy::Failure::no_resources : proxy::Failure::connect_failed,
          strerrordesc_np(errno));
   }
 }
 
-void BackendSocket::start_tls(const BackendTlsContext& tls, const std::string& host) {
+void BackendSocket::start_tls(const crypto::BackendTlsContext& tls, const std::string& host) {
   // BoringSSL's own socket BIO would raise SIGPIPE, and knows nothing of readiness.
   static const BIO_METHOD* const kMethod = [] {
     BIO_METHOD* method = BIO_meth_new(0, "backend");
@@ -85,7 +85,7 @@ void BackendSocket::start_tls(const BackendTlsContext& tls, const std::string& h
   BIO* bio = ssl_ ? BIO_new(kMethod) : nullptr;
   if (bio == nullptr) {
     state_ = State::failed;
-    fail(Failure::no_resources, "cannot start TLS");
+    fail(proxy::Failure::no_resources, "cannot start TLS");
     return;
   }
   BIO_set_data(bio, this);
@@ -100,7 +100,7 @@ BackendSocket::Status BackendSocket::establish() {
       int error = 0;
       socklen_t size = sizeof error;
       getsockopt(socket_.get(), SOL_SOCKET, SO_ERROR, &error, &size);
-      return fail(Failure::connect_failed, strerrordesc_np(error));
+      return fail(proxy::Failure::connect_failed, strerrordesc_np(error));
     }
     state_ = ssl_ ? State::handshaking : State::open;
   }
@@ -110,7 +110,7 @@ BackendSocket::Status BackendSocket::establish() {
     if (status != Status::ok) {
       const long verdict = SSL_get_verify_result(ssl_.get());
       const bool refused = verdict != X509_V_OK && verdict != X509_V_ERR_INVALID_CALL;
-      return fail(Failure::tls_failed, refused ? X509_verify_cert_error_string(verdict) : detail_);
+      return fail(proxy::Failure::tls_failed, refused ? X509_verify_cert_error_string(verdict) : detail_);
     }
     state_ = State::open;
   }
@@ -151,7 +151,7 @@ BackendSocket::Io BackendSocket::receive(std::span<char> out) {
     return {Status::ok, static_cast<size_t>(count)};
   }
   if (count == 0) return {was_reset_ ? Status::failed : Status::ended};
-  if (errno != EAGAIN) return {fail(Failure::closed, strerrordesc_np(errno))};
+  if (errno != EAGAIN) return {fail(proxy::Failure::closed, strerrordesc_np(errno))};
   readiness_.readable = false;
   return {Status::blocked};
 }
@@ -168,7 +168,7 @@ BackendSocket::Io BackendSocket::send(std::string_view data) {
   // that an orderly close came first.
   if (errno != EPIPE) was_reset_ = true;
   readiness_.readable = readiness_.hung_up = true;
-  return {fail(Failure::closed, strerrordesc_np(errno))};
+  return {fail(proxy::Failure::closed, strerrordesc_np(errno))};
 }
 
 BackendSocket::Io BackendSocket::tls_outcome(int result) {
@@ -178,10 +178,10 @@ BackendSocket::Io BackendSocket::tls_outcome(int result) {
   if (error == SSL_ERROR_ZERO_RETURN) return {Status::ended};
   const char* reason = error == SSL_ERROR_SSL ? ERR_reason_error_string(ERR_peek_error()) : nullptr;
   ERR_clear_error();
-  return {reason != nullptr ? fail(Failure::tls_failed, reason) : Status::failed};
+  return {reason != nullptr ? fail(proxy::Failure::tls_failed, reason) : Status::failed};
 }
 
-BackendSocket::Status BackendSocket::fail(Failure failure, const char* detail) {
+BackendSocket::Status BackendSocket::fail(proxy::Failure failure, const char* detail) {
   failure_ = failure;
   detail_ = detail != nullptr ? detail : "unknown error";
   return Status::failed;

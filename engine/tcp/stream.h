@@ -20,13 +20,13 @@ class BackendSocket {
   };
 
   // Begins to connect. `task` is scheduled whenever a blocked call is worth making again.
-  BackendSocket(Poller& poller, Task& task, const Backend& backend, const BackendTlsContext* tls);
+  BackendSocket(base::Poller& poller, base::Task& task, const balancer::Backend& backend, const crypto::BackendTlsContext* tls);
   BackendSocket(const BackendSocket&) = delete;
   BackendSocket& operator=(const BackendSocket&) = delete;
   ~BackendSocket();
 
-  void hand_to(Task& task) { readiness_.task = &task; }
-  bool uses(const BackendTlsContext* tls) const {
+  void hand_to(base::Task& task) { readiness_.task = &task; }
+  bool uses(const crypto::BackendTlsContext* tls) const {
     return tls != nullptr ? ssl_ && tls->made(*ssl_) : !ssl_;
   }
 
@@ -45,27 +45,27 @@ class BackendSocket {
   bool is_quiet(bool ask_kernel);
 
   // After `failed`. The detail is static text.
-  Failure failure() const { return failure_; }
+  proxy::Failure failure() const { return failure_; }
   const char* detail() const { return detail_; }
 
  private:
   enum class State : uint8_t { failed, connecting, handshaking, open };
 
   void connect(const balancer::ServerAddress& address);
-  void start_tls(const BackendTlsContext& tls, const std::string& host);
+  void start_tls(const crypto::BackendTlsContext& tls, const std::string& host);
   Io receive(std::span<char> out);
   Io send(std::string_view data);
   Io tls_outcome(int result);
-  Status fail(Failure failure, const char* detail);
+  Status fail(proxy::Failure failure, const char* detail);
 
-  Poller& poller_;
-  Descriptor socket_;
-  Readiness readiness_;
+  base::Poller& poller_;
+  base::Descriptor socket_;
+  base::Readiness readiness_;
   bssl::UniquePtr<SSL> ssl_;
   State state_ = State::failed;
   bool watched_ = false;
   bool was_reset_ = false;
-  Failure failure_ = Failure::closed;
+  proxy::Failure failure_ = proxy::Failure::closed;
   const char* detail_ = "the connection was closed";
 };
 

@@ -6,7 +6,7 @@
 #include "http/fields.h"
 #include "proxy/request_head.h"
 
-namespace quicedge::engine {
+namespace quicedge::http {
 namespace {
 
 bool seldom_has_body(std::string_view method) {
@@ -136,4 +136,4 @@ void Upload::rewind() {
   offset_ = 0;
 }
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::http

@@ -2,7 +2,7 @@
 
 #include "http/exchange.h"
 
-namespace quicedge::engine {
+namespace quicedge::http {
 
 // A request's bytes on their way to a backend, framed for HTTP/1.1. The client's flow control
 // bounds them: it gets credit only for what has left.
@@ -61,4 +61,4 @@ class Upload {
   bool replayable_ = true;
 };
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::http

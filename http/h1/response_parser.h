@@ -4,7 +4,7 @@
 
 #include "http/exchange.h"
 
-namespace quicedge::engine {
+namespace quicedge::http {
 
 // Reads the HTTP/1.0 and 1.1 responses of one connection (RFC 9112), with Boost.Beast.
 class ResponseParser {
@@ -48,4 +48,4 @@ class ResponseParser {
   std::unique_ptr<State> state_;
 };
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::http

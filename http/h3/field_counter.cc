@@ -4,7 +4,7 @@
 #include <tuple>
 #include <utility>
 
-namespace quicedge::engine {
+namespace quicedge::http {
 namespace {
 
 constexpr uint64_t kDataFrame = 0;
@@ -95,4 +95,4 @@ void FieldCounter::end_integer() {
   }
 }
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::http

@@ -2,7 +2,7 @@
 
 #include "wire/bytes.h"
 
-namespace quicedge::engine {
+namespace quicedge::http {
 
 // Counts the field lines on a request stream, without decoding them (RFC 9114 §7.1, RFC 9204 §4.5).
 //
@@ -53,4 +53,4 @@ class FieldCounter {
   size_t lines_ = 0;
 };
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::http

@@ -2,7 +2,7 @@
 
 #include "wire/reader.h"
 
-namespace quicedge::engine {
+namespace quicedge::http {
 namespace {
 
 // RFC 9114 §6.2.1 and §7.2, RFC 9218 §7.2.
@@ -54,4 +54,4 @@ std::optional<uint64_t> FrameGate::measure(wire::Bytes rest) {
   return reader.ok() ? whole : 0;
 }
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::http

@@ -2,7 +2,7 @@
 
 #include "wire/bytes.h"
 
-namespace quicedge::engine {
+namespace quicedge::http {
 
 // Passes a client's unidirectional stream on in pieces that nghttp3 1.8 can take.
 //
@@ -22,4 +22,4 @@ class FrameGate {
   bool has_type_ = false;
 };
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::http

@@ -4,7 +4,7 @@
 
 #include "wire/bytes.h"
 
-namespace quicedge::engine {
+namespace quicedge::http {
 
 // A response's body, from when it is written until it is acknowledged. Bytes never move, since
 // nghttp3 and ngtcp2 keep pointers to them for retransmission.
@@ -68,4 +68,4 @@ class SendBuffer {
   size_t untaken_ = 0;
 };
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::http

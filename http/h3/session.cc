@@ -2,7 +2,7 @@
 
 #include "wire/host_name.h"
 
-namespace quicedge::engine {
+namespace quicedge::http {
 namespace {
 
 // What a request is worth beside the bytes of its body.
@@ -61,8 +61,8 @@ nghttp3_callbacks Session::callbacks() {
   return on;
 }
 
-Session::Session(Owner& owner, Context& context, const TransportSettings& limits, const Peer& peer,
-                 ngtcp2_conn* quic, MemoryMeter& meter)
+Session::Session(Owner& owner, engine::Context& context, const engine::TransportSettings& limits, const engine::Peer& peer,
+                 ngtcp2_conn* quic, base::MemoryMeter& meter)
     : owner_(owner),
       context_(context),
       limits_(limits),
@@ -299,4 +299,4 @@ bool Session::check(int64_t nghttp3_result) {
   return nghttp3_result >= 0;
 }
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::http

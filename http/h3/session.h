@@ -14,7 +14,7 @@
 #include "engine/quic/server_tls.h"
 #include "base/out_of_memory.h"
 
-namespace quicedge::engine {
+namespace quicedge::http {
 
 // HTTP/3 on one connection: nghttp3 between the QUIC streams and their Stream objects.
 // A call that goes wrong sets error(), with which the connection then closes.
@@ -37,8 +37,8 @@ class Session {
     std::array<ngtcp2_vec, 16> parts;
   };
 
-  Session(Owner& owner, Context& context, const TransportSettings& limits, const Peer& peer,
-          ngtcp2_conn* quic, MemoryMeter& meter);
+  Session(Owner& owner, engine::Context& context, const engine::TransportSettings& limits, const engine::Peer& peer,
+          ngtcp2_conn* quic, base::MemoryMeter& meter);
   ~Session();
 
   std::optional<uint64_t> error() const { return error_; }
@@ -46,7 +46,7 @@ class Session {
   // For the libraries' callbacks, which no exception may leave. Returns nghttp3's kind of result.
   template <typename Work>
   int guard(Work work) {
-    if (wire::had_memory_for(work)) return 0;
+    if (base::had_memory_for(work)) return 0;
     fail(NGHTTP3_ERR_NOMEM);
     return NGHTTP3_ERR_CALLBACK_FAILURE;
   }
@@ -79,8 +79,8 @@ class Session {
   bool drained() const { return nghttp3_conn_is_drained(http_.get()) != 0; }
 
   // For its streams.
-  Context& context() const { return context_; }
-  const TransportSettings& limits() const { return limits_; }
+  engine::Context& context() const { return context_; }
+  const engine::TransportSettings& limits() const { return limits_; }
   ngtcp2_conn* quic() const { return quic_; }
   nghttp3_conn* http() const { return http_.get(); }
   bool handshake_complete() const { return handshake_complete_; }
@@ -106,12 +106,12 @@ class Session {
   bool check(int64_t nghttp3_result);
 
   Owner& owner_;
-  Context& context_;
-  const TransportSettings& limits_;
-  const Peer& peer_;
+  engine::Context& context_;
+  const engine::TransportSettings& limits_;
+  const engine::Peer& peer_;
   ngtcp2_conn* quic_;
   nghttp3_mem allocator_;
-  Handle<nghttp3_conn, nghttp3_conn_del> http_;
+  base::Handle<nghttp3_conn, nghttp3_conn_del> http_;
 
   std::optional<uint64_t> error_;
   bool out_of_memory_ = false;
@@ -127,4 +127,4 @@ class Session {
   std::map<int64_t, Stream> streams_;
 };
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::http

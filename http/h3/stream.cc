@@ -6,7 +6,7 @@
 
 #include "http/h3/session.h"
 
-namespace quicedge::engine {
+namespace quicedge::http {
 namespace {
 
 // What a stream takes from its backend ahead of the network. Bytes in flight come on top.
@@ -285,4 +285,4 @@ void Stream::check(int nghttp3_result) {
   session_.wake();
 }
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::http

@@ -9,7 +9,7 @@
 #include "http/h3/field_counter.h"
 #include "http/h3/send_buffer.h"
 
-namespace quicedge::engine {
+namespace quicedge::http {
 
 class Session;
 
@@ -90,4 +90,4 @@ class Stream final : public Downstream {
   std::unique_ptr<Exchange> exchange_;
 };
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::http

@@ -6,14 +6,14 @@
 
 #include "base/service_thread.h"
 
-namespace quicedge::engine {
+namespace quicedge::proxy {
 
 using namespace std::chrono_literals;
 
 HealthChecker::HealthChecker(const Resolver& resolver)
     : resolver_(resolver), wake_(eventfd(1, EFD_CLOEXEC | EFD_NONBLOCK)) {
   if (!wake_) throw std::system_error(errno, std::generic_category(), "eventfd");
-  thread_ = start_service_thread("health", [this](const std::stop_token& stop) { run(stop); });
+  thread_ = base::start_service_thread("health", [this](const std::stop_token& stop) { run(stop); });
 }
 
 void HealthChecker::wake() {
@@ -39,7 +39,7 @@ void HealthChecker::run(const std::stop_token& stop) {
 
 void HealthChecker::follow_pools() {
   rounds_.set(timers_.now().steady + 500ms);  // first, in case memory runs out below
-  std::map<const Backend*, Watch> current;
+  std::map<const balancer::Backend*, Watch> current;
   for (const auto& pool : resolver_.pools()) {
     const auto members = pool->members();
     for (const auto& backend : members->backends) {
@@ -50,8 +50,8 @@ void HealthChecker::follow_pools() {
   watches_ = std::move(current);
 }
 
-void HealthChecker::tend(Watch& watch, const std::shared_ptr<const SharedPool>& pool) {
-  Backend& backend = *watch.backend;
+void HealthChecker::tend(Watch& watch, const std::shared_ptr<const balancer::SharedPool>& pool) {
+  balancer::Backend& backend = *watch.backend;
   if (!pool->settings().health_check) {
     watch.probe.reset();
     backend.health.forget();
@@ -61,7 +61,7 @@ void HealthChecker::tend(Watch& watch, const std::shared_ptr<const SharedPool>& 
     watch.probe = std::make_unique<HealthProbe>(timers_, poller_, watch.backend, pool);
   }
 
-  const wire::Instant now = timers_.now().steady;
+  const base::Instant now = timers_.now().steady;
   const uint64_t troubles = backend.troubles.count;
   if (troubles == watch.troubles_logged || now < watch.quiet_until) return;
   const uint64_t fresh = troubles - std::exchange(watch.troubles_logged, troubles);
@@ -72,4 +72,4 @@ void HealthChecker::tend(Watch& watch, const std::shared_ptr<const SharedPool>& 
   watch.quiet_until = now + 10s;
 }
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::proxy

@@ -3,7 +3,7 @@
 #include "proxy/upstream/health_probe.h"
 #include "proxy/upstream/resolver.h"
 
-namespace quicedge::engine {
+namespace quicedge::proxy {
 
 // Runs the active checks of the resolver's backends, on a thread of its own. It also logs the
 // failures that workers meet, since they may not wait on a log themselves.
@@ -16,23 +16,23 @@ class HealthChecker {
 
  private:
   struct Watch {
-    std::shared_ptr<Backend> backend;
+    std::shared_ptr<balancer::Backend> backend;
     std::unique_ptr<HealthProbe> probe;
     uint64_t troubles_logged = 0;
-    wire::Instant quiet_until = wire::Instant::min();
+    base::Instant quiet_until = base::Instant::min();
   };
 
   void run(const std::stop_token& stop);
   void follow_pools();
-  void tend(Watch& watch, const std::shared_ptr<const SharedPool>& pool);
+  void tend(Watch& watch, const std::shared_ptr<const balancer::SharedPool>& pool);
 
   const Resolver& resolver_;
-  Descriptor wake_;
-  TimerQueue timers_;
-  Poller poller_{timers_};
-  Timer rounds_{timers_, [this] { follow_pools(); }};
-  std::map<const Backend*, Watch> watches_;
+  base::Descriptor wake_;
+  base::TimerQueue timers_;
+  base::Poller poller_{timers_};
+  base::Timer rounds_{timers_, [this] { follow_pools(); }};
+  std::map<const balancer::Backend*, Watch> watches_;
   std::jthread thread_;
 };
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::proxy

@@ -2,13 +2,13 @@
 
 #include <spdlog/spdlog.h>
 
-namespace quicedge::engine {
+namespace quicedge::proxy {
 namespace {
 
-using Event = ResponseParser::Event;
-using Status = BackendSocket::Status;
+using Event = http::ResponseParser::Event;
+using Status = engine::BackendSocket::Status;
 
-std::string authority_of(const Backend& backend, const balancer::Pool& pool) {
+std::string authority_of(const balancer::Backend& backend, const balancer::Pool& pool) {
   if (!pool.health_check->host.empty()) return pool.health_check->host;
   if (pool.http.tls && balancer::is_host_name(pool.http.tls->server_name)) {
     return pool.http.tls->server_name;
@@ -20,8 +20,8 @@ std::string authority_of(const Backend& backend, const balancer::Pool& pool) {
 
 }  // namespace
 
-HealthProbe::HealthProbe(TimerQueue& timers, Poller& poller, std::shared_ptr<Backend> backend,
-                         std::shared_ptr<const SharedPool> pool)
+HealthProbe::HealthProbe(base::TimerQueue& timers, base::Poller& poller, std::shared_ptr<balancer::Backend> backend,
+                         std::shared_ptr<const balancer::SharedPool> pool)
     : timers_(timers),
       poller_(poller),
       backend_(std::move(backend)),
@@ -30,7 +30,7 @@ HealthProbe::HealthProbe(TimerQueue& timers, Poller& poller, std::shared_ptr<Bac
   begin();
 }
 
-void HealthProbe::set_pool(std::shared_ptr<const SharedPool> pool) {
+void HealthProbe::set_pool(std::shared_ptr<const balancer::SharedPool> pool) {
   pool_ = std::move(pool);
   if (!socket_) timer_.set(began_ + check().interval);
 }
@@ -42,7 +42,7 @@ void HealthProbe::begin() try {
       check().path, authority_of(*backend_, pool_->settings()));
   unparsed_.clear();
   parser_.begin(false);
-  socket_.emplace(poller_, static_cast<Task&>(*this), *backend_, pool_->tls());
+  socket_.emplace(poller_, static_cast<base::Task&>(*this), *backend_, pool_->tls());
   timer_.set(began_ + check().timeout);
   poller_.schedule(*this);
 } catch (const std::bad_alloc&) {
@@ -52,7 +52,7 @@ void HealthProbe::begin() try {
 void HealthProbe::run() try {
   Status status = socket_->establish();
   while (status == Status::ok && !unsent_.empty()) {
-    const BackendSocket::Io io = socket_->write(unsent_);
+    const engine::BackendSocket::Io io = socket_->write(unsent_);
     status = io.status;
     unsent_.erase(0, io.count);
   }
@@ -95,11 +95,11 @@ void HealthProbe::conclude(std::string_view fault) {
   await_next();
   if (!backend_->health.record(fault.empty(), check())) return;
   if (fault.empty()) {
-    backend_->troubles.ejected_until = wire::Instant::min();
+    backend_->troubles.ejected_until = base::Instant::min();
     spdlog::info("pool {}: {} is up", pool_->settings().name, backend_->label);
   } else {
     spdlog::warn("pool {}: {} is down: {}", pool_->settings().name, backend_->label, fault);
   }
 }
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::proxy

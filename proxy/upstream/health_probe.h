@@ -4,17 +4,17 @@
 #include "http/h1/response_parser.h"
 #include "balancer/shared_pool.h"
 
-namespace quicedge::engine {
+namespace quicedge::proxy {
 
 // Checks one backend again and again: a GET on a new connection, which a 2xx or 3xx passes.
-class HealthProbe final : private Task {
+class HealthProbe final : private base::Task {
  public:
   // The first check begins at once. `pool` has a health check.
-  HealthProbe(TimerQueue& timers, Poller& poller, std::shared_ptr<Backend> backend,
-              std::shared_ptr<const SharedPool> pool);
+  HealthProbe(base::TimerQueue& timers, base::Poller& poller, std::shared_ptr<balancer::Backend> backend,
+              std::shared_ptr<const balancer::SharedPool> pool);
 
   // After a reload.
-  void set_pool(std::shared_ptr<const SharedPool> pool);
+  void set_pool(std::shared_ptr<const balancer::SharedPool> pool);
 
  private:
   void begin();
@@ -26,16 +26,16 @@ class HealthProbe final : private Task {
   void await_next();
   const balancer::HealthCheck& check() const { return *pool_->settings().health_check; }
 
-  TimerQueue& timers_;
-  Poller& poller_;
-  std::shared_ptr<Backend> backend_;
-  std::shared_ptr<const SharedPool> pool_;
-  Timer timer_;  // the end of a check, or of the pause between two
-  wire::Instant began_;
-  std::optional<BackendSocket> socket_;
-  ResponseParser parser_;
+  base::TimerQueue& timers_;
+  base::Poller& poller_;
+  std::shared_ptr<balancer::Backend> backend_;
+  std::shared_ptr<const balancer::SharedPool> pool_;
+  base::Timer timer_;  // the end of a check, or of the pause between two
+  base::Instant began_;
+  std::optional<engine::BackendSocket> socket_;
+  http::ResponseParser parser_;
   std::string unsent_;
   std::string unparsed_;
 };
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::proxy

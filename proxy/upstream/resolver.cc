@@ -5,22 +5,22 @@
 
 #include "base/service_thread.h"
 
-namespace quicedge::engine {
+namespace quicedge::proxy {
 namespace {
 
 using Kind = balancer::ServerAddress::Kind;
 using Clock = std::chrono::steady_clock;
 
-constexpr wire::Duration kRetryInterval = std::chrono::seconds(2);
+constexpr base::Duration kRetryInterval = std::chrono::seconds(2);
 
-std::shared_ptr<Backend> find_or_make(const Members* previous, balancer::ServerAddress address,
+std::shared_ptr<balancer::Backend> find_or_make(const balancer::Members* previous, balancer::ServerAddress address,
                                       std::string host) {
   if (previous != nullptr) {
     for (const auto& backend : previous->backends) {
       if (backend->address == address && backend->host == host) return backend;
     }
   }
-  return std::make_shared<Backend>(std::move(address), std::move(host));
+  return std::make_shared<balancer::Backend>(std::move(address), std::move(host));
 }
 
 }  // namespace
@@ -40,12 +40,12 @@ std::vector<wire::IpAddress> system_look_up(const std::string& name) {
 Resolver::Resolver(LookUp look_up)
     : look_up_(std::move(look_up)),
       thread_(
-          start_service_thread("resolver", [this](const std::stop_token& stop) { run(stop); })) {}
+          base::start_service_thread("resolver", [this](const std::stop_token& stop) { run(stop); })) {}
 
 void Resolver::configure(const Pools& pools) {
   std::map<std::string, Name> names;
   for (const auto& pool : pools) {
-    const wire::Duration interval = pool->settings().resolve_interval;
+    const base::Duration interval = pool->settings().resolve_interval;
     for (const balancer::Server& server : pool->settings().servers) {
       if (server.address.kind != Kind::name) continue;
       Name& name = names.try_emplace(server.address.name, Name{.interval = interval}).first->second;
@@ -86,7 +86,7 @@ void Resolver::run(const std::stop_token& stop) {
   while (!stop.stop_requested()) {
     const auto next =
         std::ranges::min_element(names_, {}, [](const auto& entry) { return entry.second.due; });
-    const wire::Instant due =
+    const base::Instant due =
         next != names_.end() ? next->second.due : Clock::now() + std::chrono::hours(1);
     if (due > Clock::now()) {
       wake_.wait_until(lock, stop, due, [this] { return std::exchange(reconfigured_, false); });
@@ -125,8 +125,8 @@ bool Resolver::update(const std::string& host, Name& name, std::vector<wire::IpA
   return true;
 }
 
-void Resolver::publish(SharedPool& pool, const Members* previous) {
-  Members members;
+void Resolver::publish(balancer::SharedPool& pool, const balancer::Members* previous) {
+  balancer::Members members;
   std::vector<balancer::Maglev::Member> hashed;
   const auto add = [&](balancer::ServerAddress address, std::string host, unsigned weight) {
     const auto same = [&](const auto& backend) { return backend->address == address; };
@@ -149,4 +149,4 @@ void Resolver::publish(SharedPool& pool, const Members* previous) {
   pool.publish(std::move(members));
 }
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::proxy

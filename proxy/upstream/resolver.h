@@ -7,12 +7,12 @@
 #include "proxy/services.h"
 #include "balancer/shared_pool.h"
 
-namespace quicedge::engine {
+namespace quicedge::proxy {
 
 // Keeps the members of the current pools in step with their host names, on a thread of its own.
 class Resolver {
  public:
-  using Pools = std::vector<std::shared_ptr<SharedPool>>;
+  using Pools = std::vector<std::shared_ptr<balancer::SharedPool>>;
 
   explicit Resolver(LookUp look_up);
 
@@ -23,8 +23,8 @@ class Resolver {
  private:
   struct Name {
     std::vector<wire::IpAddress> addresses;  // sorted; the last that a look-up found
-    wire::Duration interval{};
-    wire::Instant due = wire::kNever;
+    base::Duration interval{};
+    base::Instant due = base::kNever;
     bool failing = false;
     bool unpublished = false;  // stays set if memory runs out meanwhile
   };
@@ -32,7 +32,7 @@ class Resolver {
   void run(const std::stop_token& stop);
   // Says whether the addresses changed.
   static bool update(const std::string& host, Name& name, std::vector<wire::IpAddress> found);
-  void publish(SharedPool& pool, const Members* previous);
+  void publish(balancer::SharedPool& pool, const balancer::Members* previous);
 
   LookUp look_up_;
   mutable std::mutex mutex_;
@@ -43,4 +43,4 @@ class Resolver {
   std::jthread thread_;
 };
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::proxy

@@ -1,9 +1,9 @@
 #include "proxy/upstream/upstream.h"
 
-namespace quicedge::engine {
+namespace quicedge::proxy {
 
-BackendConnection::BackendConnection(ProxyContext& context, Upstream& upstream, Task& user,
-                                     const BackendTlsContext* tls)
+BackendConnection::BackendConnection(ProxyContext& context, Upstream& upstream, base::Task& user,
+                                     const crypto::BackendTlsContext* tls)
     : socket(context.poller, user, upstream.backend(), tls),
       upstream_(upstream),
       expiry_(context.timers, [this] { upstream_.close_idle(*this); }) {}
@@ -17,7 +17,7 @@ bool Upstream::is_ejected() const {
   return ejection_.ejected(context_.now()) && backend_->health.changes() == health_changes_;
 }
 
-std::unique_ptr<BackendConnection> Upstream::take(const SharedPool& pool, Task& user, Reuse reuse) {
+std::unique_ptr<BackendConnection> Upstream::take(const balancer::SharedPool& pool, base::Task& user, Reuse reuse) {
   while (reuse != Reuse::never && !idle_.empty()) {
     std::unique_ptr<BackendConnection> connection = std::move(idle_.back());
     idle_.pop_back();
@@ -38,7 +38,7 @@ std::unique_ptr<BackendConnection> Upstream::take(const SharedPool& pool, Task& 
   return connection;
 }
 
-void Upstream::give_back(std::unique_ptr<BackendConnection> connection, const SharedPool& pool,
+void Upstream::give_back(std::unique_ptr<BackendConnection> connection, const balancer::SharedPool& pool,
                          bool keep) {
   --load_;
   const balancer::HttpOptions& options = pool.settings().http;
@@ -54,11 +54,11 @@ void Upstream::close_idle(const BackendConnection& connection) {
 }
 
 void Upstream::record_success() {
-  if (ejection_.ejected(context_.now())) backend_->troubles.ejected_until = wire::Instant::min();
+  if (ejection_.ejected(context_.now())) backend_->troubles.ejected_until = base::Instant::min();
   ejection_.record_success();
 }
 
-void Upstream::record_failure(const SharedPool& pool, const char* detail) {
+void Upstream::record_failure(const balancer::SharedPool& pool, const char* detail) {
   const uint32_t changes = backend_->health.changes();
   if (std::exchange(health_changes_, changes) != changes) ejection_.record_success();
   ejection_.record_failure(context_.now(), pool.settings().ejection);
@@ -67,4 +67,4 @@ void Upstream::record_failure(const SharedPool& pool, const char* detail) {
   if (is_ejected()) backend_->troubles.ejected_until = ejection_.until();
 }
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::proxy

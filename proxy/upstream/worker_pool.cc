@@ -2,16 +2,16 @@
 
 #include <map>
 
-namespace quicedge::engine {
+namespace quicedge::proxy {
 
-WorkerPool::WorkerPool(ProxyContext& context, const SharedPool& shared, const WorkerPool* previous)
+WorkerPool::WorkerPool(ProxyContext& context, const balancer::SharedPool& shared, const WorkerPool* previous)
     : context_(context), shared_(shared) {
   adopt(shared.first_members(), previous != nullptr ? previous->upstreams_ : upstreams_);
 }
 
-void WorkerPool::adopt(std::shared_ptr<const Members> members,
+void WorkerPool::adopt(std::shared_ptr<const balancer::Members> members,
                        const std::vector<std::shared_ptr<Upstream>>& known) {
-  std::map<const Backend*, std::shared_ptr<Upstream>> by_backend;
+  std::map<const balancer::Backend*, std::shared_ptr<Upstream>> by_backend;
   for (const auto& upstream : known) by_backend[&upstream->backend()] = upstream;
   std::vector<std::shared_ptr<Upstream>> upstreams;
   for (const auto& backend : members->backends) {
@@ -49,4 +49,4 @@ std::shared_ptr<Upstream> WorkerPool::pick(const wire::IpAddress& client,
   return nullptr;
 }
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::proxy

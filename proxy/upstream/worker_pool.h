@@ -4,27 +4,27 @@
 #include "proxy/snapshot.h"
 #include "proxy/upstream/upstream.h"
 
-namespace quicedge::engine {
+namespace quicedge::proxy {
 
 // A pool as one worker uses it.
 class WorkerPool {
  public:
   // Backends that `previous` has too keep their connections, load and failures.
-  WorkerPool(ProxyContext& context, const SharedPool& shared, const WorkerPool* previous);
+  WorkerPool(ProxyContext& context, const balancer::SharedPool& shared, const WorkerPool* previous);
 
-  const SharedPool& shared() const { return shared_; }
+  const balancer::SharedPool& shared() const { return shared_; }
 
   // Null if every backend is down or has been tried.
   std::shared_ptr<Upstream> pick(const wire::IpAddress& client,
                                  const std::vector<std::shared_ptr<Upstream>>& tried);
 
  private:
-  void adopt(std::shared_ptr<const Members> members,
+  void adopt(std::shared_ptr<const balancer::Members> members,
              const std::vector<std::shared_ptr<Upstream>>& known);
 
   ProxyContext& context_;
-  const SharedPool& shared_;
-  std::shared_ptr<const Members> members_;
+  const balancer::SharedPool& shared_;
+  std::shared_ptr<const balancer::Members> members_;
   std::vector<std::shared_ptr<Upstream>> upstreams_;  // in the members' order
   balancer::Picker picker_;
 };
@@ -35,4 +35,4 @@ struct WorkerRoutes {
   std::vector<WorkerPool> pools;
 };
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::proxy

@@ -19,7 +19,7 @@ class Inspection {
     REQUIRE(reported_ <= datagrams_);
   }
 
-  void add(int link_type, Bytes bytes, wire::Duration time) {
+  void add(int link_type, Bytes bytes, base::Duration time) {
     const Buffer frame = wire::to_buffer(bytes);
     const auto datagram = app::find_datagram(link_type, frame);
     if (!datagram) return;
@@ -42,7 +42,7 @@ class Inspection {
 };
 
 void check_file(Bytes content, Inspection& inspection) {
-  const engine::Descriptor file(memfd_create("capture", MFD_CLOEXEC));
+  const base::Descriptor file(memfd_create("capture", MFD_CLOEXEC));
   REQUIRE(write(file.get(), content.data(), content.size()) == std::ssize(content));
   app::Input input("/proc/self/fd/" + std::to_string(file.get()));
   std::optional<app::Capture> capture;
@@ -67,7 +67,7 @@ void check(Bytes input) {
     return inspection.add(link_type, choices.rest(), {});
   }
   // Sealed, since a mutated capture holds no Initial that opens.
-  wire::Duration time{};
+  base::Duration time{};
   for (int count = 0; count < 16 && !choices.empty(); ++count) {
     const uint8_t how = choices.byte();
     Sender sender{(how & 1) != 0 ? Version::v2 : Version::v1, Buffer(8, how & 2)};

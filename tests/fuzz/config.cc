@@ -69,12 +69,12 @@ namespace {
 
 void check_edits(const balancer::HeaderEdits& edits) {
   for (const auto& [name, value] : edits.set) {
-    REQUIRE(engine::is_token(name) && name == lower_case(name) && engine::is_field_value(value));
-    REQUIRE(!engine::is_hop_by_hop(name) && name != "content-length");
+    REQUIRE(http::is_token(name) && name == lower_case(name) && http::is_field_value(value));
+    REQUIRE(!http::is_hop_by_hop(name) && name != "content-length");
   }
 }
 
-void check_routes(const engine::ProxySettings& proxy) {
+void check_routes(const proxy::ProxySettings& proxy) {
   for (const balancer::Route& route : proxy.routes) {
     const size_t pools = route.passthrough ? proxy.quic_pools.size() : proxy.pools.size();
     REQUIRE(route.pool ? *route.pool < pools : !route.passthrough);

@@ -107,7 +107,7 @@ class Door {
   wire::DropCounters drops_;
   negotiation::Listener listener_;
   wire::Path path_ = path_from();
-  wire::Now now_{wire::Instant{1000s}};
+  base::Now now_{base::Instant{1000s}};
 };
 
 // Any frames, in packets of any layout.

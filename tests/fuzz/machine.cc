@@ -71,7 +71,7 @@ struct Parts {
 
   Parts() {
     tls.identities.add("*", make_certificate(), nullptr);
-    engine::ProxyServices services;
+    proxy::ProxyServices services;
     std::vector<balancer::Route> routes = {
         {.respond = {200, "ok"}},
         {.path_prefix = "/long", .respond = {200, std::string(40'000, 'x')}}};
@@ -87,7 +87,7 @@ struct Parts {
   }
 
   engine::TlsSettings tls{.packets_per_key = 100};
-  std::vector<std::shared_ptr<const engine::ProxySnapshot>> proxies;
+  std::vector<std::shared_ptr<const proxy::ProxySnapshot>> proxies;
   std::vector<std::shared_ptr<const PassthroughSnapshot>> passthrough;
 };
 
@@ -126,7 +126,7 @@ std::shared_ptr<const EdgeSettings> make_settings(uint8_t choice, std::shared_pt
 
 // What Worker has, without its thread and its clock.
 struct Core {
-  Core(unsigned index, std::span<Inbox> inboxes, engine::ProxyServices& services,
+  Core(unsigned index, std::span<Inbox> inboxes, proxy::ProxyServices& services,
        std::shared_ptr<const EdgeSettings> settings)
       : transmitter({Port::get().number, 0, Port::get().buffers.get(), -1, test::kOurMac, 1500},
                     drops),
@@ -137,7 +137,7 @@ struct Core {
               [this](Bytes frame) { transmitter.send_copy(frame); }},
              services, std::move(settings)) {}
 
-  bool turn(Inbox& inbox, const wire::Now& now) {
+  bool turn(Inbox& inbox, const base::Now& now) {
     std::array<rte_mbuf*, kBurst> steered;
     const size_t count = inbox.take(steered);
     if (count > 0) pipeline.process({steered.data(), count}, Pipeline::Source::inbox, edge, now);
@@ -168,10 +168,10 @@ struct Machine::State {
 
   std::function<void(Bytes)> wire;
   // Later than the real clock, which an Edge reads once as it begins.
-  wire::Now now{wire::Instant{std::chrono::years(20)}, wire::WallTime{1'800'000'000s}};
+  base::Now now{base::Instant{std::chrono::years(20)}, base::WallTime{1'800'000'000s}};
   std::shared_ptr<Mail> mail = std::make_shared<Mail>(kWorkers);
   std::array<Inbox, kWorkers> inboxes;
-  engine::ProxyServices services;
+  proxy::ProxyServices services;
   std::deque<Core> cores;
 };
 
@@ -194,7 +194,7 @@ Machine::~Machine() {
   REQUIRE(rte_mempool_in_use_count(Port::get().buffers.get()) == 0);
 }
 
-wire::Instant Machine::now() const {
+base::Instant Machine::now() const {
   return state_->now.steady;
 }
 
@@ -206,13 +206,13 @@ void Machine::receive(Bytes frame, unsigned queue) {
   std::ranges::copy(frame, rte_pktmbuf_append(buffer, frame.size()));
 }
 
-void Machine::pass(wire::Duration time) {
-  wire::Now& now = state_->now;
-  const wire::Instant end = now.steady + time;
+void Machine::pass(base::Duration time) {
+  base::Now& now = state_->now;
+  const base::Instant end = now.steady + time;
   for (int turns_at_once = 0;; ++turns_at_once) {
     REQUIRE(turns_at_once < 1000);  // or a real worker would spin
     bool worked = false;
-    wire::Instant next = end;
+    base::Instant next = end;
     for (unsigned i = 0; i < kWorkers; ++i) {
       worked |= state_->cores[i].turn(state_->inboxes[i], now);
       next = std::min(next, state_->cores[i].edge.next_deadline());
@@ -220,7 +220,7 @@ void Machine::pass(wire::Duration time) {
     state_->empty_the_wire();
     if (!worked && now.steady >= end) return;
     // A turn takes time too.
-    const wire::Duration step = std::max<wire::Duration>(worked ? 0s : next - now.steady, 1us);
+    const base::Duration step = std::max<base::Duration>(worked ? 0s : next - now.steady, 1us);
     if (step > 1us) turns_at_once = 0;
     now.steady += step;
     now.wall += step;
@@ -237,9 +237,9 @@ void Machine::drain() {
 }
 
 bool Machine::holds_nothing() const {
-  struct : wire::MetricSink {
+  struct : base::MetricSink {
     void counter(std::string_view, std::string_view, Labels, double) override {}
-    void histogram(std::string_view, std::string_view, Labels, const wire::Histogram&) override {}
+    void histogram(std::string_view, std::string_view, Labels, const base::Histogram&) override {}
     void gauge(std::string_view, std::string_view, Labels, double value) override { sum += value; }
     double sum = 0;
   } gauges;

@@ -22,11 +22,11 @@ class Machine {
   // Requires that every buffer is back.
   ~Machine();
 
-  wire::Instant now() const;
+  base::Instant now() const;
   // The frame waits for the next pass().
   void receive(wire::Bytes frame, unsigned queue);
   // Works until there is nothing to do before that much time has gone by.
-  void pass(wire::Duration time);
+  void pass(base::Duration time);
   void reload(uint8_t settings);
   void drain();
   // Whether there is no connection, request, first flight or flow.

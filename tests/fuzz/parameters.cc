@@ -52,7 +52,7 @@ void check_client_rules(const Information& server, uint8_t choice) {
 }
 
 // A listener and an engine, and a client that falls silent after its first flight.
-class Server : wire::DatagramSink, engine::RequestHandler {
+class Server : wire::DatagramSink, http::RequestHandler {
  public:
   void answer(const Buffer& flight) {
     Buffer reply = flight;
@@ -72,11 +72,11 @@ class Server : wire::DatagramSink, engine::RequestHandler {
   }
 
  private:
-  static constexpr wire::Instant kStart{1000s};
+  static constexpr base::Instant kStart{1000s};
 
   wire::MutableBytes reserve() override { return space_; }
   size_t max_payload(const wire::IpAddress&) const override { return space_.size(); }
-  std::unique_ptr<engine::Exchange> start(engine::Request, engine::Downstream&) override {
+  std::unique_ptr<http::Exchange> start(http::Request, http::Downstream&) override {
     fail("no request comes without a handshake", __FILE__, __LINE__);
   }
   void send(const wire::Path&, wire::Ecn, size_t size) override {
@@ -101,12 +101,12 @@ class Server : wire::DatagramSink, engine::RequestHandler {
     return made;
   }
 
-  wire::Now now_{kStart, wire::WallTime{1'800'000'000s}};
+  base::Now now_{kStart, base::WallTime{1'800'000'000s}};
   Buffer space_ = Buffer(1452);
   size_t sent_ = 0;
   Version negotiated_{};
   wire::ConnectionId dcid_;
-  engine::TimerQueue timers_;
+  base::TimerQueue timers_;
   wire::DropCounters drops_;
   crypto::IdIssuer ids_{settings()->secrets, {1, 0}};
   negotiation::Admission admission_{{}, settings()->secrets, ids_};

@@ -61,8 +61,8 @@ class Backend final : public http::basic_parser<true> {
   void on_finish_impl(error_code&) override {}
 };
 
-engine::Fields read_fields(Choices& choices) {
-  engine::Fields fields;
+http::Fields read_fields(Choices& choices) {
+  http::Fields fields;
   for (std::string_view name; !(name = choices.until(kEnd)).empty();) {
     fields.push_back({std::string(name), std::string(choices.until(kEnd))});
   }
@@ -78,10 +78,10 @@ void check_path(std::string_view path) {
   REQUIRE(!balancer::without_dot_segments(*resolved));
 }
 
-void check_log(const engine::Request& request, bool json) {
-  using Format = engine::AccessLogSettings::Format;
-  static engine::Calendar calendar;
-  const auto line_of = [&](const engine::Request& of) {
+void check_log(const http::Request& request, bool json) {
+  using Format = proxy::AccessLogSettings::Format;
+  static proxy::Calendar calendar;
+  const auto line_of = [&](const http::Request& of) {
     std::string line;
     format_log_line(line, json ? Format::json : Format::combined, of, {}, {}, calendar);
     return line;
@@ -93,7 +93,7 @@ void check_log(const engine::Request& request, bool json) {
   REQUIRE(json ? quotes % 2 == 0 : quotes == 6);
 }
 
-void check_head(const Backend& backend, const engine::Request& request) {
+void check_head(const Backend& backend, const http::Request& request) {
   const auto only = [&](const char* name, std::string_view value) {
     return backend.fields.count(name) == 1 && backend.fields.find(name)->second == value;
   };
@@ -107,10 +107,10 @@ void check_head(const Backend& backend, const engine::Request& request) {
 }
 
 // The client's and the socket's doings, in any order.
-void check_upload(const engine::Request& request, Choices& choices) {
+void check_upload(const http::Request& request, Choices& choices) {
   static const balancer::HeaderEdits edits{{{"x-set", "ours"}}, {"x-removed"}};
   const bool tunnel = !request.protocol.empty();
-  engine::Upload upload(write_request_head(request, request.path, edits, tunnel ? "key" : ""),
+  http::Upload upload(write_request_head(request, request.path, edits, tunnel ? "key" : ""),
                         request);
   std::string body, written;
   size_t credit = 0;
@@ -167,12 +167,12 @@ void check_counter(size_t step, Bytes section) {
   nghttp3_qpack_stream_context* stream = nullptr;
   REQUIRE(nghttp3_qpack_decoder_new(&decoder, 0, 0, nghttp3_mem_default()) == 0);
   REQUIRE(nghttp3_qpack_stream_context_new(&stream, 0, nghttp3_mem_default()) == 0);
-  const engine::Handle<nghttp3_qpack_decoder, nghttp3_qpack_decoder_del> decoder_owner(decoder);
-  const engine::Handle<nghttp3_qpack_stream_context, nghttp3_qpack_stream_context_del> own(stream);
+  const base::Handle<nghttp3_qpack_decoder, nghttp3_qpack_decoder_del> decoder_owner(decoder);
+  const base::Handle<nghttp3_qpack_stream_context, nghttp3_qpack_stream_context_del> own(stream);
 
   const Buffer frames = parameter(0x21, hex("0101")) + parameter(1, wire::to_buffer(section));
   const Buffer more = frames + hex("0001");
-  engine::FieldCounter counter;
+  http::FieldCounter counter;
   size_t fed = 0;
   while (fed < frames.size()) fed += counter.feed(Choices(Bytes(more).subspan(fed)).bytes(step));
   REQUIRE(fed == frames.size());
@@ -199,7 +199,7 @@ void check(Bytes input) {
     if (!choices.empty()) check_counter(choice - 0xdf, choices.rest());
     return;
   }
-  engine::Request request{.ended = (choice & 1) != 0, .early_data = (choice & 2) != 0};
+  http::Request request{.ended = (choice & 1) != 0, .early_data = (choice & 2) != 0};
   static const wire::Endpoint client = path_from().remote;
   request.client = client;
   for (std::string* pseudo :

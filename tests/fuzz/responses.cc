@@ -6,7 +6,7 @@
 namespace quicedge::fuzz {
 namespace {
 
-using Event = engine::ResponseParser::Event;
+using Event = http::ResponseParser::Event;
 
 // Drives the parser as Relay does, over the responses of one connection, and notes all it says.
 class Reading {
@@ -56,7 +56,7 @@ class Reading {
     REQUIRE(status >= 100 && status <= 999);
     notes_ += "<head " + std::to_string(status) + ">";
     REQUIRE(note_fields() <= 1);
-    const std::string* length = engine::find_field(parser_.fields(), "content-length");
+    const std::string* length = http::find_field(parser_.fields(), "content-length");
     length_ = length != nullptr ? std::optional(std::stoull(*length)) : std::nullopt;
     bodiless_ = to_head_request_ || status < 200 || status == 204 || status == 304;
     body_size_ = 0;
@@ -73,10 +73,10 @@ class Reading {
 
   // They must be fit for HTTP/3 (RFC 9114 §4.2). Returns how many give a length.
   size_t note_fields() {
-    engine::remove_hop_by_hop(parser_.fields());
+    http::remove_hop_by_hop(parser_.fields());
     size_t lengths = 0;
     for (const auto& [name, value] : parser_.fields()) {
-      REQUIRE(engine::is_token(name) && engine::is_field_value(value));
+      REQUIRE(http::is_token(name) && http::is_field_value(value));
       REQUIRE(std::ranges::none_of(name, [](char c) { return c >= 'A' && c <= 'Z'; }));
       REQUIRE(value.empty() || (!std::isblank(static_cast<uint8_t>(value.front())) &&
                                 !std::isblank(static_cast<uint8_t>(value.back()))));
@@ -88,7 +88,7 @@ class Reading {
   }
 
   const bool to_head_request_;
-  engine::ResponseParser parser_;
+  http::ResponseParser parser_;
   std::string notes_;
   std::optional<uint64_t> length_;
   uint64_t body_size_ = 0;
@@ -103,7 +103,7 @@ void check(Bytes input) {
   std::string stream(wire::as_text(choices.rest()));
   // So that a short input can reach the limits of size.
   if (const size_t mark = stream.find('\1'); choice == 0xfe && mark != std::string::npos) {
-    stream.replace(mark, 1, engine::ResponseParser::kMaxHeadSize - 50, 'a');
+    stream.replace(mark, 1, http::ResponseParser::kMaxHeadSize - 50, 'a');
   }
   const bool to_head_request = choice % 8 == 7;
   const std::string whole = Reading(to_head_request).of(stream, {}, SIZE_MAX);

@@ -9,7 +9,7 @@ namespace {
 using crypto::Token;
 using std::chrono::seconds;
 
-constexpr wire::WallTime kNow{1'800'000'000s};
+constexpr base::WallTime kNow{1'800'000'000s};
 
 crypto::ClusterSecret secret(char digit) {
   return *crypto::ClusterSecret::parse(std::string(64, digit));

@@ -169,15 +169,15 @@ TEST(Exhaustion, AServerThatHasNotAnsweredArpIsCountedAndUsedOnceItDoes) {
 
 TEST(Exhaustion, AFullReplayFilterTakesFlightsAgainAfterItsWindow) {
   crypto::ReplayFilter filter(8);
-  const wire::Instant now{1000s};
+  const base::Instant now{1000s};
   for (int i = 0; i < 9; ++i) EXPECT_EQ(filter.first_use(testing::integer(i, 4), now), i < 8);
   EXPECT_TRUE(filter.first_use(testing::integer(8, 4), now + crypto::ReplayFilter::kWindow + 2s));
 }
 
 TEST(Exhaustion, TheReplayFilterDistrustsAClockThatSteppedBackUntilItHasMadeUpForIt) {
   crypto::ReplayFilter filter;
-  wire::Now now{wire::Instant{1000s}, wire::WallTime{1'800'000'000s}};
-  const auto trusts_after = [&](wire::Duration time, wire::Duration step = {}) {
+  base::Now now{base::Instant{1000s}, base::WallTime{1'800'000'000s}};
+  const auto trusts_after = [&](base::Duration time, base::Duration step = {}) {
     now = {now.steady + time, now.wall + time + step};
     return filter.trusts_clock(now);
   };

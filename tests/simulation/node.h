@@ -60,7 +60,7 @@ class Node {
  public:
   struct Worker {
     Worker(Node& node, unsigned index,
-           const std::shared_ptr<const dataplane::EdgeSettings>& settings)
+           const std::shared_ptr<const edge::EdgeSettings>& settings)
         : queue{Nic::get().port,
                 static_cast<uint16_t>(node.first_queue_ + index),
                 Nic::get().pool->get(),
@@ -77,9 +77,9 @@ class Node {
     wire::DropCounters drops;
     dataplane::Transmitter transmitter{queue, drops};
     dataplane::Pipeline pipeline;
-    dataplane::Edge edge;
+    edge::Edge edge;
     std::vector<rte_mbuf*> received;
-    wire::Instant stalled_until;  // as when its core is taken from it
+    base::Instant stalled_until;  // as when its core is taken from it
   };
 
   Node(uint8_t number, const wire::IpAddress& own_address, dataplane::Settings settings,
@@ -97,7 +97,7 @@ class Node {
     for (unsigned i = 0; i < device.workers; ++i) Nic::get().take_sent(first_queue_ + i, unsent);
   }
 
-  void configure(const std::shared_ptr<const dataplane::EdgeSettings>& settings) {
+  void configure(const std::shared_ptr<const edge::EdgeSettings>& settings) {
     for (Worker& worker : workers) {
       const Shortage::Scope scope(shortage);
       worker.edge.reconfigure(settings);
@@ -114,7 +114,7 @@ class Node {
   }
 
   // A turn of each worker, as in dataplane::Worker. Says whether any found work.
-  bool turn(const wire::Now& now, std::vector<Buffer>& sent) {
+  bool turn(const base::Now& now, std::vector<Buffer>& sent) {
     bool worked = false;
     for (size_t i = 0; i < workers.size(); ++i) {
       if (now.steady >= workers[i].stalled_until) worked |= turn(workers[i], inboxes_[i], now);
@@ -123,8 +123,8 @@ class Node {
     return worked;
   }
 
-  wire::Instant deadline(wire::Instant now) const {
-    wire::Instant next = wire::kNever;
+  base::Instant deadline(base::Instant now) const {
+    base::Instant next = base::kNever;
     for (size_t i = 0; i < workers.size(); ++i) {
       const Worker& worker = workers[i];
       const bool waiting =
@@ -135,7 +135,7 @@ class Node {
     return next;
   }
 
-  void report(wire::MetricSink& sink) const {
+  void report(base::MetricSink& sink) const {
     proxy.report(sink);
     passthrough.report(sink);
     for (const Worker& worker : workers) {
@@ -148,14 +148,14 @@ class Node {
   const wire::MacAddress mac;
   const wire::IpAddress address;  // that it answers ARP for
   const dataplane::Settings device;
-  engine::ProxyServices proxy;
-  dataplane::PassthroughServices passthrough{device};
+  proxy::ProxyServices proxy;
+  passthrough::PassthroughServices passthrough{device};
   Shortage shortage;
   bool link_is_up = true;
   std::deque<Worker> workers;
 
  private:
-  bool turn(Worker& worker, dataplane::Inbox& inbox, const wire::Now& now) {
+  bool turn(Worker& worker, dataplane::Inbox& inbox, const base::Now& now) {
     const Shortage::Scope scope(shortage);
     std::array<rte_mbuf*, dataplane::kBurst> frames;
     const size_t steered = inbox.take(frames);

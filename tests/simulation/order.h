@@ -18,7 +18,7 @@ class Dice {
   explicit Dice(uint64_t seed) : engine_(seed) {}
 
   uint64_t below(uint64_t bound) { return bound == 0 ? 0 : engine_() % bound; }
-  wire::Duration below(wire::Duration bound) { return wire::Duration(below(bound.count())); }
+  base::Duration below(base::Duration bound) { return base::Duration(below(bound.count())); }
   bool chance(unsigned percent) { return below(100) < percent; }
   template <typename T>
   T pick(std::initializer_list<T> choices) {
@@ -40,8 +40,8 @@ struct Order {
   size_t download_size = 0;
   bool declares_length = false;
   Framing framing = Framing::length;
-  wire::Duration start{};  // after the handshake
-  wire::Duration pause{};  // the server's longest, before each piece of its response
+  base::Duration start{};  // after the handshake
+  base::Duration pause{};  // the server's longest, before each piece of its response
   Mishap mishap = Mishap::none;
 
   size_t number = 0;

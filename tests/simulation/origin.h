@@ -28,9 +28,9 @@ class Origin {
   ~Origin() { unlink(path.c_str()); }
 
   // Says whether there was any work.
-  bool poll(wire::Instant now) {
+  bool poll(base::Instant now) {
     worked_ = false;
-    while (engine::Descriptor socket{accept4(listener_.get(), nullptr, nullptr, SOCK_NONBLOCK)}) {
+    while (base::Descriptor socket{accept4(listener_.get(), nullptr, nullptr, SOCK_NONBLOCK)}) {
       peers_.push_back({std::move(socket)});
     }
     return peers_.remove_if([&](Peer& peer) { return !read(peer, now) || !write(peer, now); }) >
@@ -38,8 +38,8 @@ class Origin {
            worked_;
   }
 
-  wire::Instant deadline(wire::Instant now) const {
-    wire::Instant next = wire::kNever;
+  base::Instant deadline(base::Instant now) const {
+    base::Instant next = base::kNever;
     for (const Peer& peer : peers_) {
       if (!peer.out.empty() && peer.resume > now) next = std::min(next, peer.resume);
     }
@@ -52,14 +52,14 @@ class Origin {
 
  private:
   struct Peer {
-    engine::Descriptor socket;
+    base::Descriptor socket;
     std::string in, out;
     const Order* order = nullptr;  // being answered
-    wire::Instant resume;
+    base::Instant resume;
   };
 
   // These two say whether the connection stays.
-  bool read(Peer& peer, wire::Instant now) {
+  bool read(Peer& peer, base::Instant now) {
     const ssize_t count = recv(peer.socket.get(), space_.data(), space_.size(), 0);
     if (count <= 0) return count < 0 && errno == EAGAIN;
     worked_ = true;
@@ -83,7 +83,7 @@ class Origin {
     return true;
   }
 
-  bool write(Peer& peer, wire::Instant now) {
+  bool write(Peer& peer, base::Instant now) {
     if (peer.out.empty() || now < peer.resume) return true;
     const size_t piece =
         std::min<size_t>(peer.out.size(), 1 + dice_.below(dice_.pick({100, 60'000})));
@@ -133,7 +133,7 @@ class Origin {
 
   Orders& orders_;
   Dice& dice_;
-  engine::Descriptor listener_{socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0)};
+  base::Descriptor listener_{socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0)};
   std::list<Peer> peers_;
   std::string space_ = std::string(65'536, '\0');
   bool worked_ = false;

@@ -13,9 +13,9 @@ class Story {
  public:
   explicit Story(uint64_t seed) : world(seed, draw_layout(Dice(~seed))) {
     world.weather = {dice_.pick({0U, 2U, 5U, 10U}), dice_.pick({0U, 5U, 20U}),
-                     dice_.pick({0U, 5U, 30U}), dice_.pick<wire::Duration>({200us, 5ms, 40ms})};
+                     dice_.pick({0U, 5U, 30U}), dice_.pick<base::Duration>({200us, 5ms, 40ms})};
     reload();
-    const wire::Duration span = 100 * world.weather.delay;
+    const base::Duration span = 100 * world.weather.delay;
     for (size_t count = 4 + dice_.below(6); count > 0; --count) {
       at(dice_.below(span), [this, span] { arrive(span); });
     }
@@ -59,13 +59,13 @@ class Story {
             dice.chance(50), dice.chance(50)};
   }
 
-  void at(wire::Duration later, std::function<void()> event) {
+  void at(base::Duration later, std::function<void()> event) {
     events_.emplace(world.now.steady + later, std::move(event));
   }
 
   size_t draw_size() { return dice_.below(dice_.pick<size_t>({100, 5'000, 50'000, 200'000})); }
 
-  Order draw_order(wire::Duration span) {
+  Order draw_order(base::Duration span) {
     using enum Order::Mishap;
     using enum Order::Framing;
     return {dice_.chance(40) ? draw_size() : 0,
@@ -73,12 +73,12 @@ class Story {
             dice_.chance(50),
             dice_.pick({length, length, chunks, close}),
             dice_.chance(50) ? dice_.below(span) : 0s,
-            dice_.pick<wire::Duration>({0s, 0s, span / 10}),
+            dice_.pick<base::Duration>({0s, 0s, span / 10}),
             dice_.chance(85) ? none : dice_.pick({client_cancels, server_breaks_off})};
   }
 
   // The first client is left in peace but for the weather, so that every seed must serve someone.
-  void arrive(wire::Duration span) {
+  void arrive(base::Duration span) {
     const bool first = world.visitors.empty();
     Trip trip{world.layout.passthrough && dice_.chance(50),
               dice_.chance(30),
@@ -140,7 +140,7 @@ class Story {
   }
 
   Dice& dice_ = world.dice;
-  std::multimap<wire::Instant, std::function<void()>> events_;
+  std::multimap<base::Instant, std::function<void()>> events_;
   std::set<const Visitor*> lost_;  // whose requests may fail
 };
 

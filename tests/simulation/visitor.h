@@ -24,7 +24,7 @@ struct Trip {
 // One connection of a client, which judges the responses to its orders.
 class Visitor : public testing::RawClient {
  public:
-  static constexpr wire::Duration kIdleTimeout = 40s;
+  static constexpr base::Duration kIdleTimeout = 40s;
 
   struct Outgoing {
     Buffer payload;
@@ -33,7 +33,7 @@ class Visitor : public testing::RawClient {
   };
 
   Visitor(const Trip& plan, std::vector<Order*> own_orders, const wire::Path& way,
-          wire::Instant now)
+          base::Instant now)
       : RawClient(settings_for(plan, way), now, limits(), listen_in),
         trip(plan),
         orders(std::move(own_orders)),
@@ -48,17 +48,17 @@ class Visitor : public testing::RawClient {
     if (trip.ticket) SSL_set_session(tls_.get(), trip.ticket.get());
   }
 
-  void hear(Bytes datagram, wire::Instant now) {
+  void hear(Bytes datagram, base::Instant now) {
     active = this;
     if (!trip.deaf && !closed) closed = (read_error_ = read(datagram, now)) != 0;
     due = now;
   }
 
   // Does what is due, and returns what it sends.
-  std::vector<Outgoing> act(wire::Instant now) {
+  std::vector<Outgoing> act(base::Instant now) {
     active = this;
     std::vector<Outgoing> sent;
-    due = wire::kNever;
+    due = base::kNever;
     if (connected() && !closed) place_orders(now);
     for (Buffer payload; !(payload = write(now)).empty();) {
       if (shows_address(payload)) proves_ = outside;
@@ -67,12 +67,12 @@ class Visitor : public testing::RawClient {
     judge();
     if (!closed && done() && trip.says_goodbye) sent.push_back({goodbye(now)});
     closed |= done();
-    due = closed ? wire::kNever : std::max(std::min(due, deadline()), now + 1us);
+    due = closed ? base::kNever : std::max(std::min(due, deadline()), now + 1us);
     return sent;
   }
 
   // With a new connection ID too, unless it has none to spare.
-  bool migrate(wire::Instant now) {
+  bool migrate(base::Instant now) {
     wire::Path next = path();
     ++next.local.port;
     if (closed || !confirmed ||
@@ -111,7 +111,7 @@ class Visitor : public testing::RawClient {
   const Trip trip;
   const std::vector<Order*> orders;
   wire::Endpoint outside;  // its address beyond its NAT
-  wire::Instant due;
+  base::Instant due;
   bool confirmed = false;
   std::shared_ptr<SSL_SESSION> ticket;
 
@@ -173,7 +173,7 @@ class Visitor : public testing::RawClient {
     return false;
   }
 
-  void place_orders(wire::Instant now) {
+  void place_orders(base::Instant now) {
     using testing::operator+;
     if (!connected_at_) send(testing::hex("000400"), false, false);
     connected_at_ = connected_at_.value_or(now);
@@ -221,7 +221,7 @@ class Visitor : public testing::RawClient {
            wire::as_text(frames.prefixed_varint()).starts_with({"\0\0\xd9", 3});
   }
 
-  Buffer goodbye(wire::Instant now) {
+  Buffer goodbye(base::Instant now) {
     ngtcp2_ccerr close;
     ngtcp2_ccerr_set_application_error(&close, NGHTTP3_H3_NO_ERROR, nullptr, 0);
     Buffer out(wire::kMinInitialDatagram);
@@ -234,7 +234,7 @@ class Visitor : public testing::RawClient {
   static inline Visitor* active = nullptr;  // some callbacks have no user data
   const wire::Endpoint home_;
   int read_error_ = 0;
-  std::optional<wire::Instant> connected_at_;
+  std::optional<base::Instant> connected_at_;
   std::map<wire::Endpoint, std::string> heard_;  // the frames that came to each later address
   std::optional<wire::Endpoint> proves_;
 };

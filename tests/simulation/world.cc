@@ -10,7 +10,7 @@ namespace {
 using dataplane::load16;
 
 constexpr wire::MacAddress kRouter = {2, 0, 0, 0, 0, 0xfe};
-constexpr wire::Duration kTurn = 50us;
+constexpr base::Duration kTurn = 50us;
 
 const wire::Endpoint& listener(bool ipv6) {
   static const std::array both = {*wire::Endpoint::parse("192.0.2.10:443"),
@@ -57,20 +57,20 @@ std::shared_ptr<const crypto::Certificate> certificate(bool long_chain) {
   return made[long_chain];
 }
 
-struct Sum final : wire::MetricSink {
+struct Sum final : base::MetricSink {
   Sum(std::string_view wanted_name, std::string_view wanted_label)
       : name(wanted_name), label(wanted_label) {}
 
   void counter(std::string_view of, std::string_view, Labels labels, double value) override {
     if (of != name) return;
-    if (label.empty() || std::ranges::count(labels, label, &wire::Label::value) > 0) {
+    if (label.empty() || std::ranges::count(labels, label, &base::Label::value) > 0) {
       sum = sum.value_or(0) + value;
     }
   }
   void gauge(std::string_view of, std::string_view help, Labels labels, double value) override {
     counter(of, help, labels, value);
   }
-  void histogram(std::string_view, std::string_view, Labels, const wire::Histogram&) override {}
+  void histogram(std::string_view, std::string_view, Labels, const base::Histogram&) override {}
 
   std::string_view name, label;
   std::optional<double> sum;
@@ -117,7 +117,7 @@ void World::reload() {
 void World::configure(Node& node, uint32_t server_id) {
   const Configuration& wanted = configuration;
   const bool is_front = server_id == 0;
-  engine::ProxySettings proxy{.routes = {{.pool = 0}},
+  proxy::ProxySettings proxy{.routes = {{.pool = 0}},
                               .pools = {{.name = "web", .policy = wanted.policy}}};
   if (wanted.access_log) proxy.access_log = {"/dev/null"};
   for (size_t i = 0; i < origins_.size(); ++i) {
@@ -145,7 +145,7 @@ void World::configure(Node& node, uint32_t server_id) {
                           .secrets = is_front || layout.shares_secret ? wanted.secrets : kOwnSecret,
                           .fully_deployed = wanted.versions.fully_deployed};
   engine.tls.identities.add("*", certificate(layout.long_chain), nullptr);
-  node.configure(std::make_shared<dataplane::EdgeSettings>(dataplane::EdgeSettings{
+  node.configure(std::make_shared<edge::EdgeSettings>(edge::EdgeSettings{
       .versions = wanted.versions,
       .admission = wanted.admission,
       .server_id = server_id,
@@ -212,7 +212,7 @@ void World::launch(const Transit& transit) {
   const bool is_passed_on =
       udp && !is_client(udp->to) && !(is_client(udp->from) && is_for(transit.frame, front().mac));
   do {
-    const wire::Duration late = dice.chance(weather.lateness) ? dice.below(10 * weather.delay) : 0s;
+    const base::Duration late = dice.chance(weather.lateness) ? dice.below(10 * weather.delay) : 0s;
     in_transit_.emplace(now.steady + weather.delay + late, transit);
   } while (!is_passed_on && dice.chance(weather.duplication));
 }
@@ -247,7 +247,7 @@ void World::land(const Transit& transit) {
   }
 }
 
-void World::step(wire::Instant limit) {
+void World::step(base::Instant limit) {
   while (!in_transit_.empty() && in_transit_.begin()->first <= now.steady) {
     land(in_transit_.extract(in_transit_.begin()).mapped());
   }
@@ -259,7 +259,7 @@ void World::step(wire::Instant limit) {
     charge(frame);
     launch({std::move(frame)});
   }
-  wire::Instant next = limit;
+  base::Instant next = limit;
   for (Visitor& visitor : visitors) {
     if (visitor.due <= now.steady) {
       for (const auto& [payload, proves] : visitor.act(now.steady))
@@ -270,21 +270,21 @@ void World::step(wire::Instant limit) {
   if (!in_transit_.empty()) next = std::min(next, in_transit_.begin()->first);
   for (const Node& node : nodes_) next = std::min(next, node.deadline(now.steady));
   for (const Origin& origin : origins_) next = std::min(next, origin.deadline(now.steady));
-  const wire::Duration passed = worked || next < now.steady + kTurn ? kTurn : next - now.steady;
+  const base::Duration passed = worked || next < now.steady + kTurn ? kTurn : next - now.steady;
   now.steady += passed;
   now.wall += passed;
 }
 
-bool World::run_until(const std::function<bool()>& done, wire::Duration patience) {
+bool World::run_until(const std::function<bool()>& done, base::Duration patience) {
   // The limit keeps a step from jumping far past the moment at which it is done.
-  for (const wire::Instant end = now.steady + patience; !done() && now.steady < end;) {
+  for (const base::Instant end = now.steady + patience; !done() && now.steady < end;) {
     step(std::min(end, now.steady + 1s));
   }
   return done();
 }
 
-void World::run_for(wire::Duration time) {
-  for (const wire::Instant end = now.steady + time; now.steady < end;) step(end);
+void World::run_for(base::Duration time) {
+  for (const base::Instant end = now.steady + time; now.steady < end;) step(end);
 }
 
 bool World::serves(const Visitor& visitor) {
@@ -310,7 +310,7 @@ void World::expect_nothing_left() {
       EXPECT_EQ(worker.edge.open_connections(), 0);
       // Only the front of a pool has something to do for ever: it asks for its neighbours.
       if (&node != &front() || !layout.passthrough) {
-        EXPECT_EQ(worker.edge.next_deadline(), wire::kNever) << "a timer is left";
+        EXPECT_EQ(worker.edge.next_deadline(), base::kNever) << "a timer is left";
       }
       ++workers;
     }

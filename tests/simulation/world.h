@@ -25,7 +25,7 @@ struct Weather {
   unsigned loss = 0;
   unsigned duplication = 0;
   unsigned lateness = 0;  // by up to ten delays, so that later frames overtake it
-  wire::Duration delay = 1ms;
+  base::Duration delay = 1ms;
 };
 
 // What a reload may change.
@@ -46,7 +46,7 @@ struct Configuration {
 // test.
 class World {
  public:
-  static constexpr wire::Instant kStart{1'000'000s};
+  static constexpr base::Instant kStart{1'000'000s};
 
   World(uint64_t seed, const Layout& given, const Weather& first_weather = {});
   ~World();
@@ -59,8 +59,8 @@ class World {
   void send(const wire::Endpoint& from, Bytes payload, std::optional<wire::Endpoint> proves = {});
   wire::Endpoint new_address(bool ipv6 = false);
 
-  bool run_until(const std::function<bool()>& done, wire::Duration patience = 300s);
-  void run_for(wire::Duration time);
+  bool run_until(const std::function<bool()>& done, base::Duration patience = 300s);
+  void run_for(base::Duration time);
   // Until the visitor is done. Says whether all of its orders came whole.
   bool serves(const Visitor& visitor);
   // Lets every timeout pass, and then expects every table to be empty and every buffer back.
@@ -76,7 +76,7 @@ class World {
   Dice dice;
   Weather weather;
   Configuration configuration;
-  wire::Now now{kStart, wire::WallTime(1'800'000'000s)};
+  base::Now now{kStart, base::WallTime(1'800'000'000s)};
   Orders orders;
   std::deque<Visitor> visitors;
   Buffer last_sent;  // toward the front
@@ -95,7 +95,7 @@ class World {
   };
 
   void configure(Node& node, uint32_t server_id);
-  void step(wire::Instant limit);
+  void step(base::Instant limit);
   void launch(const Transit& transit);
   void charge(Bytes frame);
   void land(const Transit& transit);
@@ -104,7 +104,7 @@ class World {
 
   std::deque<Origin> origins_;
   std::deque<Node> nodes_;
-  std::multimap<wire::Instant, Transit> in_transit_;
+  std::multimap<base::Instant, Transit> in_transit_;
   std::map<wire::Endpoint, Account> accounts_;
   std::set<Buffer> ids_;  // that short headers have had
   uint32_t addresses_ = 0;

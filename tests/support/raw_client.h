@@ -68,12 +68,12 @@ class RawClient : public engine::ClientTransport {
     return usual;
   }
 
-  RawClient(const wire::Path& path, wire::Instant now,
+  RawClient(const wire::Path& path, base::Instant now,
             const ngtcp2_transport_params& local = usual_parameters())
       : RawClient({path, "example.test", {"h3"}, {{Version::v1}, Version::v1, {Version::v1}}}, now,
                   local, [](ngtcp2_callbacks&) {}) {}
 
-  RawClient(engine::ClientSettings settings, wire::Instant now,
+  RawClient(engine::ClientSettings settings, base::Instant now,
             const ngtcp2_transport_params& local, void (*amend)(ngtcp2_callbacks&))
       : ClientTransport(std::move(settings), anyone(), now) {
     ngtcp2_callbacks on = callbacks();
@@ -115,10 +115,10 @@ class RawClient : public engine::ClientTransport {
     unsent_.push_back({id, kept_.emplace_back(std::move(bytes)), fin});
   }
 
-  void receive(Bytes datagram, wire::Instant now) { closed |= read(datagram, now) != 0; }
+  void receive(Bytes datagram, base::Instant now) { closed |= read(datagram, now) != 0; }
 
   // The next datagram; empty if there is none.
-  Buffer write(wire::Instant now) {
+  Buffer write(base::Instant now) {
     const ngtcp2_tstamp time = engine::to_ngtcp2(now);
     closed = closed || ngtcp2_conn_handle_expiry(quic(), time) != 0;
     if (closed) return {};
@@ -144,8 +144,8 @@ class RawClient : public engine::ClientTransport {
     }
   }
 
-  wire::Instant deadline() {
-    return closed ? wire::kNever : engine::to_instant(ngtcp2_conn_get_expiry(quic()));
+  base::Instant deadline() {
+    return closed ? base::kNever : engine::to_instant(ngtcp2_conn_get_expiry(quic()));
   }
 
   std::map<int64_t, Response> responses;

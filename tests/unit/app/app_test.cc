@@ -170,7 +170,7 @@ TEST(Versions, SetsThatContradictEachOtherAreRefused) {
 }
 
 TEST(Metrics, WorkersAreSummedAndLabelsStayText) {
-  wire::Histogram histogram;
+  base::Histogram histogram;
   histogram.record(2ms);
   Metrics metrics;
   for (int worker = 0; worker < 2; ++worker) {

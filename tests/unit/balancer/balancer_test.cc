@@ -198,7 +198,7 @@ TEST(Health, TheFirstCheckDecidesAndLaterOnesMustAgreeInARow) {
 
 TEST(Health, FailuresInARowEjectForAWhileAndThenOneMoreIsEnough) {
   const EjectionPolicy policy{.failures = 2, .duration = 10s};
-  const wire::Instant start;
+  const base::Instant start;
   Ejection ejection;
   ejection.record_failure(start, policy);
   ejection.record_success();

@@ -22,7 +22,7 @@ using wire::to_hex;
 const ClusterSecret kOld = *ClusterSecret::parse(std::string(64, '1'));
 const ClusterSecret kNew = *ClusterSecret::parse(std::string(64, '2'));
 const wire::IpAddress kClient = *wire::IpAddress::parse("192.0.2.1");
-constexpr wire::WallTime kNoon{1'800'000'000s};
+constexpr base::WallTime kNoon{1'800'000'000s};
 
 class Vectors : public ::testing::TestWithParam<VersionVectors> {
  protected:
@@ -203,7 +203,7 @@ TEST(IdIssuer, KeepsIdsAndResetTokensAcrossANewSecret) {
   EXPECT_NE(IdIssuer({kNew}, {7, 0}).owner_of(id.bytes()), issuer.self());
 }
 
-Buffer seal(TokenCodec& codec, const Token& token, wire::WallTime now = kNoon) {
+Buffer seal(TokenCodec& codec, const Token& token, base::WallTime now = kNoon) {
   Buffer sealed(TokenCodec::kMaxSize);
   wire::Writer out(sealed);
   codec.seal(token, kClient, hex("aabb"), now, out);
@@ -237,8 +237,8 @@ TEST(Token, OpensWhereverTheSecretIsAndForItsAddressAlone) {
   TokenCodec sealer({kOld});
   TokenCodec other({kNew, kOld});
   Buffer sealed = seal(sealer, kRetryToken);
-  for (const wire::Duration later :
-       {wire::Duration(-2s), wire::Duration(0s), wire::Duration(25h)}) {
+  for (const base::Duration later :
+       {base::Duration(-2s), base::Duration(0s), base::Duration(25h)}) {
     EXPECT_EQ(other.open(sealed, kClient, hex("aabb"), kNoon + later).value().port, 50000);
   }
   EXPECT_FALSE(TokenCodec({kNew}).open(sealed, kClient, hex("aabb"), kNoon));
@@ -306,7 +306,7 @@ TEST(StoredFormats, StayReadable) {
 
 TEST(ReplayFilter, RemembersForItsWindow) {
   ReplayFilter filter(1024);
-  const wire::Instant start{1000s};
+  const base::Instant start{1000s};
   EXPECT_TRUE(filter.first_use(text("a"), start));
   EXPECT_TRUE(filter.first_use(text("b"), start));
   EXPECT_FALSE(filter.first_use(text("a"), start + 121s));
@@ -317,7 +317,7 @@ TEST(ReplayFilter, RefusesRatherThanForgetsWhenFull) {
   ReplayFilter filter(8);
   int accepted = 0;
   for (int round = 0; round < 2; ++round) {
-    for (int i = 0; i < 20; ++i) accepted += filter.first_use(integer(i, 4), wire::Instant{1000s});
+    for (int i = 0; i < 20; ++i) accepted += filter.first_use(integer(i, 4), base::Instant{1000s});
   }
   EXPECT_EQ(accepted, 8);
 }
@@ -327,7 +327,7 @@ TEST(ReplayFilter, LetsAValueThroughAtMostOnceAmongRacingWorkers) {
   std::vector<std::atomic<int>> uses(20000);
   const auto race = [&] {
     for (size_t i = 0; i < uses.size(); ++i)
-      uses[i] += filter.first_use(integer(i, 4), wire::Instant{1000s});
+      uses[i] += filter.first_use(integer(i, 4), base::Instant{1000s});
   };
   std::thread rival(race);
   race();

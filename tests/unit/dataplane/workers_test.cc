@@ -30,13 +30,13 @@ bool eventually(const std::function<bool()>& condition) {
 }
 
 // Sums by name, or by name and first label value.
-struct Metrics : wire::MetricSink {
+struct Metrics : base::MetricSink {
   void counter(std::string_view name, std::string_view, Labels labels, double value) override {
     sums[std::string(name)] += value;
     if (labels.size() > 0) sums[std::string(labels.begin()->value)] += value;
   }
   void gauge(std::string_view, std::string_view, Labels, double) override {}
-  void histogram(std::string_view, std::string_view, Labels, const wire::Histogram&) override {}
+  void histogram(std::string_view, std::string_view, Labels, const base::Histogram&) override {}
   std::map<std::string, double> sums;
 };
 
@@ -49,7 +49,7 @@ struct Echo : Service {
     stream();
   }
 
-  void receive(std::span<Arrival> burst, const wire::Now&) override {
+  void receive(std::span<Arrival> burst, const base::Now&) override {
     for (Arrival& arrival : burst) {
       arrival.owner = arrival.payload[1];
       arrival.action =
@@ -58,10 +58,10 @@ struct Echo : Service {
       arrival.reply_size = 3;
     }
   }
-  bool poll(const wire::Now&) override { return stream(); }
-  wire::Instant next_deadline() const override { return wire::kNever; }
+  bool poll(const base::Now&) override { return stream(); }
+  base::Instant next_deadline() const override { return base::kNever; }
   int wake_descriptor() const override { return -1; }
-  void report(wire::MetricSink&) const override {}
+  void report(base::MetricSink&) const override {}
 
   bool stream() {
     const size_t before = streamed;
@@ -216,7 +216,7 @@ TEST_F(Workers, ASlowDeviceHoldsTheSenderBackAndLosesNothing) {
   Echo echo({0, 1, transmitter, drops, kOurMac});
   echo.to_stream = 5000;
   size_t received = 0;
-  for (wire::Instant now{}; received < 5000; now += Transmitter::kPatience / 2) {
+  for (base::Instant now{}; received < 5000; now += Transmitter::kPatience / 2) {
     echo.stream();
     ASSERT_LT(echo.streamed, received + 400);
     transmitter.flush(now);
@@ -253,7 +253,7 @@ TEST_F(Workers, TasksAndFactoriesRunOnTheWorkersThreadAndThrowToTheCaller) {
   EXPECT_THROW(
       workers_[1].start([](auto&) -> std::unique_ptr<Service> { throw std::range_error(""); }),
       std::range_error);
-  const wire::Instant before = workers_[0].heartbeat();
+  const base::Instant before = workers_[0].heartbeat();
   EXPECT_TRUE(eventually([&] { return workers_[0].heartbeat() > before; }));
 }
 

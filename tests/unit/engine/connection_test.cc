@@ -26,7 +26,7 @@ TEST(Response, EndsThoughItsLastByteIsAcknowledgedBeforeItsEndCanBeSent) {
   Rig rig;
   rig.connect();
   const int64_t id = rig.client.send(request());
-  engine::Downstream& downstream = *rig.next_call().downstream;
+  http::Downstream& downstream = *rig.next_call().downstream;
   downstream.send_head(200, {});
   downstream.send_body(Buffer(3000, 'x'));
   rig.poll();
@@ -106,7 +106,7 @@ TEST(Request, WithAnOversizedFieldSectionIsMarked431AndNotKept) {
   Rig rig({.max_field_section = 2048});
   rig.connect();
   rig.client.send(request("GET", FieldList(200, {"name", std::string(100, 'v')})));
-  const engine::Request& head = rig.next_call().request;
+  const http::Request& head = rig.next_call().request;
   EXPECT_EQ(head.refusal, 431U);
   EXPECT_LT(head.fields.size(), 20U);
   rig.client.send(request("GET", FieldList(10, {"name", std::string(100, 'v')})));
@@ -215,7 +215,7 @@ TEST(Connection, PadsAPathResponseThatSharesItsPacketWithStreamData) {
   Rig rig;
   rig.connect();
   rig.client.send(request());
-  engine::Downstream& downstream = *rig.next_call().downstream;
+  http::Downstream& downstream = *rig.next_call().downstream;
   rig.run_for(100ms);
 
   std::vector<size_t> sizes;
@@ -315,7 +315,7 @@ TEST(Connection, EchoesEveryRequestWholeOverABadPathAndLeavesNothing) {
 
     ASSERT_TRUE(rig.run_until([&] { return rig.context.stats.connections.value() == 0; }, 100s));
     EXPECT_EQ(rig.context.stats.open_requests.value(), 0U);
-    EXPECT_EQ(rig.timers.next_deadline(), wire::kNever);
+    EXPECT_EQ(rig.timers.next_deadline(), base::kNever);
   }
 }
 

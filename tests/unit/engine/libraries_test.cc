@@ -141,7 +141,7 @@ Buffer seal_as_server(const std::string& key_log, crypto::Suite suite, Bytes dci
 }
 
 TEST(Probe, OutlivesAServerThatRetiresItsFirstIdWithinTheHandshake) {
-  const engine::Descriptor file(memfd_create("keys", MFD_CLOEXEC));
+  const base::Descriptor file(memfd_create("keys", MFD_CLOEXEC));
   const std::string key_log = "/proc/self/fd/" + std::to_string(file.get());
   Rig rig;
   auto settings = std::make_shared<engine::Settings>(*rig.context.settings);

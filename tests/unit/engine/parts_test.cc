@@ -16,7 +16,7 @@ using namespace std::chrono_literals;
 
 TEST(SendBuffer, GivesEveryByteOnceAndKeepsItInPlaceUntilItIsAcknowledged) {
   std::mt19937 random(1);
-  engine::SendBuffer buffer;
+  http::SendBuffer buffer;
   std::deque<Bytes> in_flight;
   uint8_t written = 0;
   uint8_t checked = 0;
@@ -53,7 +53,7 @@ TEST(FieldCounter, CountsEveryKindOfLineHoweverTheStreamIsCut) {
   const Buffer head = h3_frame(0x21, Buffer(70, 1)) + h3_frame(1, section);
   const Buffer stream = head + h3_frame(0, {}) + h3_frame(0, section) + headers_frame({{"a", "b"}});
   for (size_t step = 1; step <= stream.size(); ++step) {
-    engine::FieldCounter counter;
+    http::FieldCounter counter;
     bool stopped_after_head = false;
     for (size_t at = 0; at < stream.size();) {
       at += counter.feed(Bytes(stream).subspan(at, std::min(step, stream.size() - at)));
@@ -65,28 +65,28 @@ TEST(FieldCounter, CountsEveryKindOfLineHoweverTheStreamIsCut) {
 }
 
 TEST(Timer, RunsAtItsLatestDeadlineAndMayDestroyItself) {
-  engine::TimerQueue queue;
+  base::TimerQueue queue;
   std::string order;
-  engine::Timer moved(queue, [&] { order += 'm'; });
-  engine::Timer cancelled(queue, [&] { order += 'c'; });
-  std::optional<engine::Timer> brief;
+  base::Timer moved(queue, [&] { order += 'm'; });
+  base::Timer cancelled(queue, [&] { order += 'c'; });
+  std::optional<base::Timer> brief;
   brief.emplace(queue, [&] {
     brief.reset();
     order += 'b';
   });
-  moved.set(wire::Instant{1s});
-  moved.set(wire::Instant{3s});
-  cancelled.set(wire::Instant{1s});
+  moved.set(base::Instant{1s});
+  moved.set(base::Instant{3s});
+  cancelled.set(base::Instant{1s});
   cancelled.cancel();
-  brief->set(wire::Instant{5s});
-  brief->set(wire::Instant{2s});
+  brief->set(base::Instant{5s});
+  brief->set(base::Instant{2s});
   for (int second = 1; second <= 5; ++second) {
-    queue.set_now({wire::Instant{1s * second}});
+    queue.set_now({base::Instant{1s * second}});
     queue.run_due();
     order += '.';
   }
   EXPECT_EQ(order, ".b.m...");
-  EXPECT_EQ(queue.next_deadline(), wire::kNever);
+  EXPECT_EQ(queue.next_deadline(), base::kNever);
 }
 
 TEST(Identities, AreFoundByTheMostSpecificName) {

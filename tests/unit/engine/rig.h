@@ -14,14 +14,14 @@ using namespace std::chrono_literals;
 
 // One request, as the handler sees it. The test plays the backend.
 struct Call {
-  engine::Request request;
-  engine::Downstream* downstream;  // null once the Exchange is destroyed
+  http::Request request;
+  http::Downstream* downstream;  // null once the Exchange is destroyed
   Buffer body;
   bool ended = false;
   std::function<void()> on_room = [] {};
 };
 
-class Rig : wire::DatagramSink, engine::RequestHandler {
+class Rig : wire::DatagramSink, http::RequestHandler {
  public:
   explicit Rig(const engine::TransportSettings& limits = {},
                const ngtcp2_transport_params& client_parameters = RawClient::usual_parameters())
@@ -54,7 +54,7 @@ class Rig : wire::DatagramSink, engine::RequestHandler {
   }
 
   // One round trip of a millisecond; or, with nothing to send, a jump that stops at `limit`.
-  void step(wire::Instant limit = wire::kNever) {
+  void step(base::Instant limit = base::kNever) {
     bool moved = !outbox.empty();
     for (const Buffer& datagram : std::exchange(outbox, {})) {
       client.receive(datagram, now.steady);
@@ -65,16 +65,16 @@ class Rig : wire::DatagramSink, engine::RequestHandler {
     }
     poll();
     const bool idle = !moved && outbox.empty() && !engine.busy();
-    const wire::Instant next = std::min({timers.next_deadline(), client.deadline(), limit});
+    const base::Instant next = std::min({timers.next_deadline(), client.deadline(), limit});
     now.steady = std::max(now.steady + 1ms, idle ? next : now.steady);
   }
 
-  bool run_until(const std::function<bool()>& done, wire::Duration patience = 20s) {
-    for (const wire::Instant limit = now.steady + patience; !done() && now.steady < limit;)
+  bool run_until(const std::function<bool()>& done, base::Duration patience = 20s) {
+    for (const base::Instant limit = now.steady + patience; !done() && now.steady < limit;)
       step(limit);
     return done();
   }
-  void run_for(wire::Duration time) {
+  void run_for(base::Duration time) {
     run_until([] { return false; }, time);
   }
 
@@ -88,7 +88,7 @@ class Rig : wire::DatagramSink, engine::RequestHandler {
     return context.stats.endings[static_cast<size_t>(cause)].value();
   }
 
-  wire::Now now{wire::Instant{1000s}, std::chrono::system_clock::now()};
+  base::Now now{base::Instant{1000s}, std::chrono::system_clock::now()};
   std::function<bool(const Buffer&)> passes = [](const Buffer&) { return true; };
   std::function<void(const Buffer&)> seen = [](const Buffer&) {};
   Buffer space = Buffer(1452);  // for the server's next datagram
@@ -96,17 +96,17 @@ class Rig : wire::DatagramSink, engine::RequestHandler {
   std::deque<Call> calls;
   int64_t control = -1;
   uint16_t nat_shift = 0;  // added to the client's port
-  engine::TimerQueue timers;
+  base::TimerQueue timers;
   wire::DropCounters drops;
 
  private:
-  struct Recorder : engine::Exchange {
+  struct Recorder : http::Exchange {
     explicit Recorder(Call& recorded) : call(recorded) {}
     ~Recorder() override { call.downstream = nullptr; }
     void on_body(Bytes data) override {
       call.body.insert(call.body.end(), data.begin(), data.end());
     }
-    void on_end(const engine::Fields& /*trailers*/) override { call.ended = true; }
+    void on_end(const http::Fields& /*trailers*/) override { call.ended = true; }
     void on_send_room() override { call.on_room(); }
     Call& call;
   };
@@ -119,8 +119,8 @@ class Rig : wire::DatagramSink, engine::RequestHandler {
     return made;
   }
 
-  std::unique_ptr<engine::Exchange> start(engine::Request head,
-                                          engine::Downstream& downstream) override {
+  std::unique_ptr<http::Exchange> start(http::Request head,
+                                          http::Downstream& downstream) override {
     return std::make_unique<Recorder>(calls.emplace_back(Call{std::move(head), &downstream}));
   }
   wire::MutableBytes reserve() override { return space; }

@@ -63,7 +63,7 @@ struct Door {
     return sender;
   }
 
-  void pass(wire::Duration time) {
+  void pass(base::Duration time) {
     now.steady += time;
     now.wall += time;
     listener.expire(now.steady);
@@ -75,7 +75,7 @@ struct Door {
   negotiation::Admission admission;
   negotiation::Listener listener;
   wire::Path path = path_from();
-  wire::Now now{wire::Instant{1000s}, wire::WallTime{1'800'000'000s}};
+  base::Now now{base::Instant{1000s}, base::WallTime{1'800'000'000s}};
   Buffer reply;
 };
 

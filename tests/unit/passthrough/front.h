@@ -53,14 +53,14 @@ class Front : public wire::DatagramSink {
 
   void reconfigure(const balancer::QuicPool& pool) {
     const auto settings = make_settings(pool, {});
-    for (dataplane::Edge& edge : edges) edge.reconfigure(settings);
+    for (edge::Edge& edge : edges) edge.reconfigure(settings);
     pass({});
   }
 
   // Every server answers ARP, on the last queue.
-  void pass(wire::Duration time) {
+  void pass(base::Duration time) {
     now.steady += time;
-    for (dataplane::Edge& edge : edges) edge.poll(now);
+    for (edge::Edge& edge : edges) edge.poll(now);
     for (const Buffer& question : std::exchange(questions_, {})) {
       const auto server = wire::IpAddress::from(Bytes(question).last(4));
       const wire::MacAddress mac = {2, 0, 0, 0, 0, server.octets.back()};
@@ -89,7 +89,7 @@ class Front : public wire::DatagramSink {
 
   // The sum of the samples that have this label value, if one is given.
   double metric(std::string_view name, std::string_view label = {}) const {
-    struct : wire::MetricSink {
+    struct : base::MetricSink {
       void counter(std::string_view of, std::string_view, Labels labels, double value) override {
         sums[{std::string(of), ""}] += value;
         for (const auto& each : labels) sums[{std::string(of), std::string(each.value)}] += value;
@@ -97,11 +97,11 @@ class Front : public wire::DatagramSink {
       void gauge(std::string_view of, std::string_view help, Labels labels, double value) override {
         counter(of, help, labels, value);
       }
-      void histogram(std::string_view, std::string_view, Labels, const wire::Histogram&) override {}
+      void histogram(std::string_view, std::string_view, Labels, const base::Histogram&) override {}
       std::map<std::pair<std::string, std::string>, double> sums;
     } sink;
     services_.report(sink);
-    for (const dataplane::Edge& edge : edges) edge.report(sink);
+    for (const edge::Edge& edge : edges) edge.report(sink);
     return sink.sums.at({std::string(name), std::string(label)});
   }
 
@@ -112,13 +112,13 @@ class Front : public wire::DatagramSink {
   size_t max_payload(const wire::IpAddress&) const override { return space_.size(); }
 
   const crypto::ClusterSecrets secrets{*crypto::ClusterSecret::parse(std::string(64, '1'))};
-  wire::Now now{std::chrono::steady_clock::now(), std::chrono::system_clock::now()};
+  base::Now now{std::chrono::steady_clock::now(), std::chrono::system_clock::now()};
   wire::DropCounters drops;
 
  private:
-  std::shared_ptr<dataplane::EdgeSettings> make_settings(
+  std::shared_ptr<edge::EdgeSettings> make_settings(
       const balancer::QuicPool& pool, const negotiation::AdmissionSettings& bounds) {
-    auto settings = std::make_shared<dataplane::EdgeSettings>();
+    auto settings = std::make_shared<edge::EdgeSettings>();
     settings->admission = bounds;
     settings->engine = std::make_shared<engine::Settings>(engine::Settings{.secrets = secrets});
     const balancer::Route route{.alpn = {}, .pool = 0, .passthrough = true};
@@ -127,14 +127,14 @@ class Front : public wire::DatagramSink {
     return settings;
   }
 
-  engine::ProxyServices proxy_services_;
-  dataplane::PassthroughServices services_;
+  proxy::ProxyServices proxy_services_;
+  passthrough::PassthroughServices services_;
   std::array<uint8_t, 1452> space_{};
   std::vector<Sent> sent_;
   std::vector<Buffer> questions_;
 
  public:
-  std::deque<dataplane::Edge> edges;  // last, since they use the rest to the end
+  std::deque<edge::Edge> edges;  // last, since they use the rest to the end
 };
 
 // One connection through a Front, whose server calls itself `id`.

@@ -244,16 +244,16 @@ TEST(Passthrough, ShortAndRandomDatagramsLeaveFlowsAsTheyWere) {
 }
 
 TEST(FlowIndex, AgreesWithAMultimapThroughGrowthAndCollisions) {
-  balancer::FlowIndex index;
+  passthrough::FlowIndex index;
   std::vector<uint32_t> hashes(4000);
   std::mt19937 random(1);
   for (size_t step = 0; step < 40'000; ++step) {
-    const balancer::FlowNumber flow = random() % (hashes.size() - 1) + 1;
-    const auto is_it = [&](balancer::FlowNumber other) { return other == flow; };
+    const passthrough::FlowNumber flow = random() % (hashes.size() - 1) + 1;
+    const auto is_it = [&](passthrough::FlowNumber other) { return other == flow; };
     if (const uint32_t hash = std::exchange(hashes[flow], 0)) {
       ASSERT_EQ(index.find(hash, is_it), flow);
       index.erase(hash, flow);
-      ASSERT_EQ(index.find(hash, is_it), balancer::kNoFlow);
+      ASSERT_EQ(index.find(hash, is_it), passthrough::kNoFlow);
     } else {
       index.insert(hashes[flow] = random() | 0x007fffff, flow);  // some wrap round the end
     }
@@ -261,13 +261,13 @@ TEST(FlowIndex, AgreesWithAMultimapThroughGrowthAndCollisions) {
 }
 
 TEST(Mail, NotesWaitWhileABoxIsFullAndKeepTheirOrder) {
-  const auto mail = std::make_shared<dataplane::Mail>(2);
-  dataplane::Courier sender(mail, 0, 2);
-  dataplane::Courier reader(mail, 1, 2);
+  const auto mail = std::make_shared<passthrough::Mail>(2);
+  passthrough::Courier sender(mail, 0, 2);
+  passthrough::Courier reader(mail, 1, 2);
   for (uint32_t i = 0; i < 10'000; ++i) sender.post(1, {.server = i});
   EXPECT_GT(sender.backlog(), 0);
   uint32_t next = 0;
-  for (dataplane::Note note; reader.take(note); sender.retry()) ASSERT_EQ(note.server, next++);
+  for (passthrough::Note note; reader.take(note); sender.retry()) ASSERT_EQ(note.server, next++);
   EXPECT_EQ(next, 10'000);
 }
 

@@ -6,7 +6,7 @@
 #include "http/h1/response_parser.h"
 #include "tests/unit/proxy/rig.h"
 
-namespace quicedge::engine {
+namespace quicedge::proxy {
 namespace {
 
 using Messages = Rig;
@@ -21,14 +21,14 @@ bool has(const std::string& text, std::string_view part) {
 }
 
 TEST_F(Messages, FieldsAreTranslatedAndWhatTheClientClaimsAboutItselfIsReplaced) {
-  Fields fields = {{"cookie", "a=1"}, {"accept", "x"}, {"cookie", "b=2"},
+  http::Fields fields = {{"cookie", "a=1"}, {"accept", "x"}, {"cookie", "b=2"},
                    {"accept", "y"},   {"my_own", ""},  {"host", "example.test:8443"}};
   for (const char* name : {"x-forwarded-for", "x_forwarded_for", "x-forwarded-host", "forwarded",
                            "x-real-ip", "client-cert", "client_cert-chain", "te", "content_length",
                            "transfer-encoding", "proxy-authorization"}) {
     fields.push_back({name, "forged"});
   }
-  Request request = get("/a%2Fb//../c?q=%20", fields);
+  http::Request request = get("/a%2Fb//../c?q=%20", fields);
   request.authority = "Example.Test:8443";
   start(request);
   EXPECT_EQ(origin.accept().read_through(),
@@ -38,7 +38,7 @@ TEST_F(Messages, FieldsAreTranslatedAndWhatTheClientClaimsAboutItselfIsReplaced)
 }
 
 TEST_F(Messages, EarlyDataACertificateAndAnIpv6ClientAreMadeKnown) {
-  Request request = get();
+  http::Request request = get();
   request.early_data = true;
   request.client_certificate = {1, 2, 3, 4};
   request.client = *wire::Endpoint::parse("[2001:db8::7]:1");
@@ -70,15 +70,15 @@ TEST_F(Messages, DotSegmentsThatChoseTheRouteAreResolvedForTheBackend) {
 }
 
 TEST_F(Messages, MalformedRequestsAreRefusedAndReachNoBackend) {
-  const auto with = [](std::string Request::* part, std::string value) {
-    Request request = get();
+  const auto with = [](std::string http::Request::* part, std::string value) {
+    http::Request request = get();
     request.*part = std::move(value);
     return request;
   };
-  std::vector<Request> requests = {
+  std::vector<http::Request> requests = {
       get("/", {{"content-length", "5"}}), get("/", {{"host", "other.test"}}),
-      post({{"content-length", "1"}, {"content-length", "2"}}), with(&Request::scheme, "ftp"),
-      with(&Request::protocol, "websocket")};
+      post({{"content-length", "1"}, {"content-length", "2"}}), with(&http::Request::scheme, "ftp"),
+      with(&http::Request::protocol, "websocket")};
   for (const std::string& bad : {"\r\nx: y"s, "\n"s, "\0"s, "\x7f"s}) {
     requests.push_back(get("/", {{"a", "b" + bad}}));
     requests.push_back(get("/", {{"a" + bad, "b"}}));
@@ -87,18 +87,18 @@ TEST_F(Messages, MalformedRequestsAreRefusedAndReachNoBackend) {
   for (const char* name : {"", "A", "a b", "a:"}) requests.push_back(get("/", {{name, "b"}}));
   for (const char* path : {"", "a", "*", "/a b", "/#a", "http://a/"}) requests.push_back(get(path));
   for (const char* method : {"", "GET /", "connect", "head"}) {
-    requests.push_back(with(&Request::method, method));
+    requests.push_back(with(&http::Request::method, method));
   }
   for (const char* host : {"", "u@h", "h/", "h h", "h:x", "h:1:2", "h:65536", "[::1", "[x]"}) {
-    requests.push_back(with(&Request::authority, host));
+    requests.push_back(with(&http::Request::authority, host));
   }
   for (const char* length : {"", "+1", "-1", "1,1", "0x1", "99999999999999999999"}) {
     requests.push_back(post({{"content-length", length}}));
   }
   for (size_t i = 0; i < requests.size(); ++i) EXPECT_EQ(start(requests[i]).status, 400U) << i;
 
-  EXPECT_EQ(start(with(&Request::method, "CONNECT")).status, 501U);
-  Request oversized = get();
+  EXPECT_EQ(start(with(&http::Request::method, "CONNECT")).status, 501U);
+  http::Request oversized = get();
   oversized.refusal = 431;
   EXPECT_EQ(start(oversized).status, 431U);
   settle();
@@ -106,7 +106,7 @@ TEST_F(Messages, MalformedRequestsAreRefusedAndReachNoBackend) {
 }
 
 TEST_F(Messages, MaxForwardsCountsDownAndEndsHereAtZero) {
-  Request request = get("*", {{"max-forwards", "0"}});
+  http::Request request = get("*", {{"max-forwards", "0"}});
   request.method = "OPTIONS";
   EXPECT_EQ(start(request).status, 200U);
   request.fields[0].value = "2";
@@ -133,7 +133,7 @@ TEST_F(Messages, AGetWhoseEndComesLateGetsNoFramingAndAnEmptyPostSaysZero) {
   client.exchange->on_end({});
   Peer first = origin.accept();
   EXPECT_TRUE(first.read_through().ends_with(std::string(kOwnFields) + "\r\n"));
-  Request empty = post();
+  http::Request empty = post();
   empty.ended = true;
   start(empty);
   EXPECT_TRUE(origin.accept().read_through().ends_with("\r\nContent-Length: 0\r\n\r\n"));
@@ -210,7 +210,7 @@ TEST_F(Messages, EveryShapeOfResponseArrivesTheSameWholeOrByteByByte) {
 }
 
 TEST_F(Messages, InterimResponsesPassAndTheAnswerToHeadHasNoBody) {
-  Request request = get();
+  http::Request request = get();
   request.method = "HEAD";
   FakeClient& client = start(request);
   Peer peer = origin.accept();
@@ -319,8 +319,8 @@ TEST_F(Messages, AnEarlyAnswerToAnUnfinishedUploadArrivesEvenIfTheBackendThenRes
 
 // What a whole response says, or nothing if it is malformed or unfinished.
 std::optional<std::string> parse_in_steps(std::string_view wire, size_t step) {
-  using Event = ResponseParser::Event;
-  ResponseParser parser;
+  using Event = http::ResponseParser::Event;
+  http::ResponseParser parser;
   parser.begin(false);
   std::string seen;
   for (std::string held; !wire.empty(); wire.remove_prefix(std::min(step, wire.size()))) {
@@ -331,8 +331,8 @@ std::optional<std::string> parse_in_steps(std::string_view wire, size_t step) {
         seen += parser.body();
         continue;
       }
-      for (const Field& field : parser.fields()) {
-        EXPECT_TRUE(is_token(field.name) && is_field_value(field.value)) << wire::printable(held);
+      for (const http::Field& field : parser.fields()) {
+        EXPECT_TRUE(http::is_token(field.name) && http::is_field_value(field.value)) << wire::printable(held);
         seen += field.name + ":" + field.value;
       }
       if (event == Event::end) return seen;
@@ -342,7 +342,7 @@ std::optional<std::string> parse_in_steps(std::string_view wire, size_t step) {
   return std::nullopt;
 }
 
-TEST(ResponseParser, ADamagedResponseReadsTheSameHoweverItIsSplit) {
+TEST(http::ResponseParser, ADamagedResponseReadsTheSameHoweverItIsSplit) {
   constexpr std::string_view kAlphabet = "\r\n\r\n \t:;=\"\\,01af\x7f\xff\0"sv;
   std::mt19937 random(9112);
   int whole = 0;
@@ -365,8 +365,8 @@ TEST(ResponseParser, ADamagedResponseReadsTheSameHoweverItIsSplit) {
 
 class WebSockets : public Rig {
  protected:
-  static Request opening() {
-    Request request = post({{"sec-websocket-version", "13"}}, "CONNECT");
+  static http::Request opening() {
+    http::Request request = post({{"sec-websocket-version", "13"}}, "CONNECT");
     request.protocol = "websocket";
     return request;
   }
@@ -382,7 +382,7 @@ TEST_F(WebSockets, TheAcceptValueIsThatOfRfc6455) {
 }
 
 TEST_F(WebSockets, BytesFlowBothWaysAndEachSideEndsItsOwnHalf) {
-  Request request = opening();
+  http::Request request = opening();
   request.fields.push_back({"x-longer-than-a-block", std::string(70'000, 'a')});
   FakeClient& client = start(request);
   client.upload("early");
@@ -415,4 +415,4 @@ TEST_F(WebSockets, ABackendThatDoesNotAgreeNeverSeesTheClientsBytes) {
 }
 
 }  // namespace
-}  // namespace quicedge::engine
+}  // namespace quicedge::proxy

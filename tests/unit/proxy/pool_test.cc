@@ -6,7 +6,7 @@
 
 #include "tests/unit/proxy/rig.h"
 
-namespace quicedge::engine {
+namespace quicedge::proxy {
 namespace {
 
 class Pools : public Rig {
@@ -17,7 +17,7 @@ class Pools : public Rig {
     peer.send(response);
     EXPECT_TRUE(await(client).finished && client.body == "ok");
   }
-  Peer serve_at(Origin& server, Request request = get()) {
+  Peer serve_at(Origin& server, http::Request request = get()) {
     FakeClient& client = start(std::move(request));
     Peer peer = server.accept();
     serve(peer, client);
@@ -208,7 +208,7 @@ TEST_F(Pools, AClientsAddressAloneChoosesItsServer) {
   std::set<bool> used;
   std::vector<Peer> peers;
   for (int i = 0; i < 90; ++i) {
-    Request request = get();
+    http::Request request = get();
     request.client.address.octets[15] = i % 30;
     request.client.port = i;
     start(request);
@@ -297,7 +297,7 @@ class Logs : public Pools {
 
 TEST_F(Logs, BothFormatsEscapeTheClientsTextAndAReloadReopensTheFile) {
   settings.access_log = {.path = folder / "log"};
-  const Request hostile = get("/\"\n", {{"user-agent", "a\\\x1b\xff"}});
+  const http::Request hostile = get("/\"\n", {{"user-agent", "a\\\x1b\xff"}});
   start(hostile);
   EXPECT_EQ(
       lines(1)[0],
@@ -354,4 +354,4 @@ TEST_F(Logs, ANewFileThatCannotBeOpenedChangesNothing) {
 }
 
 }  // namespace
-}  // namespace quicedge::engine
+}  // namespace quicedge::proxy

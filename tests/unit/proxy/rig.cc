@@ -5,12 +5,12 @@
 #include <poll.h>
 #include <sys/un.h>
 
-namespace quicedge::engine {
+namespace quicedge::proxy {
 namespace {
 
-std::string to_text(const Fields& fields) {
+std::string to_text(const http::Fields& fields) {
   std::string text;
-  for (const Field& field : fields) {
+  for (const http::Field& field : fields) {
     if (field.name != "date") text += field.name + ": " + field.value + "\n";
   }
   return text;
@@ -21,17 +21,17 @@ bool is_readable(int descriptor, int milliseconds) {
   return poll(&source, 1, milliseconds) > 0;
 }
 
-struct Samples final : wire::MetricSink {
+struct Samples final : base::MetricSink {
   void counter(std::string_view name, std::string_view, Labels labels, double value) override {
     std::string key(name);
-    for (const wire::Label& label : labels) key.append(" ").append(label.value);
+    for (const base::Label& label : labels) key.append(" ").append(label.value);
     values[key] += value;
   }
   void gauge(std::string_view name, std::string_view help, Labels labels, double value) override {
     counter(name, help, labels, value);
   }
   void histogram(std::string_view name, std::string_view help, Labels labels,
-                 const wire::Histogram& value) override {
+                 const base::Histogram& value) override {
     for (const auto& bucket : value.buckets) counter(name, help, labels, bucket.value());
   }
 
@@ -40,9 +40,9 @@ struct Samples final : wire::MetricSink {
 
 }  // namespace
 
-void FakeClient::send_head(unsigned code, const Fields& sent) {
+void FakeClient::send_head(unsigned code, const http::Fields& sent) {
   EXPECT_EQ(status, 0U);
-  EXPECT_EQ(std::ranges::count(sent, "date", &Field::name), 1);
+  EXPECT_EQ(std::ranges::count(sent, "date", &http::Field::name), 1);
   status = code;
   fields = to_text(sent);
 }
@@ -54,7 +54,7 @@ void FakeClient::send_body(wire::Bytes data) {
   body += wire::as_text(data);
 }
 
-void FakeClient::finish(const Fields& sent) {
+void FakeClient::finish(const http::Fields& sent) {
   EXPECT_TRUE(status != 0 && !ended());
   trailers = to_text(sent);
   finished = true;
@@ -118,7 +118,7 @@ Origin::Origin(Rig& rig, std::string_view text) : rig_(rig) {
     address = balancer::ServerAddress::parse(text).value();
     address.name.copy(storage.sun_path, sizeof storage.sun_path - 1);
   }
-  socket_ = Descriptor(socket(any.sa_family, SOCK_STREAM, 0));
+  socket_ = base::Descriptor(socket(any.sa_family, SOCK_STREAM, 0));
   if (bind(socket_.get(), &any, length) != 0) throw std::runtime_error("cannot bind");
   getsockname(socket_.get(), &any, &length);
   if (endpoint) address.endpoint = wire::Endpoint::from(any);
@@ -135,7 +135,7 @@ bool Origin::has_caller() const {
 
 Peer Origin::accept() {
   rig_.turn_until([&] { return has_caller(); });
-  Descriptor accepted(accept4(socket_.get(), nullptr, nullptr, SOCK_NONBLOCK));
+  base::Descriptor accepted(accept4(socket_.get(), nullptr, nullptr, SOCK_NONBLOCK));
   const int on = 1;
   setsockopt(accepted.get(), IPPROTO_TCP, TCP_NODELAY, &on, sizeof on);
   return {rig_, std::move(accepted)};
@@ -151,7 +151,7 @@ Rig::Rig()
   origin.listen();
   settings.routes = {{.pool = 0}};
   settings.pools = {{.name = "web", .servers = {{origin.address}}}};
-  timers_.set_now({std::chrono::steady_clock::now(), wire::WallTime(784'111'777s)});
+  timers_.set_now({std::chrono::steady_clock::now(), base::WallTime(784'111'777s)});
 }
 
 Rig::~Rig() {
@@ -176,13 +176,13 @@ void Rig::settle() {
   while (turn()) continue;
 }
 
-void Rig::skip(wire::Duration duration) {
+void Rig::skip(base::Duration duration) {
   settle();
   timers_.set_now({timers_.now().steady + duration, timers_.now().wall});
   settle();
 }
 
-Request Rig::get(std::string path, Fields fields) {
+http::Request Rig::get(std::string path, http::Fields fields) {
   return {.method = "GET",
           .scheme = "https",
           .authority = "example.test",
@@ -193,8 +193,8 @@ Request Rig::get(std::string path, Fields fields) {
           .version = wire::Version::v1};
 }
 
-Request Rig::post(Fields fields, std::string method) {
-  Request request = get("/", std::move(fields));
+http::Request Rig::post(http::Fields fields, std::string method) {
+  http::Request request = get("/", std::move(fields));
   request.method = std::move(method);
   request.ended = false;
   return request;
@@ -209,7 +209,7 @@ void Rig::apply() {
   }
 }
 
-FakeClient& Rig::start(Request request, size_t room) {
+FakeClient& Rig::start(http::Request request, size_t room) {
   if (!proxy_) apply();
   FakeClient& client = *clients_.emplace_back(std::make_unique<FakeClient>());
   client.room = room;
@@ -235,4 +235,4 @@ void Rig::set_addresses(std::vector<wire::IpAddress> addresses) {
   addresses_ = std::move(addresses);
 }
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::proxy

@@ -10,17 +10,17 @@
 #include "base/descriptor.h"
 #include "proxy/proxy.h"
 
-namespace quicedge::engine {
+namespace quicedge::proxy {
 
 using namespace std::chrono_literals;
 
 inline constexpr std::string_view kOk = "HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok";
 
-struct FakeClient final : Downstream {
-  void send_interim(unsigned code, const Fields&) override { interim.push_back(code); }
-  void send_head(unsigned code, const Fields& sent) override;
+struct FakeClient final : http::Downstream {
+  void send_interim(unsigned code, const http::Fields&) override { interim.push_back(code); }
+  void send_head(unsigned code, const http::Fields& sent) override;
   void send_body(wire::Bytes data) override;
-  void finish(const Fields& sent) override;
+  void finish(const http::Fields& sent) override;
   void abort() override { aborted = true; }
   size_t send_room() const override { return room; }
   void release(size_t count) override { released += count; }
@@ -37,7 +37,7 @@ struct FakeClient final : Downstream {
   bool aborted = false;
   size_t room = SIZE_MAX;
   size_t released = 0;
-  std::unique_ptr<Exchange> exchange;
+  std::unique_ptr<http::Exchange> exchange;
 };
 
 class Rig;
@@ -45,7 +45,7 @@ class Rig;
 // The backend's end of a connection. Calls that wait turn the proxy's loop meanwhile.
 class Peer {
  public:
-  Peer(Rig& rig, Descriptor socket) : rig_(&rig), socket_(std::move(socket)) {}
+  Peer(Rig& rig, base::Descriptor socket) : rig_(&rig), socket_(std::move(socket)) {}
 
   std::string read_through(std::string_view end = "\r\n\r\n");
   std::string read(size_t count);
@@ -53,14 +53,14 @@ class Peer {
   void send(std::string_view data);
   // Sends what fits without waiting.
   size_t offer(std::string_view data);
-  void close() { socket_ = Descriptor(); }
+  void close() { socket_ = base::Descriptor(); }
   void reset();
 
  private:
   bool receive();
 
   Rig* rig_;
-  Descriptor socket_;
+  base::Descriptor socket_;
   std::string received_;
 };
 
@@ -77,7 +77,7 @@ class Origin {
 
  private:
   Rig& rig_;
-  Descriptor socket_;
+  base::Descriptor socket_;
 };
 
 // The clock moves a little with each turn, and by skip().
@@ -90,18 +90,18 @@ class Rig : public testing::Test {
   void turn_until(const std::function<bool()>& condition);
   // Until the proxy has nothing more to do.
   void settle();
-  void skip(wire::Duration duration);
+  void skip(base::Duration duration);
 
  protected:
-  static Request get(std::string path = "/", Fields fields = {});
+  static http::Request get(std::string path = "/", http::Fields fields = {});
   // With its body still to come.
-  static Request post(Fields fields = {}, std::string method = "POST");
+  static http::Request post(http::Fields fields = {}, std::string method = "POST");
 
   balancer::Pool& pool() { return settings.pools.front(); }
   balancer::Route& route() { return settings.routes.front(); }
   // As a reload. The first request does it if the test has not.
   void apply();
-  FakeClient& start(Request request, size_t room = SIZE_MAX);
+  FakeClient& start(http::Request request, size_t room = SIZE_MAX);
   FakeClient& await(FakeClient& client);
   // By "name" or "name label-value ...". -1 if there is none.
   double metric(const std::string& key);
@@ -121,9 +121,9 @@ class Rig : public testing::Test {
   ProxyServices services;
 
  private:
-  TimerQueue timers_;
+  base::TimerQueue timers_;
   std::optional<Proxy> proxy_;
   std::vector<std::unique_ptr<FakeClient>> clients_;
 };
 
-}  // namespace quicedge::engine
+}  // namespace quicedge::proxy
