@@ -179,9 +179,15 @@ def test_an_idle_edge_uses_under_2_percent_of_a_core(start_edge):
     def cpu_seconds():
         tasks = Path(f"/proc/{edge.process.pid}/task").glob("*/schedstat")
         return sum(int(task.read_text().split()[0]) for task in tasks) / 1e9
+
+    def wake_ups():
+        return int(re.search(r"^voluntary_ctxt_switches:\s*(\d+)", worker.read_text(), re.MULTILINE)[1])
     edge = start_edge()
-    before, start = cpu_seconds(), time.monotonic()
-    time.sleep(2)
+    (worker,) = [task / "status" for task in Path(f"/proc/{edge.process.pid}/task").iterdir()
+                 if (task / "comm").read_text() == "worker-0\n"]
+    before, woken, start = cpu_seconds(), wake_ups(), time.monotonic()
+    # A worker that spins never sleeps, so the CPU time that it uses ends the wait.
+    wait_until(lambda: wake_ups() >= woken + 8 or cpu_seconds() > before + 1, "8 wake-ups")
     assert 0 < cpu_seconds() - before < 0.02 * (time.monotonic() - start)
 
 
