@@ -34,7 +34,7 @@ subdir('edge')
 subdir('app')
 
 quicedge = executable('quicedge', 'app/main.cc',
-  dependencies: [app, dependency('CLI11', include_type: 'system')],
+  dependencies: [app, precompiled, dependency('CLI11', include_type: 'system')],
   build_rpath: tls_rpath, install_rpath: tls_rpath, install: true)
 
 if get_option('tests')

@@ -50,7 +50,7 @@ app = declare_dependency(
       'run/snapshot_maker.cc',
       'status.cc',
     ),
-    dependencies: app_dependencies),
+    dependencies: [app_dependencies, precompiled]),
   dependencies: app_dependencies)
 
 subdir('install')

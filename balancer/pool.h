@@ -4,8 +4,8 @@
 #include <string>
 #include <vector>
 
-#include "wire/address.h"
 #include "base/instant.h"
+#include "wire/address.h"
 
 namespace quicedge::balancer {
 

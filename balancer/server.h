@@ -10,7 +10,7 @@ struct Backend {
       : address(std::move(resolved)), host(std::move(host_name)), label(address.to_string()) {}
 
   const ServerAddress address;  // never a name
-  const std::string host;                 // the name that led here, or the address without a port
+  const std::string host;       // the name that led here, or the address without a port
   const std::string label;
 
   CheckedHealth health;

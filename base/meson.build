@@ -1,5 +1,7 @@
+subdir('precompiled')
+
 base = declare_dependency(
   link_with: static_library('base',
-    files('poller.cc', 'timer.cc'),
-    include_directories: root, dependencies: [fmt, threads]),
+    files('log.cc', 'poller.cc', 'timer.cc'),
+    include_directories: root, dependencies: [fmt, threads, spdlog, precompiled]),
   include_directories: root, dependencies: [fmt, threads])

@@ -7,8 +7,7 @@ void Timer::set(Instant deadline) {
   if (is_linked() && deadline >= queued_for_) return;
   unlink();
   if (deadline == kNever) return;
-  queued_for_ =
-      queue_.running_ ? std::max(deadline, queue_.now_.steady + Duration{1}) : deadline;
+  queued_for_ = queue_.running_ ? std::max(deadline, queue_.now_.steady + Duration{1}) : deadline;
   queue_.timers_.insert(*this);
 }
 

@@ -8,8 +8,8 @@
 #include <memory>
 #include <stdexcept>
 
-#include "wire/bytes.h"
 #include "base/instant.h"
+#include "wire/bytes.h"
 
 namespace quicedge::crypto {
 

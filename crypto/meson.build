@@ -50,5 +50,5 @@ crypto = declare_dependency(
           'key_log.cc', 'key_schedule.cc', 'quic_lb.cc', 'random.cc',
           'replay_filter.cc', 'secret.cc', 'ticket.cc', 'tls_client.cc', 'token.cc',
           'kernels/initial_sha.cc', 'kernels/vector_gcm.cc'),
-    dependencies: [wire, boringssl]),
+    dependencies: [wire, boringssl, precompiled]),
   dependencies: [wire, boringssl])

@@ -3,8 +3,8 @@
 #include <atomic>
 #include <memory>
 
-#include "crypto/random.h"
 #include "base/instant.h"
+#include "crypto/random.h"
 
 namespace quicedge::crypto {
 

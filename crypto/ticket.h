@@ -6,9 +6,9 @@
 // only where the binding is the same.
 #pragma once
 
+#include "base/instant.h"
 #include "crypto/cipher.h"
 #include "crypto/secret.h"
-#include "base/instant.h"
 
 namespace quicedge::crypto {
 

@@ -3,12 +3,12 @@
 
 #include <memory>
 
+#include "base/instant.h"
 #include "crypto/cipher.h"
 #include "crypto/random.h"
 #include "crypto/secret.h"
 #include "wire/address.h"
 #include "wire/connection_id.h"
-#include "base/instant.h"
 #include "wire/version.h"
 #include "wire/writer.h"
 

@@ -3,19 +3,13 @@
 
 #include <functional>
 #include <memory>
-#include <stdexcept>
 
+#include "dataplane/device/error.h"
 #include "dataplane/service.h"
 #include "dataplane/settings.h"
 #include "wire/drop.h"
 
 namespace quicedge::dataplane {
-
-// Its text is one sentence for the operator, with the mend.
-class DeviceError : public std::runtime_error {
- public:
-  using std::runtime_error::runtime_error;
-};
 
 // What a worker lends to its Service. The references outlive the Service.
 struct WorkerContext {

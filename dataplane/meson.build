@@ -5,7 +5,7 @@ frames = declare_dependency(
   link_with: static_library('frames',
     files('frame/builder.cc', 'frame/checksum.cc', 'frame/discovery.cc', 'frame/link_responder.cc',
           'frame/parser.cc', 'frame/parser_simd.cc', 'frame/rewrite.cc'),
-    dependencies: [wire, highway]),
+    dependencies: [wire, highway, precompiled]),
   dependencies: [wire, highway])
 
 # DPDK is linked statically, with only these drivers. Linked shared it loads every installed one,
@@ -49,9 +49,9 @@ dataplane = declare_dependency(
   link_with: static_library('dataplane',
     files('checkup/checkup.cc', 'checkup/interfaces.cc', 'checkup/pci.cc',
           'device/af_packet.cc', 'device/af_xdp.cc', 'device/buffer_pool.cc', 'device/device.cc',
-          'device/eal.cc', 'device/interface.cc', 'device/memif.cc', 'device/port.cc',
-          'device/shared_device.cc', 'device/tap.cc', 'device/xdp_program.cc',
+          'device/eal.cc', 'device/error.cc', 'device/interface.cc', 'device/memif.cc',
+          'device/port.cc', 'device/shared_device.cc', 'device/tap.cc', 'device/xdp_program.cc',
           'dataplane.cc', 'doorbell.cc', 'inbox.cc', 'pipeline.cc', 'transmitter.cc', 'worker.cc'),
     dpdk_object,
-    dependencies: [frames, dpdk_headers, spdlog]),
-  dependencies: [frames, dpdk_needs, spdlog])
+    cpp_pch: '../base/precompiled/precompiled.h', dependencies: [frames, dpdk_headers]),
+  dependencies: [frames, dpdk_needs])

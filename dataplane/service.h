@@ -1,9 +1,9 @@
 // The seam between a worker's frames and what it runs above UDP.
 #pragma once
 
+#include "base/metrics.h"
 #include "wire/datagram.h"
 #include "wire/header.h"
-#include "base/metrics.h"
 
 namespace quicedge::dataplane {
 

@@ -3,8 +3,8 @@
 #include <bit>
 
 #include "balancer/flight_route.h"
-#include "wire/reader.h"
 #include "base/out_of_memory.h"
+#include "wire/reader.h"
 
 namespace quicedge::edge {
 namespace {
@@ -15,7 +15,8 @@ using wire::Drop;
 constexpr size_t kIdSize = crypto::IdIssuer::kIdSize;
 
 // Instances that share a secret must differ here, or each would reset the other's connections.
-crypto::IdIssuer::Owner identity(const dataplane::WorkerContext& worker, const EdgeSettings& settings) {
+crypto::IdIssuer::Owner identity(const dataplane::WorkerContext& worker,
+                                 const EdgeSettings& settings) {
   const uint64_t mac = wire::Reader(worker.mac).integer(worker.mac.size());
   return {settings.server_id.value_or(static_cast<uint32_t>(mac ^ (mac >> 32 << 16))),
           static_cast<uint16_t>(worker.index)};
@@ -68,7 +69,8 @@ void Edge::receive(std::span<dataplane::Arrival> burst, const base::Now& now) {
     return drops_.count(Drop::no_memory, burst.size());
   const negotiation::Admission::Burst retries(admission_);
   passthrough::Passthrough::Mask strays = 0;
-  for (passthrough::Passthrough::Mask left = passthrough_.claim(burst); left != 0; left &= left - 1) {
+  for (passthrough::Passthrough::Mask left = passthrough_.claim(burst); left != 0;
+       left &= left - 1) {
     dataplane::Arrival& arrival = burst[std::countr_zero(left)];
     bool taken = true;
     switch (arrival.kind) {

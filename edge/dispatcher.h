@@ -2,10 +2,10 @@
 
 #include "dataplane/dataplane.h"
 #include "edge/settings.h"
-#include "passthrough/passthrough.h"
 #include "engine/quic/engine.h"
-#include "proxy/proxy.h"
 #include "negotiation/listener.h"
+#include "passthrough/passthrough.h"
+#include "proxy/proxy.h"
 
 namespace quicedge::edge {
 

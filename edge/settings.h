@@ -1,9 +1,9 @@
 #pragma once
 
-#include "passthrough/snapshot.h"
-#include "proxy/snapshot.h"
 #include "engine/quic/settings.h"
 #include "negotiation/settings.h"
+#include "passthrough/snapshot.h"
+#include "proxy/snapshot.h"
 
 namespace quicedge::edge {
 
@@ -15,7 +15,8 @@ struct EdgeSettings {
   std::optional<uint32_t> server_id;
   std::shared_ptr<const engine::Settings> engine;
   std::shared_ptr<const proxy::ProxySnapshot> proxy;
-  std::shared_ptr<const passthrough::PassthroughSnapshot> passthrough = std::make_shared<passthrough::PassthroughSnapshot>();
+  std::shared_ptr<const passthrough::PassthroughSnapshot> passthrough =
+      std::make_shared<passthrough::PassthroughSnapshot>();
 };
 
 }  // namespace quicedge::edge

@@ -7,5 +7,5 @@ engine = declare_dependency(
           'quic/connection.cc', 'quic/engine.cc', 'quic/keys.cc', 'quic/server_setup.cc',
           'quic/server_tls.cc', 'quic/server_transport.cc', 'quic/stats.cc',
           'quic/transport.cc', 'tcp/stream.cc'),
-    dependencies: [negotiation, ngtcp2, nghttp3]),
+    dependencies: [negotiation, ngtcp2, nghttp3, precompiled]),
   dependencies: [negotiation, ngtcp2, nghttp3])

@@ -2,5 +2,5 @@ http = declare_dependency(
   link_with: static_library('http',
     files('fields.cc', 'h1/request_writer.cc', 'h1/response_parser.cc', 'h3/field_counter.cc',
           'h3/frame_gate.cc', 'h3/session.cc', 'h3/stream.cc'),
-    dependencies: engine),
+    dependencies: [engine, precompiled]),
   dependencies: engine)

@@ -1,11 +1,11 @@
 #pragma once
 
-#include "crypto/token.h"
+#include "base/metrics.h"
 #include "base/rate_limit.h"
+#include "crypto/token.h"
 #include "negotiation/replies.h"
 #include "negotiation/retry_batch.h"
 #include "negotiation/retry_switch.h"
-#include "base/metrics.h"
 
 namespace quicedge::negotiation {
 

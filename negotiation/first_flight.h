@@ -1,11 +1,11 @@
 #pragma once
 
+#include "base/instant.h"
 #include "crypto/initial.h"
 #include "negotiation/client_hello.h"
 #include "negotiation/reassembly.h"
 #include "wire/connection_id.h"
 #include "wire/datagram.h"
-#include "base/instant.h"
 
 namespace quicedge::negotiation {
 

@@ -1,8 +1,8 @@
 #pragma once
 
+#include "base/out_of_memory.h"
 #include "passthrough/id_table.h"
 #include "passthrough/mail.h"
-#include "base/out_of_memory.h"
 
 namespace quicedge::passthrough {
 

@@ -1,8 +1,8 @@
 #pragma once
 
+#include "base/instant.h"
 #include "passthrough/id_mark.h"
 #include "wire/datagram.h"
-#include "base/instant.h"
 
 namespace quicedge::passthrough {
 

@@ -1,12 +1,11 @@
 #pragma once
 
-#include "passthrough/flow_table.h"
-#include "passthrough/directory.h"
-#include "passthrough/neighbours.h"
 #include "negotiation/settings.h"
+#include "passthrough/directory.h"
+#include "passthrough/flow_table.h"
+#include "passthrough/neighbours.h"
 
 namespace quicedge::passthrough {
-
 
 // Health checks leave from this port, and flows from those above it.
 inline constexpr uint16_t kCheckPort = 1024;

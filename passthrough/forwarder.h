@@ -7,7 +7,8 @@ namespace quicedge::passthrough {
 // Sends datagrams on their way once that is known: in their own frames, or as copies.
 class Forwarder {
  public:
-  explicit Forwarder(const dataplane::WorkerContext& worker) : sink_(worker.sink), drops_(worker.drops) {}
+  explicit Forwarder(const dataplane::WorkerContext& worker)
+      : sink_(worker.sink), drops_(worker.drops) {}
 
   // `snapshot` lasts until the next call.
   void configure(const PassthroughSnapshot& snapshot) { snapshot_ = &snapshot; }

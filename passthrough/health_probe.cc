@@ -16,10 +16,9 @@ const engine::ServerTrust& anyone() {
 
 }  // namespace
 
-QuicHealthCheck::QuicHealthCheck(base::TimerQueue& timers, wire::DatagramSink& sink,
-                                 Target target, const wire::IpAddress& source,
-                                 balancer::QuicCheck check, wire::Version version,
-                                 base::Duration delay)
+QuicHealthCheck::QuicHealthCheck(base::TimerQueue& timers, wire::DatagramSink& sink, Target target,
+                                 const wire::IpAddress& source, balancer::QuicCheck check,
+                                 wire::Version version, base::Duration delay)
     : timers_(timers),
       sink_(sink),
       target_(std::move(target)),

@@ -1,9 +1,9 @@
 #pragma once
 
-#include "crypto/random.h"
-#include "passthrough/flows.h"
-#include "engine/quic/client.h"
 #include "base/timer.h"
+#include "crypto/random.h"
+#include "engine/quic/client.h"
+#include "passthrough/flows.h"
 
 namespace quicedge::passthrough {
 

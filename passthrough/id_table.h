@@ -3,8 +3,8 @@
 #include <bit>
 #include <boost/unordered/unordered_flat_map.hpp>
 
-#include "passthrough/id_mark.h"
 #include "crypto/random.h"
+#include "passthrough/id_mark.h"
 
 namespace quicedge::passthrough {
 

@@ -1,7 +1,7 @@
 #include "passthrough/neighbours.h"
 
-#include "dataplane/frame/discovery.h"
 #include "base/out_of_memory.h"
+#include "dataplane/frame/discovery.h"
 
 namespace quicedge::passthrough {
 namespace {

@@ -86,7 +86,8 @@ Passthrough::Mask Passthrough::claim(std::span<dataplane::Arrival> burst) {
       run_errand(arrival);
     } else if (arrival.kind == dataplane::QuicClass::other_port) {
       claim_reply(arrival, hashes[i]);
-    } else if (arrival.kind != dataplane::QuicClass::short_header || !claim_short(arrival, hashes[i])) {
+    } else if (arrival.kind != dataplane::QuicClass::short_header ||
+               !claim_short(arrival, hashes[i])) {
       left |= Mask{1} << i;
     }
   }

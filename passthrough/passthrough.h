@@ -1,9 +1,9 @@
 #pragma once
 
 #include "edge/settings.h"
+#include "negotiation/first_flight.h"
 #include "passthrough/forwarder.h"
 #include "passthrough/health_probe.h"
-#include "negotiation/first_flight.h"
 
 namespace quicedge::passthrough {
 

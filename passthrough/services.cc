@@ -1,13 +1,12 @@
 #include "passthrough/services.h"
 
-#include <spdlog/spdlog.h>
-
 #include <condition_variable>
 
+#include "base/log.h"
+#include "base/service_thread.h"
 #include "crypto/id_issuer.h"
 #include "dataplane/device/interface.h"
 #include "passthrough/mail.h"
-#include "base/service_thread.h"
 
 namespace quicedge::passthrough {
 namespace {
@@ -43,7 +42,8 @@ PassthroughServices::PassthroughServices(dataplane::Settings device) : device_(s
   fixed_.listeners = device_.listeners;
   fixed_.sources = device_.source_addresses;
   // The kernel would answer our ports with ICMP, and take some of them for itself.
-  const bool shared = device_.driver == dataplane::Driver::af_packet || device_.driver == dataplane::Driver::af_xdp;
+  const bool shared =
+      device_.driver == dataplane::Driver::af_packet || device_.driver == dataplane::Driver::af_xdp;
   for (const wire::IpAddress& address : device_.source_addresses) {
     if (!shared || !dataplane::host_owns(address)) continue;
     throw std::runtime_error(fmt::format(
@@ -150,14 +150,14 @@ void PassthroughServices::log_changes() {
     if (!entry.listed) continue;
     const QuicBackend& backend = *entry.backend;
     if (!backend.resolved && ++entry.rounds_unresolved == kRoundsToResolve) {
-      spdlog::warn("pool {}: {} does not answer {}; is it on the link of {}?", backend.pool,
-                   backend.next_hop.to_string(),
-                   backend.next_hop.is_v4() ? "ARP" : "neighbour discovery", device_.device);
+      base::log_warning("pool {}: {} does not answer {}; is it on the link of {}?", backend.pool,
+                        backend.next_hop.to_string(),
+                        backend.next_hop.is_v4() ? "ARP" : "neighbour discovery", device_.device);
     }
     const bool up = backend.health.up();
     if (up == std::exchange(entry.logged_up, up)) continue;
-    spdlog::log(up ? spdlog::level::info : spdlog::level::warn, "pool {}: {} is {}", backend.pool,
-                backend.address.to_string(), up ? "up" : "down: it fails its checks");
+    base::log(up ? base::LogLevel::info : base::LogLevel::warning, "pool {}: {} is {}",
+              backend.pool, backend.address.to_string(), up ? "up" : "down: it fails its checks");
   }
 }
 

@@ -5,8 +5,8 @@
 #include <thread>
 
 #include "crypto/secret.h"
-#include "passthrough/snapshot.h"
 #include "dataplane/settings.h"
+#include "passthrough/snapshot.h"
 
 namespace quicedge::passthrough {
 

@@ -2,11 +2,11 @@
 
 #include <fcntl.h>
 #include <poll.h>
-#include <spdlog/spdlog.h>
 #include <sys/stat.h>
 
 #include <cstring>
 
+#include "base/log.h"
 #include "base/service_thread.h"
 
 namespace quicedge::proxy {
@@ -18,7 +18,7 @@ base::Descriptor open_to_append(const std::string& path) {
   // Non-blocking, so that a pipe without a reader holds up neither a reload nor the exit.
   constexpr int kFlags = O_WRONLY | O_APPEND | O_CREAT | O_CLOEXEC | O_NONBLOCK | O_NOCTTY;
   return base::Descriptor(path == "-" ? fcntl(STDOUT_FILENO, F_DUPFD_CLOEXEC, 0)
-                                : open(path.c_str(), kFlags, 0640));
+                                      : open(path.c_str(), kFlags, 0640));
 }
 
 bool is_same_file(const base::Descriptor& a, const base::Descriptor& b) {
@@ -31,8 +31,8 @@ bool is_same_file(const base::Descriptor& a, const base::Descriptor& b) {
 }  // namespace
 
 AccessLog::AccessLog()
-    : thread_(
-          base::start_service_thread("access-log", [this](const std::stop_token& stop) { run(stop); })) {}
+    : thread_(base::start_service_thread("access-log",
+                                         [this](const std::stop_token& stop) { run(stop); })) {}
 
 void AccessLog::open(const std::string& path) {
   base::Descriptor file = path.empty() ? base::Descriptor() : open_to_append(path);
@@ -43,7 +43,7 @@ void AccessLog::open(const std::string& path) {
       throw std::runtime_error(fault + "; give access_log.path a file that quicedge may write");
     }
     // A full disk must not stand in the way of a new certificate.
-    spdlog::warn("{}; lines still go to the file that was open", fault);
+    base::log_warning("{}; lines still go to the file that was open", fault);
     return;
   }
   path_ = path;
@@ -116,9 +116,10 @@ void AccessLog::write_batch() {
   }
 
   if (error != 0 && !failing_) {
-    spdlog::warn("cannot write the access log: {}; lines are being lost", std::strerror(error));
+    base::log_warning("cannot write the access log: {}; lines are being lost",
+                      std::strerror(error));
   }
-  if (error == 0 && failing_) spdlog::info("the access log is being written again");
+  if (error == 0 && failing_) base::log_info("the access log is being written again");
   failing_ = error != 0;
 
   // The rest of a torn line is kept, so that the file holds only whole lines once there is room.

@@ -1,9 +1,9 @@
 #pragma once
 
+#include "base/poller.h"
 #include "proxy/access_log.h"
 #include "proxy/failure.h"
 #include "proxy/log_format.h"
-#include "base/poller.h"
 
 namespace quicedge::proxy {
 

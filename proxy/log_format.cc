@@ -99,8 +99,9 @@ const Calendar::Second& Calendar::at(base::WallTime time) {
   return second_;
 }
 
-void format_log_line(std::string& out, AccessLogSettings::Format format, const http::Request& request,
-                     const Outcome& outcome, base::WallTime time, Calendar& calendar) {
+void format_log_line(std::string& out, AccessLogSettings::Format format,
+                     const http::Request& request, const Outcome& outcome, base::WallTime time,
+                     Calendar& calendar) {
   if (format == AccessLogSettings::Format::combined) {
     format_combined(out, request, outcome, calendar.at(time).combined);
     return;

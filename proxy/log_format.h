@@ -34,7 +34,8 @@ struct Outcome {
 };
 
 // Appends one line. It is printable ASCII whatever the client sent.
-void format_log_line(std::string& out, AccessLogSettings::Format format, const http::Request& request,
-                     const Outcome& outcome, base::WallTime time, Calendar& calendar);
+void format_log_line(std::string& out, AccessLogSettings::Format format,
+                     const http::Request& request, const Outcome& outcome, base::WallTime time,
+                     Calendar& calendar);
 
 }  // namespace quicedge::proxy

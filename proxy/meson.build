@@ -4,5 +4,5 @@ proxy = declare_dependency(
           'responder.cc', 'services.cc', 'upstream/health_checker.cc',
           'upstream/health_probe.cc', 'upstream/resolver.cc', 'upstream/upstream.cc',
           'upstream/worker_pool.cc'),
-    dependencies: [balancer, http, spdlog]),
-  dependencies: [balancer, http, spdlog])
+    dependencies: [balancer, http, precompiled]),
+  dependencies: [balancer, http])

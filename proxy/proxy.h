@@ -1,8 +1,8 @@
 #pragma once
 
+#include "base/timer.h"
 #include "http/exchange.h"
 #include "proxy/services.h"
-#include "base/timer.h"
 
 namespace quicedge::proxy {
 
@@ -14,10 +14,12 @@ struct WorkerRoutes;
 class Proxy final : public http::RequestHandler {
  public:
   // Throws std::system_error if the process has no descriptor left.
-  Proxy(base::TimerQueue& timers, ProxyServices& services, std::shared_ptr<const ProxySnapshot> snapshot);
+  Proxy(base::TimerQueue& timers, ProxyServices& services,
+        std::shared_ptr<const ProxySnapshot> snapshot);
   ~Proxy() override;
 
-  std::unique_ptr<http::Exchange> start(http::Request request, http::Downstream& downstream) override;
+  std::unique_ptr<http::Exchange> start(http::Request request,
+                                        http::Downstream& downstream) override;
 
   // Does the backends' I/O without blocking, and says whether there was any. Call it every turn,
   // after receiving and before sending. Work that arises later in the turn sets a timer.

@@ -1,8 +1,8 @@
 #include "proxy/relay.h"
 
+#include "base/out_of_memory.h"
 #include "http/fields.h"
 #include "proxy/request_head.h"
-#include "base/out_of_memory.h"
 
 namespace quicedge::proxy {
 namespace {
@@ -208,7 +208,8 @@ bool Relay::accept_websocket(http::Fields& fields) {
       accept == nullptr || *accept != websocket_accept(websocket_key_)) {
     return false;
   }
-  std::erase_if(fields, [](const http::Field& field) { return field.name == "sec-websocket-accept"; });
+  std::erase_if(fields,
+                [](const http::Field& field) { return field.name == "sec-websocket-accept"; });
   try_.tunnel = true;
   upload_.open_tunnel();
   context_.poller.schedule(*this);

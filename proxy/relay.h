@@ -1,7 +1,7 @@
 #pragma once
 
-#include "proxy/responder.h"
 #include "http/h1/request_writer.h"
+#include "proxy/responder.h"
 #include "proxy/upstream/worker_pool.h"
 
 namespace quicedge::proxy {
@@ -12,7 +12,8 @@ class Relay final : public http::Exchange, private base::Task {
  public:
   // `target` replaces the request's own, if there is one.
   Relay(ProxyContext& context, std::shared_ptr<WorkerRoutes> routes, const balancer::Route& route,
-        http::Request&& request, const std::optional<std::string>& target, http::Downstream& downstream);
+        http::Request&& request, const std::optional<std::string>& target,
+        http::Downstream& downstream);
   ~Relay() override;
 
   void on_body(wire::Bytes data) override;

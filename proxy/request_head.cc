@@ -62,8 +62,8 @@ bool may_pass(std::string_view name, const balancer::HeaderEdits& edits) {
     std::ranges::replace(dashed, '_', '-');
     return may_pass(dashed, edits);
   }
-  return !http::is_hop_by_hop(name) && !is_identity(name) && name != "host" && name != "content-length" &&
-         name != "early-data";
+  return !http::is_hop_by_hop(name) && !is_identity(name) && name != "host" &&
+         name != "content-length" && name != "early-data";
 }
 
 std::optional<uint64_t> max_forwards(const http::Request& request) {
@@ -85,8 +85,8 @@ void add_line(std::string& out, const Parts&... parts) {
   out.append("\r\n");
 }
 
-void add_client_fields(std::string& out, const http::Request& request, const balancer::HeaderEdits& edits,
-                       bool websocket) {
+void add_client_fields(std::string& out, const http::Request& request,
+                       const balancer::HeaderEdits& edits, bool websocket) {
   std::string cookies;
   const auto forwards = max_forwards(request);
   for (const http::Field& field : request.fields) {
@@ -105,7 +105,8 @@ void add_client_fields(std::string& out, const http::Request& request, const bal
   if (!cookies.empty()) add_line(out, "cookie: ", cookies);
 }
 
-void add_own_fields(std::string& out, const http::Request& request, const balancer::HeaderEdits& edits) {
+void add_own_fields(std::string& out, const http::Request& request,
+                    const balancer::HeaderEdits& edits) {
   const auto wanted = [&](std::string_view name) { return !http::is_edited(edits, name); };
   const std::string client = request.client.address.to_string();
   if (wanted("x-forwarded-for")) add_line(out, "X-Forwarded-For: ", client);
@@ -129,14 +130,15 @@ void add_own_fields(std::string& out, const http::Request& request, const balanc
 unsigned judge_request(const http::Request& request) {
   if (request.refusal != 0) return request.refusal;
   const bool connect = request.method == "CONNECT"sv;
-  if (connect && !http::equal_ignoring_case(request.protocol, "websocket")) return 501;  // RFC 9220 §3
+  if (connect && !http::equal_ignoring_case(request.protocol, "websocket"))
+    return 501;  // RFC 9220 §3
   if (!connect && !request.protocol.empty()) return 400;
   // Some servers would take "connect" for CONNECT, and "head" for HEAD.
   for (const std::string_view method : {"CONNECT"sv, "HEAD"sv}) {
     if (request.method != method && http::equal_ignoring_case(request.method, method)) return 400;
   }
-  const bool http =
-      http::equal_ignoring_case(request.scheme, "https") || http::equal_ignoring_case(request.scheme, "http");
+  const bool http = http::equal_ignoring_case(request.scheme, "https") ||
+                    http::equal_ignoring_case(request.scheme, "http");
   if (!http || !http::is_token(request.method) || !is_target(request)) return 400;
   if (!is_authority(request.authority)) return 400;
 
@@ -144,7 +146,8 @@ unsigned judge_request(const http::Request& request) {
   for (const http::Field& field : request.fields) {
     if (!is_well_formed(field)) return 400;
     // RFC 9114 §4.3.1.
-    if (field.name == "host"sv && !http::equal_ignoring_case(field.value, request.authority)) return 400;
+    if (field.name == "host"sv && !http::equal_ignoring_case(field.value, request.authority))
+      return 400;
     if (field.name != "content-length"sv) continue;
     const auto number = parse_number(field.value);
     if (!number || (length && length != number)) return 400;
@@ -171,7 +174,8 @@ std::string write_request_head(const http::Request& request, std::string_view ta
                                const balancer::HeaderEdits& edits, std::string_view websocket_key) {
   const bool websocket = !websocket_key.empty();
   size_t size = 256 + target.size() + request.authority.size();
-  for (const http::Field& field : request.fields) size += field.name.size() + field.value.size() + 4;
+  for (const http::Field& field : request.fields)
+    size += field.name.size() + field.value.size() + 4;
   std::string out;
   out.reserve(size);
 

@@ -1,7 +1,7 @@
 #include "proxy/responder.h"
 
-#include "http/fields.h"
 #include "base/out_of_memory.h"
+#include "http/fields.h"
 
 namespace quicedge::proxy {
 namespace {
@@ -26,8 +26,8 @@ std::string_view text_of(unsigned status) {
 
 }  // namespace
 
-Responder::Responder(ProxyContext& context, const http::Request& request, http::Downstream& downstream,
-                     const balancer::Route* route)
+Responder::Responder(ProxyContext& context, const http::Request& request,
+                     http::Downstream& downstream, const balancer::Route* route)
     : context_(context),
       request_(request),
       downstream_(downstream),

@@ -2,8 +2,8 @@
 
 #include <functional>
 
-#include "proxy/snapshot.h"
 #include "base/metrics.h"
+#include "proxy/snapshot.h"
 
 namespace quicedge::proxy {
 

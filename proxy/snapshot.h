@@ -8,8 +8,6 @@
 
 namespace quicedge::proxy {
 
-
-
 // One configuration as all workers see it. ProxyServices makes it.
 struct ProxySnapshot {
   balancer::RouteTable routes;

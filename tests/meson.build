@@ -2,6 +2,9 @@ gtest = [dependency('gtest_main', include_type: 'system'), dependency('gmock', i
 
 # Test code builds in half the time without the optimiser; the libraries under test keep it.
 test_options = ['optimization=0']
+# For tests that have DPDK's compiler flags, which a precompiled header must share.
+plain_gtest = gtest
+subdir('precompiled')
 
 foreach folder : ['wire', 'crypto', 'negotiation', 'balancer', 'dataplane', 'engine', 'proxy',
                   'passthrough', 'app']

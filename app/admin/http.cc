@@ -18,7 +18,7 @@ namespace quicedge::app {
 namespace {
 
 namespace asio = boost::asio;
-namespace http = boost::beast::http;
+namespace beast_http = boost::beast::http;
 using asio::ip::tcp;
 using boost::system::error_code;
 using namespace std::chrono_literals;
@@ -31,10 +31,11 @@ tcp::endpoint to_asio(const wire::Endpoint& endpoint) {
 }
 
 std::string serialize(const Page& page, bool with_body) {
-  http::response<http::empty_body> head(static_cast<http::status>(page.status), 11);
-  head.set(http::field::content_type, page.type);
-  head.set(http::field::cache_control, "no-store");
-  head.set(http::field::allow, "GET, HEAD");
+  beast_http::response<beast_http::empty_body> head(static_cast<beast_http::status>(page.status),
+                                                    11);
+  head.set(beast_http::field::content_type, page.type);
+  head.set(beast_http::field::cache_control, "no-store");
+  head.set(beast_http::field::allow, "GET, HEAD");
   head.set("X-Content-Type-Options", "nosniff");
   head.set("Content-Security-Policy",
            "default-src 'none'; style-src 'unsafe-inline'; script-src 'unsafe-inline'; "
@@ -81,15 +82,15 @@ class Connection : public std::enable_shared_from_this<Connection> {
       buffer_.consume(parser_.put(buffer_.data(), error));
       if (parser_.is_header_done()) {
         respond(page_for(parser_.get()));
-      } else if (error && error != http::error::need_more) {
+      } else if (error && error != beast_http::error::need_more) {
         respond({.status = 400, .body = "This is a plain HTTP/1.1 endpoint.\n"});
       }
     }
     read();
   }
 
-  Page page_for(const http::request<http::empty_body>& request) const {
-    if (request.method() != http::verb::get && request.method() != http::verb::head) {
+  Page page_for(const beast_http::request<beast_http::empty_body>& request) const {
+    if (request.method() != beast_http::verb::get && request.method() != beast_http::verb::head) {
       return {.status = 405, .body = "This endpoint is read-only.\n"};
     }
     const std::string_view target(request.target().data(), request.target().size());
@@ -97,7 +98,7 @@ class Connection : public std::enable_shared_from_this<Connection> {
   }
 
   void respond(const Page& page) {
-    answer_ = serialize(page, parser_.get().method() != http::verb::head);
+    answer_ = serialize(page, parser_.get().method() != beast_http::verb::head);
     asio::async_write(socket_, asio::buffer(answer_),
                       [self = shared_from_this()](error_code error, size_t) {
                         std::ignore = self->socket_.shutdown(tcp::socket::shutdown_send, error);
@@ -108,7 +109,7 @@ class Connection : public std::enable_shared_from_this<Connection> {
   asio::steady_timer deadline_;
   const HttpServer::Handler& handler_;
   boost::beast::flat_buffer buffer_;
-  http::request_parser<http::empty_body> parser_;
+  beast_http::request_parser<beast_http::empty_body> parser_;
   std::string answer_;
 };
 
@@ -198,19 +199,20 @@ Page http_get(const wire::Endpoint& server, const std::string& path) {
   asio::io_context context;
   tcp::socket socket(context);
   boost::beast::flat_buffer buffer;
-  http::response<http::string_body> response;
+  beast_http::response<beast_http::string_body> response;
   error_code result = asio::error::timed_out;
   socket.async_connect(to_asio(server), [&](error_code error) {
     if (!error) asio::write(socket, asio::buffer(request), error);
     if (error) {
       result = error;
     } else {
-      http::async_read(socket, buffer, response, [&](error_code end, size_t) { result = end; });
+      beast_http::async_read(socket, buffer, response,
+                             [&](error_code end, size_t) { result = end; });
     }
   });
   context.run_for(kPatience);
   if (result) throw std::runtime_error(result.message());
-  return {response.result_int(), std::string(response[http::field::content_type]),
+  return {response.result_int(), std::string(response[beast_http::field::content_type]),
           std::move(response.body())};
 }
 

@@ -6,8 +6,8 @@
 #include "app/config/problems.h"
 #include "app/config/process.h"
 #include "dataplane/settings.h"
-#include "proxy/settings.h"
 #include "negotiation/settings.h"
+#include "proxy/settings.h"
 #include "wire/address.h"
 
 namespace quicedge::app::config {

@@ -3,7 +3,7 @@
 namespace quicedge::app::config {
 
 ProcessSettings read_process(const Table& root) {
-  using Level = ProcessSettings::LogLevel;
+  using Level = base::LogLevel;
   const Table table = root["process"].table();
   ProcessSettings settings{.user = table["user"].string()};
   if (settings.user &&

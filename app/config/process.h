@@ -1,15 +1,14 @@
 #pragma once
 
 #include "app/config/reader.h"
+#include "base/log.h"
 
 namespace quicedge::app::config {
 
 struct ProcessSettings {
-  enum class LogLevel : uint8_t { debug, info, warning, error };
-
   std::optional<std::string> user;
   base::Duration drain_timeout = std::chrono::seconds(30);
-  LogLevel log_level = LogLevel::info;
+  base::LogLevel log_level = base::LogLevel::info;
 };
 
 // [process]

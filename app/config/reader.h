@@ -16,8 +16,8 @@
 #include <limits>
 #include <type_traits>
 
-#include "wire/address.h"
 #include "base/instant.h"
+#include "wire/address.h"
 #include "wire/version.h"
 
 namespace quicedge::app::config {

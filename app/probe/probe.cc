@@ -62,8 +62,7 @@ Survey survey_target(const std::string& text, const Target& target, engine::Clie
                      const engine::ServerTrust& trust) {
   const auto literal = wire::IpAddress::parse(target.host);
   Survey result{.target = text, .error = "the name has no address"};
-  for (const auto& address :
-       literal ? std::vector{*literal} : engine::system_look_up(target.host)) {
+  for (const auto& address : literal ? std::vector{*literal} : proxy::system_look_up(target.host)) {
     client.path = {.local = {address}, .remote = {address, target.port}};
     result = survey(text, client, trust);
     if (result.error.empty()) break;

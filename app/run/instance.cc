@@ -5,8 +5,8 @@
 namespace quicedge::app {
 namespace {
 
-using edge::Edge;
 using dataplane::Service;
+using edge::Edge;
 
 // Even an idle worker begins several turns a second.
 constexpr auto kLongestTurn = std::chrono::seconds(5);
@@ -36,8 +36,7 @@ Instance::Instance(const config::Config& config) : device_(config.dataplane), da
   });
 }
 
-std::shared_ptr<const edge::EdgeSettings> Instance::make_settings(
-    const config::Config& config) {
+std::shared_ptr<const edge::EdgeSettings> Instance::make_settings(const config::Config& config) {
   passthrough_.check(config.proxy.quic_pools);
   auto settings = snapshots_.make(config.edge, config.versions, services_->configure(config.proxy));
   settings->passthrough =

@@ -1,14 +1,12 @@
 #include "app/run/run.h"
 
-#include <spdlog/sinks/stdout_sinks.h>
-#include <spdlog/spdlog.h>
-
 #include <csignal>
 
 #include "app/embedded.h"
 #include "app/run/instance.h"
 #include "app/run/privileges.h"
 #include "app/run/service_manager.h"
+#include "base/log.h"
 #include "crypto/library.h"
 
 namespace quicedge::app {
@@ -38,19 +36,6 @@ class Signals {
  private:
   sigset_t set_{};
 };
-
-void start_log() {
-  spdlog::set_default_logger(spdlog::stderr_logger_mt("quicedge"));
-  const bool stamped_by_journal = std::getenv("JOURNAL_STREAM") != nullptr;
-  spdlog::set_pattern(stamped_by_journal ? "%l: %v" : "%Y-%m-%dT%H:%M:%S.%eZ %l: %v",
-                      spdlog::pattern_time_type::utc);
-}
-
-void set_log_level(config::ProcessSettings::LogLevel level) {
-  constexpr std::array kLevels = {spdlog::level::debug, spdlog::level::info, spdlog::level::warn,
-                                  spdlog::level::err};
-  spdlog::set_level(kLevels[static_cast<size_t>(level)]);
-}
 
 // The values that only a restart changes.
 class Fixed {
@@ -103,14 +88,14 @@ class Supervisor {
       // Its thread must not read admin_, which is emptied before the thread is joined.
       admin_->start(AdminSite{[this] { return instance_->condition(); },
                               [this, &server = *admin_] { return overview(server); }});
-      spdlog::info("Status at http://{}/status", config.admin->to_string());
+      base::log_info("Status at http://{}/status", config.admin->to_string());
     }
     for (const wire::Endpoint& listener : config.dataplane.listeners) {
-      spdlog::info("Listening on {} ({})", listener.to_string(), config.dataplane.device);
+      base::log_info("Listening on {} ({})", listener.to_string(), config.dataplane.device);
     }
-    spdlog::info("Ready: quicedge {}, {} worker{}, accepting {}", kRelease,
-                 config.dataplane.workers, config.dataplane.workers == 1 ? "" : "s",
-                 wire::to_string(config.versions.acceptable));
+    base::log_info("Ready: quicedge {}, {} worker{}, accepting {}", kRelease,
+                   config.dataplane.workers, config.dataplane.workers == 1 ? "" : "s",
+                   wire::to_string(config.versions.acceptable));
     manager_.ready("Serving");
   }
 
@@ -123,7 +108,7 @@ class Supervisor {
     manager_.stopping(signal == SIGTERM ? "Draining" : "Stopping");
     if (signal == SIGTERM) drain();
     if (const uint64_t left = instance_->open_connections()) {
-      spdlog::warn("Closing the connections that are still open: {}", left);
+      base::log_warning("Closing the connections that are still open: {}", left);
     }
   }
 
@@ -142,9 +127,9 @@ class Supervisor {
     (done ? reloads_ : failed_reloads_).add();
     last_reload_failed_ = !done;
     if (done) {
-      spdlog::info("Reloaded {}", file_);
+      base::log_info("Reloaded {}", file_);
     } else {
-      spdlog::error("Reload failed; the earlier configuration stays in force");
+      base::log_error("Reload failed; the earlier configuration stays in force");
     }
     manager_.ready(done ? "Serving" : "Reload failed; serving the earlier configuration");
   }
@@ -153,26 +138,26 @@ class Supervisor {
     config::Problems problems(file_);
     const auto config = config::load(file_, problems);
     for (const std::string& line : problems.lines()) {
-      spdlog::log(config ? spdlog::level::warn : spdlog::level::err, "{}", line);
+      base::log(config ? base::LogLevel::warning : base::LogLevel::error, "{}", line);
     }
     if (!config) return false;
     instance_->reconfigure(*config);
     drain_timeout_ = config->process.drain_timeout;
-    set_log_level(config->process.log_level);
+    base::set_log_level(config->process.log_level);
     for (const std::string_view key : fixed_.keys_changed_in(*config)) {
-      spdlog::warn("{} has changed, which needs a restart; the running value stays", key);
+      base::log_warning("{} has changed, which needs a restart; the running value stays", key);
     }
     return true;
   } catch (const std::exception& error) {
-    spdlog::error("{}", error.what());
+    base::log_error("{}", error.what());
     return false;
   }
 
   void drain() {
     const base::Instant deadline = Clock::now() + drain_timeout_;
     instance_->drain();
-    spdlog::info("Draining, for at most {} s; SIGINT stops at once",
-                 std::chrono::duration<double>(drain_timeout_).count());
+    base::log_info("Draining, for at most {} s; SIGINT stops at once",
+                   std::chrono::duration<double>(drain_timeout_).count());
     while (instance_->open_connections() > 0 && Clock::now() < deadline) {
       if (wait(10ms) == SIGINT) return;
     }
@@ -211,15 +196,15 @@ Exit run(const std::string& file) {
   auto config = load_config(file);
   if (!config) return Exit::usage;
   const Signals signals;
-  start_log();
-  set_log_level(config->process.log_level);
+  base::start_log();
+  base::set_log_level(config->process.log_level);
   raise_descriptor_limit();
   {
     Supervisor supervisor(file, *config, signals);
     config.reset();  // or its keys would stay in memory after a reload has replaced them
     supervisor.serve();
   }
-  spdlog::info("Stopped");
+  base::log_info("Stopped");
   return Exit::done;
 }
 

@@ -1,6 +1,6 @@
 #include "app/run/snapshot_maker.h"
 
-#include <spdlog/spdlog.h>
+#include "base/log.h"
 
 namespace quicedge::app {
 
@@ -8,8 +8,8 @@ SnapshotMaker::SnapshotMaker() {
   const char* path = secure_getenv("SSLKEYLOGFILE");
   if (path == nullptr || *path == '\0') return;
   key_log_ = std::make_shared<crypto::KeyLog>(path);
-  spdlog::warn("SSLKEYLOGFILE is set: whoever reads {} can decrypt every connection",
-               wire::printable(path));
+  base::log_warning("SSLKEYLOGFILE is set: whoever reads {} can decrypt every connection",
+                    wire::printable(path));
 }
 
 std::shared_ptr<edge::EdgeSettings> SnapshotMaker::make(
@@ -20,16 +20,16 @@ std::shared_ptr<edge::EdgeSettings> SnapshotMaker::make(
   }
   return std::make_shared<edge::EdgeSettings>(
       edge::EdgeSettings{.versions = versions,
-                              .admission = edge.admission,
-                              .server_id = edge.server_id,
-                              .engine = std::make_shared<engine::Settings>(engine::Settings{
-                                  .transport = edge.transport,
-                                  .tls = edge.tls,
-                                  .secrets = edge.secrets.empty() ? own_secret_ : edge.secrets,
-                                  .fully_deployed = versions.fully_deployed,
-                                  .replay_filter = replay_filter_,
-                                  .key_log = key_log_}),
-                              .proxy = std::move(proxy)});
+                         .admission = edge.admission,
+                         .server_id = edge.server_id,
+                         .engine = std::make_shared<engine::Settings>(engine::Settings{
+                             .transport = edge.transport,
+                             .tls = edge.tls,
+                             .secrets = edge.secrets.empty() ? own_secret_ : edge.secrets,
+                             .fully_deployed = versions.fully_deployed,
+                             .replay_filter = replay_filter_,
+                             .key_log = key_log_}),
+                         .proxy = std::move(proxy)});
 }
 
 }  // namespace quicedge::app

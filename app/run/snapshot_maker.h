@@ -12,8 +12,8 @@ class SnapshotMaker {
   SnapshotMaker();
 
   std::shared_ptr<edge::EdgeSettings> make(const config::EdgeConfig& edge,
-                                                const negotiation::VersionSets& versions,
-                                                std::shared_ptr<const proxy::ProxySnapshot> proxy);
+                                           const negotiation::VersionSets& versions,
+                                           std::shared_ptr<const proxy::ProxySnapshot> proxy);
 
  private:
   crypto::ClusterSecrets own_secret_{crypto::ClusterSecret::random()};

@@ -1,7 +1,7 @@
 #pragma once
 
-#include "bench/load/frame_port.h"
 #include "base/handle.h"
+#include "bench/load/frame_port.h"
 
 namespace quicedge::bench {
 

@@ -2,8 +2,8 @@
 
 #include <memory>
 
-#include "bench/load/route.h"
 #include "base/instant.h"
+#include "bench/load/route.h"
 
 namespace quicedge::bench {
 

@@ -9,8 +9,8 @@
 #include <atomic>
 #include <system_error>
 
-#include "bench/load/frame_port.h"
 #include "base/descriptor.h"
+#include "bench/load/frame_port.h"
 
 namespace quicedge::bench {
 namespace {

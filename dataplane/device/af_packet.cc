@@ -2,8 +2,8 @@
 #include <fmt/format.h>
 #include <linux/filter.h>
 #include <linux/if_packet.h>
-#include <spdlog/spdlog.h>
 
+#include "base/log.h"
 #include "dataplane/device/shared_device.h"
 #include "dataplane/device/sizes.h"
 #include "dataplane/device/xdp_program.h"
@@ -74,7 +74,7 @@ class PacketDevice final : public SharedDevice {
   void have_peer_split_batches(const std::string& device) {
     idle_program_ = attach_idle_xdp_program(interface_.index());
     if (idle_program_) return;
-    spdlog::warn(
+    base::log_warning(
         "Datagrams that clients send in batches may be lost on {}; run `ip link set PEER "
         "gso_max_segs 1` for the other end of this veth",
         device);

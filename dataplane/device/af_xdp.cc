@@ -9,7 +9,7 @@
 
 #include <thread>
 
-#include "dataplane/dataplane.h"
+#include "dataplane/device/error.h"
 #include "dataplane/device/shared_device.h"
 #include "dataplane/device/sizes.h"
 #include "dataplane/device/xdp_program.h"

@@ -38,7 +38,7 @@ BufferPool::BufferPool(const Settings& settings, int numa_node) {
   } else if (create_in_ordinary_pages(count, settings.driver == Driver::af_xdp)) {
     return;
   }
-  throw_refusal(settings, "allocate buffers for", rte_errno);
+  throw_dpdk_error(settings, "allocate buffers for", rte_errno);
 }
 
 // Without huge pages DPDK would leave a gap after every buffer, to keep it within a page. The

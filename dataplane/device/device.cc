@@ -6,8 +6,8 @@
 
 #include <boost/crc.hpp>
 
-#include "dataplane/dataplane.h"
 #include "dataplane/device/eal.h"
+#include "dataplane/device/error.h"
 
 namespace quicedge::dataplane {
 namespace {
@@ -48,7 +48,7 @@ void Device::create_virtual_port(const char* name, const std::string& arguments,
                                  const Settings& settings) {
   if (rte_vdev_init(name, arguments.c_str()) != 0 ||
       rte_eth_dev_get_port_by_name(name, &port_) != 0)
-    throw_refusal(settings, "open", 0);
+    throw_dpdk_error(settings, "open", 0);
 }
 
 wire::MacAddress Device::mac() const {
@@ -73,13 +73,6 @@ wire::MacAddress derive_mac(const Settings& settings) {
 
 std::string to_string(const wire::MacAddress& mac) {
   return fmt::format("{:02x}", fmt::join(mac, ":"));
-}
-
-void throw_refusal(const Settings& settings, std::string_view step, int error) {
-  const std::string cause = error == 0 ? "" : fmt::format(" ({})", rte_strerror(std::abs(error)));
-  throw DeviceError(
-      fmt::format("DPDK could not {} {}{}; set log_level = \"debug\" under [process] to see why.",
-                  step, settings.device, cause));
 }
 
 }  // namespace quicedge::dataplane

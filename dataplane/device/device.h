@@ -4,6 +4,7 @@
 #include <functional>
 #include <memory>
 
+#include "dataplane/device/error.h"
 #include "dataplane/settings.h"
 
 struct rte_mempool;
@@ -50,8 +51,5 @@ std::unique_ptr<Device> open_memif(const Settings& settings);
 // caches stay right.
 wire::MacAddress derive_mac(const Settings& settings);
 std::string to_string(const wire::MacAddress& mac);
-
-// For a failure that no check foresaw.
-[[noreturn]] void throw_refusal(const Settings& settings, std::string_view step, int error);
 
 }  // namespace quicedge::dataplane

@@ -4,9 +4,9 @@
 #include <rte_errno.h>
 #include <rte_log.h>
 #include <sched.h>
-#include <spdlog/spdlog.h>
 
-#include "dataplane/device/device.h"
+#include "base/log.h"
+#include "dataplane/device/error.h"
 #include "dataplane/device/sizes.h"
 
 namespace quicedge::dataplane {
@@ -15,7 +15,7 @@ namespace {
 ssize_t write_to_log(void* /*cookie*/, const char* text, size_t size) {
   std::string_view line(text, size);
   while (line.ends_with('\n')) line.remove_suffix(1);
-  spdlog::debug("dpdk: {}", line);
+  base::log(base::LogLevel::debug, "dpdk: {}", line);
   return static_cast<ssize_t>(size);
 }
 
@@ -64,7 +64,7 @@ void start_eal(const Settings& settings) {
   if (started) return;
 
   FILE* log = fopencookie(nullptr, "w", {.write = write_to_log});
-  if (!log) throw_refusal(settings, "start for", errno);
+  if (!log) throw_dpdk_error(settings, "start for", errno);
   setvbuf(log, nullptr, _IOLBF, 0);
   rte_openlog_stream(log);
 
@@ -76,7 +76,7 @@ void start_eal(const Settings& settings) {
 
   const Containment containment(log);
   if (rte_eal_init(static_cast<int>(arguments.size()), pointers.data()) < 0)
-    throw_refusal(settings, "start for", rte_errno);
+    throw_dpdk_error(settings, "start for", rte_errno);
   started = true;
 }
 

@@ -6,9 +6,9 @@
 #include <filesystem>
 #include <mutex>
 
-#include "dataplane/dataplane.h"
-#include "dataplane/device/device.h"
 #include "base/descriptor.h"
+#include "dataplane/device/device.h"
+#include "dataplane/device/error.h"
 
 struct rte_eth_dev;
 extern "C" void memif_free_regions(rte_eth_dev*);

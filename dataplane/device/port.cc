@@ -2,16 +2,16 @@
 
 #include <rte_dev.h>
 #include <rte_ethdev.h>
-#include <spdlog/spdlog.h>
 
-#include "dataplane/dataplane.h"
+#include "base/log.h"
+#include "dataplane/device/error.h"
 #include "dataplane/device/sizes.h"
 
 namespace quicedge::dataplane {
 namespace {
 
 void check(int result, const Settings& settings, std::string_view step) {
-  if (result < 0) throw_refusal(settings, step, result);
+  if (result < 0) throw_dpdk_error(settings, step, result);
 }
 
 }  // namespace
@@ -52,9 +52,9 @@ void Port::configure(const Settings& settings) {
     conf.txmode.offloads =
         info.tx_offload_capa & (RTE_ETH_TX_OFFLOAD_UDP_CKSUM | RTE_ETH_TX_OFFLOAD_MBUF_FAST_FREE);
     if ((conf.txmode.offloads & RTE_ETH_TX_OFFLOAD_UDP_CKSUM) != 0) checksum_ = UdpChecksum::device;
-    spdlog::info("{} is driven by {}: RSS {}, checksums in {}", settings.device, info.driver_name,
-                 conf.rxmode.mq_mode == RTE_ETH_MQ_RX_RSS ? "on" : "off",
-                 checksum_ == UdpChecksum::device ? "the NIC" : "software");
+    base::log_info("{} is driven by {}: RSS {}, checksums in {}", settings.device, info.driver_name,
+                   conf.rxmode.mq_mode == RTE_ETH_MQ_RX_RSS ? "on" : "off",
+                   checksum_ == UdpChecksum::device ? "the NIC" : "software");
   }
   check(rte_eth_dev_configure(device_->port(), settings.workers, settings.workers, &conf), settings,
         "configure");

@@ -1,9 +1,9 @@
 #pragma once
 
+#include "base/metrics.h"
 #include "dataplane/device/buffer_pool.h"
 #include "dataplane/device/device.h"
 #include "dataplane/device/queue.h"
-#include "base/metrics.h"
 
 namespace quicedge::dataplane {
 

@@ -6,7 +6,7 @@
 #include <netinet/in.h>
 #include <sys/ioctl.h>
 
-#include "dataplane/dataplane.h"
+#include "dataplane/device/error.h"
 #include "dataplane/frame/layout.h"
 
 namespace quicedge::dataplane {
@@ -16,7 +16,7 @@ bool interface_is_shared = false;
 
 Interface find_interface(const Settings& settings) {
   std::optional<Interface> interface = Interface::find(settings.device);
-  if (!interface) throw_refusal(settings, "open", ENODEV);
+  if (!interface) throw_dpdk_error(settings, "open", ENODEV);
   return std::move(*interface);
 }
 

@@ -44,7 +44,7 @@ class TapDevice final : public Device {
                         fmt::format("iface={},mac={}", settings.device, to_string(kernel_mac)),
                         settings);
     interface_ = Interface::find(settings.device);
-    if (!interface_) throw_refusal(settings, "create", ENODEV);
+    if (!interface_) throw_dpdk_error(settings, "create", ENODEV);
     interface_->set_queue_length(kKernelBacklog);
   }
 

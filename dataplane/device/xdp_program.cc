@@ -4,8 +4,8 @@
 #include <fmt/format.h>
 #include <linux/if_link.h>
 
-#include "dataplane/dataplane.h"
 #include "dataplane/device/bpf_assembler.h"
+#include "dataplane/device/error.h"
 #include "dataplane/frame/layout.h"
 
 namespace quicedge::dataplane {

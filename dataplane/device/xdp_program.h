@@ -1,7 +1,7 @@
 #pragma once
 
-#include "dataplane/settings.h"
 #include "base/descriptor.h"
+#include "dataplane/settings.h"
 
 namespace quicedge::dataplane {
 

@@ -2,9 +2,9 @@
 
 #include <memory>
 
+#include "base/instant.h"
 #include "negotiation/client_rules.h"
 #include "wire/datagram.h"
-#include "base/instant.h"
 
 struct ssl_ctx_st;
 

@@ -4,8 +4,8 @@
 
 #include <system_error>
 
-#include "crypto/random.h"
 #include "base/descriptor.h"
+#include "crypto/random.h"
 #include "wire/reader.h"
 
 namespace quicedge::engine {

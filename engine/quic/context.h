@@ -1,10 +1,10 @@
 #pragma once
 
+#include "base/timer.h"
 #include "crypto/id_issuer.h"
-#include "http/exchange.h"
 #include "engine/quic/settings.h"
 #include "engine/quic/stats.h"
-#include "base/timer.h"
+#include "http/exchange.h"
 #include "negotiation/admission.h"
 #include "wire/datagram.h"
 #include "wire/drop.h"

@@ -5,9 +5,9 @@
 
 #include <bit>
 
+#include "base/instant.h"
 #include "wire/connection_id.h"
 #include "wire/datagram.h"
-#include "base/instant.h"
 
 namespace quicedge::engine {
 

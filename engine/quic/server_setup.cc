@@ -119,8 +119,8 @@ ngtcp2_callbacks ServerTransport::callbacks() {
   on.recv_stream_data = [](ngtcp2_conn*, uint32_t flags, int64_t id, uint64_t, const uint8_t* data,
                            size_t size, void* self, void*) {
     const bool fin = (flags & NGTCP2_STREAM_DATA_FLAG_FIN) != 0;
-    return to_session(self,
-                      [&](http::Session& session) { session.on_stream_data(id, {data, size}, fin); });
+    return to_session(
+        self, [&](http::Session& session) { session.on_stream_data(id, {data, size}, fin); });
   };
   on.acked_stream_data_offset = [](ngtcp2_conn*, int64_t id, uint64_t, uint64_t count, void* self,
                                    void*) {

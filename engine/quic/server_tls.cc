@@ -2,11 +2,11 @@
 
 #include <utility>
 
+#include "base/out_of_memory.h"
 #include "crypto/ticket.h"
 #include "engine/quic/server_transport.h"
 #include "wire/host_name.h"
 #include "wire/reader.h"
-#include "base/out_of_memory.h"
 
 namespace quicedge::engine {
 namespace {
@@ -82,7 +82,8 @@ ServerTls& ServerTls::of(const SSL* tls) {
 }
 
 ServerTls::ServerTls(std::shared_ptr<const Settings> settings,
-                     const negotiation::FirstFlight& flight, const base::TimerQueue& clock, Peer& peer)
+                     const negotiation::FirstFlight& flight, const base::TimerQueue& clock,
+                     Peer& peer)
     : settings_(std::move(settings)),
       clock_(clock),
       peer_(peer),

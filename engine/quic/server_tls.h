@@ -2,9 +2,9 @@
 
 #include <openssl/base.h>
 
+#include "base/timer.h"
 #include "engine/quic/settings.h"
 #include "engine/quic/stats.h"
-#include "base/timer.h"
 #include "negotiation/first_flight.h"
 
 namespace quicedge::engine {

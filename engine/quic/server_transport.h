@@ -1,8 +1,8 @@
 #pragma once
 
-#include "http/h3/session.h"
 #include "engine/quic/transport.h"
 #include "engine/quic/useless_budget.h"
+#include "http/h3/session.h"
 
 namespace quicedge::engine {
 
@@ -79,7 +79,7 @@ class ServerTransport final : public Transport {
   Peer peer_;
   const negotiation::FirstFlight* flight_ = nullptr;  // during start()
   std::unique_ptr<ServerTls> choices_;                // during the handshake
-  std::unique_ptr<http::Session> session_;                  // from the 1-RTT write key on
+  std::unique_ptr<http::Session> session_;            // from the 1-RTT write key on
 
   base::Instant started_;
   UselessBudget budget_;

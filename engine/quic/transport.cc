@@ -2,8 +2,8 @@
 
 #include <openssl/err.h>
 
-#include "crypto/random.h"
 #include "base/out_of_memory.h"
+#include "crypto/random.h"
 
 namespace quicedge::engine {
 namespace {

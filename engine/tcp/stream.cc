@@ -24,8 +24,8 @@ int to_bio_result(BIO* bio, BackendSocket::Io io, void (*set_retry)(BIO*)) {
 
 }  // namespace
 
-BackendSocket::BackendSocket(base::Poller& poller, base::Task& task, const balancer::Backend& backend,
-                             const crypto::BackendTlsContext* tls)
+BackendSocket::BackendSocket(base::Poller& poller, base::Task& task,
+                             const balancer::Backend& backend, const crypto::BackendTlsContext* tls)
     : poller_(poller), readiness_{.task = &task} {
   connect(backend.address);
   if (tls != nullptr && state_ != State::failed) start_tls(*tls, backend.host);
@@ -48,7 +48,8 @@ void BackendSocket::connect(const balancer::ServerAddress& address) {
     length = address.endpoint.to_sockaddr(peer.any);
   }
 
-  socket_ = base::Descriptor(socket(peer.any.sa_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
+  socket_ =
+      base::Descriptor(socket(peer.any.sa_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
   if (socket_ && peer.any.sa_family != AF_UNIX) {
     const int on = 1;
     setsockopt(socket_.get(), IPPROTO_TCP, TCP_NODELAY, &on, sizeof on);
@@ -110,7 +111,8 @@ BackendSocket::Status BackendSocket::establish() {
     if (status != Status::ok) {
       const long verdict = SSL_get_verify_result(ssl_.get());
       const bool refused = verdict != X509_V_OK && verdict != X509_V_ERR_INVALID_CALL;
-      return fail(proxy::Failure::tls_failed, refused ? X509_verify_cert_error_string(verdict) : detail_);
+      return fail(proxy::Failure::tls_failed,
+                  refused ? X509_verify_cert_error_string(verdict) : detail_);
     }
     state_ = State::open;
   }

@@ -3,9 +3,9 @@
 #include <span>
 
 #include "balancer/server.h"
+#include "base/poller.h"
 #include "crypto/tls_client.h"
 #include "proxy/failure.h"
-#include "base/poller.h"
 
 namespace quicedge::engine {
 
@@ -20,7 +20,8 @@ class BackendSocket {
   };
 
   // Begins to connect. `task` is scheduled whenever a blocked call is worth making again.
-  BackendSocket(base::Poller& poller, base::Task& task, const balancer::Backend& backend, const crypto::BackendTlsContext* tls);
+  BackendSocket(base::Poller& poller, base::Task& task, const balancer::Backend& backend,
+                const crypto::BackendTlsContext* tls);
   BackendSocket(const BackendSocket&) = delete;
   BackendSocket& operator=(const BackendSocket&) = delete;
   ~BackendSocket();

@@ -10,7 +10,7 @@ namespace quicedge::http {
 namespace {
 
 bool seldom_has_body(std::string_view method) {
-  return is_idempotent(method) && method != "PUT";
+  return proxy::is_idempotent(method) && method != "PUT";
 }
 
 }  // namespace
@@ -23,7 +23,7 @@ Upload::Upload(std::string head, const Request& request)
     gated_ = true;
     return;
   }
-  remaining_ = declared_length(request);
+  remaining_ = proxy::declared_length(request);
   if (ended_) {
     // RFC 9110 §8.6: a POST says that it is empty, and a GET says nothing.
     begin_with_length(seldom_has_body(request.method) ? remaining_ : 0);

@@ -7,7 +7,7 @@
 namespace quicedge::http {
 namespace {
 
-namespace http = boost::beast::http;
+namespace beast_http = boost::beast::http;
 using BeastText = boost::beast::string_view;
 using boost::beast::error_code;
 
@@ -45,7 +45,7 @@ std::string tidied(std::string_view head) {
 }  // namespace
 
 // One message: Beast's parser, with callbacks that only take note.
-class ResponseParser::Message final : public basic_parser<false> {
+class ResponseParser::Message final : public beast_http::basic_parser<false> {
  public:
   Message(Fields& fields, bool bodiless) : fields_(fields) {
     header_limit(2 * kMaxHeadSize);
@@ -61,16 +61,16 @@ class ResponseParser::Message final : public basic_parser<false> {
   void on_response_impl(int code, BeastText, int version, error_code& error) override {
     status = static_cast<unsigned>(code);
     version_ = version;
-    if (code < 100) error = error::bad_status;
+    if (code < 100) error = beast_http::error::bad_status;
   }
 
-  void on_field_impl(field known, BeastText name, BeastText value,
+  void on_field_impl(beast_http::field known, BeastText name, BeastText value,
                      error_code& error) override {
-    if (known == field::content_length) return;
+    if (known == beast_http::field::content_length) return;
     // We offer no other coding, and could not pass one on. RFC 9112 §6.1 distrusts it in HTTP/1.0.
-    if (known == field::transfer_encoding &&
+    if (known == beast_http::field::transfer_encoding &&
         (version_ < 11 || !equal_ignoring_case({value.data(), value.size()}, "chunked"))) {
-      error = error::bad_transfer_encoding;
+      error = beast_http::error::bad_transfer_encoding;
     }
     fields_.push_back({{name.data(), name.size()}, {value.data(), value.size()}});
     for (char& c : fields_.back().name) {
@@ -86,7 +86,7 @@ class ResponseParser::Message final : public basic_parser<false> {
     return on_body_impl(data, error);
   }
 
-  void on_request_impl(verb, BeastText, BeastText, int, error_code&) override {}
+  void on_request_impl(beast_http::verb, BeastText, BeastText, int, error_code&) override {}
   void on_header_impl(error_code&) override {}
   void on_body_init_impl(const boost::optional<uint64_t>&, error_code&) override {}
   void on_chunk_header_impl(uint64_t, BeastText, error_code&) override {}
@@ -165,7 +165,7 @@ ResponseParser::Event ResponseParser::read_body(std::string_view& input, size_t 
     const size_t shown = std::min(input.size(), kMaxHeadSize);
     const size_t used = message.put(boost::asio::const_buffer(input.data(), shown), error);
     input.remove_prefix(used);
-    state_->in_chunk_header = error == error::need_more;
+    state_->in_chunk_header = error == beast_http::error::need_more;
     if (state_->in_chunk_header && input.size() < kMaxHeadSize) return Event::need_more;
     if (error) return Event::malformed;
     if (!message.body.empty()) return Event::body;

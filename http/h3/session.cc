@@ -61,8 +61,8 @@ nghttp3_callbacks Session::callbacks() {
   return on;
 }
 
-Session::Session(Owner& owner, engine::Context& context, const engine::TransportSettings& limits, const engine::Peer& peer,
-                 ngtcp2_conn* quic, base::MemoryMeter& meter)
+Session::Session(Owner& owner, engine::Context& context, const engine::TransportSettings& limits,
+                 const engine::Peer& peer, ngtcp2_conn* quic, base::MemoryMeter& meter)
     : owner_(owner),
       context_(context),
       limits_(limits),

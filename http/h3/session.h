@@ -6,13 +6,13 @@
 #include <map>
 #include <utility>
 
-#include "engine/quic/context.h"
 #include "base/handle.h"
+#include "base/memory_meter.h"
+#include "base/out_of_memory.h"
+#include "engine/quic/context.h"
+#include "engine/quic/server_tls.h"
 #include "http/h3/frame_gate.h"
 #include "http/h3/stream.h"
-#include "base/memory_meter.h"
-#include "engine/quic/server_tls.h"
-#include "base/out_of_memory.h"
 
 namespace quicedge::http {
 
@@ -37,8 +37,8 @@ class Session {
     std::array<ngtcp2_vec, 16> parts;
   };
 
-  Session(Owner& owner, engine::Context& context, const engine::TransportSettings& limits, const engine::Peer& peer,
-          ngtcp2_conn* quic, base::MemoryMeter& meter);
+  Session(Owner& owner, engine::Context& context, const engine::TransportSettings& limits,
+          const engine::Peer& peer, ngtcp2_conn* quic, base::MemoryMeter& meter);
   ~Session();
 
   std::optional<uint64_t> error() const { return error_; }

@@ -1,9 +1,9 @@
 #include "proxy/upstream/health_checker.h"
 
 #include <poll.h>
-#include <spdlog/spdlog.h>
 #include <sys/eventfd.h>
 
+#include "base/log.h"
 #include "base/service_thread.h"
 
 namespace quicedge::proxy {
@@ -13,7 +13,8 @@ using namespace std::chrono_literals;
 HealthChecker::HealthChecker(const Resolver& resolver)
     : resolver_(resolver), wake_(eventfd(1, EFD_CLOEXEC | EFD_NONBLOCK)) {
   if (!wake_) throw std::system_error(errno, std::generic_category(), "eventfd");
-  thread_ = base::start_service_thread("health", [this](const std::stop_token& stop) { run(stop); });
+  thread_ =
+      base::start_service_thread("health", [this](const std::stop_token& stop) { run(stop); });
 }
 
 void HealthChecker::wake() {
@@ -65,10 +66,10 @@ void HealthChecker::tend(Watch& watch, const std::shared_ptr<const balancer::Sha
   const uint64_t troubles = backend.troubles.count;
   if (troubles == watch.troubles_logged || now < watch.quiet_until) return;
   const uint64_t fresh = troubles - std::exchange(watch.troubles_logged, troubles);
-  spdlog::warn("pool {}: {} failed {} request{}{}: {}", pool->settings().name, backend.label, fresh,
-               fresh == 1 ? "" : "s",
-               now < backend.troubles.ejected_until.load() ? " and is ejected" : "",
-               backend.troubles.latest.load());
+  base::log_warning("pool {}: {} failed {} request{}{}: {}", pool->settings().name, backend.label,
+                    fresh, fresh == 1 ? "" : "s",
+                    now < backend.troubles.ejected_until.load() ? " and is ejected" : "",
+                    backend.troubles.latest.load());
   watch.quiet_until = now + 10s;
 }
 

@@ -1,6 +1,6 @@
 #include "proxy/upstream/health_probe.h"
 
-#include <spdlog/spdlog.h>
+#include "base/log.h"
 
 namespace quicedge::proxy {
 namespace {
@@ -20,7 +20,8 @@ std::string authority_of(const balancer::Backend& backend, const balancer::Pool&
 
 }  // namespace
 
-HealthProbe::HealthProbe(base::TimerQueue& timers, base::Poller& poller, std::shared_ptr<balancer::Backend> backend,
+HealthProbe::HealthProbe(base::TimerQueue& timers, base::Poller& poller,
+                         std::shared_ptr<balancer::Backend> backend,
                          std::shared_ptr<const balancer::SharedPool> pool)
     : timers_(timers),
       poller_(poller),
@@ -96,9 +97,9 @@ void HealthProbe::conclude(std::string_view fault) {
   if (!backend_->health.record(fault.empty(), check())) return;
   if (fault.empty()) {
     backend_->troubles.ejected_until = base::Instant::min();
-    spdlog::info("pool {}: {} is up", pool_->settings().name, backend_->label);
+    base::log_info("pool {}: {} is up", pool_->settings().name, backend_->label);
   } else {
-    spdlog::warn("pool {}: {} is down: {}", pool_->settings().name, backend_->label, fault);
+    base::log_warning("pool {}: {} is down: {}", pool_->settings().name, backend_->label, fault);
   }
 }
 

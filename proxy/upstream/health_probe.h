@@ -1,8 +1,8 @@
 #pragma once
 
+#include "balancer/shared_pool.h"
 #include "engine/tcp/stream.h"
 #include "http/h1/response_parser.h"
-#include "balancer/shared_pool.h"
 
 namespace quicedge::proxy {
 
@@ -10,7 +10,8 @@ namespace quicedge::proxy {
 class HealthProbe final : private base::Task {
  public:
   // The first check begins at once. `pool` has a health check.
-  HealthProbe(base::TimerQueue& timers, base::Poller& poller, std::shared_ptr<balancer::Backend> backend,
+  HealthProbe(base::TimerQueue& timers, base::Poller& poller,
+              std::shared_ptr<balancer::Backend> backend,
               std::shared_ptr<const balancer::SharedPool> pool);
 
   // After a reload.

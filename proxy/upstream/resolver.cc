@@ -1,8 +1,8 @@
 #include "proxy/upstream/resolver.h"
 
 #include <netdb.h>
-#include <spdlog/spdlog.h>
 
+#include "base/log.h"
 #include "base/service_thread.h"
 
 namespace quicedge::proxy {
@@ -13,8 +13,8 @@ using Clock = std::chrono::steady_clock;
 
 constexpr base::Duration kRetryInterval = std::chrono::seconds(2);
 
-std::shared_ptr<balancer::Backend> find_or_make(const balancer::Members* previous, balancer::ServerAddress address,
-                                      std::string host) {
+std::shared_ptr<balancer::Backend> find_or_make(const balancer::Members* previous,
+                                                balancer::ServerAddress address, std::string host) {
   if (previous != nullptr) {
     for (const auto& backend : previous->backends) {
       if (backend->address == address && backend->host == host) return backend;
@@ -39,8 +39,8 @@ std::vector<wire::IpAddress> system_look_up(const std::string& name) {
 
 Resolver::Resolver(LookUp look_up)
     : look_up_(std::move(look_up)),
-      thread_(
-          base::start_service_thread("resolver", [this](const std::stop_token& stop) { run(stop); })) {}
+      thread_(base::start_service_thread("resolver",
+                                         [this](const std::stop_token& stop) { run(stop); })) {}
 
 void Resolver::configure(const Pools& pools) {
   std::map<std::string, Name> names;
@@ -114,8 +114,8 @@ void Resolver::run(const std::stop_token& stop) {
 bool Resolver::update(const std::string& host, Name& name, std::vector<wire::IpAddress> found) {
   const bool failed = found.empty();
   if (failed && !name.failing) {
-    spdlog::warn("cannot resolve {}; {} until it can be", host,
-                 name.addresses.empty() ? "it gets no requests" : "its last addresses stand");
+    base::log_warning("cannot resolve {}; {} until it can be", host,
+                      name.addresses.empty() ? "it gets no requests" : "its last addresses stand");
   }
   name.failing = failed;
   name.due = Clock::now() + (failed ? std::min(name.interval, kRetryInterval) : name.interval);

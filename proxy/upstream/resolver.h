@@ -4,8 +4,8 @@
 #include <map>
 #include <thread>
 
-#include "proxy/services.h"
 #include "balancer/shared_pool.h"
+#include "proxy/services.h"
 
 namespace quicedge::proxy {
 

@@ -17,7 +17,8 @@ bool Upstream::is_ejected() const {
   return ejection_.ejected(context_.now()) && backend_->health.changes() == health_changes_;
 }
 
-std::unique_ptr<BackendConnection> Upstream::take(const balancer::SharedPool& pool, base::Task& user, Reuse reuse) {
+std::unique_ptr<BackendConnection> Upstream::take(const balancer::SharedPool& pool,
+                                                  base::Task& user, Reuse reuse) {
   while (reuse != Reuse::never && !idle_.empty()) {
     std::unique_ptr<BackendConnection> connection = std::move(idle_.back());
     idle_.pop_back();
@@ -38,8 +39,8 @@ std::unique_ptr<BackendConnection> Upstream::take(const balancer::SharedPool& po
   return connection;
 }
 
-void Upstream::give_back(std::unique_ptr<BackendConnection> connection, const balancer::SharedPool& pool,
-                         bool keep) {
+void Upstream::give_back(std::unique_ptr<BackendConnection> connection,
+                         const balancer::SharedPool& pool, bool keep) {
   --load_;
   const balancer::HttpOptions& options = pool.settings().http;
   if (!keep || idle_.size() >= options.keepalive_connections) return;

@@ -1,9 +1,9 @@
 #pragma once
 
-#include "engine/tcp/stream.h"
-#include "proxy/context.h"
-#include "http/h1/response_parser.h"
 #include "balancer/shared_pool.h"
+#include "engine/tcp/stream.h"
+#include "http/h1/response_parser.h"
+#include "proxy/context.h"
 
 namespace quicedge::proxy {
 
@@ -44,8 +44,10 @@ class Upstream {
   bool is_ejected() const;
 
   // Every connection taken is given back, to be kept or closed.
-  std::unique_ptr<BackendConnection> take(const balancer::SharedPool& pool, base::Task& user, Reuse reuse);
-  void give_back(std::unique_ptr<BackendConnection> connection, const balancer::SharedPool& pool, bool keep);
+  std::unique_ptr<BackendConnection> take(const balancer::SharedPool& pool, base::Task& user,
+                                          Reuse reuse);
+  void give_back(std::unique_ptr<BackendConnection> connection, const balancer::SharedPool& pool,
+                 bool keep);
 
   void record_success();
   void record_failure(const balancer::SharedPool& pool, const char* detail);

@@ -4,7 +4,8 @@
 
 namespace quicedge::proxy {
 
-WorkerPool::WorkerPool(ProxyContext& context, const balancer::SharedPool& shared, const WorkerPool* previous)
+WorkerPool::WorkerPool(ProxyContext& context, const balancer::SharedPool& shared,
+                       const WorkerPool* previous)
     : context_(context), shared_(shared) {
   adopt(shared.first_members(), previous != nullptr ? previous->upstreams_ : upstreams_);
 }

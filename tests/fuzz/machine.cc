@@ -2,15 +2,15 @@
 
 #include <rte_eth_ring.h>
 #include <rte_ethdev.h>
-#include <spdlog/spdlog.h>
 
 #include <deque>
 
+#include "base/log.h"
 #include "dataplane/device/buffer_pool.h"
 #include "dataplane/device/eal.h"
+#include "dataplane/pipeline.h"
 #include "edge/dispatcher.h"
 #include "passthrough/services.h"
-#include "dataplane/pipeline.h"
 #include "proxy/services.h"
 #include "tests/fuzz/target.h"
 #include "tests/support/certificate.h"
@@ -36,7 +36,7 @@ struct Port {
   }
 
   Port() {
-    spdlog::set_level(spdlog::level::err);
+    base::set_log_level(base::LogLevel::error);
     // The workers are handed their frames, so nothing reads a receive queue.
     number = rte_eth_from_rings("wire", &sent, 1, &sent, 1, 0);
     const rte_eth_conf configuration{};

@@ -4,8 +4,8 @@
 #include <functional>
 #include <memory>
 
-#include "crypto/secret.h"
 #include "base/instant.h"
+#include "crypto/secret.h"
 
 namespace quicedge::fuzz {
 

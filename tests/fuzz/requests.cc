@@ -7,29 +7,29 @@
 
 #include "balancer/path.h"
 #include "base/handle.h"
+#include "http/h1/request_writer.h"
 #include "http/h3/field_counter.h"
 #include "proxy/log_format.h"
 #include "proxy/request_head.h"
-#include "http/h1/request_writer.h"
 #include "tests/fuzz/target.h"
 
 namespace quicedge::fuzz {
 namespace {
 
-namespace http = boost::beast::http;
+namespace beast_http = boost::beast::http;
 using boost::beast::error_code;
 using BeastText = boost::beast::string_view;
 
 constexpr char kEnd = '\xff';  // of a part of the input
 
-class Backend final : public http::basic_parser<true> {
+class Backend final : public beast_http::basic_parser<true> {
  public:
   explicit Backend(std::string_view input) : rest(input) {
     header_limit(UINT32_MAX);
     body_limit(boost::none);
     for (error_code error; !is_done() && !rest.empty() && !error;) {
       rest.remove_prefix(put(boost::asio::const_buffer(rest.data(), rest.size()), error));
-      REQUIRE(!error || error == http::error::need_more);
+      REQUIRE(!error || error == beast_http::error::need_more);
     }
   }
 
@@ -38,11 +38,12 @@ class Backend final : public http::basic_parser<true> {
   std::multimap<std::string, std::string> fields;  // trailers too
 
  private:
-  void on_request_impl(http::verb, BeastText verb, BeastText path, int, error_code&) override {
+  void on_request_impl(beast_http::verb, BeastText verb, BeastText path, int,
+                       error_code&) override {
     method = verb;
     target = path;
   }
-  void on_field_impl(http::field, BeastText name, BeastText value, error_code&) override {
+  void on_field_impl(beast_http::field, BeastText name, BeastText value, error_code&) override {
     std::string as_cgi_sees_it;
     for (const char c : name) as_cgi_sees_it += c == '_' ? '-' : std::tolower(c);
     fields.emplace(as_cgi_sees_it, value);
@@ -111,7 +112,7 @@ void check_upload(const http::Request& request, Choices& choices) {
   static const balancer::HeaderEdits edits{{{"x-set", "ours"}}, {"x-removed"}};
   const bool tunnel = !request.protocol.empty();
   http::Upload upload(write_request_head(request, request.path, edits, tunnel ? "key" : ""),
-                        request);
+                      request);
   std::string body, written;
   size_t credit = 0;
   const auto write = [&](size_t most) {

@@ -2,6 +2,7 @@ test('simulation', executable('simulation_test',
     'hooks.cc', 'world.cc', 'simulation_test.cc', 'exhaustion_test.cc',
     link_args: [dpdk_folder / 'librte_net_ring.a',
                 '-Wl,--wrap=malloc,--wrap=calloc,--wrap=realloc,--wrap=mmap,--wrap=mmap64'],
-    dependencies: [edge, dpdk_headers, gtest], override_options: test_options,
+    cpp_pch: '../precompiled/precompiled.h',
+    dependencies: [edge, dpdk_headers, plain_gtest], override_options: test_options,
     build_rpath: tls_rpath),
   timeout: 180)

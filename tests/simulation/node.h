@@ -5,9 +5,9 @@
 
 #include "dataplane/device/buffer_pool.h"
 #include "dataplane/device/eal.h"
+#include "dataplane/pipeline.h"
 #include "edge/dispatcher.h"
 #include "passthrough/services.h"
-#include "dataplane/pipeline.h"
 #include "tests/simulation/hooks.h"
 #include "tests/simulation/order.h"
 
@@ -59,8 +59,7 @@ struct Nic {
 class Node {
  public:
   struct Worker {
-    Worker(Node& node, unsigned index,
-           const std::shared_ptr<const edge::EdgeSettings>& settings)
+    Worker(Node& node, unsigned index, const std::shared_ptr<const edge::EdgeSettings>& settings)
         : queue{Nic::get().port,
                 static_cast<uint16_t>(node.first_queue_ + index),
                 Nic::get().pool->get(),

@@ -3,8 +3,8 @@
 #include <deque>
 #include <random>
 
-#include "wire/bytes.h"
 #include "base/instant.h"
+#include "wire/bytes.h"
 
 namespace quicedge::simulation {
 

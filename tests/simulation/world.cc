@@ -1,7 +1,6 @@
 #include "tests/simulation/world.h"
 
-#include <spdlog/spdlog.h>
-
+#include "base/log.h"
 #include "tests/support/certificate.h"
 
 namespace quicedge::simulation {
@@ -82,7 +81,7 @@ World::World(uint64_t seed, const Layout& given, const Weather& first_weather)
     : layout(given), dice(seed), weather(first_weather) {
   seed_cryptography(seed);
   configuration.secrets = {crypto::ClusterSecret::random()};
-  spdlog::set_level(spdlog::level::off);
+  base::set_log_level(base::LogLevel::off);
   for (const char* name : {"a", "b"}) {
     origins_.emplace_back(fmt::format("{}quicedge-{}-{}", ::testing::TempDir(), getpid(), name),
                           orders, dice);
@@ -118,7 +117,7 @@ void World::configure(Node& node, uint32_t server_id) {
   const Configuration& wanted = configuration;
   const bool is_front = server_id == 0;
   proxy::ProxySettings proxy{.routes = {{.pool = 0}},
-                              .pools = {{.name = "web", .policy = wanted.policy}}};
+                             .pools = {{.name = "web", .policy = wanted.policy}}};
   if (wanted.access_log) proxy.access_log = {"/dev/null"};
   for (size_t i = 0; i < origins_.size(); ++i) {
     if (!wanted.listed[i]) continue;

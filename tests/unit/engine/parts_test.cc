@@ -2,10 +2,10 @@
 
 #include <random>
 
+#include "base/timer.h"
 #include "crypto/identities.h"
 #include "http/h3/field_counter.h"
 #include "http/h3/send_buffer.h"
-#include "base/timer.h"
 #include "tests/support/certificate.h"
 #include "tests/support/raw_client.h"
 

@@ -4,9 +4,9 @@
 #include <deque>
 #include <map>
 
-#include "edge/dispatcher.h"
 #include "dataplane/frame/discovery.h"
 #include "dataplane/frame/parser.h"
+#include "edge/dispatcher.h"
 #include "passthrough/services.h"
 #include "proxy/services.h"
 #include "tests/support/flights.h"
@@ -116,8 +116,8 @@ class Front : public wire::DatagramSink {
   wire::DropCounters drops;
 
  private:
-  std::shared_ptr<edge::EdgeSettings> make_settings(
-      const balancer::QuicPool& pool, const negotiation::AdmissionSettings& bounds) {
+  std::shared_ptr<edge::EdgeSettings> make_settings(const balancer::QuicPool& pool,
+                                                    const negotiation::AdmissionSettings& bounds) {
     auto settings = std::make_shared<edge::EdgeSettings>();
     settings->admission = bounds;
     settings->engine = std::make_shared<engine::Settings>(engine::Settings{.secrets = secrets});

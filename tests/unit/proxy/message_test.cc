@@ -2,8 +2,8 @@
 #include <random>
 
 #include "http/fields.h"
-#include "proxy/request_head.h"
 #include "http/h1/response_parser.h"
+#include "proxy/request_head.h"
 #include "tests/unit/proxy/rig.h"
 
 namespace quicedge::proxy {
@@ -22,7 +22,7 @@ bool has(const std::string& text, std::string_view part) {
 
 TEST_F(Messages, FieldsAreTranslatedAndWhatTheClientClaimsAboutItselfIsReplaced) {
   http::Fields fields = {{"cookie", "a=1"}, {"accept", "x"}, {"cookie", "b=2"},
-                   {"accept", "y"},   {"my_own", ""},  {"host", "example.test:8443"}};
+                         {"accept", "y"},   {"my_own", ""},  {"host", "example.test:8443"}};
   for (const char* name : {"x-forwarded-for", "x_forwarded_for", "x-forwarded-host", "forwarded",
                            "x-real-ip", "client-cert", "client_cert-chain", "te", "content_length",
                            "transfer-encoding", "proxy-authorization"}) {
@@ -332,7 +332,8 @@ std::optional<std::string> parse_in_steps(std::string_view wire, size_t step) {
         continue;
       }
       for (const http::Field& field : parser.fields()) {
-        EXPECT_TRUE(http::is_token(field.name) && http::is_field_value(field.value)) << wire::printable(held);
+        EXPECT_TRUE(http::is_token(field.name) && http::is_field_value(field.value))
+            << wire::printable(held);
         seen += field.name + ":" + field.value;
       }
       if (event == Event::end) return seen;
@@ -342,7 +343,7 @@ std::optional<std::string> parse_in_steps(std::string_view wire, size_t step) {
   return std::nullopt;
 }
 
-TEST(http::ResponseParser, ADamagedResponseReadsTheSameHoweverItIsSplit) {
+TEST(ResponseParser, ADamagedResponseReadsTheSameHoweverItIsSplit) {
   constexpr std::string_view kAlphabet = "\r\n\r\n \t:;=\"\\,01af\x7f\xff\0"sv;
   std::mt19937 random(9112);
   int whole = 0;

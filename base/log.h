@@ -1,0 +1,38 @@
+// The process's log. Writing to it may block, so workers never do.
+#pragma once
+
+#include <fmt/core.h>
+
+#include <cstdint>
+
+namespace quicedge::base {
+
+enum class LogLevel : uint8_t { debug, info, warning, error, off };
+
+// Sends the log to standard error, with timestamps unless the journal adds its own.
+void start_log();
+void set_log_level(LogLevel level);
+// A line for which there is no memory is lost.
+void write_log(LogLevel level, fmt::string_view format, fmt::format_args arguments);
+
+template <typename... Arguments>
+void log(LogLevel level, fmt::format_string<Arguments...> format, Arguments&&... arguments) {
+  write_log(level, format, fmt::make_format_args(arguments...));
+}
+
+template <typename... Arguments>
+void log_info(fmt::format_string<Arguments...> format, Arguments&&... arguments) {
+  write_log(LogLevel::info, format, fmt::make_format_args(arguments...));
+}
+
+template <typename... Arguments>
+void log_warning(fmt::format_string<Arguments...> format, Arguments&&... arguments) {
+  write_log(LogLevel::warning, format, fmt::make_format_args(arguments...));
+}
+
+template <typename... Arguments>
+void log_error(fmt::format_string<Arguments...> format, Arguments&&... arguments) {
+  write_log(LogLevel::error, format, fmt::make_format_args(arguments...));
+}
+
+}  // namespace quicedge::base
