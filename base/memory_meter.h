@@ -6,7 +6,7 @@
 
 namespace quicedge::base {
 
-// Adds up what ngtcp2 and nghttp3 allocate for one connection. It refuses nothing: the connection
+// Adds up what C libraries allocate for one connection. It refuses nothing: the connection
 // looks at the sum between packets, where it can close cleanly.
 class MemoryMeter {
  public:

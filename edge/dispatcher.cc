@@ -48,7 +48,8 @@ Edge::Edge(const dataplane::WorkerContext& worker, proxy::ProxyServices& service
       admission_(settings_->admission, settings_->engine->secrets, ids_),
       listener_(settings_->versions, settings_->admission, drops_, &admission_),
       proxy_(timers_, services, settings_->proxy),
-      context_{timers_, worker.sink, drops_, ids_, admission_, proxy_, settings_->engine},
+      http3_(proxy_, settings_->http),
+      context_{timers_, worker.sink, drops_, ids_, admission_, http3_, settings_->engine},
       engine_(context_),
       passthrough_(worker, timers_, settings_) {
   share_routes();
@@ -227,6 +228,7 @@ void Edge::apply_settings() try {
   admission_.configure(settings_->admission, settings_->engine->secrets);
   listener_.configure(settings_->versions, settings_->admission);
   proxy_.reconfigure(settings_->proxy);
+  http3_.configure(settings_->http);
   context_.settings = settings_->engine;
   passthrough_.reconfigure(settings_);
   share_routes();
@@ -244,6 +246,7 @@ void Edge::report(base::MetricSink& sink) const {
   listener_.report(sink);
   admission_.report(sink);
   context_.stats.report(sink);
+  http3_.report(sink);
   proxy_.report(sink);
   passthrough_.report(sink);
   sink.counter("stateless_resets_total", "Stateless resets sent.", {}, resets_.value());

@@ -3,6 +3,7 @@
 #include "dataplane/dataplane.h"
 #include "edge/settings.h"
 #include "engine/quic/engine.h"
+#include "http/h3/server.h"
 #include "negotiation/listener.h"
 #include "passthrough/passthrough.h"
 #include "proxy/proxy.h"
@@ -57,6 +58,7 @@ class Edge final : public dataplane::Service {
   negotiation::Admission admission_;
   negotiation::Listener listener_;
   proxy::Proxy proxy_;
+  http::Http3Server http3_;
   engine::Context context_;
   engine::Engine engine_;
   passthrough::Passthrough passthrough_;

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "engine/quic/settings.h"
+#include "http/settings.h"
 #include "negotiation/settings.h"
 #include "passthrough/snapshot.h"
 #include "proxy/snapshot.h"
@@ -14,6 +15,7 @@ struct EdgeSettings {
   // Read at start alone. Without one, it is derived from the port's MAC address.
   std::optional<uint32_t> server_id;
   std::shared_ptr<const engine::Settings> engine;
+  http::Settings http;
   std::shared_ptr<const proxy::ProxySnapshot> proxy;
   std::shared_ptr<const passthrough::PassthroughSnapshot> passthrough =
       std::make_shared<passthrough::PassthroughSnapshot>();

@@ -38,8 +38,7 @@ struct FirstFlight {
   boost::container::small_vector<Held, 1> datagrams;
   size_t initial_datagrams = 0;  // those that were not 0-RTT alone
 
-  // Set if the listener has acknowledged a probe, in a packet with this ID and the number 0. The
-  // leading datagram then stands in for that probe.
+  // Set if the listener has acknowledged a probe, in a packet with this ID and the number 0.
   std::optional<wire::ConnectionId> server_id;
 
   std::optional<crypto::InitialKeys> keys;

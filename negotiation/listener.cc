@@ -199,24 +199,7 @@ bool Listener::may_acknowledge(const FirstFlight& flight) const {
 // to be lost (RFC 9002 §6.2.4). We acknowledge only the probe, and so may still forget the flight.
 Verdict Listener::acknowledge(std::unique_ptr<FirstFlight> flight, uint64_t number,
                               wire::MutableBytes reply) {
-  if (!flight->server_id) {
-    // The engine must go through the same exchange, but ngtcp2 starts only on CRYPTO data. So the
-    // probe becomes a packet with the byte that starts every ClientHello.
-    constexpr std::array<uint8_t, 4> kFirstByte = {0x06, 0, 1, 0x01};
-    if (const auto refusal = flight->reassembly.add_frames(kFirstByte)) {
-      return refuse(std::move(flight), *refusal, reply);
-    }
-    std::ranges::rotate(flight->datagrams, flight->datagrams.end() - 1);
-    wire::Buffer& probe = flight->datagrams.front().payload;
-    std::ranges::fill(probe, 0);
-    wire::Writer stand_in(probe);
-    flight->keys->seal({.dcid = flight->dcid.bytes(),
-                        .scid = flight->scid.bytes(),
-                        .token = flight->token,
-                        .number = static_cast<uint32_t>(number)},
-                       kFirstByte, stand_in);
-    flight->server_id = admission_->issue_id();
-  }
+  if (!flight->server_id) flight->server_id = admission_->issue_id();
   const size_t size = write_acknowledgement(*flight, number, reply);
   Verdict verdict = hold(std::move(flight));
   verdict.reply_size = size;

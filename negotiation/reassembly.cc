@@ -108,4 +108,20 @@ std::optional<wire::Bytes> Reassembly::message() const {
   return wire::Bytes(data_).first(message_size());
 }
 
+void erase_acknowledgements(wire::MutableBytes frames) {
+  for (wire::Reader reader(frames); !reader.empty();) {
+    const size_t left = reader.rest().size();
+    const uint64_t type = reader.varint();
+    if (type == kCrypto) {
+      reader.varint();
+      reader.prefixed_varint();
+    } else if (type == kAck || type == kAckEcn) {
+      skip_ack(reader, type == kAckEcn);
+      if (reader.ok()) std::ranges::fill(frames.last(left).first(left - reader.rest().size()), 0);
+    } else if (type != kPadding && type != kPing) {
+      return;
+    }
+  }
+}
+
 }  // namespace quicedge::negotiation

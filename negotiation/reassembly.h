@@ -32,4 +32,7 @@ class Reassembly {
   bool abandoned_ = false;
 };
 
+// Turns the ACK frames of an opened Initial into PADDING. It stops at a frame that is not valid.
+void erase_acknowledgements(wire::MutableBytes frames);
+
 }  // namespace quicedge::negotiation

@@ -109,7 +109,6 @@ engine::TransportSettings read_transport(const Table& table) {
   assign(transport.stream_window, table["stream_window"].size(kLeast, kMost));
   assign(transport.connection_window, table["connection_window"].size(kLeast, kMost));
   assign(transport.send_buffer, table["send_buffer"].size(kLeast, kMost));
-  assign(transport.max_field_section, table["max_field_section"].size(1024, size_t{1} << 20));
   // While one lost packet holds a stream up, a whole window of others shows no progress.
   transport.max_useless_packets = std::max(
       transport.max_useless_packets, (transport.connection_window + transport.send_buffer) / 1000);
@@ -121,6 +120,12 @@ engine::TransportSettings read_transport(const Table& table) {
   assign(transport.max_connection_memory,
          table["max_connection_memory"].size(size_t{256} << 10, 4 * kMost));
   return transport;
+}
+
+http::Settings read_http(const Table& transport) {
+  http::Settings settings;
+  assign(settings.max_field_section, transport["max_field_section"].size(1024, size_t{1} << 20));
+  return settings;
 }
 
 negotiation::AdmissionSettings read_admission(const Table& table) {
@@ -186,6 +191,7 @@ EdgeConfig read_edge(const Table& root, bool terminates) {
   const Table cluster = root["cluster"].table();
   return {.tls = read_tls(root, terminates),
           .transport = read_transport(root["transport"].table()),
+          .http = read_http(root["transport"].table()),
           .admission = read_admission(root["admission"].table()),
           .secrets = read_secrets(cluster["secret_file"]),
           .server_id = cluster["server_id"].integer<uint32_t>()};

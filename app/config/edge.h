@@ -3,6 +3,7 @@
 
 #include "app/config/reader.h"
 #include "engine/quic/settings.h"
+#include "http/settings.h"
 #include "negotiation/settings.h"
 
 namespace quicedge::app::config {
@@ -10,6 +11,7 @@ namespace quicedge::app::config {
 struct EdgeConfig {
   engine::TlsSettings tls;
   engine::TransportSettings transport;
+  http::Settings http;
   negotiation::AdmissionSettings admission;
   crypto::ClusterSecrets secrets;  // empty without a secret file
   std::optional<uint32_t> server_id;

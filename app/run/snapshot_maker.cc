@@ -29,6 +29,7 @@ std::shared_ptr<edge::EdgeSettings> SnapshotMaker::make(
                              .fully_deployed = versions.fully_deployed,
                              .replay_filter = replay_filter_,
                              .key_log = key_log_}),
+                         .http = edge.http,
                          .proxy = std::move(proxy)});
 }
 

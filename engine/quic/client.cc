@@ -1,12 +1,12 @@
 #include "engine/quic/client.h"
 
-#include <nghttp3/nghttp3.h>
 #include <openssl/err.h>
 #include <openssl/x509.h>
 
 #include <utility>
 
 #include "engine/quic/client_transport.h"
+#include "wire/alpn.h"
 
 namespace quicedge::engine {
 
@@ -68,8 +68,8 @@ class Client::Handshake final : ClientTransport {
       refuse(error);
     } else if (confirmed_) {
       ngtcp2_ccerr_default(&close_.emplace());
-      if (findings_.alpn == "h3") {
-        ngtcp2_ccerr_set_application_error(&*close_, NGHTTP3_H3_NO_ERROR, nullptr, 0);
+      if (const auto code = wire::no_error_code(findings_.alpn)) {
+        ngtcp2_ccerr_set_application_error(&*close_, *code, nullptr, 0);
       }
       end(Outcome::complete);
     }
@@ -84,7 +84,11 @@ class Client::Handshake final : ClientTransport {
       if (size == 0)
         size = ngtcp2_conn_write_pkt(quic, nullptr, nullptr, out.data(), out.size(), time);
       if (size >= 0) return size;
-      size == NGTCP2_ERR_IDLE_CLOSE ? end(Outcome::timeout) : refuse(static_cast<int>(size));
+      if (size == NGTCP2_ERR_IDLE_CLOSE) {
+        end(Outcome::timeout);
+      } else {
+        refuse(static_cast<int>(size));
+      }
     }
     const auto close = std::exchange(close_, std::nullopt);
     if (!close) return 0;

@@ -58,7 +58,7 @@ ngtcp2_callbacks ClientTransport::callbacks() {
   return on;
 }
 
-// Room for the control streams that an HTTP/3 server opens at once.
+// Room for the control streams that a server may open at once.
 ngtcp2_transport_params ClientTransport::parameters() {
   ngtcp2_transport_params parameters;
   ngtcp2_transport_params_default(&parameters);

@@ -77,7 +77,7 @@ void Connection::drain() {
 }
 
 void Connection::shut_down() {
-  if (transport_) end_if(ServerTransport::shutdown());
+  if (transport_) end_if(transport_->shutdown());
 }
 
 bool Connection::abandon() {

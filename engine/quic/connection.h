@@ -37,6 +37,7 @@ class Connection final : private ServerTransport::Owner {
   const negotiation::FirstFlight& flight() const { return *flight_; }
   // Followed by service().
   void start(SSL_CTX* tls_context);
+  void add_id(const wire::ConnectionId& id) override;
   void receive(const wire::Datagram& datagram);
   // Returns false when the connection is to be destroyed.
   bool service();
@@ -54,7 +55,6 @@ class Connection final : private ServerTransport::Owner {
   };
 
   void wake() override;
-  void add_id(const wire::ConnectionId& id) override;
   void retire_id(const wire::ConnectionId& id) override;
   void on_established() override;
 

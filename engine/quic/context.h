@@ -2,9 +2,9 @@
 
 #include "base/timer.h"
 #include "crypto/id_issuer.h"
+#include "engine/quic/application.h"
 #include "engine/quic/settings.h"
 #include "engine/quic/stats.h"
-#include "http/exchange.h"
 #include "negotiation/admission.h"
 #include "wire/datagram.h"
 #include "wire/drop.h"
@@ -18,7 +18,7 @@ struct Context {
   wire::DropCounters& drops;
   crypto::IdIssuer& ids;
   negotiation::Admission& admission;
-  http::RequestHandler& handler;
+  ApplicationProtocol& protocol;
   std::shared_ptr<const Settings> settings;  // the latest
   Stats stats;
 };

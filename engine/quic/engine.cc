@@ -51,8 +51,11 @@ void Engine::accept(std::unique_ptr<negotiation::FirstFlight> flight) {
   if (state.table.by_first_id.contains({flight->path.remote, flight->dcid})) return;
   const bool proven = flight->proof.kind != negotiation::AddressProof::Kind::none;
   auto* connection = new Connection(state.context, state.table, state.lists, std::move(flight));
-  (proven ? state.proven : state.unproven).push_back(*connection);
+  Connection::Queue& waiting = proven ? state.proven : state.unproven;
+  waiting.push_back(*connection);
   ++state.backlog;
+  // A client that has the listener's acknowledgement already sends to the ID in it.
+  if (const auto& id = connection->flight().server_id) connection->add_id(*id);
 }
 
 void Engine::evict_half_open() {

@@ -33,7 +33,7 @@ class Engine {
   // Accepted flights whose handshake has not started.
   size_t backlog() const;
 
-  // Sends GOAWAY, and closes each connection when its requests have ended.
+  // Starts a graceful shutdown: each connection closes when its streams have ended.
   void drain();
 
  private:

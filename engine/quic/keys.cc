@@ -1,5 +1,6 @@
 #include "engine/quic/keys.h"
 
+#include "negotiation/reassembly.h"
 #include "wire/reader.h"
 
 namespace quicedge::engine {
@@ -28,6 +29,7 @@ int decrypt(uint8_t* out, const ngtcp2_crypto_aead* /*aead*/, const ngtcp2_crypt
   if (!key.aead.open({nonce, nonce_size}, {header, header_size}, {in, size}, out)) {
     return NGTCP2_ERR_DECRYPT;
   }
+  if (key.ignores_acks) negotiation::erase_acknowledgements({out, size - crypto::kTagSize});
   const uint64_t number = packet_number(key, {nonce, nonce_size});
   if (key.fresh_packets != nullptr && number >= key.next_number) {
     key.next_number = number + 1;

@@ -25,6 +25,7 @@ struct PacketKey {
   // the peer's own doing: the others may be copies that a third party sent.
   uint64_t* fresh_packets;
   uint64_t next_number = 0;
+  bool ignores_acks = false;  // for Initial packets alone
 };
 
 // The keys of one direction at one level, owned here until ngtcp2 has taken them.
@@ -35,6 +36,8 @@ class KeyHandles {
         protection_(std::make_unique<crypto::HeaderProtection>(keys.suite, keys.hp())),
         aead_{key_.get()},
         hp_{protection_.get()} {}
+
+  void ignore_acks() { key_->ignores_acks = true; }
 
   const ngtcp2_crypto_aead_ctx* aead() const { return &aead_; }
   const ngtcp2_crypto_cipher_ctx* hp() const { return &hp_; }

@@ -40,7 +40,7 @@ ngtcp2_transport_params parameters_for(const FirstFlight& flight, const Transpor
   ngtcp2_transport_params parameters;
   ngtcp2_transport_params_default(&parameters);
   parameters.initial_max_streams_bidi = limits.max_streams;
-  parameters.initial_max_streams_uni = 8;  // HTTP/3's three, and some that clients grease with
+  parameters.initial_max_streams_uni = 8;  // control streams, and some that clients grease with
   parameters.initial_max_stream_data_bidi_remote = limits.stream_window;
   parameters.initial_max_stream_data_uni = size_t{64} << 10;
   parameters.initial_max_data = limits.connection_window;
@@ -71,10 +71,8 @@ int ServerTransport::guard(void* user_data, Call call) {
 }
 
 template <typename Call>
-int ServerTransport::to_session(void* user_data, Call call) {
-  http::Session* session = role<ServerTransport>(user_data).session_.get();
-  if (session != nullptr && !session->error()) session->guard([&] { call(*session); });
-  return session != nullptr && session->error() ? NGTCP2_ERR_CALLBACK_FAILURE : 0;
+int ServerTransport::forward_event(void* user_data, Call call) {
+  return role<ServerTransport>(user_data).call_application(call) ? 0 : NGTCP2_ERR_CALLBACK_FAILURE;
 }
 
 ngtcp2_callbacks ServerTransport::callbacks() {
@@ -90,7 +88,7 @@ ngtcp2_callbacks ServerTransport::callbacks() {
     if (const int error = guard(self, std::mem_fn(&ServerTransport::on_handshake_complete))) {
       return error;
     }
-    return to_session(self, [](http::Session& session) { session.on_handshake_complete(); });
+    return forward_event(self, [](Application& app) { app.on_handshake_complete(); });
   };
   on.get_new_connection_id = [](ngtcp2_conn*, ngtcp2_cid* out, uint8_t* token, size_t,
                                 void* user_data) {
@@ -119,29 +117,29 @@ ngtcp2_callbacks ServerTransport::callbacks() {
   on.recv_stream_data = [](ngtcp2_conn*, uint32_t flags, int64_t id, uint64_t, const uint8_t* data,
                            size_t size, void* self, void*) {
     const bool fin = (flags & NGTCP2_STREAM_DATA_FLAG_FIN) != 0;
-    return to_session(
-        self, [&](http::Session& session) { session.on_stream_data(id, {data, size}, fin); });
+    return forward_event(self,
+                         [&](Application& app) { app.on_stream_data(id, {data, size}, fin); });
   };
   on.acked_stream_data_offset = [](ngtcp2_conn*, int64_t id, uint64_t, uint64_t count, void* self,
                                    void*) {
-    return to_session(self, [&](http::Session& session) { session.on_acknowledged(id, count); });
+    return forward_event(self, [&](Application& app) { app.on_acknowledged(id, count); });
   };
   // With this set, ngtcp2 leaves it to us to let the client open another when a stream has closed.
   on.stream_open = [](ngtcp2_conn*, int64_t, void*) { return 0; };
   on.stream_close = [](ngtcp2_conn*, uint32_t, int64_t id, uint64_t error, void* self, void*) {
-    return to_session(self, [&](http::Session& session) { session.on_stream_closed(id, error); });
+    return forward_event(self, [&](Application& app) { app.on_stream_closed(id, error); });
   };
   on.stream_reset = [](ngtcp2_conn*, int64_t id, uint64_t, uint64_t, void* self, void*) {
-    return to_session(self, [&](http::Session& session) { session.on_stream_reset(id); });
+    return forward_event(self, [&](Application& app) { app.on_stream_reset(id); });
   };
   on.stream_stop_sending = [](ngtcp2_conn*, int64_t id, uint64_t, void* self, void*) {
-    return to_session(self, [&](http::Session& session) { session.on_reading_stopped(id); });
+    return forward_event(self, [&](Application& app) { app.on_reading_stopped(id); });
   };
   on.extend_max_stream_data = [](ngtcp2_conn*, int64_t id, uint64_t, void* self, void*) {
-    return to_session(self, [&](http::Session& session) { session.on_send_window(id); });
+    return forward_event(self, [&](Application& app) { app.on_send_window(id); });
   };
   on.extend_max_remote_streams_bidi = [](ngtcp2_conn*, uint64_t limit, void* self) {
-    return to_session(self, [&](http::Session& session) { session.on_stream_limit(limit); });
+    return forward_event(self, [&](Application& app) { app.on_stream_limit(limit); });
   };
   return on;
 }
@@ -153,12 +151,6 @@ std::optional<ServerTransport::End> ServerTransport::start(const FirstFlight& fl
   flight_ = &flight;
   for (const FirstFlight::Held& held : flight.datagrams) {
     if (!end) end = receive({flight.path, held.ecn, held.payload});
-    // The listener has sent our first packet. ngtcp2 must count it, or would refuse its ACK.
-    if (!end && flight.server_id && &held == flight.datagrams.data()) {
-      std::array<uint8_t, wire::kMinInitialDatagram> unsent;
-      ngtcp2_conn_write_pkt(quic_.get(), nullptr, nullptr, unsent.data(), unsent.size(),
-                            to_ngtcp2(now().steady));
-    }
   }
   flight_ = nullptr;
   return end;
@@ -176,6 +168,13 @@ bool ServerTransport::create(const FirstFlight& flight, SSL_CTX* tls_context) tr
   const auto negotiated = static_cast<uint32_t>(*flight.negotiated);
   settings.preferred_versions = &negotiated;
   settings.preferred_versionslen = 1;
+  if (flight.server_id) {
+    // The listener has sent packet 0, and ngtcp2 would close over an ACK of a packet that is not
+    // its own. Without the client's Initial ACKs it only repeats a ServerHello that has arrived,
+    // until the first Handshake packet ends that level (RFC 9001 §4.9.1).
+    settings.initial_pkt_num = 1;
+    ignores_initial_acks_ = true;
+  }
 
   static const ngtcp2_callbacks kCallbacks = callbacks();
   const ngtcp2_cid theirs = to_ngtcp2(flight.scid);
@@ -192,14 +191,14 @@ bool ServerTransport::create(const FirstFlight& flight, SSL_CTX* tls_context) tr
     return false;
   }
   quic_.reset(quic);
-  owner_.add_id(scid);
+  if (!flight.server_id) owner_.add_id(scid);
 
   const auto& asked = flight.hello.version_information;
   const negotiation::VersionInformation answer{
       .codepoint = asked ? asked->codepoint : negotiation::Codepoint::rfc,
       .chosen = *flight.negotiated,
       .available = context_.settings->fully_deployed};
-  choices_ = std::make_unique<ServerTls>(context_.settings, flight, context_.timers, peer_);
+  choices_ = std::make_unique<ServerTls>(context_, flight, peer_);
   return attach_tls(tls_context) && choices_->configure(tls_.get()) &&
          set_local_parameters(parameters, scid, answer);
 } catch (const std::bad_alloc&) {
@@ -216,8 +215,9 @@ bool ServerTransport::before_handshake() {
 bool ServerTransport::after_application_write_key() {
   choices_->count_early_data(tls_.get(), context_.stats);
   choices_->learn_certificate(tls_.get());
-  session_ = std::make_unique<http::Session>(owner_, context_, limits_, peer_, quic_.get(), meter_);
-  return !session_->error();
+  Streams& streams = streams_.emplace(owner_, context_, limits_, peer_, quic_.get(), meter_);
+  application_ = context_.protocol.start(streams);
+  return !failed();
 }
 
 void ServerTransport::on_handshake_complete() {

@@ -18,26 +18,14 @@ std::optional<wire::Bytes> find_extension(const SSL_CLIENT_HELLO& hello, uint16_
   return wire::Bytes(data, size);
 }
 
-// HTTP/3 runs on both versions (RFC 9369 §7). The "h3-NN" of the drafts fit neither.
-int select_alpn(SSL* /*tls*/, const uint8_t** out, uint8_t* out_size, const uint8_t* offered,
-                unsigned size, void* /*argument*/) {
-  for (wire::Reader list({offered, size}); !list.empty();) {
-    const wire::Bytes protocol = list.prefixed8();
-    if (wire::as_text(protocol) != "h3") continue;
-    *out = protocol.data();
-    *out_size = static_cast<uint8_t>(protocol.size());
-    return SSL_TLSEXT_ERR_OK;
-  }
-  return SSL_TLSEXT_ERR_ALERT_FATAL;
-}
-
-// What a client remembers for 0-RTT (RFC 9000 §7.4.1, RFC 9114 §7.2.4.2). BoringSSL refuses early
+// What a client remembers for 0-RTT (RFC 9000 §7.4.1). BoringSSL refuses early
 // data under a ticket from when any of it was different.
-std::array<uint8_t, 32> early_data_context(const TransportSettings& settings) {
+std::array<uint8_t, 32> early_data_context(const TransportSettings& settings,
+                                           const ApplicationProtocol& protocol) {
   std::array<uint8_t, 32> context;
   wire::Writer out(context);
   for (uint64_t limit : {settings.max_streams, settings.stream_window, settings.connection_window,
-                         settings.max_field_section}) {
+                         protocol.early_data_settings()}) {
     out.u64(limit);
   }
   return context;
@@ -81,11 +69,22 @@ ServerTls& ServerTls::of(const SSL* tls) {
   return static_cast<ServerTransport&>(Transport::of(tls)).choices();
 }
 
-ServerTls::ServerTls(std::shared_ptr<const Settings> settings,
-                     const negotiation::FirstFlight& flight, const base::TimerQueue& clock,
-                     Peer& peer)
-    : settings_(std::move(settings)),
-      clock_(clock),
+int ServerTls::select_alpn(SSL* tls, const uint8_t** out, uint8_t* out_size, const uint8_t* offered,
+                           unsigned size, void* /*argument*/) {
+  for (wire::Reader list({offered, size}); !list.empty();) {
+    const wire::Bytes protocol = list.prefixed8();
+    if (wire::as_text(protocol) != of(tls).protocol_.alpn) continue;
+    *out = protocol.data();
+    *out_size = static_cast<uint8_t>(protocol.size());
+    return SSL_TLSEXT_ERR_OK;
+  }
+  return SSL_TLSEXT_ERR_ALERT_FATAL;
+}
+
+ServerTls::ServerTls(const Context& context, const negotiation::FirstFlight& flight, Peer& peer)
+    : settings_(context.settings),
+      clock_(context.timers),
+      protocol_(context.protocol),
       peer_(peer),
       original_(flight.original->version),
       expected_hello_(
@@ -109,7 +108,7 @@ bool ServerTls::configure(SSL* tls) {
   }
 
   SSL_set_early_data_enabled(tls, settings_->tls.early_data && settings_->replay_filter);
-  const auto limits = early_data_context(settings_->transport);
+  const auto limits = early_data_context(settings_->transport, protocol_);
   return SSL_set_quic_early_data_context(tls, limits.data(), limits.size());
 }
 
@@ -162,7 +161,8 @@ void ServerTls::count_early_data(const SSL* tls, Stats& stats) const {
   if (SSL_early_data_accepted(tls)) {
     stats.early_data_accepted.add();
   } else if (early_data_offered_) {
-    (replayed_ ? stats.early_data_replayed : stats.early_data_refused).add();
+    base::Counter& outcome = replayed_ ? stats.early_data_replayed : stats.early_data_refused;
+    outcome.add();
   }
 }
 

@@ -2,20 +2,10 @@
 
 #include <openssl/base.h>
 
-#include "base/timer.h"
-#include "engine/quic/settings.h"
-#include "engine/quic/stats.h"
+#include "engine/quic/context.h"
 #include "negotiation/first_flight.h"
 
 namespace quicedge::engine {
-
-// What a handshake established about the client, for its requests.
-struct Peer {
-  std::string server_name;  // canonical; empty without SNI
-  wire::Version version{};
-  crypto::ClientTrust::Fingerprint trust{};  // under which the certificate was asked for
-  wire::Buffer certificate;
-};
 
 // The server's choices in one TLS handshake: certificate, ALPN, tickets, early data.
 class ServerTls {
@@ -23,8 +13,7 @@ class ServerTls {
   // One for each worker serves all its handshakes, under any settings.
   static bssl::UniquePtr<SSL_CTX> new_context();
 
-  ServerTls(std::shared_ptr<const Settings> settings, const negotiation::FirstFlight& flight,
-            const base::TimerQueue& clock, Peer& peer);
+  ServerTls(const Context& context, const negotiation::FirstFlight& flight, Peer& peer);
 
   // This object must outlive the handshake.
   bool configure(SSL* tls);
@@ -35,12 +24,15 @@ class ServerTls {
 
  private:
   static ServerTls& of(const SSL* tls);
+  static int select_alpn(SSL* tls, const uint8_t** out, uint8_t* out_size, const uint8_t* offered,
+                         unsigned size, void* argument);
   bool choose_certificate(const SSL_CLIENT_HELLO& hello);
   bool open_ticket(SSL* tls, wire::Bytes ticket, uint8_t* out);
   wire::Buffer ticket_binding(wire::Version version) const;
 
   std::shared_ptr<const Settings> settings_;
   const base::TimerQueue& clock_;
+  const ApplicationProtocol& protocol_;
   Peer& peer_;
   const crypto::Identity* identity_;
   wire::Version original_;

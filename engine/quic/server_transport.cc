@@ -3,7 +3,10 @@
 namespace quicedge::engine {
 namespace {
 
-// The most that one connection sends before the others get their turn.
+static_assert(sizeof(ngtcp2_vec) == sizeof(iovec) &&
+              offsetof(ngtcp2_vec, len) == offsetof(iovec, iov_len));
+
+// Packets that one connection may send before the others get their turn.
 constexpr size_t kMaxBurst = 32;
 constexpr uint8_t kMaxChallenges = 4;  // as many as ngtcp2 keeps
 
@@ -17,7 +20,7 @@ ServerTransport::End application_close(Ending cause, uint64_t code) {
 
 ServerTransport::~ServerTransport() {
   // The base class would outlive the allocator and the choices that these two use.
-  session_.reset();
+  application_.reset();
   tls_.reset();
   quic_.reset();
 }
@@ -41,17 +44,19 @@ std::optional<ServerTransport::End> ServerTransport::receive(const wire::Datagra
     possible_challenges_ = std::min<uint8_t>(possible_challenges_ + 1, kMaxChallenges);
   }
 
-  const uint64_t progress = session_ ? session_->take_progress() : 0;
+  const ApplicationProtocol::ErrorCodes& codes = context_.protocol.codes;
+  const uint64_t progress = streams_ ? std::exchange(streams_->usage().progress, 0) : 0;
   if (budget_.account(fresh, progress, now().steady) > limits_.max_useless_packets) {
-    return application_close(Ending::useless_packets, NGHTTP3_H3_EXCESSIVE_LOAD);
+    return application_close(Ending::useless_packets, codes.excessive_load);
   }
   if (progress > 0) {
     window_full_since_ = base::kNever;
   } else if (is_stuck()) {
-    return application_close(Ending::idle, NGHTTP3_H3_INTERNAL_ERROR);
+    return application_close(Ending::idle, codes.internal_error);
   }
-  if (meter_.bytes() + (session_ ? session_->field_bytes() : 0) > limits_.max_connection_memory) {
-    return application_close(Ending::memory, NGHTTP3_H3_EXCESSIVE_LOAD);
+  if (meter_.bytes() + (streams_ ? streams_->usage().held_bytes : 0) >
+      limits_.max_connection_memory) {
+    return application_close(Ending::memory, codes.excessive_load);
   }
   return std::nullopt;
 }
@@ -71,13 +76,13 @@ std::optional<ServerTransport::End> ServerTransport::flush() try {
   if (ngtcp2_conn_get_expiry(quic_.get()) <= time) {
     if (const int error = ngtcp2_conn_handle_expiry(quic_.get(), time)) return end_for(error);
   }
-  if (session_ && !session_->error()) maintain();
+  if (application_ && !failed()) maintain();
   if (auto end = send_packets()) return end;
-  if (!session_) return std::nullopt;
+  if (!application_) return std::nullopt;
 
-  if (!session_->error()) session_->tend_streams();
-  if (session_->error()) return end_for(NGTCP2_ERR_CALLBACK_FAILURE);
-  if (session_->drained()) return shutdown();
+  if (!failed()) application_->maintain();
+  if (failed()) return end_for(NGTCP2_ERR_CALLBACK_FAILURE);
+  if (application_->is_drained()) return shutdown();
   return std::nullopt;
 } catch (const std::bad_alloc&) {
   return end_for(NGTCP2_ERR_NOMEM);
@@ -93,8 +98,8 @@ void ServerTransport::maintain() {
     context_.stats.key_updates.add();
   }
 
-  // A client that waits for a slow backend is not idle (RFC 9114 §5.1).
-  if (keeping_alive_ != session_->has_requests()) {
+  // A client that waits for a slow answer is not idle (RFC 9000 §10.1.2).
+  if (keeping_alive_ != (streams_->usage().open_streams > 0)) {
     keeping_alive_ = !keeping_alive_;
     uint64_t idle = limits_.idle_timeout.count();
     const uint64_t theirs = ngtcp2_conn_get_remote_transport_params(quic)->max_idle_timeout;
@@ -102,15 +107,15 @@ void ServerTransport::maintain() {
     ngtcp2_conn_set_keep_alive_timeout(quic, keeping_alive_ ? idle / 2 : UINT64_MAX);
   }
 
-  // Requests that were under way when the first GOAWAY left are still taken.
+  // Streams that were on their way when the announcement left are still accepted.
   if (drain_ == Drain::wanted && !tls_) {
     drain_ = Drain::announced;
     refuse_at_ = now().steady + probe_timeout();
-    session_->announce_shutdown();
+    application_->announce_shutdown();
   } else if (refuse_at_ <= now().steady) {
     drain_ = Drain::refusing;
     refuse_at_ = base::kNever;
-    session_->refuse_new_requests();
+    application_->refuse_new_streams();
   }
 }
 
@@ -119,12 +124,12 @@ std::optional<ServerTransport::End> ServerTransport::send_packets() {
   const size_t burst = std::clamp<size_t>(
       ngtcp2_conn_get_send_quantum(quic) / ngtcp2_conn_get_path_max_tx_udp_payload_size(quic), 1,
       kMaxBurst);
-  // ngtcp2 probes the path's MTU only if it has room to. Until a response fills a packet, a probe
+  // ngtcp2 probes the path's MTU only if it has room to. Until the data fills a packet, a probe
   // would cost more than it could save.
-  fills_packets_ |= session_ && session_->buffered() >= wire::kMinInitialDatagram;
+  fills_packets_ |= streams_ && streams_->usage().send_bytes >= wire::kMinInitialDatagram;
   const size_t room = fills_packets_ ? SIZE_MAX : wire::kMinInitialDatagram;
   NativePath path;
-  http::Session::Chunk chunk;
+  Chunk chunk;
   for (size_t sent = 0; sent < burst; ++sent) {
     const wire::MutableBytes space = context_.sink.reserve();
     if (space.empty()) {
@@ -144,26 +149,27 @@ std::optional<ServerTransport::End> ServerTransport::send_packets() {
   return std::nullopt;
 }
 
-ngtcp2_ssize ServerTransport::write_packet(http::Session::Chunk& chunk, NativePath& path,
-                                           ngtcp2_pkt_info& info, wire::MutableBytes out) {
+ngtcp2_ssize ServerTransport::write_packet(Chunk& chunk, NativePath& path, ngtcp2_pkt_info& info,
+                                           wire::MutableBytes out) {
   // ngtcp2 1.11 forgets to pad a PATH_RESPONSE (RFC 9000 §8.2.2) in a packet that is built in
   // several calls. Its PATH_CHALLENGE came padded, so only a full datagram can have held one.
   const uint32_t more = possible_challenges_ == 0 ? NGTCP2_WRITE_STREAM_FLAG_MORE : 0;
   for (;;) {
-    if (session_ && !session_->error()) session_->next_chunk(chunk);
-    if (session_ && session_->error()) return NGTCP2_ERR_CALLBACK_FAILURE;
+    if (application_ && !failed()) application_->next_chunk(chunk);
+    if (failed()) return NGTCP2_ERR_CALLBACK_FAILURE;
 
     ngtcp2_ssize taken = -1;
     const ngtcp2_ssize size = ngtcp2_conn_writev_stream(
         quic_.get(), path.get(), &info, out.data(), out.size(), &taken,
-        more | (chunk.fin ? NGTCP2_WRITE_STREAM_FLAG_FIN : 0), chunk.stream_id, chunk.parts.data(),
-        chunk.count, to_ngtcp2(now().steady));
-    if (taken >= 0) session_->chunk_written(chunk, taken);
+        more | (chunk.fin ? NGTCP2_WRITE_STREAM_FLAG_FIN : 0), chunk.stream,
+        reinterpret_cast<const ngtcp2_vec*>(chunk.parts.data()), chunk.count,
+        to_ngtcp2(now().steady));
+    if (taken >= 0) application_->chunk_written(chunk, taken);
     switch (size) {
       case NGTCP2_ERR_WRITE_MORE: break;
-      case NGTCP2_ERR_STREAM_DATA_BLOCKED: session_->chunk_blocked(chunk); break;
+      case NGTCP2_ERR_STREAM_DATA_BLOCKED: application_->chunk_blocked(chunk); break;
       case NGTCP2_ERR_STREAM_NOT_FOUND:
-      case NGTCP2_ERR_STREAM_SHUT_WR: session_->chunk_unwanted(chunk); break;
+      case NGTCP2_ERR_STREAM_SHUT_WR: application_->chunk_refused(chunk); break;
       default:
         // A packet with stream data has had room for one PATH_RESPONSE.
         if (taken >= 0 && possible_challenges_ > 0) --possible_challenges_;
@@ -180,17 +186,17 @@ void ServerTransport::drain() {
   if (drain_ == Drain::no) drain_ = Drain::wanted;
 }
 
-ServerTransport::End ServerTransport::shutdown() {
-  return application_close(Ending::shutdown, NGHTTP3_H3_NO_ERROR);
+ServerTransport::End ServerTransport::shutdown() const {
+  return application_close(Ending::shutdown, context_.protocol.codes.no_error);
 }
 
 ServerTransport::End ServerTransport::end_for(int error) {
-  const bool shortage = error == NGTCP2_ERR_NOMEM || out_of_memory_ || meter_.ran_out() ||
-                        (session_ && session_->out_of_memory());
+  const bool no_memory = error == NGTCP2_ERR_NOMEM || out_of_memory_ || meter_.ran_out() ||
+                         (streams_ && streams_->out_of_memory());
   // ngtcp2 1.11 aborts if it is to close with keys that it could not install. The client will send
   // its flight again.
-  if (shortage && !session_) return {Ending::memory};
-  const Ending fault = shortage ? Ending::memory : Ending::protocol_error;
+  if (no_memory && !application_) return {Ending::memory};
+  const Ending fault = no_memory ? Ending::memory : Ending::protocol_error;
   switch (error) {
     case NGTCP2_ERR_DRAINING: return {Ending::peer};
     case NGTCP2_ERR_IDLE_CLOSE: return {Ending::idle};
@@ -199,12 +205,10 @@ ServerTransport::End ServerTransport::end_for(int error) {
     case NGTCP2_ERR_RETRY: return {fault};
     default: break;
   }
-  if (session_ && session_->error()) {
-    return application_close(fault, *session_->error());
-  }
+  if (failed()) return application_close(fault, *streams_->error());
   const ngtcp2_ccerr close = close_for(error);
   const bool alert = (close.error_code & ~uint64_t{0xff}) == NGTCP2_CRYPTO_ERROR;
-  return {alert && !shortage ? Ending::tls_error : fault, close};
+  return {alert && !no_memory ? Ending::tls_error : fault, close};
 }
 
 size_t ServerTransport::write_close(const ngtcp2_ccerr& close, wire::Path& path,

@@ -1,15 +1,16 @@
 #pragma once
 
+#include "base/out_of_memory.h"
+#include "engine/quic/server_tls.h"
 #include "engine/quic/transport.h"
 #include "engine/quic/useless_budget.h"
-#include "http/h3/session.h"
 
 namespace quicedge::engine {
 
-// A server's connection while it is open: packets in, packets out, and HTTP/3 between them.
+// A server's connection while it is open: packets in, packets out, and streams for its Application.
 class ServerTransport final : public Transport {
  public:
-  class Owner : public http::Session::Owner {
+  class Owner : public Streams::Owner {
    public:
     virtual void add_id(const wire::ConnectionId& id) = 0;
     virtual void retire_id(const wire::ConnectionId& id) = 0;
@@ -34,13 +35,13 @@ class ServerTransport final : public Transport {
   // Handles what is due, and sends what pacing allows.
   std::optional<End> flush();
   base::Instant deadline() const;
-  // Ends once the requests that have begun are answered.
+  // Ends once the streams that have begun are finished.
   void drain();
 
   // During the handshake, for the callbacks of TLS.
   ServerTls& choices() const { return *choices_; }
 
-  static End shutdown();
+  End shutdown() const;
   // The size, or zero where nothing may be sent.
   size_t write_close(const ngtcp2_ccerr& close, wire::Path& path, wire::MutableBytes out);
   base::Duration probe_timeout() const { return base::Duration(ngtcp2_conn_get_pto(quic_.get())); }
@@ -51,8 +52,18 @@ class ServerTransport final : public Transport {
   static ngtcp2_callbacks callbacks();
   template <typename Call>
   static int guard(void* user_data, Call call);
+  // Says whether the application, if there is one yet, is still without an error.
   template <typename Call>
-  static int to_session(void* user_data, Call call);
+  bool call_application(Call call) {
+    if (!application_) return true;
+    if (!failed() && !base::had_memory_for([&] { call(*application_); })) {
+      streams_->close_for_memory();
+    }
+    return !failed();
+  }
+  template <typename Call>
+  static int forward_event(void* user_data, Call call);
+  bool failed() const { return streams_ && streams_->error(); }
 
   bool create(const negotiation::FirstFlight& flight, SSL_CTX* tls_context);
   bool before_handshake() override;
@@ -61,7 +72,7 @@ class ServerTransport final : public Transport {
   void send_token(const wire::IpAddress& client);
 
   std::optional<End> send_packets();
-  ngtcp2_ssize write_packet(http::Session::Chunk& chunk, NativePath& path, ngtcp2_pkt_info& info,
+  ngtcp2_ssize write_packet(Chunk& chunk, NativePath& path, ngtcp2_pkt_info& info,
                             wire::MutableBytes out);
   void maintain();
   bool is_stuck();
@@ -79,7 +90,9 @@ class ServerTransport final : public Transport {
   Peer peer_;
   const negotiation::FirstFlight* flight_ = nullptr;  // during start()
   std::unique_ptr<ServerTls> choices_;                // during the handshake
-  std::unique_ptr<http::Session> session_;            // from the 1-RTT write key on
+  // From the 1-RTT write key on.
+  std::optional<Streams> streams_;
+  std::unique_ptr<Application> application_;
 
   base::Instant started_;
   UselessBudget budget_;

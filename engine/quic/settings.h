@@ -17,10 +17,9 @@ struct TransportSettings {
   size_t max_streams = 128;
   size_t stream_window = size_t{1} << 20;
   size_t connection_window = size_t{4} << 20;
-  // Response bytes that a connection holds until they are acknowledged.
+  // Stream bytes that a connection holds until they are acknowledged.
   size_t send_buffer = size_t{4} << 20;
-  size_t max_field_section = size_t{64} << 10;
-  // What ngtcp2 and nghttp3 may hold for one connection.
+  // What ngtcp2 and the application may hold for one connection, apart from the send buffer.
   size_t max_connection_memory = size_t{16} << 20;
   size_t max_useless_packets = 10'000;
 };

@@ -7,7 +7,6 @@ void Stats::report(base::MetricSink& sink) const {
              connections.value());
   sink.gauge("half_open_connections", "Connections whose handshake is not complete.", {},
              half_open.value());
-  sink.gauge("open_requests", "Request streams that are open.", {}, open_requests.value());
 
   for (const wire::VersionSpec& original : wire::kVersions) {
     for (const wire::VersionSpec& negotiated : wire::kVersions) {

@@ -29,7 +29,6 @@ struct Stats {
   base::Counter connections;  // closing ones too
   base::Counter open_connections;
   base::Counter half_open;
-  base::Counter open_requests;
   ByVersion<ByVersion<base::Counter>> handshakes;  // by original, then negotiated version
   base::Histogram handshake_time;
   base::Counter deferred_handshakes;

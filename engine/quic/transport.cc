@@ -106,8 +106,11 @@ bool Transport::attach_tls(SSL_CTX* context) {
   tls_.reset(SSL_new(context));
   if (!tls_ || !SSL_set_app_data(tls_.get(), this)) return false;
   SSL_set_quic_use_legacy_codepoint(tls_.get(), 0);
-  ngtcp2_conn_is_server(quic_.get()) ? SSL_set_accept_state(tls_.get())
-                                     : SSL_set_connect_state(tls_.get());
+  if (ngtcp2_conn_is_server(quic_.get())) {
+    SSL_set_accept_state(tls_.get());
+  } else {
+    SSL_set_connect_state(tls_.get());
+  }
   return true;
 }
 
@@ -141,6 +144,7 @@ bool Transport::install_initial_keys(wire::Version version, wire::Bytes dcid) tr
   const bool server = ngtcp2_conn_is_server(quic) != 0;
   KeyHandles rx(crypto::derive_initial_keys(*spec, dcid, server ? Side::client : Side::server));
   KeyHandles tx(crypto::derive_initial_keys(*spec, dcid, server ? Side::server : Side::client));
+  if (ignores_initial_acks_) rx.ignore_acks();
 
   const ngtcp2_crypto_ctx suite = describe_suite(crypto::Suite::aes128_gcm);
   ngtcp2_conn_set_initial_crypto_ctx(quic, &suite);

@@ -59,6 +59,7 @@ class Transport {
   base::Handle<ngtcp2_conn, ngtcp2_conn_del> quic_;
   bssl::UniquePtr<SSL> tls_;    // a server frees it once the handshake is complete
   uint64_t fresh_packets_ = 0;  // see PacketKey
+  bool ignores_initial_acks_ = false;
   bool out_of_memory_ = false;
 
  private:

@@ -1,11 +1,9 @@
 #include "http/h3/session.h"
 
-#include "wire/host_name.h"
-
 namespace quicedge::http {
 namespace {
 
-// What a request is worth beside the bytes of its body.
+// The progress that a request counts for, apart from the bytes of its body.
 constexpr uint64_t kProgressOfARequest = 1024;
 
 std::string_view text_of(const nghttp3_rcbuf* buffer) {
@@ -35,7 +33,7 @@ nghttp3_callbacks Session::callbacks() {
   };
   on.recv_trailer = on.recv_header;
   on.end_headers = [](nghttp3_conn*, int64_t, int, void* self, void* stream) {
-    session_of(self).progress_ += kProgressOfARequest;
+    session_of(self).quic_.usage().progress += kProgressOfARequest;
     return session_of(self).guard([&] { stream_of(stream).on_head(); });
   };
   on.end_trailers = [](nghttp3_conn*, int64_t, int, void*, void* stream) {
@@ -44,11 +42,11 @@ nghttp3_callbacks Session::callbacks() {
   };
   on.recv_data = [](nghttp3_conn*, int64_t, const uint8_t* data, size_t size, void* self,
                     void* stream) {
-    session_of(self).progress_ += size;
+    session_of(self).quic_.usage().progress += size;
     return session_of(self).guard([&] { stream_of(stream).on_body({data, size}); });
   };
   on.acked_stream_data = [](nghttp3_conn*, int64_t, uint64_t count, void* self, void* stream) {
-    session_of(self).progress_ += count;
+    session_of(self).quic_.usage().progress += count;
     stream_of(stream).on_acknowledged(count);
     return 0;
   };
@@ -61,18 +59,15 @@ nghttp3_callbacks Session::callbacks() {
   return on;
 }
 
-Session::Session(Owner& owner, engine::Context& context, const engine::TransportSettings& limits,
-                 const engine::Peer& peer, ngtcp2_conn* quic, base::MemoryMeter& meter)
-    : owner_(owner),
-      context_(context),
-      limits_(limits),
-      peer_(peer),
+Session::Session(Http3Server& server, engine::Streams& quic)
+    : server_(server),
+      settings_(server.settings()),
       quic_(quic),
-      allocator_(meter.allocator<nghttp3_mem>()) {
+      allocator_(quic.meter().allocator<nghttp3_mem>()) {
   static const nghttp3_callbacks kCallbacks = callbacks();
   nghttp3_settings settings;
   nghttp3_settings_default(&settings);
-  settings.max_field_section_size = limits.max_field_section;
+  settings.max_field_section_size = settings_.max_field_section;
   settings.enable_connect_protocol = 1;
   // No stream ever waits for QPACK, so none buffers bytes out of our sight.
   settings.qpack_max_dtable_capacity = 4096;
@@ -82,9 +77,9 @@ Session::Session(Owner& owner, engine::Context& context, const engine::Transport
   nghttp3_conn* http = nullptr;
   if (!check(nghttp3_conn_server_new(&http, &kCallbacks, &settings, &allocator_, this))) return;
   http_.reset(http);
-  nghttp3_conn_set_max_client_streams_bidi(http, limits.max_streams);
+  nghttp3_conn_set_max_client_streams_bidi(http, quic.limits().max_streams);
   // This sizes the queue of QPACK stream cancellations, whose overflow ends the connection.
-  nghttp3_conn_set_max_concurrent_streams(http, limits.max_streams);
+  nghttp3_conn_set_max_concurrent_streams(http, quic.limits().max_streams);
   open_control_streams();
 }
 
@@ -95,11 +90,9 @@ Session::~Session() {
 void Session::open_control_streams() {
   std::array<int64_t, 3> ids{};
   for (int64_t& id : ids) {
-    if (const int error = ngtcp2_conn_open_uni_stream(quic_, &id, nullptr)) {
-      if (error == NGTCP2_ERR_NOMEM) return fail(NGHTTP3_ERR_NOMEM);
-      error_ = NGHTTP3_H3_GENERAL_PROTOCOL_ERROR;  // RFC 9114 §6.2: a client must allow three
-      return;
-    }
+    id = quic_.open_unidirectional();
+    // RFC 9114 §6.2: a client must allow three.
+    if (id == engine::kNoStream) return quic_.close(NGHTTP3_H3_GENERAL_PROTOCOL_ERROR);
   }
   if (check(nghttp3_conn_bind_control_stream(http(), ids[0]))) {
     check(nghttp3_conn_bind_qpack_streams(http(), ids[1], ids[2]));
@@ -112,15 +105,15 @@ Stream* Session::find(int64_t id) {
 }
 
 void Session::on_stream_data(int64_t id, wire::Bytes data, bool fin) {
-  if (!ngtcp2_is_bidi_stream(id)) return read_unidirectional(id, data, fin);
+  if (!engine::is_bidirectional(id)) return read_unidirectional(id, data, fin);
   Stream& stream = streams_.try_emplace(id, *this, id).first->second;
   // A field section at a time, so that the count is of the one that nghttp3 has just read.
-  while (!data.empty() && !error_) {
+  while (!data.empty() && !quic_.error()) {
     const size_t size = stream.look_ahead(data, fin);
     read_request(stream, id, data.first(size));
     data = data.subspan(size);
   }
-  if (fin && !error_) stream.on_end();
+  if (fin && !quic_.error()) stream.on_end();
 }
 
 void Session::read_unidirectional(int64_t id, wire::Bytes data, bool fin) {
@@ -131,7 +124,7 @@ void Session::read_unidirectional(int64_t id, wire::Bytes data, bool fin) {
   if (fin || !admitted->empty()) {
     check(nghttp3_conn_read_stream(http(), id, admitted->data(), admitted->size(), fin));
   }
-  extend_windows(id, data.size());
+  quic_.extend_windows(id, data.size());
 }
 
 // nghttp3 would end the connection over a body of the wrong length, which is one stream's fault
@@ -140,15 +133,10 @@ void Session::read_request(Stream& stream, int64_t id, wire::Bytes data) {
   if (stream.is_malformed()) {
     stream.reset(NGHTTP3_H3_MESSAGE_ERROR);
     on_reading_stopped(id);
-    return extend_windows(id, data.size());
+    return quic_.extend_windows(id, data.size());
   }
   const nghttp3_ssize framing = nghttp3_conn_read_stream(http(), id, data.data(), data.size(), 0);
-  if (check(framing)) extend_windows(id, framing);
-}
-
-void Session::extend_windows(int64_t id, size_t count) {
-  if (ngtcp2_conn_extend_max_stream_offset(quic_, id, count) != 0) fail(NGHTTP3_ERR_NOMEM);
-  ngtcp2_conn_extend_max_offset(quic_, count);
+  if (check(framing)) quic_.extend_windows(id, framing);
 }
 
 void Session::on_acknowledged(int64_t id, uint64_t count) {
@@ -159,9 +147,9 @@ void Session::on_stream_reset(int64_t id) {
   on_reading_stopped(id);
   if (Stream* stream = find(id)) {
     stream->on_client_reset();
-  } else if (ngtcp2_is_bidi_stream(id)) {
+  } else if (engine::is_bidirectional(id)) {
     // Our half must end too, or the stream would hold its place for good.
-    ngtcp2_conn_shutdown_stream_write(quic_, 0, id, NGHTTP3_H3_REQUEST_INCOMPLETE);
+    quic_.reset(id, NGHTTP3_H3_REQUEST_INCOMPLETE);
   }
 }
 
@@ -173,7 +161,7 @@ void Session::on_stream_closed(int64_t id, uint64_t error) {
   const int result = nghttp3_conn_close_stream(http(), id, error);
   if (result != NGHTTP3_ERR_STREAM_NOT_FOUND) check(result);
   streams_.erase(id);
-  if (ngtcp2_is_bidi_stream(id)) ngtcp2_conn_extend_max_streams_bidi(quic_, 1);
+  if (engine::is_bidirectional(id)) quic_.allow_another_stream();
 }
 
 void Session::on_send_window(int64_t id) {
@@ -189,16 +177,16 @@ void Session::on_handshake_complete() {
   for (auto& [id, stream] : streams_) stream.on_handshake_complete();
 }
 
-void Session::next_chunk(Chunk& chunk) {
-  if (chunk.count > 0 && ngtcp2_conn_get_max_data_left(quic_) > 0) return;
-  chunk.stream_id = -1;
+void Session::next_chunk(engine::Chunk& chunk) {
+  if (chunk.count > 0 && quic_.has_send_credit()) return;
+  chunk.stream = engine::kNoStream;
   chunk.fin = false;
   chunk.count = 0;
-  if (lone_fins_.empty() && ngtcp2_conn_get_max_data_left(quic_) > 0) {
-    std::array<nghttp3_vec, Chunk{}.parts.size()> parts;
+  if (lone_fins_.empty() && quic_.has_send_credit()) {
+    std::array<nghttp3_vec, engine::Chunk{}.parts.size()> parts;
     int fin = 0;
     const nghttp3_ssize count =
-        nghttp3_conn_writev_stream(http(), &chunk.stream_id, &fin, parts.data(), parts.size());
+        nghttp3_conn_writev_stream(http(), &chunk.stream, &fin, parts.data(), parts.size());
     if (!check(count)) return;
     chunk.fin = fin != 0;
     for (const nghttp3_vec& part : std::span(parts).first(count)) {
@@ -206,57 +194,61 @@ void Session::next_chunk(Chunk& chunk) {
     }
     // nghttp3 1.8 forgets a FIN without data if an acknowledgment comes before it can be sent.
     if (chunk.fin && chunk.count == 0) {
-      lone_fins_.push_back(chunk.stream_id);
-      check(nghttp3_conn_add_write_offset(http(), chunk.stream_id, 0));
+      lone_fins_.push_back(chunk.stream);
+      check(nghttp3_conn_add_write_offset(http(), chunk.stream, 0));
     }
   }
   if (!lone_fins_.empty()) {
-    chunk.stream_id = lone_fins_.back();
+    chunk.stream = lone_fins_.back();
     chunk.fin = true;
   }
 }
 
-void Session::chunk_written(Chunk& chunk, size_t size) {
+void Session::chunk_written(engine::Chunk& chunk, size_t size) {
   if (chunk.count == 0) {
-    std::erase(lone_fins_, chunk.stream_id);
+    std::erase(lone_fins_, chunk.stream);
     return;
   }
-  check(nghttp3_conn_add_write_offset(http(), chunk.stream_id, size));
+  check(nghttp3_conn_add_write_offset(http(), chunk.stream, size));
   size_t done = 0;
-  for (; done < chunk.count && size >= chunk.parts[done].len; ++done) size -= chunk.parts[done].len;
+  for (; done < chunk.count && size >= chunk.parts[done].iov_len; ++done) {
+    size -= chunk.parts[done].iov_len;
+  }
   std::shift_left(chunk.parts.begin(), chunk.parts.begin() + chunk.count, done);
   chunk.count -= done;
-  if (chunk.count > 0) chunk.parts[0] = {chunk.parts[0].base + size, chunk.parts[0].len - size};
+  if (chunk.count == 0) return;
+  iovec& first = chunk.parts[0];
+  first = {static_cast<uint8_t*>(first.iov_base) + size, first.iov_len - size};
 }
 
-void Session::chunk_blocked(Chunk& chunk) {
+void Session::chunk_blocked(engine::Chunk& chunk) {
   chunk.count = 0;
-  nghttp3_conn_block_stream(http(), chunk.stream_id);
+  nghttp3_conn_block_stream(http(), chunk.stream);
 }
 
-// The client sent STOP_SENDING. The rest waits for tend_streams(): ngtcp2 is in mid-packet.
-void Session::chunk_unwanted(Chunk& chunk) {
+// The reset waits for maintain().
+void Session::chunk_refused(engine::Chunk& chunk) {
   chunk.count = 0;
-  if (!ngtcp2_is_bidi_stream(chunk.stream_id)) fail(NGHTTP3_ERR_H3_CLOSED_CRITICAL_STREAM);
-  nghttp3_conn_shutdown_stream_write(http(), chunk.stream_id);
-  std::erase(lone_fins_, chunk.stream_id);
-  unwanted_.push_back(chunk.stream_id);
+  if (!engine::is_bidirectional(chunk.stream)) fail(NGHTTP3_ERR_H3_CLOSED_CRITICAL_STREAM);
+  nghttp3_conn_shutdown_stream_write(http(), chunk.stream);
+  std::erase(lone_fins_, chunk.stream);
+  refused_.push_back(chunk.stream);
 }
 
-void Session::attend(const Stream& stream) {
-  if (!stream.attention.is_linked()) attention_.push_back(const_cast<Stream&>(stream));
+void Session::schedule(const Stream& stream) {
+  if (!stream.scheduled.is_linked()) scheduled_.push_back(const_cast<Stream&>(stream));
 }
 
-void Session::tend_streams() {
-  for (const int64_t id : std::exchange(unwanted_, {})) {
+void Session::maintain() {
+  for (const int64_t id : std::exchange(refused_, {})) {
     if (Stream* stream = find(id)) stream->reset(NGHTTP3_H3_REQUEST_CANCELLED);
   }
   StreamList due;
-  due.swap(attention_);
+  due.swap(scheduled_);
   while (!due.empty()) {
     Stream& stream = due.front();
     due.pop_front();
-    stream.tend();
+    stream.maintain();
   }
 }
 
@@ -264,34 +256,25 @@ void Session::announce_shutdown() {
   check(nghttp3_conn_submit_shutdown_notice(http()));
 }
 
-void Session::refuse_new_requests() {
+void Session::refuse_new_streams() {
   check(nghttp3_conn_shutdown(http()));
 }
 
 void Session::describe_client(Request& request) const {
-  request.client = wire::Endpoint::from(*ngtcp2_conn_get_path(quic_)->remote.addr);
-  request.version = peer_.version;
-  request.server_name = peer_.server_name;
+  const engine::Peer& peer = quic_.peer();
+  request.client = quic_.peer_address();
+  request.version = peer.version;
+  request.server_name = peer.server_name;
   request.early_data = !handshake_complete_;
 
-  // By the latest settings: a reload may have protected the host since the handshake.
-  const crypto::Identities& identities = context_.settings->tls.identities;
-  if (!identities.asks_for_client_certificates()) return;
-  const std::string host = wire::canonical_host(request.authority);
-  const crypto::Identity* identity = identities.find(host);
-  if (!identity->client_trust) return;
-  const bool made_for_host =
-      peer_.server_name.empty() ? identity == identities.find("") : host == peer_.server_name;
-  if (made_for_host && identity->trust_fingerprint() == peer_.trust) {
-    request.client_certificate = peer_.certificate;
-  } else if (request.refusal == 0) {
-    request.refusal = 421;
-  }
+  const engine::ClientAuth auth = quic_.check_client_auth(request.authority);
+  if (auth == engine::ClientAuth::checked) request.client_certificate = peer.certificate;
+  if (auth == engine::ClientAuth::wrong_connection && request.refusal == 0) request.refusal = 421;
 }
 
 void Session::fail(int nghttp3_error) {
-  out_of_memory_ |= nghttp3_error == NGHTTP3_ERR_NOMEM;
-  if (!error_) error_ = nghttp3_err_infer_quic_app_error_code(nghttp3_error);
+  if (nghttp3_error == NGHTTP3_ERR_NOMEM) return quic_.close_for_memory();
+  quic_.close(nghttp3_err_infer_quic_app_error_code(nghttp3_error));
 }
 
 bool Session::check(int64_t nghttp3_result) {

@@ -44,15 +44,17 @@ std::string* pseudo_field(Request& request, std::string_view name) {
 }  // namespace
 
 Stream::Stream(Session& session, int64_t id) : session_(session), id_(id) {
-  session_.context().stats.open_requests.add();
+  session_.server().open_requests.add();
+  ++session_.quic().usage().open_streams;
 }
 
 Stream::~Stream() {
   exchange_.reset();
-  session_.context().stats.open_requests.subtract();
-  session_.buffered() -= body_.size();
-  session_.field_bytes() -= section_size_;
-  ngtcp2_conn_extend_max_offset(session_.quic(), unreleased_);
+  session_.server().open_requests.subtract();
+  --session_.quic().usage().open_streams;
+  session_.quic().usage().send_bytes -= body_.size();
+  session_.quic().usage().held_bytes -= section_size_;
+  session_.quic().extend_connection_window(unreleased_);
 }
 
 size_t Stream::look_ahead(wire::Bytes data, bool fin) {
@@ -74,11 +76,11 @@ void Stream::on_field(std::string_view name, std::string_view value) {
   if (value.size() == 1 && std::iscntrl(static_cast<uint8_t>(value[0])) != 0) return;
   ++field_count_;
   // nghttp3 1.8 announces this limit, and leaves it to us.
-  const size_t limit = session_.limits().max_field_section;
+  const size_t limit = session_.settings().max_field_section;
   if (section_size_ > limit) return;
   const size_t size = name.size() + value.size() + kFieldOverhead;
   section_size_ += size;
-  session_.field_bytes() += size;
+  session_.quic().usage().held_bytes += size;
   if (section_size_ > limit) return;
 
   if (std::string* pseudo = pseudo_field(request_, name)) {
@@ -98,8 +100,8 @@ bool Stream::all_fields_arrived() {
 void Stream::on_head() {
   if (end_in_sight_ && lacks_body()) reset(NGHTTP3_H3_MESSAGE_ERROR);
   if (!all_fields_arrived()) return;
-  if (section_size_ > session_.limits().max_field_section) request_.refusal = 431;
-  session_.field_bytes() -= std::exchange(section_size_, 0);
+  if (section_size_ > session_.settings().max_field_section) request_.refusal = 431;
+  session_.quic().usage().held_bytes -= std::exchange(section_size_, 0);
   if (request_.authority.empty()) {
     const auto host = std::ranges::find(request_.fields, "host", &Field::name);
     if (host != request_.fields.end()) request_.authority = host->value;
@@ -111,7 +113,7 @@ void Stream::on_head() {
 }
 
 void Stream::on_trailers() {
-  if (all_fields_arrived() && section_size_ > session_.limits().max_field_section) {
+  if (all_fields_arrived() && section_size_ > session_.settings().max_field_section) {
     reset(NGHTTP3_H3_EXCESSIVE_LOAD);
   }
 }
@@ -123,7 +125,7 @@ void Stream::on_handshake_complete() {
 void Stream::start() {
   input_ = Input::started;
   session_.describe_client(request_);
-  exchange_ = session_.context().handler.start(std::move(request_), *this);
+  exchange_ = session_.server().handler().start(std::move(request_), *this);
 
   if (exchange_ && !held_body_.empty()) exchange_->on_body(held_body_);
   held_body_ = wire::Buffer();
@@ -162,22 +164,20 @@ void Stream::on_client_reset() {
 void Stream::reset(uint64_t error) {
   if (std::exchange(output_, Output::reset) == Output::reset) return;
   nghttp3_conn_shutdown_stream_write(session_.http(), id_);
-  if (ngtcp2_conn_shutdown_stream_write(session_.quic(), 0, id_, error) != 0) {
-    session_.fail(NGHTTP3_ERR_NOMEM);
-  }
+  session_.quic().reset(id_, error);
   reset_error_ = error;
-  session_.attend(*this);
-  session_.wake();
+  session_.schedule(*this);
+  session_.quic().wake();
 }
 
-void Stream::tend() {
+void Stream::maintain() {
   if (output_ == Output::reset) {
     exchange_.reset();
     stop_reading(reset_error_);
   } else if (output_ == Output::finished) {
     if (!input_ended_) stop_upload();
   } else if (room() == 0) {
-    session_.attend(*this);
+    session_.schedule(*this);
   } else if (exchange_) {
     exchange_->on_send_room();
   }
@@ -186,16 +186,13 @@ void Stream::tend() {
 // RFC 9114 §4.1. It waits until the response's body has arrived, since some clients take
 // STOP_SENDING for the end of the whole exchange.
 void Stream::stop_upload() {
-  if (body_.size() > 0) return session_.attend(*this);
+  if (body_.size() > 0) return session_.schedule(*this);
   stop_reading(NGHTTP3_H3_NO_ERROR);
 }
 
-// Never within ngtcp2's callbacks: it would free the reordered bytes that they are being handed.
 void Stream::stop_reading(uint64_t error) {
-  if (ngtcp2_conn_shutdown_stream_read(session_.quic(), 0, id_, error) != 0) {
-    session_.fail(NGHTTP3_ERR_NOMEM);
-  }
-  session_.wake();
+  session_.quic().stop_reading(id_, error);
+  session_.quic().wake();
 }
 
 void Stream::send_interim(unsigned status, const Fields& fields) {
@@ -219,9 +216,10 @@ void Stream::send_head(unsigned status, const Fields& fields) {
 
 void Stream::send_body(wire::Bytes data) {
   if (output_ != Output::body || data.empty()) return;
-  session_.buffered() += data.size();  // first, as append() counts them even if it throws
+  session_.quic().usage().send_bytes +=
+      data.size();  // first, as append() counts them even if it throws
   body_.append(data);
-  if (room() == 0) session_.attend(*this);
+  if (room() == 0) session_.schedule(*this);
   check(nghttp3_conn_resume_stream(session_.http(), id_));
 }
 
@@ -230,7 +228,7 @@ void Stream::finish(const Fields& trailers) {
   if (output_ != Output::body) return;
   output_ = Output::finished;
   response_trailers_ = trailers;
-  if (!input_ended_ && !ended_with_head_) session_.attend(*this);
+  if (!input_ended_ && !ended_with_head_) session_.schedule(*this);
   check(nghttp3_conn_resume_stream(session_.http(), id_));
 }
 
@@ -256,12 +254,13 @@ nghttp3_ssize Stream::next_body(nghttp3_vec& out, uint32_t& flags) try {
 
 void Stream::on_acknowledged(size_t count) {
   body_.acknowledge(count);
-  session_.buffered() -= count;
+  session_.quic().usage().send_bytes -= count;
 }
 
 size_t Stream::room() const {
   const auto left = [](size_t limit, size_t used) { return limit - std::min(limit, used); };
-  const size_t shared = left(session_.limits().send_buffer, session_.buffered());
+  const size_t shared =
+      left(session_.quic().limits().send_buffer, session_.quic().usage().send_bytes);
   const size_t room =
       std::min(left(kReadAhead, body_.untaken()), std::max(shared, left(kOwnShare, body_.size())));
   return room < kOwnShare / 2 ? 0 : room;  // not worth a system call
@@ -269,20 +268,20 @@ size_t Stream::room() const {
 
 size_t Stream::send_room() const {
   const size_t bytes = output_ == Output::reset ? 0 : room();
-  if (bytes == 0) session_.attend(*this);
+  if (bytes == 0) session_.schedule(*this);
   return bytes;
 }
 
 void Stream::release(size_t count) {
   count = std::min(count, unreleased_);
   unreleased_ -= count;
-  session_.extend_windows(id_, count);
-  session_.wake();
+  session_.quic().extend_windows(id_, count);
+  session_.quic().wake();
 }
 
 void Stream::check(int nghttp3_result) {
   if (nghttp3_result != 0) session_.fail(nghttp3_result);
-  session_.wake();
+  session_.quic().wake();
 }
 
 }  // namespace quicedge::http

@@ -34,10 +34,10 @@ class Stream final : public Downstream {
   // Starts a request that waited for the handshake.
   void on_handshake_complete();
   void on_client_reset();
-  // Ends the response with `error`. The next tend() ends the request, and frees the backend.
+  // Ends the response with `error`. The next maintain() ends the request, and frees the backend.
   void reset(uint64_t error);
   // Tells the Exchange what has changed. Called outside the libraries' callbacks.
-  void tend();
+  void maintain();
 
   void send_interim(unsigned status, const Fields& fields) override;
   void send_head(unsigned status, const Fields& fields) override;
@@ -47,10 +47,10 @@ class Stream final : public Downstream {
   size_t send_room() const override;
   void release(size_t count) override;
 
-  // In the Session's list of streams to tend.
+  // In the Session's list of streams to maintain.
   mutable boost::intrusive::list_member_hook<
       boost::intrusive::link_mode<boost::intrusive::auto_unlink>>
-      attention;
+      scheduled;
 
  private:
   enum class Input : uint8_t { head, held, started };

@@ -100,9 +100,9 @@ std::shared_ptr<const EdgeSettings> make_settings(uint8_t choice, std::shared_pt
                       .stream_window = 16384,
                       .connection_window = 32768,
                       .send_buffer = 16384,
-                      .max_field_section = 1024,
                       .max_useless_packets = 100};
   engine.transport.congestion = static_cast<engine::TransportSettings::Congestion>(choice % 3);
+  made->http.max_field_section = 1024;
   made->admission = {.max_connections = 6, .max_half_open = 64, .max_flights = 16, .max_flows = 4};
   if ((choice & 4) != 0) made->admission.retry = negotiation::AdmissionSettings::Retry::always;
   if ((choice & 8) != 0) made->admission.max_half_open = made->admission.max_unanswered_flows = 2;

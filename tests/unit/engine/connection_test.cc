@@ -79,7 +79,7 @@ TEST(Request, ThatIsCancelledInAnyWayFreesItsExchangeAndItsPlace) {
       rig.run_until([&] { return ngtcp2_conn_get_streams_bidi_left(rig.client.quic()) == 1; }));
   rig.run_for(1s);
   EXPECT_EQ(ngtcp2_conn_get_streams_bidi_left(rig.client.quic()), 1U);
-  EXPECT_EQ(rig.context.stats.open_requests.value(), 0U);
+  EXPECT_EQ(rig.http3.open_requests.value(), 0U);
 }
 
 TEST(Request, WithForbiddenCharactersInAFieldIsRefusedAndTheConnectionGoesOn) {
@@ -103,7 +103,8 @@ TEST(Request, WithForbiddenCharactersInAFieldIsRefusedAndTheConnectionGoesOn) {
 }
 
 TEST(Request, WithAnOversizedFieldSectionIsMarked431AndNotKept) {
-  Rig rig({.max_field_section = 2048});
+  Rig rig;
+  rig.http3.configure({.max_field_section = 2048});
   rig.connect();
   rig.client.send(request("GET", FieldList(200, {"name", std::string(100, 'v')})));
   const http::Request& head = rig.next_call().request;
@@ -314,7 +315,7 @@ TEST(Connection, EchoesEveryRequestWholeOverABadPathAndLeavesNothing) {
     for (const auto& [id, body] : bodies) ASSERT_EQ(rig.client.responses[id].body(), body);
 
     ASSERT_TRUE(rig.run_until([&] { return rig.context.stats.connections.value() == 0; }, 100s));
-    EXPECT_EQ(rig.context.stats.open_requests.value(), 0U);
+    EXPECT_EQ(rig.http3.open_requests.value(), 0U);
     EXPECT_EQ(rig.timers.next_deadline(), base::kNever);
   }
 }

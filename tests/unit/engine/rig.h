@@ -4,6 +4,7 @@
 #include <gtest/gtest.h>
 
 #include "engine/quic/engine.h"
+#include "http/h3/server.h"
 #include "negotiation/listener.h"
 #include "tests/support/certificate.h"
 #include "tests/support/raw_client.h"
@@ -25,7 +26,7 @@ class Rig : wire::DatagramSink, http::RequestHandler {
  public:
   explicit Rig(const engine::TransportSettings& limits = {},
                const ngtcp2_transport_params& client_parameters = RawClient::usual_parameters())
-      : context{timers, *this, drops, ids_, admission_, *this, settings(limits)},
+      : context{timers, *this, drops, ids_, admission_, http3, settings(limits)},
         client({path_from().remote, path_from().local}, now.steady, client_parameters) {}
 
   void connect() {
@@ -134,6 +135,7 @@ class Rig : wire::DatagramSink, http::RequestHandler {
   negotiation::Listener listener_{{}, {}, drops, &admission_};
 
  public:
+  http::Http3Server http3{*this, {}};
   engine::Context context;
   engine::Engine engine{context};
   RawClient client;

@@ -1,0 +1,26 @@
+#pragma once
+
+#include "crypto/identities.h"
+#include "wire/version.h"
+
+namespace quicedge::engine {
+
+// What a handshake established about the client.
+struct Peer {
+  std::string server_name;  // canonical; empty without SNI
+  wire::Version version{};
+  crypto::ClientTrust::Fingerprint trust{};  // the rule under which its certificate was requested
+  wire::Buffer certificate;                  // DER, verified; or empty
+};
+
+// Whether a connection may be used for a host, which need not be the one in its SNI.
+enum class ClientAuth : uint8_t {
+  not_required,      // the host asks for no client certificate
+  checked,           // the handshake followed the host's rule, so Peer::certificate applies
+  wrong_connection,  // the host has a rule, and the handshake was for another name or rule
+};
+
+ClientAuth check_client_auth(const Peer& peer, const crypto::Identities& identities,
+                             std::string_view authority);
+
+}  // namespace quicedge::engine

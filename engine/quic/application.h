@@ -1,0 +1,93 @@
+// What the engine needs of the protocol that runs over its streams. streams.h has the other half:
+// what it offers.
+#pragma once
+
+#include <sys/uio.h>
+
+#include <memory>
+
+#include "engine/quic/streams.h"
+
+namespace quicedge::engine {
+
+// The next bytes of one stream. They stay in place until on_acknowledged() has covered them, or
+// the stream is closed: retransmissions are made from them.
+struct Chunk {
+  StreamId stream = kNoStream;
+  bool fin = false;
+  size_t count = 0;  // of parts
+  std::array<iovec, 16> parts;
+};
+
+// The protocol on one connection. It exists from when the server can send 1-RTT data, which is
+// before the handshake is complete. Any call may throw std::bad_alloc, which closes the connection,
+// and none is made after Streams::close().
+class Application {
+ public:
+  virtual ~Application() = default;
+
+  // Events, while a packet is being read.
+
+  // In order. The view lasts for the call. The peer gets no new credit until extend_windows().
+  virtual void on_stream_data(StreamId id, wire::Bytes data, bool fin) = 0;
+  // The oldest `count` bytes that were written and not yet acknowledged.
+  virtual void on_acknowledged(StreamId id, uint64_t count) = 0;
+  // The peer sent RESET_STREAM.
+  virtual void on_stream_reset(StreamId id) = 0;
+  // We are sending STOP_SENDING, so no more data will be delivered.
+  virtual void on_reading_stopped(StreamId id) = 0;
+  // Both directions have ended, and the engine has forgotten the stream.
+  virtual void on_stream_closed(StreamId id, uint64_t error) = 0;
+  // The peer has given a blocked stream more credit.
+  virtual void on_send_window(StreamId id) = 0;
+  // How many bidirectional streams the peer may have opened, since the connection began.
+  virtual void on_stream_limit(uint64_t max_streams) = 0;
+  virtual void on_handshake_complete() = 0;
+
+  // Sending. Each next_chunk() is followed by one of the three calls after it, or by none if the
+  // packet had no room. What is left of a chunk is offered again for the next packet of the burst.
+  // A packet is half built during these calls, so they must not reset a stream.
+
+  virtual void next_chunk(Chunk& chunk) = 0;
+  virtual void chunk_written(Chunk& chunk, size_t size) = 0;
+  // The stream is out of credit, until on_send_window().
+  virtual void chunk_blocked(Chunk& chunk) = 0;
+  // The peer sent STOP_SENDING.
+  virtual void chunk_refused(Chunk& chunk) = 0;
+
+  // After each burst, when no packet is being read or written.
+  virtual void maintain() = 0;
+
+  // A graceful shutdown: the announcement, and one probe timeout later the refusal of new work.
+  // The connection closes once is_drained().
+  virtual void announce_shutdown() = 0;
+  virtual void refuse_new_streams() = 0;
+  virtual bool is_drained() const = 0;
+};
+
+// One for each worker. It outlives the connections.
+class ApplicationProtocol {
+ public:
+  // The protocol's own codes for the closes that the engine decides on.
+  struct ErrorCodes {
+    uint64_t no_error;
+    uint64_t internal_error;
+    uint64_t excessive_load;
+  };
+
+  const std::string_view alpn;
+  const ErrorCodes codes;
+
+  // Stands for those of its settings that a client remembers for 0-RTT. Early data is refused under
+  // a ticket from when this was different.
+  virtual uint64_t early_data_settings() const = 0;
+  // `streams` outlives the result.
+  virtual std::unique_ptr<Application> start(Streams& streams) = 0;
+
+ protected:
+  ApplicationProtocol(std::string_view name, ErrorCodes error_codes)
+      : alpn(name), codes(error_codes) {}
+  ~ApplicationProtocol() = default;
+};
+
+}  // namespace quicedge::engine

@@ -1,0 +1,54 @@
+#include "engine/quic/streams.h"
+
+#include <ngtcp2/ngtcp2.h>
+
+#include "engine/quic/context.h"
+
+namespace quicedge::engine {
+
+wire::Endpoint Streams::peer_address() const {
+  return wire::Endpoint::from(*ngtcp2_conn_get_path(quic_)->remote.addr);
+}
+
+ClientAuth Streams::check_client_auth(std::string_view authority) const {
+  return engine::check_client_auth(peer_, context_.settings->tls.identities, authority);
+}
+
+StreamId Streams::open_unidirectional() {
+  StreamId id = kNoStream;
+  const int error = ngtcp2_conn_open_uni_stream(quic_, &id, nullptr);
+  if (error == NGTCP2_ERR_NOMEM) close_for_memory();
+  return error == 0 ? id : kNoStream;
+}
+
+void Streams::allow_another_stream() {
+  ngtcp2_conn_extend_max_streams_bidi(quic_, 1);
+}
+
+void Streams::extend_windows(StreamId id, size_t count) {
+  if (ngtcp2_conn_extend_max_stream_offset(quic_, id, count) != 0) close_for_memory();
+  extend_connection_window(count);
+}
+
+void Streams::extend_connection_window(size_t count) {
+  ngtcp2_conn_extend_max_offset(quic_, count);
+}
+
+bool Streams::has_send_credit() const {
+  return ngtcp2_conn_get_max_data_left(quic_) > 0;
+}
+
+void Streams::reset(StreamId id, uint64_t error) {
+  if (ngtcp2_conn_shutdown_stream_write(quic_, 0, id, error) != 0) close_for_memory();
+}
+
+void Streams::stop_reading(StreamId id, uint64_t error) {
+  if (ngtcp2_conn_shutdown_stream_read(quic_, 0, id, error) != 0) close_for_memory();
+}
+
+void Streams::close_for_memory() {
+  out_of_memory_ = true;
+  close(context_.protocol.codes.internal_error);
+}
+
+}  // namespace quicedge::engine

@@ -1,0 +1,96 @@
+#pragma once
+
+#include "base/memory_meter.h"
+#include "engine/peer.h"
+#include "engine/quic/settings.h"
+#include "wire/address.h"
+
+struct ngtcp2_conn;
+
+namespace quicedge::engine {
+
+// RFC 9000 §2.1.
+using StreamId = int64_t;
+inline constexpr StreamId kNoStream = -1;
+
+constexpr bool is_bidirectional(StreamId id) {
+  return (id & 2) == 0;
+}
+
+struct Context;
+
+// One QUIC connection, as its Application sees it. No call here calls back into the Application.
+class Streams {
+ public:
+  class Owner {
+   public:
+    // Schedules the connection to send.
+    virtual void wake() = 0;
+
+   protected:
+    ~Owner() = default;
+  };
+
+  // The Application keeps these current, and the engine applies its limits to them.
+  struct Usage {
+    size_t open_streams = 0;  // while any waits for an answer, the connection is kept alive
+    size_t send_bytes = 0;    // written or waiting, and not yet acknowledged
+    size_t held_bytes = 0;    // of input; it counts toward max_connection_memory
+    uint64_t progress = 0;    // useful bytes moved; the engine takes them after each datagram
+  };
+
+  Streams(Owner& owner, const Context& context, const TransportSettings& limits, const Peer& peer,
+          ngtcp2_conn* quic, base::MemoryMeter& meter)
+      : owner_(owner),
+        context_(context),
+        limits_(limits),
+        peer_(peer),
+        quic_(quic),
+        meter_(meter) {}
+
+  const TransportSettings& limits() const { return limits_; }
+  const Peer& peer() const { return peer_; }
+  wire::Endpoint peer_address() const;
+  // By the latest settings: a reload may have protected the host since the handshake.
+  ClientAuth check_client_auth(std::string_view authority) const;
+  // For a C library's allocations, which then count toward max_connection_memory.
+  base::MemoryMeter& meter() const { return meter_; }
+  Usage& usage() { return usage_; }
+  const Usage& usage() const { return usage_; }
+
+  // kNoStream if the peer allows no more.
+  StreamId open_unidirectional();
+  // Lets the peer open another bidirectional stream, in place of one that has closed.
+  void allow_another_stream();
+  // Lets the peer send `count` more bytes: on this stream and the connection, or the latter alone.
+  void extend_windows(StreamId id, size_t count);
+  void extend_connection_window(size_t count);
+  // Whether the connection's flow control lets any stream send.
+  bool has_send_credit() const;
+  // Sends RESET_STREAM.
+  void reset(StreamId id, uint64_t error);
+  // Sends STOP_SENDING. Never from an event: it frees the reordered bytes that are being delivered.
+  void stop_reading(StreamId id, uint64_t error);
+  // Call it when there is something to send, except from an event.
+  void wake() { owner_.wake(); }
+
+  // Closes the connection with the protocol's error code, once the engine has control again. The
+  // first code stays.
+  void close(uint64_t error) { error_ = error_.value_or(error); }
+  void close_for_memory();
+  std::optional<uint64_t> error() const { return error_; }
+  bool out_of_memory() const { return out_of_memory_; }
+
+ private:
+  Owner& owner_;
+  const Context& context_;
+  const TransportSettings& limits_;
+  const Peer& peer_;
+  ngtcp2_conn* quic_;
+  base::MemoryMeter& meter_;
+  Usage usage_;
+  std::optional<uint64_t> error_;
+  bool out_of_memory_ = false;
+};
+
+}  // namespace quicedge::engine

@@ -1,0 +1,32 @@
+#pragma once
+
+#include "base/metrics.h"
+#include "engine/quic/application.h"
+#include "http/exchange.h"
+#include "http/settings.h"
+
+namespace quicedge::http {
+
+// HTTP/3 for one worker's connections. Their requests go to the handler.
+class Http3Server final : public engine::ApplicationProtocol {
+ public:
+  Http3Server(RequestHandler& handler, const Settings& settings);
+
+  // Open connections keep the settings that they began with.
+  void configure(const Settings& settings) { settings_ = settings; }
+  const Settings& settings() const { return settings_; }
+  RequestHandler& handler() const { return handler_; }
+  void report(base::MetricSink& sink) const;
+
+  // RFC 9114 §7.2.4.2.
+  uint64_t early_data_settings() const override { return settings_.max_field_section; }
+  std::unique_ptr<engine::Application> start(engine::Streams& streams) override;
+
+  base::Counter open_requests;
+
+ private:
+  RequestHandler& handler_;
+  Settings settings_;
+};
+
+}  // namespace quicedge::http
