@@ -3,52 +3,78 @@
 
 #include <atomic>
 
-#include "balancer/pool.h"
+#include "balancer/settings.h"
 
 namespace quicedge::balancer {
 
-// The verdict of active checks. One thread records, and any may read.
-class CheckedHealth {
- public:
-  bool up() const { return changes() % 2 == 0; }
-  // How often the verdict has changed.
-  uint32_t changes() const { return changes_.load(std::memory_order_relaxed); }
-
-  // Says whether the verdict changed. A new server is taken to be up, so its first check decides
-  // alone.
-  bool record(bool passed, const HealthCheck& check) {
-    const unsigned needed = !checked_ ? 1 : passed ? check.rise : check.fall;
-    checked_ = true;
-    against_ = passed == up() ? 0 : against_ + 1;
-    if (against_ < needed) return false;
-    flip();
-    return true;
-  }
-
-  // For a server that is no longer checked.
-  void forget() {
-    if (!up()) flip();
-    checked_ = false;
-  }
-
- private:
-  void flip() {
-    against_ = 0;
-    changes_.store(changes() + 1, std::memory_order_relaxed);
-  }
-
-  std::atomic<uint32_t> changes_{0};
-  unsigned against_ = 0;  // results in a row that contradict the verdict
-  bool checked_ = false;
+// Why a check failed. Workers record these and may not allocate or log, so the text is static.
+struct CheckFailure {
+  const char* text = "";
+  unsigned status = 0;  // of an HTTP response; if not zero, it stands for the text
 };
 
-// What one worker has learnt of a server from its own traffic.
+// All that is known of one server's health, whatever its protocol. Any thread may read it.
+class Health {
+ public:
+  // Whether the server may be chosen. A worker also avoids one that it has ejected itself.
+  bool is_available() const { return passes_checks() && is_reachable(); }
+  // For the operator: it is available, and no worker has ejected it.
+  bool is_up(base::Instant now) const { return is_available() && !is_ejected(now); }
+
+  // Active checks. The one thread that checks this server records them.
+
+  bool passes_checks() const { return changes() % 2 == 0; }
+  // How often that has changed.
+  uint32_t changes() const { return changes_.load(std::memory_order_acquire); }
+  // A new server is taken to be up, so its first check decides alone.
+  void record_check(const std::optional<CheckFailure>& failure, const HealthCheck& check);
+  void record_skipped_check() { ++skipped_checks_; }
+  // For a server that is no longer checked.
+  void forget_checks();
+  // Of the check that last took it down.
+  CheckFailure last_check_failure() const { return {check_text_, check_status_}; }
+  uint64_t skipped_checks() const { return skipped_checks_; }
+
+  // For a server that is reached through the dataplane: whether its next hop's MAC is known.
+
+  bool is_reachable() const { return reachable_.load(std::memory_order_relaxed); }
+  void set_reachable(bool reachable) { reachable_ = reachable; }
+
+  // Failures in real traffic. Any worker records them, for the log and the metrics alone.
+
+  void record_failure(const char* static_text) {
+    last_failure_ = static_text;
+    ++failures_;
+  }
+  void set_ejected_until(base::Instant until) { ejected_until_ = until; }
+  bool is_ejected(base::Instant now) const { return now < ejected_until_.load(); }
+  uint64_t failures() const { return failures_; }
+  const char* last_failure() const { return last_failure_; }
+
+ private:
+  void flip();
+
+  std::atomic<uint32_t> changes_{0};
+  std::atomic<bool> reachable_{true};
+
+  // Apart from what workers read for each choice.
+  alignas(64) unsigned contrary_ = 0;  // results in a row that contradict passes_checks()
+  bool checked_ = false;
+  std::atomic<const char*> check_text_{""};
+  std::atomic<unsigned> check_status_{0};
+  std::atomic<uint64_t> skipped_checks_{0};
+  std::atomic<uint64_t> failures_{0};
+  std::atomic<const char*> last_failure_{""};
+  std::atomic<base::Instant> ejected_until_{base::Instant::min()};
+};
+
+// One worker's passive check of a server, from its own traffic.
 class Ejection {
  public:
   bool ejected(base::Instant now) const { return now < until_; }
   base::Instant until() const { return until_; }
 
-  // A server that has served its time is ejected again by one more failure.
+  // After an ejection has ended, one more failure ejects the server again.
   void record_failure(base::Instant now, const EjectionPolicy& policy) {
     if (failures_ < policy.failures) ++failures_;
     if (policy.failures > 0 && failures_ >= policy.failures) until_ = now + policy.duration;

@@ -1,6 +1,7 @@
 #pragma once
 
-#include "balancer/quic_pool.h"
+#include "balancer/server_id.h"
+#include "crypto/quic_lb.h"
 
 namespace quicedge::balancer {
 

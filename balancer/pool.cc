@@ -1,51 +1,33 @@
 #include "balancer/pool.h"
 
-#include <charconv>
-
-#include "wire/host_name.h"
-
 namespace quicedge::balancer {
 
-bool is_host_name(std::string_view name) {
-  size_t label = 0;
-  for (const char c : name) {
-    if (c == '.' && label > 0) {
-      label = 0;
-      continue;
-    }
-    const bool letter = (c >= 'a' && c <= 'z') || (c >= 'A' && c <= 'Z');
-    if (!(letter || (c >= '0' && c <= '9') || c == '-' || c == '_') || ++label > 63) return false;
-  }
-  return label > 0 && name.size() <= 253;
+using Update = std::shared_ptr<const Members>;
+
+Pool::Pool(PoolSettings settings) : settings_(std::move(settings)) {
+  if (settings_.http.tls) tls_.emplace(*settings_.http.tls);
 }
 
-std::optional<ServerAddress> ServerAddress::parse(std::string_view text) {
-  if (text.starts_with("unix:")) {
-    const std::string_view path = text.substr(5);
-    if (path.empty() || path.find('\0') != std::string_view::npos) return std::nullopt;
-    return ServerAddress{.kind = Kind::unix_socket, .name = std::string(path)};
-  }
-  if (const auto endpoint = wire::Endpoint::parse(text)) {
-    if (endpoint->port == 0) return std::nullopt;
-    return ServerAddress{.kind = Kind::ip, .endpoint = *endpoint};
-  }
-
-  const size_t colon = text.rfind(':');
-  if (colon == std::string_view::npos) return std::nullopt;
-  ServerAddress address{.kind = Kind::name, .name = wire::canonical_host(text)};
-  const auto [end, error] =
-      std::from_chars(text.begin() + colon + 1, text.end(), address.endpoint.port);
-  if (error != std::errc{} || end != text.end() || address.endpoint.port == 0) return std::nullopt;
-  // Digits and dots alone are a mistyped address, which getaddrinfo() might yet accept.
-  const bool numeric = address.name.find_first_not_of("0123456789.") == std::string::npos;
-  if (numeric || !is_host_name(address.name)) return std::nullopt;
-  return address;
+Pool::~Pool() {
+  for (Slot& slot : slots_) delete slot.next.load();
 }
 
-std::string ServerAddress::to_string() const {
-  if (kind == Kind::unix_socket) return "unix:" + name;
-  if (kind == Kind::name) return name + ":" + std::to_string(endpoint.port);
-  return endpoint.to_string();
+void Pool::publish(const std::shared_ptr<const Members>& members, unsigned workers) {
+  if (slots_.empty()) {
+    slots_ = std::vector<Slot>(workers);
+    for (Slot& slot : slots_) slot.current = members;
+    return;
+  }
+  for (Slot& slot : slots_) delete slot.next.exchange(new Update(members));
+}
+
+const std::shared_ptr<const Members>& Pool::members_for(unsigned worker) const {
+  Slot& slot = slots_[worker];
+  if (slot.next.load(std::memory_order_relaxed) != nullptr) [[unlikely]] {
+    const std::unique_ptr<Update> update(slot.next.exchange(nullptr));
+    slot.current = std::move(*update);
+  }
+  return slot.current;
 }
 
 }  // namespace quicedge::balancer

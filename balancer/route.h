@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <optional>
 #include <string>
 #include <utility>
@@ -11,6 +12,13 @@ namespace quicedge::balancer {
 struct HeaderEdits {
   std::vector<std::pair<std::string, std::string>> set;
   std::vector<std::string> remove;
+
+  bool empty() const { return set.empty() && remove.empty(); }
+  // Whether a header of this name is removed or replaced.
+  bool affects(std::string_view name) const {
+    return std::ranges::find(remove, name) != remove.end() ||
+           std::ranges::any_of(set, [&](const auto& field) { return field.first == name; });
+  }
 };
 
 struct FixedResponse {
@@ -26,7 +34,7 @@ struct Route {
   // Empty matches every protocol, which only a passthrough route can serve.
   std::vector<std::string> alpn = {"h3"};
 
-  // An index into the pools of its kind. Without one, the route answers with `respond`.
+  // An index into the pools. Without one, the route answers with `respond`.
   std::optional<size_t> pool;
   bool passthrough = false;  // the pool takes the QUIC connection, not its requests
   FixedResponse respond;

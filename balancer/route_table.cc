@@ -3,6 +3,7 @@
 #include <numeric>
 
 #include "balancer/path.h"
+#include "wire/alpn.h"
 
 namespace quicedge::balancer {
 namespace {
@@ -21,14 +22,12 @@ RouteTable::RouteTable(std::vector<Route> routes) : routes_(std::move(routes)) {
     return std::pair(-std::ssize(routes_[index].path_prefix), index);
   });
   for (const size_t index : order) {
-    if (routes_[index].hosts.empty()) any_.push_back(index);
-    for (const std::string& host : routes_[index].hosts) {
-      (host.starts_with("*.") ? wildcard_[host.substr(2)] : exact_[host]).push_back(index);
-    }
+    if (routes_[index].hosts.empty()) sites_["*"].push_back(index);
+    for (const std::string& host : routes_[index].hosts) sites_[host].push_back(index);
   }
 }
 
-const Route* RouteTable::speaker_of(const Site& site, std::string_view protocol) const {
+const Route* RouteTable::route_for(const Site& site, std::string_view protocol) const {
   for (const size_t index : site) {
     const Route& route = routes_[index];
     if (std::ranges::find(route.alpn, protocol) != route.alpn.end()) return &route;
@@ -36,7 +35,7 @@ const Route* RouteTable::speaker_of(const Site& site, std::string_view protocol)
   return nullptr;
 }
 
-const Route* RouteTable::speaker_of_all(const Site& site) const {
+const Route* RouteTable::route_for_any_protocol(const Site& site) const {
   for (const size_t index : site) {
     if (routes_[index].alpn.empty()) return &routes_[index];
   }
@@ -46,12 +45,12 @@ const Route* RouteTable::speaker_of_all(const Site& site) const {
 RouteTable::RequestMatch RouteTable::match_request(std::string_view host,
                                                    std::string_view target) const {
   const Site* site = nullptr;
-  visit_sites(host, [&](const Site& candidate) {
-    const Route* speaker = speaker_of(candidate, "h3");
-    if (speaker == nullptr) speaker = speaker_of_all(candidate);
+  sites_.find(host, [&](const Site& candidate) {
+    const Route* serving = route_for(candidate, wire::kAlpnHttp3);
+    if (serving == nullptr) serving = route_for_any_protocol(candidate);
     // A host that is passed through is not served here, whichever connection asks for it.
-    if (speaker != nullptr && !speaker->passthrough) site = &candidate;
-    return speaker != nullptr;
+    if (serving != nullptr && !serving->passthrough) site = &candidate;
+    return serving != nullptr;
   });
   if (site == nullptr) return {};
 

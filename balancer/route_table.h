@@ -1,11 +1,9 @@
 #pragma once
 
-#include <algorithm>
-#include <boost/unordered/unordered_flat_map.hpp>
-#include <functional>
 #include <string_view>
 
 #include "balancer/route.h"
+#include "wire/host_map.h"
 
 namespace quicedge::balancer {
 
@@ -35,11 +33,11 @@ class RouteTable {
   template <typename Protocols>
   ConnectionMatch match_connection(std::string_view server_name, const Protocols& alpn) const {
     const Route* found = nullptr;
-    visit_sites(server_name, [&](const Site& site) {
-      for (const auto& protocol : alpn) {
-        if (found == nullptr) found = speaker_of(site, protocol);
+    sites_.find(server_name, [&](const Site& site) {
+for (const auto& protocol : alpn) {
+        if (found == nullptr) found = route_for(site, protocol);
       }
-      if (found == nullptr) found = speaker_of_all(site);
+      if (found == nullptr) found = route_for_any_protocol(site);
       return found != nullptr;
     });
     if (found == nullptr) return {};
@@ -54,34 +52,12 @@ class RouteTable {
  private:
   // The routes of one host pattern as indices, the longest prefix first.
   using Site = std::vector<size_t>;
-  struct Hash : std::hash<std::string_view> {
-    using is_transparent = void;
-  };
-  using Sites = boost::unordered_flat_map<std::string, Site, Hash, std::equal_to<>>;
-
-  // From the most specific to the least, until `visit` returns true.
-  template <typename Visit>
-  void visit_sites(std::string_view host, Visit visit) const {
-    const auto visit_in = [&](const Sites& sites, std::string_view key) {
-      if (sites.empty()) return false;
-      const auto site = sites.find(key);
-      return site != sites.end() && visit(site->second);
-    };
-    if (visit_in(exact_, host)) return;
-    // No name is longer than this, so a host of very many labels costs no more than a real one.
-    const size_t first = std::max<size_t>(host.size(), 255) - 254;
-    for (size_t dot = host.find('.', first); dot != host.npos; dot = host.find('.', dot + 1)) {
-      if (visit_in(wildcard_, host.substr(dot + 1))) return;
-    }
-    visit(any_);
-  }
-  const Route* speaker_of(const Site& site, std::string_view protocol) const;
-  const Route* speaker_of_all(const Site& site) const;
+  
+const Route* route_for(const Site& site, std::string_view protocol) const;
+  const Route* route_for_any_protocol(const Site& site) const;
 
   std::vector<Route> routes_;
-  Sites exact_;
-  Sites wildcard_;  // by what follows "*."
-  Site any_;
+  wire::HostMap<Site> sites_;
 };
 
 }  // namespace quicedge::balancer

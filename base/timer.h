@@ -35,6 +35,9 @@ class Timer : public boost::intrusive::set_base_hook<
 // One worker's timers, and its idea of the present.
 class TimerQueue {
  public:
+  TimerQueue() = default;
+  explicit TimerQueue(const Now& now) : now_(now) {}
+
   const Now& now() const { return now_; }
   void set_now(const Now& now) { now_ = now; }
 

@@ -11,8 +11,12 @@ const Certificate& Identity::choose(wire::Bytes signature_schemes) const {
 
 bool Identities::add(const std::string& pattern, std::shared_ptr<const Certificate> certificate,
                      std::shared_ptr<const ClientTrust> client_trust) {
-  if (identities_.empty() || pattern == "*") fallback_ = pattern;
-  Identity& identity = identities_[pattern];
+  std::optional<size_t>& index = indices_[pattern];
+  if (!index) {
+    identities_.push_back({pattern});
+    index = identities_.size() - 1;
+  }
+  Identity& identity = identities_[*index];
   identity.certificates.push_back(std::move(certificate));
   std::ranges::stable_partition(identity.certificates, [](auto& each) { return !each->is_rsa(); });
 
@@ -24,18 +28,9 @@ bool Identities::add(const std::string& pattern, std::shared_ptr<const Certifica
 }
 
 const Identity* Identities::find(std::string_view canonical_name) const {
-  auto found = identities_.find(canonical_name);
-  if (found == identities_.end()) {
-    // No real name is longer. Each label in turn becomes the "*".
-    std::string name(canonical_name.substr(std::max<size_t>(canonical_name.size(), 255) - 255));
-    for (size_t dot = name.find('.', 1); dot != name.npos; dot = name.find('.', dot + 1)) {
-      name[dot - 1] = '*';
-      found = identities_.find(std::string_view(name).substr(dot - 1));
-      if (found != identities_.end()) break;
-    }
-  }
-  if (found == identities_.end()) found = identities_.find(fallback_);
-  return found != identities_.end() ? &found->second : nullptr;
+  if (identities_.empty()) return nullptr;
+  const auto* index = indices_.find(canonical_name);
+  return &identities_[index != nullptr ? **index : 0];
 }
 
 }  // namespace quicedge::crypto

@@ -1,13 +1,13 @@
 #pragma once
 
-#include <map>
-
 #include "crypto/certificate.h"
+#include "wire/host_map.h"
 
 namespace quicedge::crypto {
 
 // What a server name presents, and what it asks of clients.
 struct Identity {
+  std::string pattern;
   std::vector<std::shared_ptr<const Certificate>> certificates;  // RSA, the slowest, comes last
   std::shared_ptr<const ClientTrust> client_trust;               // null: no client certificates
 
@@ -18,8 +18,7 @@ struct Identity {
   }
 };
 
-// Identities by name. Names match as the hosts of routes do, so that a wildcard that asks for
-// client certificates covers all that the same wildcard routes.
+// Identities by server name.
 class Identities {
  public:
   // `pattern` is a name, "*." and a name, or "*". False if it already has another ClientTrust.
@@ -31,11 +30,11 @@ class Identities {
   const Identity* find(std::string_view canonical_name) const;
 
   bool asks_for_client_certificates() const { return any_client_trust_; }
-  const std::map<std::string, Identity, std::less<>>& all() const { return identities_; }
+  const std::vector<Identity>& all() const { return identities_; }
 
  private:
-  std::map<std::string, Identity, std::less<>> identities_;
-  std::string fallback_;
+  std::vector<Identity> identities_;  // in the order in which they were added
+  wire::HostMap<std::optional<size_t>> indices_;
   bool any_client_trust_ = false;
 };
 

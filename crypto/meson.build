@@ -46,8 +46,8 @@ boringssl = declare_dependency(compile_args: ['-isystem', tls_include],
 
 crypto = declare_dependency(
   link_with: static_library('crypto',
-    files('certificate.cc', 'cipher.cc', 'id_issuer.cc', 'identities.cc', 'initial.cc',
-          'key_log.cc', 'key_schedule.cc', 'quic_lb.cc', 'random.cc',
+    files('certificate.cc', 'cipher.cc', 'encoding.cc', 'id_issuer.cc', 'identities.cc',
+          'initial.cc', 'key_log.cc', 'key_schedule.cc', 'quic_lb.cc', 'random.cc',
           'replay_filter.cc', 'secret.cc', 'ticket.cc', 'tls_client.cc', 'token.cc',
           'kernels/initial_sha.cc', 'kernels/vector_gcm.cc'),
     dependencies: [wire, boringssl, precompiled]),

@@ -2,9 +2,12 @@
 
 #include <openssl/err.h>
 #include <openssl/pem.h>
+#include <openssl/ssl.h>
 #include <openssl/x509v3.h>
 
 #include <stdexcept>
+
+#include "wire/address.h"
 
 namespace quicedge::crypto {
 namespace {
@@ -34,20 +37,28 @@ void trust(SSL_CTX& context, const std::string& pem) {
 
 }  // namespace
 
-BackendTlsContext::BackendTlsContext(const balancer::BackendTls& settings)
+TlsClientContext::TlsClientContext(const TlsClientSettings& settings)
     : context_(SSL_CTX_new(TLS_client_method())), server_name_(settings.server_name) {
   if (!context_) throw std::bad_alloc();
   SSL_CTX_set_min_proto_version(context_.get(), TLS1_2_VERSION);
   SSL_CTX_set_mode(context_.get(),
                    SSL_MODE_ENABLE_PARTIAL_WRITE | SSL_MODE_ACCEPT_MOVING_WRITE_BUFFER);
-  const wire::Bytes alpn = wire::as_bytes("\x08http/1.1");
-  SSL_CTX_set_alpn_protos(context_.get(), alpn.data(), alpn.size());
+  const std::string alpn = static_cast<char>(settings.alpn.size()) + settings.alpn;
+  SSL_CTX_set_alpn_protos(context_.get(), wire::as_bytes(alpn).data(), alpn.size());
   if (!settings.verify) return;
   SSL_CTX_set_verify(context_.get(), SSL_VERIFY_PEER, nullptr);
   trust(*context_, settings.trusted_pem);
 }
 
-bssl::UniquePtr<SSL> BackendTlsContext::new_client(const std::string& host) const {
+void TlsClientContext::Free::operator()(SSL_CTX* context) const {
+  SSL_CTX_free(context);
+}
+
+bool TlsClientContext::made(const SSL& client) const {
+  return SSL_get_SSL_CTX(&client) == context_.get();
+}
+
+SSL* TlsClientContext::new_client(const std::string& host) const {
   bssl::UniquePtr<SSL> client(SSL_new(context_.get()));
   if (!client) return nullptr;
   SSL_set_connect_state(client.get());
@@ -58,7 +69,7 @@ bssl::UniquePtr<SSL> BackendTlsContext::new_client(const std::string& host) cons
                          ? X509_VERIFY_PARAM_set1_ip_asc(expected, name.c_str())
                          : X509_VERIFY_PARAM_set1_host(expected, name.data(), name.size()) &&
                                SSL_set_tlsext_host_name(client.get(), name.c_str());
-  return named ? std::move(client) : nullptr;
+  return named ? client.release() : nullptr;
 }
 
 }  // namespace quicedge::crypto

@@ -5,7 +5,7 @@
 
 #include "dataplane/checkup/checkup.h"
 #include "dataplane/device/port.h"
-#include "dataplane/worker.h"
+#include "dataplane/worker_thread.h"
 
 namespace quicedge::dataplane {
 
@@ -29,7 +29,7 @@ struct Dataplane::State {
   Port port;
   const wire::MacAddress mac;
   std::vector<Inbox> inboxes;
-  std::deque<Worker> workers;
+  std::deque<WorkerThread> workers;
 
   std::mutex mutex;  // among the threads that ask and control; no worker takes it
   bool serving = false;
@@ -41,7 +41,7 @@ Dataplane::Dataplane(const Settings& settings) {
   }
   state_ = std::make_unique<State>(settings);
   state_->port.device().set_barrier([state = state_.get()] {
-    for (Worker& worker : state->workers) worker.await_turn();
+    for (WorkerThread& worker : state->workers) worker.await_turn();
   });
 }
 
@@ -52,7 +52,7 @@ Dataplane::~Dataplane() {
 
 void Dataplane::start(const ServiceFactory& factory) {
   try {
-    for (Worker& worker : state_->workers) worker.start(factory);
+    for (WorkerThread& worker : state_->workers) worker.start(factory);
   } catch (...) {
     stop();
     throw;
@@ -62,24 +62,24 @@ void Dataplane::start(const ServiceFactory& factory) {
 
 void Dataplane::stop() {
   state_->set_serving(false);
-  for (Worker& worker : state_->workers) worker.ask_to_stop();
-  for (Worker& worker : state_->workers) worker.join();
+  for (WorkerThread& worker : state_->workers) worker.ask_to_stop();
+  for (WorkerThread& worker : state_->workers) worker.join();
 }
 
 void Dataplane::for_each_service(const std::function<void(Service&)>& task) {
   if (!state_->serving) return;
-  for (Worker& worker : state_->workers) worker.run_task(task);
+  for (WorkerThread& worker : state_->workers) worker.run_task(task);
 }
 
 void Dataplane::report(base::MetricSink& sink) const {
   const std::lock_guard lock(state_->mutex);
   state_->port.report(sink);
-  for (const Worker& worker : state_->workers) worker.report(sink, state_->serving);
+  for (const WorkerThread& worker : state_->workers) worker.report(sink, state_->serving);
 }
 
 std::vector<base::Instant> Dataplane::heartbeats() const {
   std::vector<base::Instant> beats(state_->workers.size());
-  std::ranges::transform(state_->workers, beats.begin(), &Worker::heartbeat);
+  std::ranges::transform(state_->workers, beats.begin(), &WorkerThread::heartbeat);
   return beats;
 }
 

@@ -7,21 +7,8 @@
 #include "dataplane/device/error.h"
 #include "dataplane/service.h"
 #include "dataplane/settings.h"
-#include "wire/drop.h"
 
 namespace quicedge::dataplane {
-
-// What a worker lends to its Service. The references outlive the Service.
-struct WorkerContext {
-  unsigned index;
-  unsigned workers;
-  wire::DatagramSink& sink;
-  wire::DropCounters& drops;  // Dataplane::report() reports these; the Service must not
-  wire::MacAddress mac;
-  std::function<void(wire::Bytes frame)> send_frame;  // copies a small one, headers and all
-};
-
-using ServiceFactory = std::function<std::unique_ptr<Service>(const WorkerContext&)>;
 
 // One per process. Its threads inherit the caller's signal mask.
 class Dataplane {

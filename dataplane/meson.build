@@ -51,7 +51,8 @@ dataplane = declare_dependency(
           'device/af_packet.cc', 'device/af_xdp.cc', 'device/buffer_pool.cc', 'device/device.cc',
           'device/eal.cc', 'device/error.cc', 'device/interface.cc', 'device/memif.cc',
           'device/port.cc', 'device/shared_device.cc', 'device/tap.cc', 'device/xdp_program.cc',
-          'dataplane.cc', 'doorbell.cc', 'inbox.cc', 'pipeline.cc', 'transmitter.cc', 'worker.cc'),
+          'dataplane.cc', 'doorbell.cc', 'pipeline.cc', 'transmitter.cc', 'worker.cc',
+          'worker_channel.cc', 'worker_thread.cc'),
     dpdk_object,
     cpp_pch: '../base/precompiled/precompiled.h', dependencies: [frames, dpdk_headers]),
   dependencies: [frames, dpdk_needs])

@@ -2,8 +2,6 @@
 
 #include <rte_mbuf.h>
 
-#include <bit>
-
 #include "dataplane/settings.h"
 
 namespace quicedge::dataplane {
@@ -17,13 +15,37 @@ wire::MutableBytes bytes_of(rte_mbuf* frame) {
 
 }  // namespace
 
-void Pipeline::process(std::span<rte_mbuf* const> frames, Source source, Service& service,
-                       const base::Now& now) {
+void Pipeline::receive_from_device(std::span<rte_mbuf* const> frames, Service& service,
+                                   const base::Now& now) {
   parse(frames);
-  if (source == Source::device) count_classes();
-  if (const size_t count = sort(frames, source, service)) {
+  count_classes();
+  dispatch(frames, nullptr, service, now);
+}
+
+void Pipeline::receive_from_workers(std::span<const Inbox::Item> items, Service& service,
+                                    const base::Now& now) {
+  std::array<rte_mbuf*, kBurst> frames;
+  std::array<uint32_t, kBurst> tags;
+  size_t count = 0;
+  for (const auto& [frame, message] : items) {
+    if (frame == nullptr) {
+      service.on_message(message);
+      continue;
+    }
+    frames[count] = frame;
+    tags[count++] = message.tag;
+  }
+  if (count == 0) return;
+  parse({frames.data(), count});
+  dispatch({frames.data(), count}, tags.data(), service, now);
+}
+
+void Pipeline::dispatch(std::span<rte_mbuf* const> frames, const uint32_t* tags, Service& service,
+                        const base::Now& now) {
+  if (const size_t count = sort(frames, tags, service)) {
     service.receive(std::span(arrivals_).first(count), now);
-    carry_out_actions(count);
+    for (size_t i = 0; i < count; ++i) carry_out(arrivals_[i], arrival_frames_[i]);
+    channel_.flush();
   }
   rte_pktmbuf_free_bulk(spent_.data(), std::exchange(spent_count_, 0));
 }
@@ -46,7 +68,7 @@ void Pipeline::count_classes() {
   }
 }
 
-size_t Pipeline::sort(std::span<rte_mbuf* const> frames, Source source, Service& service) {
+size_t Pipeline::sort(std::span<rte_mbuf* const> frames, const uint32_t* tags, Service& service) {
   const bool other_ports = service.takes_other_ports();
   size_t count = 0;
   for (size_t i = 0; i < frames.size(); ++i) {
@@ -54,15 +76,17 @@ size_t Pipeline::sort(std::span<rte_mbuf* const> frames, Source source, Service&
     if (parsed.is_quic() || (other_ports && parsed.kind == FrameClass::other_port &&
                              parsed.payload_size > 0)) [[likely]] {
       read_arrival(bytes_of(frames[i]).data(), parsed, arrivals_[count]);
-      arrivals_[count].steered = source == Source::inbox;
-      arrivals_[count].errand = source == Source::inbox ? frames[i]->hash.usr : 0;
+      arrivals_[count].steered = tags != nullptr;
+      arrivals_[count].steer_tag = tags != nullptr ? tags[i] : 0;
       // To the parser, a source address is a listener on port zero.
       if (arrivals_[count].path.local.port == 0) arrivals_[count].kind = QuicClass::other_port;
       arrival_frames_[count++] = frames[i];
-    } else if (parsed.kind == FrameClass::link) {
-      service.overhear(bytes_of(frames[i])) ? release(frames[i]) : answer_on_link(frames[i]);
-    } else {
+    } else if (parsed.kind != FrameClass::link) {
       drop(frames[i], drop_reason(parsed.kind));
+    } else if (service.on_link_frame(bytes_of(frames[i]))) {
+      release(frames[i]);
+    } else {
+      answer_on_link(frames[i]);
     }
   }
   return count;
@@ -78,34 +102,29 @@ void Pipeline::answer_on_link(rte_mbuf* frame) {
   transmitter_.send_frame(frame);
 }
 
-void Pipeline::carry_out_actions(size_t arrivals) {
-  static_assert(kMaxWorkers <= 64);
-  uint64_t owners = 0;
-  for (size_t i = 0; i < arrivals; ++i) {
-    const Arrival& arrival = arrivals_[i];
-    rte_mbuf* frame = arrival_frames_[i];
-    switch (arrival.action) {
-      case Arrival::Action::release: release(frame); break;
-      case Arrival::Action::reply:
-        transmitter_.send_datagram(frame, arrival.payload.first(arrival.reply_size), arrival.path,
-                                   wire::Ecn::not_ect);
-        break;
-      case Arrival::Action::translate:
-      case Arrival::Action::redirect: transmitter_.forward(frame, arrival); break;
-      case Arrival::Action::steer:
-        frame->hash.usr = arrival.errand;
-        if ((arrival.steered && arrival.errand == 0) || arrival.owner >= inboxes_.size()) {
-          drop(frame, wire::Drop::unknown_connection);
-        } else if (inboxes_[arrival.owner].put(frame)) {
-          owners |= uint64_t{1} << arrival.owner;
-          steered_.add();
-        } else {
-          drop(frame, wire::Drop::ring_full);
-        }
-        break;
-    }
+inline void Pipeline::carry_out(const Arrival& arrival, rte_mbuf* frame) {
+  using enum Disposition::Action;
+  switch (arrival.disposition.action) {
+    case unrouted: return drop(frame, wire::Drop::unknown_connection);
+    case consumed: return release(frame);
+    case reply:
+      return transmitter_.send_datagram(frame, arrival.payload.first(arrival.disposition.value),
+                                        arrival.path, wire::Ecn::not_ect);
+    case translate:
+    case redirect: return transmitter_.forward(frame, arrival);
+    case steer: return send_to_worker(arrival, frame);
   }
-  for (; owners != 0; owners &= owners - 1) inboxes_[std::countr_zero(owners)].bell().ring();
+}
+
+void Pipeline::send_to_worker(const Arrival& arrival, rte_mbuf* frame) {
+  const auto [action, worker, tag] = arrival.disposition;
+  if ((arrival.steered && tag == 0) || worker >= channel_.workers()) {
+    drop(frame, wire::Drop::unknown_connection);
+  } else if (channel_.steer(worker, frame, tag)) {
+    steered_.add();
+  } else {
+    drop(frame, wire::Drop::ring_full);
+  }
 }
 
 void Pipeline::drop(rte_mbuf* frame, wire::Drop reason) {

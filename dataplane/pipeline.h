@@ -2,7 +2,6 @@
 
 #include "dataplane/frame/link_responder.h"
 #include "dataplane/frame/parser.h"
-#include "dataplane/inbox.h"
 #include "dataplane/transmitter.h"
 
 namespace quicedge::dataplane {
@@ -10,35 +9,38 @@ namespace quicedge::dataplane {
 // What one worker does to a burst of frames, stage by stage.
 class Pipeline {
  public:
-  enum class Source : uint8_t { device, inbox };
-
-  Pipeline(LocalAddresses local, LinkResponder responder, std::span<Inbox> inboxes,
+  Pipeline(LocalAddresses local, LinkResponder responder, WorkerChannel& channel,
            Transmitter& transmitter, wire::DropCounters& drops)
       : local_(std::move(local)),
         responder_(std::move(responder)),
-        inboxes_(inboxes),
+        channel_(channel),
         transmitter_(transmitter),
         drops_(drops) {}
 
-  // Takes over up to kBurst frames: each is sent, steered or freed.
-  void process(std::span<rte_mbuf* const> frames, Source, Service&, const base::Now& now);
+  // These take over up to kBurst frames: each is sent, steered or freed.
+  void receive_from_device(std::span<rte_mbuf* const> frames, Service&, const base::Now& now);
+  // Messages go to the service first, so that a frame finds all that was posted before it.
+  void receive_from_workers(std::span<const Inbox::Item> items, Service&, const base::Now& now);
 
   void report(base::MetricSink& sink) const;
 
  private:
   void parse(std::span<rte_mbuf* const> frames);
   void count_classes();
-  // Deals with all but the datagrams for listeners, which become arrivals. Returns how many do.
-  size_t sort(std::span<rte_mbuf* const> frames, Source source, Service& service);
+  // `tags` is null for frames from the device.
+  void dispatch(std::span<rte_mbuf* const> frames, const uint32_t* tags, Service&, const base::Now&);
+  // Handles all but the datagrams for the service, which become arrivals. Returns how many do.
+  size_t sort(std::span<rte_mbuf* const> frames, const uint32_t* tags, Service& service);
   void answer_on_link(rte_mbuf* frame);
-  void carry_out_actions(size_t arrivals);
+  void carry_out(const Arrival& arrival, rte_mbuf* frame);
+  void send_to_worker(const Arrival& arrival, rte_mbuf* frame);
   void release(rte_mbuf* frame) { spent_[spent_count_++] = frame; }
   void drop(rte_mbuf* frame, wire::Drop reason);
 
   const LocalAddresses local_;
   const BurstParser parser_ = best_burst_parser();
   const LinkResponder responder_;
-  const std::span<Inbox> inboxes_;
+  WorkerChannel& channel_;
   Transmitter& transmitter_;
   wire::DropCounters& drops_;
 

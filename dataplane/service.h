@@ -1,13 +1,18 @@
-// The seam between a worker's frames and what it runs above UDP.
+// The interface between a worker's frames and what it runs above UDP.
 #pragma once
 
+#include <functional>
+#include <memory>
+
 #include "base/metrics.h"
+#include "dataplane/worker_channel.h"
 #include "wire/datagram.h"
+#include "wire/drop.h"
 #include "wire/header.h"
 
 namespace quicedge::dataplane {
 
-// What the burst parser made of the QUIC invariants (RFC 8999).
+// How the burst parser classified a datagram, by the QUIC invariants (RFC 8999).
 enum class QuicClass : uint8_t {
   short_header,
   long_header,      // of a version in wire::kVersions
@@ -15,37 +20,67 @@ enum class QuicClass : uint8_t {
   other_port,       // not parsed: it is for no listener, but may be a server's reply to NAT
 };
 
-// A datagram for one of the listeners, still in its frame.
+// What is to become of a datagram's frame.
+struct Disposition {
+  enum class Action : uint8_t {
+    unrouted,   // nobody has claimed it so far; if that stays so, it is dropped and counted
+    consumed,   // it has been read, copied, or dropped and counted
+    reply,      // the first `value` bytes of its payload go back to the sender
+    steer,      // it goes to worker number `value`
+    translate,  // it goes on along the arrival's path, which the service has rewritten
+    redirect,   // it goes on unchanged, to the next hop in that path
+  };
+
+  Action action = Action::unrouted;
+  uint16_t value = 0;
+  uint32_t steer_tag = 0;  // the other worker finds it in Arrival::steer_tag
+
+  static Disposition unrouted() { return {}; }
+  static Disposition consumed() { return {Action::consumed}; }
+  // An empty reply is none.
+  static Disposition reply(size_t size) {
+    return {size > 0 ? Action::reply : Action::consumed, static_cast<uint16_t>(size)};
+  }
+  static Disposition steer(unsigned worker, uint32_t tag = 0) {
+    return {Action::steer, static_cast<uint16_t>(worker), tag};
+  }
+  static Disposition translate() { return {Action::translate}; }
+  static Disposition redirect() { return {Action::redirect}; }
+
+  bool is_routed() const { return action != Action::unrouted; }
+};
+
+// Counts a datagram that goes no further.
+inline Disposition drop(wire::DropCounters& drops, wire::Drop reason) {
+  drops.count(reason);
+  return Disposition::consumed();
+}
+
+// A datagram for one of our addresses, still in its frame.
 struct Arrival {
   wire::Path path;
   wire::Ecn ecn{};
   wire::MutableBytes payload;  // never empty
   QuicClass kind{};
-  bool steered = false;  // it came by ring, and must not be steered again without an errand
-  uint32_t errand = 0;   // the service's own; it goes along when the datagram is steered
-
-  // The service's answer.
-  enum class Action : uint8_t {
-    release,    // consumed, or dropped and counted
-    reply,      // the first `reply_size` bytes of the payload go back where it came from
-    steer,      // it belongs to worker `owner`
-    translate,  // it goes on along `path`, which the service has rewritten
-    redirect,   // it goes on as it is, to `path.hop`
-  } action = Action::release;
-  uint16_t reply_size = 0;
-  uint16_t owner = 0;
+  // It came from another worker. To rule out loops, it may be steered again only with a tag.
+  bool steered = false;
+  uint32_t steer_tag = 0;
+  Disposition disposition;  // the service's answer
 };
 
-// One per worker, and called on that worker's thread alone, but for report().
+// One per worker, and called on that worker's thread alone, except for report().
 class Service {
  public:
   virtual ~Service() = default;
 
+  // Sets the disposition of each arrival.
   virtual void receive(std::span<Arrival> burst, const base::Now& now) = 0;
   // Whether receive() is to get QuicClass::other_port too.
   virtual bool takes_other_ports() const { return false; }
-  // Sees each frame of ARP or ICMP first, and says whether it has consumed it.
-  virtual bool overhear(wire::Bytes /*frame*/) { return false; }
+  // Sees each ARP or ICMP frame before the worker answers it, and says whether it has consumed it.
+  virtual bool on_link_frame(wire::Bytes /*frame*/) { return false; }
+  // What another worker's service has posted to this one.
+  virtual void on_message(const Message& /*message*/) {}
   // Once a turn, after receive(): timers, backends, sending. Says whether it did any work.
   virtual bool poll(const base::Now& now) = 0;
 
@@ -55,5 +90,17 @@ class Service {
 
   virtual void report(base::MetricSink& sink) const = 0;
 };
+
+// What a worker lends to its Service. The references outlive the Service.
+struct WorkerContext {
+  WorkerChannel& channel;  // it also knows this worker's number, and how many there are
+  wire::DatagramSink& sink;
+  wire::DropCounters& drops;  // the worker reports these; the Service must not
+  wire::MacAddress mac;
+  std::function<void(wire::Bytes frame)> send_frame;  // copies a small one, headers and all
+  base::Now started;
+};
+
+using ServiceFactory = std::function<std::unique_ptr<Service>(const WorkerContext&)>;
 
 }  // namespace quicedge::dataplane

@@ -87,7 +87,7 @@ void Transmitter::forward(rte_mbuf* buffer, const Arrival& arrival) {
     return rte_pktmbuf_free(buffer);
   }
   const wire::MutableBytes frame =
-      arrival.action == Arrival::Action::translate
+      arrival.disposition.action == Disposition::Action::translate
           ? translate_frame(data_of(buffer), arrival.payload, queue_.mac, path, arrival.ecn)
           : redirect_frame(data_of(buffer), arrival.payload, queue_.mac, path.hop);
   buffer->data_off = frame.data() - static_cast<uint8_t*>(buffer->buf_addr);
@@ -116,7 +116,7 @@ bool Transmitter::flush(base::Instant now) {
   if (!empty()) offer();
   if (!empty()) {
     stalled_since_ = std::min(stalled_since_, now);
-    if (now - stalled_since_ >= kPatience) drop_backlog();
+    if (now - stalled_since_ >= kStallTimeout) drop_backlog();
   }
   return std::exchange(refused_, false) || !empty();
 }

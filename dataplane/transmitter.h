@@ -12,7 +12,9 @@ namespace quicedge::dataplane {
 class Transmitter final : public wire::DatagramSink {
  public:
   // A device that takes nothing for this long has lost its link, and its backlog is dropped.
-  static constexpr base::Duration kPatience = std::chrono::milliseconds(20);
+  static constexpr base::Duration kStallTimeout = std::chrono::milliseconds(20);
+  // How soon to call flush() again while it returns true.
+  static constexpr base::Duration kRetryInterval = std::chrono::microseconds(50);
 
   Transmitter(const Queue& queue, wire::DropCounters& drops) : queue_(queue), drops_(drops) {}
   ~Transmitter() override;

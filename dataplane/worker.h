@@ -1,61 +1,44 @@
 #pragma once
 
-#include <future>
-#include <thread>
-
-#include "dataplane/dataplane.h"
 #include "dataplane/pipeline.h"
+#include "dataplane/settings.h"
 
 namespace quicedge::dataplane {
 
-// One thread, one queue pair, one Service.
+// One queue pair and one Service, and the turn of the loop that joins them. It has no thread and
+// reads no clock: WorkerThread gives it both, and the simulation and the fuzzers their own.
 class Worker {
  public:
-  // `inboxes` has one for each worker; the queue's index says which is ours.
+  // `inboxes` has one for each worker, and `index` says which is this one's.
   Worker(const Settings& settings, const Queue& queue, LinkResponder responder,
-         std::span<Inbox> inboxes);
-  ~Worker();
-  Worker(const Worker&) = delete;
-  Worker& operator=(const Worker&) = delete;
+         std::span<Inbox> inboxes, unsigned index);
 
-  // These are for one controlling thread, and throw what the factory or the task threw.
-  void start(const ServiceFactory& factory);
-  void run_task(const std::function<void(Service&)>& task);
-  void ask_to_stop();
-  void join();
+  // Throws what the factory throws.
+  void start(const ServiceFactory& factory, const base::Now& now);
+  // Receives, lets the service work, and transmits. Says whether there was any work.
+  bool turn(const base::Now& now);
+  // When to take the next turn, if no frame arrives and no descriptor becomes readable before.
+  base::Instant next_deadline(base::Instant now) const;
+  // Destroys the service, which may send some last datagrams. Call flush() until it returns false.
+  void stop() { service_.reset(); }
+  bool flush(base::Instant now) { return transmitter_.flush(now); }
 
-  // For any thread. Only between start() and ask_to_stop() is there a Service to report.
-  void report(base::MetricSink& sink, bool with_service) const;
-  base::Instant heartbeat() const { return heartbeat_.load(std::memory_order_acquire); }
-  // Returns once the worker has been outside the driver.
-  void await_turn();
+  // Null unless it has started.
+  Service* service() const { return service_.get(); }
+  const Queue& queue() const { return queue_; }
+  WorkerChannel& channel() { return channel_; }
+  // Its own counters, without the service's. For any thread.
+  void report(base::MetricSink& sink) const;
 
  private:
-  using Task = std::packaged_task<void()>;
-
-  void enter_thread() const;
-  void serve();
-  bool turn(const base::Now& now);
-  void rest(base::Duration idle_for, bool transmit_waits);
-  void finish();
-
   const Queue queue_;
-  const unsigned workers_;
-  const Idle idle_;
-  const std::optional<unsigned> core_;
-  Inbox& inbox_;
-
+  WorkerChannel channel_;
   wire::DropCounters drops_;
   Transmitter transmitter_;
   Pipeline pipeline_;
+  std::array<Inbox::Item, kBurst> items_{};
   std::unique_ptr<Service> service_;
-  base::Counter busy_nanoseconds_;
-  std::atomic<base::Instant> heartbeat_{};
-
-  alignas(64) std::atomic<Task*> task_{nullptr};
-  std::atomic<bool> stopping_{false};
-  std::atomic<bool> running_{false};
-  std::thread thread_;
+  bool transmit_waits_ = false;
 };
 
 }  // namespace quicedge::dataplane

@@ -2,7 +2,7 @@
 
 #include <bit>
 
-#include "balancer/flight_route.h"
+#include "balancer/routing.h"
 #include "base/out_of_memory.h"
 #include "wire/reader.h"
 

@@ -17,6 +17,19 @@ struct AddressProof {
   wire::ConnectionId original_dcid;  // of the Initial before the Retry
 };
 
+// Which of the listener's decisions the server that gets a flight can follow. A server that we pass
+// it through to knows nothing of a version switch, and usually cannot check our Retry token.
+struct BackendCapabilities {
+  bool version_switch = true;
+  bool retry = true;
+};
+
+// Where a flight goes, by its ClientHello.
+struct FlightRoute {
+  std::optional<size_t> passthrough_pool;  // none: it is terminated here
+  BackendCapabilities backend;
+};
+
 // One connection attempt, from its first datagram until it is handed on or refused.
 struct FirstFlight {
   static constexpr size_t kMaxDatagrams = 40;
@@ -47,6 +60,7 @@ struct FirstFlight {
 
   // Set once the flight is whole.
   ClientHello hello;
+  FlightRoute route;
   std::optional<wire::Version> negotiated;
 
   size_t memory() const {

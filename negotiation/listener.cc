@@ -192,7 +192,7 @@ Verdict Listener::absorb(std::unique_ptr<FirstFlight> flight, const wire::Datagr
 bool Listener::may_acknowledge(const FirstFlight& flight) const {
   return admission_ && !lacks_proof(flight.proof) &&
          wire::contains(versions_.acceptable, flight.original->version) &&
-         (!latitude_of_ || flight.proof.kind == AddressProof::Kind::retry);
+         (!router_ || flight.proof.kind == AddressProof::Kind::retry);
 }
 
 // OpenSSL probes with PING alone, and sends CRYPTO data again only when an acknowledgement shows it
@@ -216,13 +216,14 @@ Verdict Listener::settle(std::unique_ptr<FirstFlight> flight, wire::MutableBytes
   }
   if (refusal) return refuse(std::move(flight), *refusal, reply);
 
-  const Latitude latitude = latitude_of_ ? latitude_of_(hello) : Latitude{};
-  if (flight->server_id && !latitude.conversion) {
+  if (router_) flight->route = router_(hello);
+  const BackendCapabilities backend = flight->route.backend;
+  if (flight->server_id && !backend.version_switch) {
     return refuse(std::move(flight),
                   {TransportError::connection_refused, "the handshake began with another server"},
                   reply);
   }
-  const auto version = latitude.conversion && !flight->server_id
+  const auto version = backend.version_switch && !flight->server_id
                            ? choose_version(versions_, *flight->original, hello.version_information)
                            : choose_version(versions_, *flight->original, std::nullopt);
   if (!version) {
@@ -238,7 +239,7 @@ Verdict Listener::settle(std::unique_ptr<FirstFlight> flight, wire::MutableBytes
     return refuse(std::move(flight),
                   {TransportError::tls_no_application_protocol, "there is no ALPN"}, reply);
   }
-  if (latitude.retry && !flight->server_id && lacks_proof(flight->proof)) {
+  if (backend.retry && !flight->server_id && lacks_proof(flight->proof)) {
     return retry(Attempt::of(*flight), flight->path.remote, now, reply);
   }
 

@@ -18,12 +18,6 @@ struct Verdict {
   std::unique_ptr<FirstFlight> flight;
 };
 
-// What the server that a flight will go to can follow us in.
-struct Latitude {
-  bool conversion = true;  // to a compatible version
-  bool retry = true;
-};
-
 // Takes the long-header datagrams that belong to no connection, and gives whole first flights with
 // their version settled. It counts what it drops.
 class Listener {
@@ -33,13 +27,15 @@ class Listener {
            Admission* admission = nullptr);
 
   void configure(VersionSets versions, AdmissionSettings bounds);
-  // For routes that pass flights on. Unless all of them take a Retry, every flight is read first.
-  void set_routing(std::function<Latitude(const ClientHello&)> latitude_of, bool all_take_retry) {
-    latitude_of_ = std::move(latitude_of);
-    read_first_ = !all_take_retry;
+  // Needed only if some route passes flights through. It is asked once for each whole flight.
+  // Unless every backend accepts our Retry, a flight has to be read before one can be sent.
+  using Router = std::function<FlightRoute(const ClientHello&)>;
+  void set_router(Router router, bool all_accept_retry) {
+    router_ = std::move(router);
+    read_first_ = !all_accept_retry;
   }
 
-  // `reply` has room for 1,200 bytes if the datagram has that many, and may be the datagram itself.
+// `reply` has room for 1,200 bytes if the datagram has that many, and may be the datagram itself.
   Verdict receive(const wire::Datagram& datagram, wire::MutableBytes reply, const base::Now& now);
   // Closes a flight that receive() accepted, for a reason found later.
   Verdict refuse(std::unique_ptr<FirstFlight> flight, const Refusal& refusal,
@@ -82,7 +78,7 @@ class Listener {
   AdmissionSettings bounds_;
   wire::DropCounters& drops_;
   Admission* admission_;
-  std::function<Latitude(const ClientHello&)> latitude_of_;
+  Router router_;
   bool read_first_ = false;
   FlightTable flights_;
   crypto::RandomPool random_;

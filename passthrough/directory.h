@@ -2,7 +2,7 @@
 
 #include "base/out_of_memory.h"
 #include "passthrough/id_table.h"
-#include "passthrough/mail.h"
+#include "passthrough/messages.h"
 
 namespace quicedge::passthrough {
 

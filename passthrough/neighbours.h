@@ -4,7 +4,7 @@
 #include <utility>
 
 #include "dataplane/dataplane.h"
-#include "passthrough/mail.h"
+#include "passthrough/messages.h"
 #include "passthrough/snapshot.h"
 
 namespace quicedge::passthrough {

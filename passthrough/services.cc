@@ -6,7 +6,7 @@
 #include "base/service_thread.h"
 #include "crypto/id_issuer.h"
 #include "dataplane/device/interface.h"
-#include "passthrough/mail.h"
+#include "passthrough/messages.h"
 
 namespace quicedge::passthrough {
 namespace {

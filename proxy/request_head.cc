@@ -6,7 +6,7 @@
 
 #include <charconv>
 
-#include "balancer/pool.h"
+#include "balancer/settings.h"
 #include "http/fields.h"
 
 namespace quicedge::proxy {
@@ -33,7 +33,7 @@ bool is_authority(std::string_view authority) {
     return wire::IpAddress::parse(authority.substr(1, authority.size() - 2)).has_value();
   }
   if (authority.ends_with('.')) authority.remove_suffix(1);
-  return balancer::is_host_name(authority);
+  return wire::is_host_name(authority);
 }
 
 bool is_target(const http::Request& request) {

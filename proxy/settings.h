@@ -1,6 +1,6 @@
 #pragma once
 
-#include "balancer/pool.h"
+#include "balancer/settings.h"
 #include "balancer/quic_pool.h"
 #include "balancer/route.h"
 

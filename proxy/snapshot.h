@@ -3,7 +3,7 @@
 #include <memory>
 
 #include "balancer/route_table.h"
-#include "balancer/shared_pool.h"
+#include "balancer/pool.h"
 #include "proxy/settings.h"
 
 namespace quicedge::proxy {

@@ -18,4 +18,7 @@ inline std::string canonical_host(std::string_view name) {
   return host;
 }
 
+// Letters, digits, hyphens and underscores, in labels of the lengths that DNS allows.
+bool is_host_name(std::string_view name);
+
 }  // namespace quicedge::wire

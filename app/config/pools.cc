@@ -9,7 +9,7 @@
 namespace quicedge::app::config {
 namespace {
 
-using balancer::ServerAddress;
+using wire::ServerAddress;
 using namespace std::chrono_literals;
 
 constexpr size_t kMaxServers = 4096;
@@ -71,7 +71,7 @@ std::optional<std::string> read_server_name(const Value& value) {
   return std::nullopt;
 }
 
-std::optional<balancer::BackendTls> read_tls(const Table& table, const balancer::Pool& pool) {
+std::optional<crypto::TlsClientSettings> read_tls(const Table& table, const balancer::Pool& pool) {
   const Value ca = table["tls_ca"];
   const Value verify = table["tls_verify"];
   const Value server_name = table["tls_server_name"];
@@ -82,7 +82,7 @@ std::optional<balancer::BackendTls> read_tls(const Table& table, const balancer:
     return std::nullopt;
   }
 
-  balancer::BackendTls tls;
+  crypto::TlsClientSettings tls;
   assign(tls.verify, verify.boolean());
   assign(tls.server_name, read_server_name(server_name));
   const auto pem = ca.file_text();
@@ -98,7 +98,7 @@ std::optional<balancer::BackendTls> read_tls(const Table& table, const balancer:
   // An empty file must not mean the system's authorities.
   if (pem) tls.trusted_pem = *pem + "\n";
   try {
-    const crypto::BackendTlsContext trial(tls);
+    const crypto::TlsClientContext trial(tls);
   } catch (const std::runtime_error& error) {
     (ca ? ca : table["tls"]).error(error.what());
   }

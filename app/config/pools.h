@@ -1,7 +1,7 @@
 #pragma once
 
 #include "app/config/reader.h"
-#include "balancer/pool.h"
+#include "balancer/settings.h"
 
 namespace quicedge::app::config {
 

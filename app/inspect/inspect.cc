@@ -7,7 +7,7 @@
 
 #include "app/inspect/attempts.h"
 #include "app/inspect/capture.h"
-#include "balancer/flight_route.h"
+#include "balancer/routing.h"
 
 namespace quicedge::app {
 namespace {

@@ -12,13 +12,13 @@ using edge::Edge;
 constexpr auto kLongestTurn = std::chrono::seconds(5);
 
 void report_certificates(const crypto::Identities& identities, base::MetricSink& sink) {
-  for (const auto& [name, identity] : identities.all()) {
+  for (const crypto::Identity& identity : identities.all()) {
     base::WallTime earliest = base::WallTime::max();
     for (const auto& certificate : identity.certificates) {
       earliest = std::min(earliest, certificate->not_after());
     }
     sink.gauge("certificate_expiry_timestamp_seconds",
-               "When the first of the certificates served for this name expires.", {{"name", name}},
+               "When the first of the certificates served for this name expires.", {{"name", identity.pattern}},
                std::chrono::system_clock::to_time_t(earliest));
   }
 }

@@ -151,7 +151,7 @@ void read_arrival(uint8_t* frame, ParsedFrame parsed, Arrival& arrival) {
   path.local.port = load16(payload - kUdpHeader + 2);
   arrival.payload = {payload, parsed.payload_size};
   arrival.kind = static_cast<QuicClass>(parsed.kind);
-  arrival.action = Arrival::Action::release;
+  arrival.disposition = Disposition::unrouted();
 }
 
 wire::Drop drop_reason(FrameClass kind) {

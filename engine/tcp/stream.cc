@@ -25,7 +25,7 @@ int to_bio_result(BIO* bio, BackendSocket::Io io, void (*set_retry)(BIO*)) {
 }  // namespace
 
 BackendSocket::BackendSocket(base::Poller& poller, base::Task& task,
-                             const balancer::Backend& backend, const crypto::BackendTlsContext* tls)
+                             const balancer::Backend& backend, const crypto::TlsClientContext* tls)
     : poller_(poller), readiness_{.task = &task} {
   connect(backend.address);
   if (tls != nullptr && state_ != State::failed) start_tls(*tls, backend.host);
@@ -35,14 +35,14 @@ BackendSocket::~BackendSocket() {
   if (watched_) poller_.forget(socket_.get());
 }
 
-void BackendSocket::connect(const balancer::ServerAddress& address) {
+void BackendSocket::connect(const wire::ServerAddress& address) {
   union {
     sockaddr any;
     sockaddr_in6 ip;
     sockaddr_un local;
   } peer{.local = {.sun_family = AF_UNIX}};
   socklen_t length = sizeof peer.local;
-  if (address.kind == balancer::ServerAddress::Kind::unix_socket) {
+  if (address.kind == wire::ServerAddress::Kind::unix_socket) {
     address.name.copy(peer.local.sun_path, sizeof peer.local.sun_path - 1);
   } else {
     length = address.endpoint.to_sockaddr(peer.any);
@@ -65,7 +65,7 @@ void BackendSocket::connect(const balancer::ServerAddress& address) {
   }
 }
 
-void BackendSocket::start_tls(const crypto::BackendTlsContext& tls, const std::string& host) {
+void BackendSocket::start_tls(const crypto::TlsClientContext& tls, const std::string& host) {
   // BoringSSL's own socket BIO would raise SIGPIPE, and knows nothing of readiness.
   static const BIO_METHOD* const kMethod = [] {
     BIO_METHOD* method = BIO_meth_new(0, "backend");

@@ -21,13 +21,13 @@ class BackendSocket {
 
   // Begins to connect. `task` is scheduled whenever a blocked call is worth making again.
   BackendSocket(base::Poller& poller, base::Task& task, const balancer::Backend& backend,
-                const crypto::BackendTlsContext* tls);
+                const crypto::TlsClientContext* tls);
   BackendSocket(const BackendSocket&) = delete;
   BackendSocket& operator=(const BackendSocket&) = delete;
   ~BackendSocket();
 
   void hand_to(base::Task& task) { readiness_.task = &task; }
-  bool uses(const crypto::BackendTlsContext* tls) const {
+  bool uses(const crypto::TlsClientContext* tls) const {
     return tls != nullptr ? ssl_ && tls->made(*ssl_) : !ssl_;
   }
 
@@ -52,8 +52,8 @@ class BackendSocket {
  private:
   enum class State : uint8_t { failed, connecting, handshaking, open };
 
-  void connect(const balancer::ServerAddress& address);
-  void start_tls(const crypto::BackendTlsContext& tls, const std::string& host);
+  void connect(const wire::ServerAddress& address);
+  void start_tls(const crypto::TlsClientContext& tls, const std::string& host);
   Io receive(std::span<char> out);
   Io send(std::string_view data);
   Io tls_outcome(int result);

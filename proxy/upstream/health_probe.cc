@@ -10,10 +10,10 @@ using Status = engine::BackendSocket::Status;
 
 std::string authority_of(const balancer::Backend& backend, const balancer::Pool& pool) {
   if (!pool.health_check->host.empty()) return pool.health_check->host;
-  if (pool.http.tls && balancer::is_host_name(pool.http.tls->server_name)) {
+  if (pool.http.tls && wire::is_host_name(pool.http.tls->server_name)) {
     return pool.http.tls->server_name;
   }
-  if (backend.address.kind == balancer::ServerAddress::Kind::unix_socket) return backend.host;
+  if (backend.address.kind == wire::ServerAddress::Kind::unix_socket) return backend.host;
   if (wire::IpAddress::parse(backend.host)) return backend.label;
   return fmt::format("{}:{}", backend.host, backend.address.endpoint.port);
 }

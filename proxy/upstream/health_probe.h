@@ -1,6 +1,6 @@
 #pragma once
 
-#include "balancer/shared_pool.h"
+#include "balancer/pool.h"
 #include "engine/tcp/stream.h"
 #include "http/h1/response_parser.h"
 

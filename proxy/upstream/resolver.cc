@@ -8,13 +8,13 @@
 namespace quicedge::proxy {
 namespace {
 
-using Kind = balancer::ServerAddress::Kind;
+using Kind = wire::ServerAddress::Kind;
 using Clock = std::chrono::steady_clock;
 
 constexpr base::Duration kRetryInterval = std::chrono::seconds(2);
 
 std::shared_ptr<balancer::Backend> find_or_make(const balancer::Members* previous,
-                                                balancer::ServerAddress address, std::string host) {
+                                                wire::ServerAddress address, std::string host) {
   if (previous != nullptr) {
     for (const auto& backend : previous->backends) {
       if (backend->address == address && backend->host == host) return backend;
@@ -128,7 +128,7 @@ bool Resolver::update(const std::string& host, Name& name, std::vector<wire::IpA
 void Resolver::publish(balancer::SharedPool& pool, const balancer::Members* previous) {
   balancer::Members members;
   std::vector<balancer::Maglev::Member> hashed;
-  const auto add = [&](balancer::ServerAddress address, std::string host, unsigned weight) {
+  const auto add = [&](wire::ServerAddress address, std::string host, unsigned weight) {
     const auto same = [&](const auto& backend) { return backend->address == address; };
     if (std::ranges::any_of(members.backends, same)) return;
     members.backends.push_back(find_or_make(previous, std::move(address), std::move(host)));

@@ -4,7 +4,7 @@
 #include <map>
 #include <thread>
 
-#include "balancer/shared_pool.h"
+#include "balancer/pool.h"
 #include "proxy/services.h"
 
 namespace quicedge::proxy {

@@ -3,7 +3,7 @@
 namespace quicedge::proxy {
 
 BackendConnection::BackendConnection(ProxyContext& context, Upstream& upstream, base::Task& user,
-                                     const crypto::BackendTlsContext* tls)
+                                     const crypto::TlsClientContext* tls)
     : socket(context.poller, user, upstream.backend(), tls),
       upstream_(upstream),
       expiry_(context.timers, [this] { upstream_.close_idle(*this); }) {}

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "balancer/shared_pool.h"
+#include "balancer/pool.h"
 #include "engine/tcp/stream.h"
 #include "http/h1/response_parser.h"
 #include "proxy/context.h"
@@ -13,7 +13,7 @@ class Upstream;
 class BackendConnection final : private base::Task {
  public:
   BackendConnection(ProxyContext& context, Upstream& upstream, base::Task& user,
-                    const crypto::BackendTlsContext* tls);
+                    const crypto::TlsClientContext* tls);
 
   engine::BackendSocket socket;
   http::ResponseParser parser;

@@ -121,7 +121,7 @@ void World::configure(Node& node, uint32_t server_id) {
   if (wanted.access_log) proxy.access_log = {"/dev/null"};
   for (size_t i = 0; i < origins_.size(); ++i) {
     if (!wanted.listed[i]) continue;
-    proxy.pools[0].servers.push_back({*balancer::ServerAddress::parse("unix:" + origins_[i].path)});
+    proxy.pools[0].servers.push_back({*wire::ServerAddress::parse("unix:" + origins_[i].path)});
   }
   if (is_front && layout.passthrough) {
     proxy.routes.push_back({.hosts = {"through.test"}, .pool = 0, .passthrough = true});

@@ -216,7 +216,7 @@ TEST_F(Workers, ASlowDeviceHoldsTheSenderBackAndLosesNothing) {
   Echo echo({0, 1, transmitter, drops, kOurMac});
   echo.to_stream = 5000;
   size_t received = 0;
-  for (base::Instant now{}; received < 5000; now += Transmitter::kPatience / 2) {
+  for (base::Instant now{}; received < 5000; now += Transmitter::kStallTimeout / 2) {
     echo.stream();
     ASSERT_LT(echo.streamed, received + 400);
     transmitter.flush(now);

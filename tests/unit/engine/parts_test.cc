@@ -101,7 +101,7 @@ TEST(Identities, AreFoundByTheMostSpecificName) {
                                       {"test", "first.test"},
                                       {"", "first.test"},
                                       {"..b.test", "*.b.test"}}) {
-    EXPECT_EQ(identities.find(name), &identities.all().at(pattern)) << name;
+    EXPECT_EQ(identities.find(name)->pattern, pattern) << name;
   }
 }
 

@@ -251,7 +251,7 @@ TEST_F(Pools, ACheckThatGetsNoAnswerFailsAndAReloadWithoutChecksForgetsIt) {
 TEST_F(Pools, ANameIsFollowedAsItComesToResolveAndThenMoves) {
   const std::string port = std::to_string(origin.address.endpoint.port);
   Origin moved(*this, "127.0.0.2:" + port);
-  pool().servers = {{*balancer::ServerAddress::parse("app.test:" + port)}};
+  pool().servers = {{*wire::ServerAddress::parse("app.test:" + port)}};
   pool().resolve_interval = 5ms;
   EXPECT_EQ(await(start(get())).status, 503U);
   set_addresses({origin.address.endpoint.address});

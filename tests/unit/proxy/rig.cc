@@ -115,7 +115,7 @@ Origin::Origin(Rig& rig, std::string_view text) : rig_(rig) {
   if (endpoint) {
     length = endpoint->to_sockaddr(any);
   } else {
-    address = balancer::ServerAddress::parse(text).value();
+    address = wire::ServerAddress::parse(text).value();
     address.name.copy(storage.sun_path, sizeof storage.sun_path - 1);
   }
   socket_ = base::Descriptor(socket(any.sa_family, SOCK_STREAM, 0));

@@ -73,7 +73,7 @@ class Origin {
   bool has_caller() const;
   Peer accept();
 
-  balancer::ServerAddress address;
+  wire::ServerAddress address;
 
  private:
   Rig& rig_;

@@ -1,0 +1,132 @@
+#include "balancer/pool_set.h"
+
+#include <set>
+
+namespace quicedge::balancer {
+namespace {
+
+using Kind = wire::ServerAddress::Kind;
+
+bool uses_name(const PoolSettings& pool, const std::string& host) {
+  return std::ranges::any_of(pool.servers, [&](const ServerSettings& server) {
+    return server.address.kind == Kind::name && server.address.name == host;
+  });
+}
+
+// Gathers a pool's members, and takes over the servers that it had before.
+class MemberList {
+ public:
+  MemberList(const PoolSettings& pool, const Members* previous) : pool_(pool) {
+    if (previous == nullptr) return;
+    for (const auto& server : previous->servers) known_[server->address] = server;
+  }
+
+  // Two names may lead to one address, which then counts once.
+  void add(const wire::ServerAddress& address, const std::string& host,
+           const ServerSettings& settings) {
+    if (!added_.insert(address).second) return;
+    std::shared_ptr<Server> server = known_[address];
+    if (!server || server->host != host) {
+      server = std::make_shared<Server>(address, host);
+      server->health.set_reachable(!pool_.passes_through());
+    }
+    hashed_.push_back({server->label, settings.weight});
+    members_.servers.push_back(std::move(server));
+    members_.weights.push_back(settings.weight);
+    members_.ids.push_back(settings.id);
+  }
+
+  Members finish() && {
+    if (pool_.policy == Policy::client_hash || pool_.passes_through()) {
+      members_.maglev = Maglev(hashed_);
+    }
+    return std::move(members_);
+  }
+
+ private:
+  const PoolSettings& pool_;
+  std::map<wire::ServerAddress, std::shared_ptr<Server>> known_;
+  std::set<wire::ServerAddress> added_;
+  std::vector<Maglev::Member> hashed_;
+  Members members_;
+};
+
+}  // namespace
+
+void PoolSet::replace(const std::vector<std::shared_ptr<Pool>>& pools) {
+  const std::lock_guard lock(mutex_);
+  std::map<std::pair<std::string_view, Protocol>, const Members*> previous;
+  for (const auto& [pool, members] : entries_) {
+    previous[{pool->settings().name, pool->settings().protocol}] = members.get();
+  }
+  std::vector<Entry> entries;
+  std::set<std::string_view> names;
+  for (const auto& pool : pools) {
+    const PoolSettings& settings = pool->settings();
+    publish(entries.emplace_back(Entry{pool}), previous[{settings.name, settings.protocol}]);
+    for (const ServerSettings& server : settings.servers) names.insert(server.address.name);
+  }
+  entries_ = std::move(entries);
+  std::erase_if(addresses_, [&](const auto& entry) { return !names.contains(entry.first); });
+  if (observer_) observer_();
+}
+
+void PoolSet::set_addresses(const std::string& host, const std::vector<wire::IpAddress>& addresses) {
+  const std::lock_guard lock(mutex_);
+  addresses_[host] = addresses;
+  for (Entry& entry : entries_) {
+    if (uses_name(entry.pool->settings(), host)) publish(entry, entry.members.get());
+  }
+  if (observer_) observer_();
+}
+
+void PoolSet::publish(Entry& entry, const Members* previous) const {
+  MemberList list(entry.pool->settings(), previous);
+  for (const ServerSettings& server : entry.pool->settings().servers) {
+    const wire::ServerAddress& address = server.address;
+    if (address.kind == Kind::ip) {
+      list.add(address, address.endpoint.address.to_string(), server);
+    } else if (address.kind == Kind::unix_socket) {
+      list.add(address, "localhost", server);
+    } else if (const auto found = addresses_.find(address.name); found != addresses_.end()) {
+      for (const wire::IpAddress& ip : found->second) {
+        list.add({.endpoint = {ip, address.endpoint.port}}, address.name, server);
+      }
+    }
+  }
+  entry.members = std::make_shared<const Members>(std::move(list).finish());
+  entry.pool->publish(entry.members, workers_);
+}
+
+void PoolSet::observe(std::function<void()> observer) {
+  const std::lock_guard lock(mutex_);
+  observer_ = std::move(observer);
+}
+
+std::vector<ResolvedPool> PoolSet::pools() const {
+  const std::lock_guard lock(mutex_);
+  std::vector<ResolvedPool> pools;
+  pools.reserve(entries_.size());
+  for (const auto& [pool, members] : entries_) pools.push_back({pool, members});
+  return pools;
+}
+
+void PoolSet::report(base::MetricSink& sink, base::Instant now) const {
+  for (const auto& [pool, members] : pools()) {
+    for (const auto& server : members->servers) {
+      const Health& health = server->health;
+      const base::MetricSink::Labels labels = {{"pool", pool->settings().name},
+                                               {"server", server->label}};
+      sink.gauge("backend_up", "0 if the server fails its health checks or a worker has ejected it.",
+                 labels, health.is_up(now));
+      sink.counter("backend_checks_skipped_total",
+                   "Health checks skipped because we had no descriptor or memory for them.", labels,
+                   health.skipped_checks());
+      if (pool->settings().passes_through()) continue;
+      sink.counter("backend_failures_total", "Attempts at a request that failed at this server.",
+                   labels, health.failures());
+    }
+  }
+}
+
+}  // namespace quicedge::balancer

@@ -1,0 +1,45 @@
+#pragma once
+
+#include <functional>
+#include <map>
+#include <mutex>
+
+#include "balancer/pool.h"
+#include "base/metrics.h"
+
+namespace quicedge::balancer {
+
+// The pools that are in force, and their members. There is one in the process. Any thread may use
+// it except a worker's, since it takes a lock.
+class PoolSet {
+ public:
+  explicit PoolSet(unsigned workers) : workers_(workers) {}
+
+  // For start-up and every reload. Gives each pool its first members. A server that the pool of
+  // the same name had before keeps its health.
+  void replace(const std::vector<std::shared_ptr<Pool>>& pools);
+  // A host name has no members until this is called, which may be before replace().
+  void set_addresses(const std::string& host, const std::vector<wire::IpAddress>& addresses);
+  // `observer` is called after each change of pools or members, with the lock held.
+  void observe(std::function<void()> observer);
+
+  // In the order that replace() was given.
+  std::vector<ResolvedPool> pools() const;
+  void report(base::MetricSink& sink, base::Instant now) const;
+
+ private:
+  struct Entry {
+    std::shared_ptr<Pool> pool;
+    std::shared_ptr<const Members> members;
+  };
+
+  void publish(Entry& entry, const Members* previous) const;
+
+  const unsigned workers_;
+  mutable std::mutex mutex_;
+  std::vector<Entry> entries_;
+  std::map<std::string, std::vector<wire::IpAddress>> addresses_;
+  std::function<void()> observer_;
+};
+
+}  // namespace quicedge::balancer

@@ -1,0 +1,86 @@
+// Routes and pools as the configuration gives them.
+#pragma once
+
+#include "balancer/route.h"
+#include "balancer/server_id.h"
+#include "base/instant.h"
+#include "crypto/quic_lb.h"
+#include "crypto/tls_client.h"
+#include "wire/server_address.h"
+
+namespace quicedge::balancer {
+
+// What a pool's servers speak. A `quic` pool takes whole connections, and the others requests.
+enum class Protocol : uint8_t { http1, quic };
+
+enum class Policy : uint8_t { round_robin, least_requests, client_hash };
+
+struct ServerSettings {
+  wire::ServerAddress address;
+  unsigned weight = 1;         // zero takes nothing new
+  std::optional<ServerId> id;  // as in its connection IDs
+};
+
+// Active checks.
+struct HealthCheck {
+  base::Duration interval = std::chrono::seconds(2);
+  base::Duration timeout = std::chrono::seconds(2);
+  unsigned rise = 2;  // passes in a row that bring a server back
+  unsigned fall = 3;  // failures in a row that take it out
+
+  std::string path = "/";  // HTTP
+  std::string host;        // the Host header (empty: the server's own name), or QUIC's SNI
+  // QUIC. With protocols, the check is a whole handshake. Without, it sends a reserved version and
+  // expects Version Negotiation.
+  std::vector<std::string> alpn;
+};
+
+// Passive checks.
+struct EjectionPolicy {
+  unsigned failures = 3;  // in a row; zero never ejects
+  base::Duration duration = std::chrono::seconds(10);
+};
+
+struct HttpOptions {
+  base::Duration connect_timeout = std::chrono::seconds(5);
+  base::Duration response_timeout = std::chrono::seconds(60);
+  base::Duration idle_timeout = std::chrono::seconds(60);
+  base::Duration websocket_timeout = std::chrono::hours(1);
+  base::Duration keepalive_timeout = std::chrono::seconds(30);
+  size_t keepalive_connections = 256;  // idle, for each server and worker
+  unsigned retries = 3;
+  std::optional<crypto::TlsClientSettings> tls;
+};
+
+enum class Forward : uint8_t { nat, dsr };
+
+struct QuicOptions {
+  Forward forward = Forward::nat;
+  base::Duration idle_timeout = std::chrono::minutes(2);
+  bool shares_secret = false;  // the servers are quicedge, with our cluster secret
+  std::vector<crypto::QuicLbCodec> quic_lb;
+
+  // A token is bound to the client's address, which a server behind NAT does not see.
+  bool accepts_our_retry() const { return shares_secret && forward == Forward::dsr; }
+};
+
+struct PoolSettings {
+  std::string name;
+  Protocol protocol = Protocol::http1;
+  std::vector<ServerSettings> servers;
+  Policy policy = Policy::round_robin;  // a `quic` pool always hashes
+  base::Duration resolve_interval = std::chrono::seconds(30);
+  std::optional<HealthCheck> health_check;
+  EjectionPolicy ejection;
+  HttpOptions http;
+  QuicOptions quic;
+
+  bool passes_through() const { return protocol == Protocol::quic; }
+};
+
+struct RoutingSettings {
+  std::vector<Route> routes;
+  std::vector<PoolSettings> pools;  // by Route::pool
+};
+
+}  // namespace quicedge::balancer

@@ -1,0 +1,21 @@
+#include "crypto/encoding.h"
+
+#include <openssl/base64.h>
+#include <openssl/sha.h>
+
+namespace quicedge::crypto {
+
+std::string to_base64(wire::Bytes bytes) {
+  std::string text((bytes.size() + 2) / 3 * 4, '\0');
+  // Its final NUL lands on the string's own.
+  EVP_EncodeBlock(reinterpret_cast<uint8_t*>(text.data()), bytes.data(), bytes.size());
+  return text;
+}
+
+std::array<uint8_t, 20> sha1(wire::Bytes bytes) {
+  std::array<uint8_t, SHA_DIGEST_LENGTH> digest{};
+  SHA1(bytes.data(), bytes.size(), digest.data());
+  return digest;
+}
+
+}  // namespace quicedge::crypto

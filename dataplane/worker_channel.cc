@@ -1,0 +1,70 @@
+#include "dataplane/worker_channel.h"
+
+#include <rte_mbuf.h>
+#include <rte_ring_elem.h>
+
+#include <bit>
+
+#include "dataplane/device/sizes.h"
+
+namespace quicedge::dataplane {
+
+Inbox::Inbox()
+    : ring_(static_cast<rte_ring*>(std::aligned_alloc(
+                alignof(rte_ring), rte_ring_get_memsize_elem(sizeof(Item), kInboxFrames))),
+            std::free) {
+  if (!ring_) throw std::bad_alloc();
+  // Relaxed tail sync: a producer that is preempted does not make the next one wait for it.
+  rte_ring_init(ring_.get(), "inbox", kInboxFrames, RING_F_MP_RTS_ENQ | RING_F_SC_DEQ);
+}
+
+Inbox::~Inbox() {
+  for (Item item{}; take({&item, 1}) != 0;) rte_pktmbuf_free(item.frame);
+}
+
+bool Inbox::put(const Item& item) {
+  return rte_ring_mp_rts_enqueue_bulk_elem(ring_.get(), &item, sizeof item, 1, nullptr) == 1;
+}
+
+size_t Inbox::size() const {
+  return rte_ring_count(ring_.get());
+}
+
+size_t Inbox::take(std::span<Item> items) {
+  return rte_ring_sc_dequeue_burst_elem(ring_.get(), items.data(), sizeof(Item), items.size(),
+                                        nullptr);
+}
+
+bool WorkerChannel::put(unsigned worker, const Inbox::Item& item) {
+  static_assert(kMaxWorkers <= 64);
+  if (!inboxes_[worker].put(item)) return false;
+  to_wake_ |= uint64_t{1} << worker;
+  return true;
+}
+
+bool WorkerChannel::steer(unsigned worker, rte_mbuf* frame, uint32_t tag) {
+  return put(worker, {frame, {tag}});
+}
+
+// Messages can wait and frames cannot, so messages leave half of the ring free.
+bool WorkerChannel::put_message(unsigned worker, const Message& message) {
+  return inboxes_[worker].size() < kInboxFrames / 2 && put(worker, {nullptr, message});
+}
+
+void WorkerChannel::post(unsigned worker, const Message& message) {
+  if (waiting_[worker].empty() && put_message(worker, message)) return;
+  waiting_[worker].push_back(message);
+  ++backlog_;
+}
+
+void WorkerChannel::flush_all() {
+  for (unsigned worker = 0; backlog_ > 0 && worker < workers(); ++worker) {
+    std::deque<Message>& messages = waiting_[worker];
+    for (; !messages.empty() && put_message(worker, messages.front()); --backlog_) {
+      messages.pop_front();
+    }
+  }
+  for (; to_wake_ != 0; to_wake_ &= to_wake_ - 1) inboxes_[std::countr_zero(to_wake_)].bell().ring();
+}
+
+}  // namespace quicedge::dataplane
