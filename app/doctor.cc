@@ -9,8 +9,8 @@ namespace {
 
 using Level = dataplane::Finding::Level;
 
-std::string_view mark_of(Level level) {
-  if (level == Level::fine) return "ok";
+std::string_view label_of(Level level) {
+  if (level == Level::ok) return "ok";
   return level == Level::warning ? "warning" : "FAILED";
 }
 
@@ -22,8 +22,8 @@ Exit doctor(const std::string& file) {
 
   Exit status = Exit::done;
   for (const dataplane::Finding& finding : dataplane::examine(config->dataplane)) {
-    fmt::print("{:8} {:11} {}.\n", mark_of(finding.level), finding.subject, finding.text);
-    if (!finding.mend.empty()) fmt::print("{:8} {:11} {}\n", "", "to mend:", finding.mend);
+    fmt::print("{:8} {:11} {}.\n", label_of(finding.level), finding.subject, finding.text);
+    if (!finding.fix.empty()) fmt::print("{:8} {:11} {}\n", "", "to fix:", finding.fix);
     if (finding.level == Level::failure) status = Exit::failed;
   }
   return status;

@@ -4,7 +4,7 @@
 
 namespace quicedge::app {
 
-// Says whether this machine can run the file's dataplane, and how to mend what stands in the way.
+// Checks that this machine can use the configured device, and prints how to fix each problem.
 Exit doctor(const std::string& file);
 
 }  // namespace quicedge::app

@@ -22,7 +22,7 @@ class CommandLine {
     app_.set_version_flag("--version",
                           fmt::format("quicedge {}\nTLS: {}", kRelease, crypto::tls_library()));
     app_.require_subcommand(0, 1);
-    app_.footer("Exit status: 0 done, 1 failed, 2 wrong usage or configuration.");
+    app_.footer("Exit status: 0 success, 1 failure, 2 invalid command line or configuration.");
     add_run();
     add_check();
     add_doctor();
@@ -56,8 +56,8 @@ class CommandLine {
   }
 
   void add_run() {
-    CLI::App& app =
-        command("run", "Serve; SIGHUP reloads, SIGTERM drains", [this] { return run(config_); });
+    CLI::App& app = command("run", "Run the server; SIGHUP reloads, SIGTERM stops gracefully",
+                            [this] { return run(config_); });
     config_option(app, config_)->required();
   }
 
@@ -68,11 +68,11 @@ class CommandLine {
   }
 
   void add_status() {
-    CLI::App& app = command("status", "Show a running edge's traffic, drops and backends",
+    CLI::App& app = command("status", "Show a running server's traffic, drops and backends",
                             [this] { return status(status_); });
     CLI::Option* address =
-        app.add_option("address", status_.address, "Its admin endpoint (default: 127.0.0.1:9464)");
-    config_option(app, status_.config, "Take the address from this file")->excludes(address);
+        app.add_option("address", status_.address, "The admin endpoint (default: 127.0.0.1:9464)");
+    config_option(app, status_.config, "Read admin.address from this file")->excludes(address);
     app.add_flag("--json", status_.json, "Print /status.json");
   }
 
@@ -84,49 +84,50 @@ class CommandLine {
 
   void add_inspect() {
     CLI::App& app =
-        command("inspect", "Say what the listener makes of each first flight in a capture",
+        command("inspect", "Show how each connection attempt in a capture would be answered",
                 [this] { return inspect(inspect_); });
     app.add_option("capture", inspect_.capture,
                    "pcap or pcapng, plain or gzip; - is standard input")
         ->type_name("FILE");
-    config_option(app, inspect_.config, "Judge by these versions and routes");
-    app.add_flag("--json", inspect_.json, "Print one JSON object a line");
+    config_option(app, inspect_.config, "Use this configuration's versions and routes");
+    app.add_flag("--json", inspect_.json, "Print one JSON object per line");
   }
 
   void add_probe() {
-    CLI::App& app = command("probe", "Ask live servers what they offer, negotiate and declare",
+    CLI::App& app = command("probe", "Test which QUIC versions running servers support",
                             [this] { return probe(probe_); });
     app.add_option("servers", probe_.targets, "One server, or the instances of a fleet")
         ->type_name("HOST:PORT")
         ->required();
-    app.add_option("--ca,--ca-file", probe_.ca_file, "Trust these authorities, not the system's")
+    app.add_option("--ca,--ca-file", probe_.ca_file,
+                   "CA certificates to trust instead of the system's")
         ->type_name("FILE");
     app.add_option("--name,--sni", probe_.server_name,
-                   "The name to ask for and verify (default: HOST)")
+                   "The server name (SNI) to send and verify (default: HOST)")
         ->type_name("NAME");
     app.add_option("--alpn", probe_.alpn, "The protocols to offer (default: h3)")
         ->type_name("A,B")
         ->delimiter(',')
         ->allow_extra_args(false);
     app.add_flag("-k,--insecure", probe_.insecure, "Do not verify certificates");
-    app.add_option("--timeout", probe_.timeout, "The wait for each handshake (default: 3s)")
+    app.add_option("--timeout", probe_.timeout, "Timeout for each handshake (default: 3s)")
         ->type_name("DURATION");
     app.add_flag("--json", probe_.json, "Print one JSON object");
   }
 
   void add_rollout() {
-    CLI::App& app = command("rollout", "Give the next safe step of a version change",
+    CLI::App& app = command("rollout", "Print the next safe step to add or remove a QUIC version",
                             [this] { return rollout(rollout_); });
-    app.add_option("direction", rollout_.direction, "Whether the version comes or goes")
+    app.add_option("direction", rollout_.direction, "Whether to add or remove the version")
         ->check(CLI::IsMember({"add", "remove"}))
         ->required();
-    app.add_option("version", rollout_.version, "Such as v2")->required();
+    app.add_option("version", rollout_.version, "The QUIC version, such as v2")->required();
     config_option(app, rollout_.config)->required();
-    app.add_option("--msl", rollout_.segment_lifetime, "The wait between steps (default: 60s)")
+    app.add_option("--msl", rollout_.segment_lifetime, "Time to wait between steps (default: 60s)")
         ->type_name("DURATION");
   }
 
-  CLI::App app_{"A kernel-bypass QUIC edge listener and load balancer.", "quicedge"};
+  CLI::App app_{"An HTTP/3 reverse proxy and QUIC load balancer using DPDK.", "quicedge"};
   std::function<Exit()> action_;
   std::string config_;
   StatusOptions status_;

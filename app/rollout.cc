@@ -37,7 +37,7 @@ wire::VersionList newest_first() {
   return versions;
 }
 
-// Every set is written out, since one that is left out follows the set before it.
+// Every set is written out, since an omitted one defaults to the set before it.
 void print_table(const VersionSets& sets) {
   fmt::print("[versions]\n");
   for (const Set& set : kSets) {
@@ -65,7 +65,7 @@ void print_next_step(VersionSets sets, bool adding, Version version, base::Durat
 
     fmt::print("# Step {} of 3: {} {} {} {}.\n", step, adding ? "add" : "remove", name,
                adding ? "to" : "from", set.key);
-    fmt::print("# Put this table on every instance, and reload each.\n");
+    fmt::print("# Put this section in every instance's configuration, and reload each.\n");
     if (step < kSets.size()) {
       fmt::print("# When all have it, wait {} s (one MSL), then run this command again.\n",
                  std::chrono::ceil<std::chrono::seconds>(wait).count());
@@ -74,7 +74,7 @@ void print_next_step(VersionSets sets, bool adding, Version version, base::Durat
     }
     if (!adding && version == Version::v1) {
       fmt::print(
-          "# Clients that speak only v1, Chromium among them, cannot connect after step 3.\n");
+          "# Clients that support only v1, such as Chromium, cannot connect after step 3.\n");
     }
     print_table(sets);
     return;
@@ -88,13 +88,13 @@ void print_next_step(VersionSets sets, bool adding, Version version, base::Durat
 Exit rollout(const RolloutOptions& options) {
   const auto version = wire::parse_version(options.version);
   if (!version || wire::find_version(*version) == nullptr) {
-    complain(fmt::format("\"{}\" is not a version that quicedge speaks; name one of {}.",
+    complain(fmt::format("\"{}\" is not a supported QUIC version; use one of {}.",
                          wire::printable(options.version), wire::to_string(newest_first())));
     return Exit::usage;
   }
   const auto wait = config::parse_duration(options.segment_lifetime);
   if (!wait) {
-    complain("--msl takes a duration with its unit, such as 60s or 2m.");
+    complain("--msl takes a duration with a unit, such as 60s or 2m.");
     return Exit::usage;
   }
   const auto config = load_config(options.config, config::Scope::versions);

@@ -12,7 +12,7 @@ namespace {
 
 namespace json = boost::json;
 
-// Whatever answers at that address, its words stay text.
+// Escapes control characters, since the response may not come from quicedge.
 std::string text(const json::value& value) {
   if (value.is_string()) return wire::printable(std::string_view(value.get_string()));
   if (!value.is_array()) return wire::printable(json::serialize(value));
@@ -32,7 +32,7 @@ json::value fetch(const wire::Endpoint& admin) {
   json::error_code error;
   json::value status = json::parse(page.body, error);
   if (error || !status.is_object() || !status.get_object().contains("state")) {
-    throw std::runtime_error("the answer is not quicedge's");
+    throw std::runtime_error("the response is not from quicedge");
   }
   return status;
 }
@@ -98,12 +98,13 @@ class Report {
                text(sets.at("offered")), text(sets.at("fully_deployed")));
     if (now_.at("last_reload_failed").as_bool())
       fmt::print("The last reload failed; see the log.\n");
-    if (now_.at("retry_active").as_bool()) fmt::print("New clients must answer a Retry first.\n");
+    if (now_.at("retry_active").as_bool())
+      fmt::print("New clients are being sent Retry packets to validate their addresses.\n");
   }
 
   void print_rates() const {
     fmt::print("\n");
-    line("TRAFFIC", "A SECOND", fmt::format("{:>16}", "IN ALL"));
+    line("TRAFFIC", "PER SECOND", fmt::format("{:>16}", "TOTAL"));
     for (const auto& total : now_.at("totals").as_object()) {
       const std::string key(total.key());
       line(wire::printable(key), fmt::format("{:.0f}", rate("/totals/" + key)),

@@ -6,31 +6,31 @@
 
 // clang-format off
 #define QUICEDGE_DROP_REASONS(ROW)                                                                 \
-  ROW(malformed_frame, "A header or a length field does not fit the frame")                        \
-  ROW(other_protocol, "Not ARP, neighbour discovery, echo or UDP")                                 \
-  ROW(other_address, "For a MAC or IP address that is not ours")                                   \
-  ROW(other_port, "For a UDP port without a listener")                                             \
+  ROW(malformed_frame, "A truncated header, or a length field that does not match the frame")      \
+  ROW(other_protocol, "Not ARP, IPv6 neighbour discovery, ICMP echo or UDP")                       \
+  ROW(other_address, "Sent to a MAC or IP address that is not quicedge's")                         \
+  ROW(other_port, "Sent to a UDP port that has no listener")                                       \
   ROW(fragment, "An IP fragment")                                                                  \
   ROW(bad_checksum, "A wrong IPv4 header or ICMP checksum")                                        \
-  ROW(impossible_source, "From an address that no client can have")                                \
+  ROW(impossible_source, "An invalid source address, such as multicast or loopback")               \
   ROW(ring_full, "The ring to the worker that owns the connection was full")                       \
-  ROW(transmit_queue_full, "The device took no more frames")                                       \
+  ROW(transmit_queue_full, "The device's transmit queue was full")                                 \
   ROW(no_buffer, "No packet buffer was free")                                                      \
-  ROW(no_memory, "The process could not allocate what it needed for it")                           \
-  ROW(reflection_port, "From the port of a service that reflection attacks abuse")                 \
-  ROW(malformed_packet, "Not a well-formed QUIC header")                                           \
-  ROW(small_datagram, "Would start a connection, but has under 1,200 bytes")                       \
-  ROW(server_packet, "Version Negotiation or Retry, which only servers send")                      \
+  ROW(no_memory, "A memory allocation failed")                                                     \
+  ROW(reflection_port, "From a blocked source port, one used in reflection attacks")               \
+  ROW(malformed_packet, "A malformed QUIC header")                                                 \
+  ROW(small_datagram, "Would start a connection, but is smaller than 1,200 bytes")                 \
+  ROW(server_packet, "A Version Negotiation or Retry packet, which only servers send")             \
   ROW(unknown_connection, "For a connection that does not exist")                                  \
-  ROW(other_instance, "Its connection ID names another instance")                                  \
-  ROW(reset_limit, "Earned a stateless reset, but their rate is at its limit")                     \
-  ROW(undecryptable_initial, "An Initial that its own keys do not open")                           \
-  ROW(flight_limit, "Part of a first flight that was evicted, or is over its bounds")              \
-  ROW(flight_expired, "Part of a first flight that never became whole")                            \
-  ROW(flight_abandoned, "The client closed before its first flight was whole")                     \
-  ROW(flow_limit, "Needed a new passthrough flow, and there was no room")                          \
+  ROW(other_instance, "Its connection ID belongs to another instance")                             \
+  ROW(reset_limit, "Needed a stateless reset, but their rate limit was reached")                   \
+  ROW(undecryptable_initial, "An Initial packet that failed to decrypt")                           \
+  ROW(flight_limit, "Part of a first flight that was evicted or exceeded a limit")                 \
+  ROW(flight_expired, "Part of a first flight that timed out while incomplete")                    \
+  ROW(flight_abandoned, "The client closed before its first flight was complete")                  \
+  ROW(flow_limit, "Needed a new passthrough flow, but there was no capacity left")                 \
   ROW(no_neighbour, "Its server or gateway has not answered ARP or neighbour discovery")           \
-  ROW(too_big, "Too long for the link, with the headers that it would be forwarded in")            \
+  ROW(too_big, "Would exceed the MTU once its outgoing headers were added")                        \
   ROW(closed_connection, "For a connection that is closing")
 // clang-format on
 

@@ -23,8 +23,8 @@ using asio::ip::tcp;
 using boost::system::error_code;
 using namespace std::chrono_literals;
 
-constexpr size_t kMostConnections = 64;
-constexpr auto kPatience = 5s;
+constexpr size_t kMaxConnections = 64;
+constexpr auto kTimeout = 5s;
 
 tcp::endpoint to_asio(const wire::Endpoint& endpoint) {
   return {asio::ip::make_address(endpoint.address.to_string()), endpoint.port};
@@ -54,7 +54,7 @@ class Connection : public std::enable_shared_from_this<Connection> {
       : socket_(std::move(socket)), deadline_(socket_.get_executor()), handler_(handler) {}
 
   void start() {
-    deadline_.expires_after(kPatience);
+    deadline_.expires_after(kTimeout);
     deadline_.async_wait([weak = weak_from_this()](error_code) {
       if (const auto self = weak.lock()) self->close();
     });
@@ -67,7 +67,7 @@ class Connection : public std::enable_shared_from_this<Connection> {
   }
 
  private:
-  // Goes on after the answer too: closing over unread bytes would reset it away.
+  // Keeps reading after the response: closing with unread data sends a RST, which may discard it.
   void read() {
     socket_.async_read_some(buffer_.prepare(4096),
                             [self = shared_from_this()](error_code error, size_t size) {
@@ -76,7 +76,7 @@ class Connection : public std::enable_shared_from_this<Connection> {
   }
 
   void received(size_t size) {
-    if (answer_.empty()) {
+    if (response_.empty()) {
       buffer_.commit(size);
       error_code error;
       buffer_.consume(parser_.put(buffer_.data(), error));
@@ -98,8 +98,8 @@ class Connection : public std::enable_shared_from_this<Connection> {
   }
 
   void respond(const Page& page) {
-    answer_ = serialize(page, parser_.get().method() != beast_http::verb::head);
-    asio::async_write(socket_, asio::buffer(answer_),
+    response_ = serialize(page, parser_.get().method() != beast_http::verb::head);
+    asio::async_write(socket_, asio::buffer(response_),
                       [self = shared_from_this()](error_code error, size_t) {
                         std::ignore = self->socket_.shutdown(tcp::socket::shutdown_send, error);
                       });
@@ -110,7 +110,7 @@ class Connection : public std::enable_shared_from_this<Connection> {
   const HttpServer::Handler& handler_;
   boost::beast::flat_buffer buffer_;
   beast_http::request_parser<beast_http::empty_body> parser_;
-  std::string answer_;
+  std::string response_;
 };
 
 }  // namespace
@@ -128,7 +128,7 @@ class HttpServer::State {
         if (!accepting_) accept();
         context_.run();
       };
-      while (!base::had_memory_for(serve) && !context_.stopped()) pause();
+      while (!base::had_memory_for(serve) && !context_.stopped()) back_off();
     });
   }
 
@@ -139,7 +139,7 @@ class HttpServer::State {
     acceptor_.async_accept([this](error_code error, tcp::socket socket) {
       accepting_ = false;
       if (error) {
-        pause();  // out of descriptors, most likely
+        back_off();  // out of descriptors, most likely
       } else {
         admit(std::make_shared<Connection>(std::move(socket), handler_));
       }
@@ -148,15 +148,15 @@ class HttpServer::State {
     accepting_ = true;
   }
 
-  void pause() {
+  void back_off() {
     failures.add();
     std::this_thread::sleep_for(10ms);
   }
 
-  // The oldest makes way, so that idle connections cannot keep a health check out.
+  // Evicts the oldest, so that idle connections cannot lock out a health check.
   void admit(const std::shared_ptr<Connection>& connection) {
     connections_.remove_if([](const auto& weak) { return weak.expired(); });
-    if (connections_.size() >= kMostConnections) {
+    if (connections_.size() >= kMaxConnections) {
       connections_.front().lock()->close();
       connections_.pop_front();
     }
@@ -210,7 +210,7 @@ Page http_get(const wire::Endpoint& server, const std::string& path) {
                              [&](error_code end, size_t) { result = end; });
     }
   });
-  context.run_for(kPatience);
+  context.run_for(kTimeout);
   if (result) throw std::runtime_error(result.message());
   return {response.result_int(), std::string(response[beast_http::field::content_type]),
           std::move(response.body())};

@@ -1,4 +1,4 @@
-// The plain HTTP/1.1 of the admin endpoint, on the kernel's sockets: both its ends.
+// The admin endpoint's HTTP/1.1 server and client, on kernel sockets.
 #pragma once
 
 #include <functional>
@@ -19,12 +19,12 @@ class HttpServer {
  public:
   using Handler = std::function<Page(std::string_view path)>;
 
-  // Binds the address, or throws a sentence for the operator.
+  // Binds the address, or throws with a message for the operator.
   explicit HttpServer(const wire::Endpoint& address);
   ~HttpServer();
 
   void start(Handler handler);
-  // Times that it could not accept or answer, for want of descriptors or memory.
+  // Accepts and responses that failed because file descriptors or memory ran out.
   uint64_t failures() const;
 
  private:

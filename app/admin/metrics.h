@@ -8,13 +8,13 @@
 
 namespace quicedge::app {
 
-// One reading of every number in the process, summed over the workers.
+// A snapshot of every metric in the process, summed over the workers.
 class Metrics final : public base::MetricSink {
  public:
   using LabelSet = std::map<std::string, std::string, std::less<>>;
   struct Sample {
     double value = 0;               // of a histogram: the sum of its observations, in seconds
-    std::vector<uint64_t> buckets;  // as those of wire::Histogram; empty for other types
+    std::vector<uint64_t> buckets;  // as those of base::Histogram; empty for other types
   };
   using Samples = std::map<LabelSet, Sample>;
 

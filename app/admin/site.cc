@@ -15,7 +15,7 @@ const char* to_string(Condition condition) {
   return kNames[static_cast<size_t>(condition)];
 }
 
-int64_t whole(double number) {
+int64_t to_integer(double number) {
   return static_cast<int64_t>(number);
 }
 
@@ -36,17 +36,17 @@ json::object version_sets(const negotiation::VersionSets& sets) {
 json::object totals(const Metrics& metrics) {
   auto frames = metrics.totals_by("device_frames_total", "direction");
   auto bytes = metrics.totals_by("device_bytes_total", "direction");
-  return {{"frames_received", whole(frames["receive"])},
-          {"frames_sent", whole(frames["transmit"])},
-          {"bytes_received", whole(bytes["receive"])},
-          {"bytes_sent", whole(bytes["transmit"])},
-          {"handshakes", whole(metrics.total("handshakes_total"))},
-          {"requests", whole(metrics.total("http_requests_total"))},
-          {"server_errors", whole(metrics.totals_by("http_requests_total", "status")["5xx"])},
-          {"version_negotiations", whole(metrics.total("version_negotiations_total"))},
-          {"retries", whole(metrics.total("retries_total"))},
-          {"dropped", whole(metrics.total("dropped_packets_total"))},
-          {"device_dropped", whole(metrics.total("device_dropped_frames_total"))}};
+  return {{"frames_received", to_integer(frames["receive"])},
+          {"frames_sent", to_integer(frames["transmit"])},
+          {"bytes_received", to_integer(bytes["receive"])},
+          {"bytes_sent", to_integer(bytes["transmit"])},
+          {"handshakes", to_integer(metrics.total("handshakes_total"))},
+          {"requests", to_integer(metrics.total("http_requests_total"))},
+          {"server_errors", to_integer(metrics.totals_by("http_requests_total", "status")["5xx"])},
+          {"version_negotiations", to_integer(metrics.total("version_negotiations_total"))},
+          {"retries", to_integer(metrics.total("retries_total"))},
+          {"dropped", to_integer(metrics.total("dropped_packets_total"))},
+          {"device_dropped", to_integer(metrics.total("device_dropped_frames_total"))}};
 }
 
 // One object for each sample: its labels, and its value under `key`.
@@ -54,7 +54,7 @@ json::array rows(const Metrics& metrics, std::string_view name, const char* key)
   return array_of(metrics.samples(name), [&](const auto& sample) {
     json::object row;
     for (const auto& [label, text] : sample.first) row[label] = text;
-    row[key] = whole(sample.second.value);
+    row[key] = to_integer(sample.second.value);
     return row;
   });
 }
@@ -67,7 +67,7 @@ json::array drops(const Metrics& metrics) {
     if (packets[name] == 0) continue;
     rows.push_back(json::object{{"reason", name},
                                 {"meaning", std::string(reason.meaning)},
-                                {"packets", whole(packets[name])}});
+                                {"packets", to_integer(packets[name])}});
   }
   return rows;
 }
@@ -86,10 +86,11 @@ json::array backends(const Metrics& metrics) {
   return array_of(metrics.samples("backend_up"), [&](const auto& sample) {
     Metrics::LabelSet labels = sample.first;
     const auto failed = failures.find(labels);
-    return json::object{{"pool", labels["pool"]},
-                        {"server", labels["server"]},
-                        {"up", sample.second.value > 0},
-                        {"failures", failed != failures.end() ? whole(failed->second.value) : 0}};
+    return json::object{
+        {"pool", labels["pool"]},
+        {"server", labels["server"]},
+        {"up", sample.second.value > 0},
+        {"failures", failed != failures.end() ? to_integer(failed->second.value) : 0}};
   });
 }
 
@@ -104,7 +105,7 @@ std::string status_json(const Overview& overview) {
       {"versions", version_sets(overview.versions)},
       {"last_reload_failed", metrics.total("last_reload_failed") > 0},
       {"retry_active", metrics.total("retry_active") > 0},
-      {"connections", whole(metrics.total("connections"))},
+      {"connections", to_integer(metrics.total("connections"))},
       {"totals", totals(metrics)},
       {"version_mix", rows(metrics, "handshakes_total", "handshakes")},
       {"drops", drops(metrics)},
@@ -128,8 +129,9 @@ Page AdminSite::operator()(std::string_view path) const {
   }
   if (path == "/status.json") return {.type = "application/json", .body = status_json(overview())};
   if (path == "/status") return {.type = "text/html; charset=utf-8", .body = kStatusPage};
-  return {.status = 404,
-          .body = "The pages here are /status, /status.json, /metrics and /ready.\n"};
+  return {
+      .status = 404,
+      .body = "Not found. The available paths are /status, /status.json, /metrics and /ready.\n"};
 }
 
 }  // namespace quicedge::app

@@ -9,7 +9,7 @@ namespace quicedge::app {
 
 enum class Condition : uint8_t { ready, draining, link_down, stalled };
 
-// All that the pages can show of a running edge. It holds no secret, so neither do they.
+// Everything that the pages can show about a running instance. It contains no secrets.
 struct Overview {
   Condition condition{};
   base::Duration uptime{};

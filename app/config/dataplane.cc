@@ -13,7 +13,7 @@ namespace {
 using dataplane::Driver;
 using dataplane::Idle;
 
-// DPDK reads these as the punctuation of its own arguments.
+// DPDK treats these as separators in its device arguments.
 bool has_separator(std::string_view text) {
   return std::ranges::any_of(text, [](unsigned char c) {
     return c < ' ' || c == ',' || c == '=' || c == '[' || c == ']';
@@ -23,7 +23,7 @@ bool has_separator(std::string_view text) {
 std::string read_interface_name(const Value& value, const std::string& name) {
   if (name.empty() || name.size() >= IFNAMSIZ || has_separator(name) ||
       name.find_first_of(" /:%") != std::string::npos) {
-    value.error(R"(not an interface name; write one of up to 15 characters, such as "eth1")");
+    value.error(R"(invalid interface name; use up to 15 characters, such as "eth1")");
   }
   return name;
 }
@@ -37,7 +37,7 @@ std::string read_pci_address(const Value& value, std::string address) {
   }
   if (shape == "00:00.0") return "0000:" + address;
   if (shape != "0000:00:00.0" && shape != "00000:00:00.0")
-    value.error(R"(not a PCI address; write it as `lspci -D` does, such as "0000:3b:00.0")");
+    value.error(R"(invalid PCI address; use the format of `lspci -D`, such as "0000:3b:00.0")");
   return address;
 }
 
@@ -45,7 +45,7 @@ std::string read_socket_name(const Value& value, const std::string& text) {
   std::string name = text.starts_with('@') ? text : value.path().value_or("").string();
   if (name == "@" || name.size() >= sizeof(sockaddr_un::sun_path) || has_separator(name)) {
     value.error(
-        "not the name of a socket; write a path that comes to at most 107 bytes, without , = [ ]");
+        "invalid socket name; use a path of at most 107 bytes when made absolute, without , = [ ]");
   }
   return name;
 }
@@ -66,7 +66,7 @@ void read_workers(const Table& table, dataplane::Settings& settings) {
     const auto core = item.integer<unsigned>(0, CPU_SETSIZE - 1);
     if (!core) continue;
     if (std::ranges::find(settings.cores, *core) != settings.cores.end())
-      item.error(fmt::format("core {} is listed twice; give each worker its own", *core));
+      item.error(fmt::format("core {} is listed twice; give each worker its own core", *core));
     settings.cores.push_back(*core);
   }
   settings.workers = cores ? items.size() : workers.value_or(1);
@@ -76,7 +76,8 @@ void read_workers(const Table& table, dataplane::Settings& settings) {
                             dataplane::kMaxWorkers));
   } else if (workers && *workers != settings.workers) {
     table["workers"].error(
-        fmt::format("cores makes it {}; remove workers, or list {} cores", items.size(), *workers));
+        fmt::format("cores sets the number of workers to {}; remove workers, or list {} cores",
+                    items.size(), *workers));
   }
 }
 
@@ -86,7 +87,7 @@ std::vector<wire::Endpoint> read_listeners(const Table& root) {
   if (all && tables.empty())
     all.error("no client could connect; add a [[listener]] with an address");
   if (tables.size() > dataplane::kMaxListeners) {
-    all.error(fmt::format("there are {} listeners; keep at most {}", tables.size(),
+    all.error(fmt::format("there are {} listeners; the maximum is {}", tables.size(),
                           dataplane::kMaxListeners));
   }
 
@@ -96,12 +97,12 @@ std::vector<wire::Endpoint> read_listeners(const Table& root) {
     const auto endpoint = value.endpoint();
     if (!endpoint) continue;
     if (!endpoint->address.can_be_a_peer()) {
-      value.error(fmt::format(
-          "a listener cannot have a wildcard, loopback or multicast address such as {}; write the "
-          "address that clients send to",
-          endpoint->address.to_string()));
+      value.error(
+          fmt::format("a listener cannot have a wildcard, loopback or multicast address such as "
+                      "{}; use the address that clients send to",
+                      endpoint->address.to_string()));
     } else if (std::ranges::find(listeners, *endpoint) != listeners.end()) {
-      value.error(fmt::format("{} is listed twice; keep one", endpoint->to_string()));
+      value.error(fmt::format("{} is listed twice; remove one", endpoint->to_string()));
     } else if (listeners.size() < dataplane::kMaxListeners) {
       listeners.push_back(*endpoint);
     }

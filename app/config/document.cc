@@ -10,9 +10,9 @@
 namespace quicedge::app::config {
 namespace {
 
-constexpr size_t kDeepest = 16;
-constexpr size_t kMostValues = 100'000;
-constexpr size_t kMostSyntaxErrors = 10;
+constexpr size_t kMaxDepth = 16;
+constexpr size_t kMaxValues = 100'000;
+constexpr size_t kMaxSyntaxErrors = 10;
 constexpr size_t npos = std::string_view::npos;
 
 unsigned line_at(std::string_view text, size_t offset) {
@@ -41,7 +41,7 @@ size_t skip_string(std::string_view text, size_t at) {
 }
 
 // toml++ has no limits of its own, and recurses once for each part of a dotted key.
-std::optional<Problem> find_excess(std::string_view text) {
+std::optional<Problem> check_size_limits(std::string_view text) {
   size_t brackets = 0;
   size_t dots = 0;
   size_t values = 0;
@@ -54,13 +54,13 @@ std::optional<Problem> find_excess(std::string_view text) {
     if (c == '[' || c == '{') ++brackets;
     if ((c == ']' || c == '}') && brackets > 0) --brackets;
     if (c == '=' || c == ',' || c == '[' || c == '.') ++values;
-    if (dots > kDeepest || brackets > kDeepest) {
+    if (dots > kMaxDepth || brackets > kMaxDepth) {
       return Problem{.line = line_at(text, at),
-                     .message = fmt::format("this is nested more than {} levels deep", kDeepest)};
+                     .message = fmt::format("this is nested more than {} levels deep", kMaxDepth)};
     }
-    if (values > kMostValues) {
+    if (values > kMaxValues) {
       return Problem{.line = line_at(text, at),
-                     .message = fmt::format("this file has more than {} values", kMostValues)};
+                     .message = fmt::format("this file has more than {} values", kMaxValues)};
     }
   }
   return std::nullopt;
@@ -71,39 +71,40 @@ struct Assignment {
   std::string_view value;
 };
 
-// Only a line that begins and ends its value.
+// Matches only a `key = value` line whose value does not continue on the next line.
 std::optional<Assignment> as_assignment(std::string_view line) {
   const size_t equals = line.find('=');
   if (equals == npos) return std::nullopt;
   const Assignment found{trimmed(line.substr(0, equals)), trimmed(line.substr(equals + 1))};
   const auto is_bare = [](uint8_t c) { return std::isalnum(c) || c == '_' || c == '-'; };
-  const bool whole =
+  const bool is_complete =
       std::ranges::count(line, '[') == std::ranges::count(line, ']') && line.find(R"(""")") == npos;
-  if (found.key.empty() || !std::ranges::all_of(found.key, is_bare) || !whole) return std::nullopt;
+  if (found.key.empty() || !std::ranges::all_of(found.key, is_bare) || !is_complete)
+    return std::nullopt;
   return found;
 }
 
 std::string explain(std::string_view description, std::string_view line) {
   for (const char* mark : {"\u201c", "\u201d", "\u2018", "\u2019"}) {
     if (line.substr(0, line.find('#')).find(mark) != npos) {
-      return "this line has typographic quotes; write straight ones (\")";
+      return "this line has typographic quotes; use straight quotes (\")";
     }
   }
-  if (line.find("\u00a0") != npos) return "this line has a no-break space; write a plain one";
+  if (line.find("\u00a0") != npos) return "this line has a no-break space; use a normal space";
   if (description.starts_with("Error while parsing")) {
     description = trimmed(description.substr(description.find(':') + 1));
   }
   if (description.starts_with("cannot redefine")) {
-    return fmt::format("{}; keep one of the two", description);
+    return fmt::format("{}; remove one of the two", description);
   }
   if (const auto assignment = as_assignment(line)) {
     const auto value = trimmed(assignment->value.substr(0, assignment->value.find('#')));
-    if (value.empty()) return "the value is missing; write one, or remove the line";
+    if (value.empty()) return "the value is missing; add one, or remove the line";
     if (value.find_first_of("\"'[{") == npos) {
-      return fmt::format("text needs quotes; write {} = {}", assignment->key, in_quotes(value));
+      return fmt::format("a string needs quotes; use {} = {}", assignment->key, in_quotes(value));
     }
   }
-  return fmt::format("not valid TOML: {}", description);
+  return fmt::format("invalid TOML: {}", description);
 }
 
 void copy(Document& document, const toml::node& from, Node& to) {
@@ -147,7 +148,7 @@ std::string Node::name() const {
 }
 
 Document::Document(const std::filesystem::path& file, Problems& problems)
-    : folder_(std::filesystem::absolute(file).parent_path()), problems_(problems), nodes_(1) {
+    : directory_(std::filesystem::absolute(file).parent_path()), problems_(problems), nodes_(1) {
   root().visited = true;
 }
 
@@ -164,10 +165,10 @@ bool Document::parse(std::string text) {
     report({.line = line_at(text, at), .message = "this is not UTF-8; save the file as UTF-8"});
     return false;
   }
-  // toml++ stops at the first fault. Where that lies in one `key = value` line, we mend the line
-  // and parse again, to find the faults after it too.
-  while (broken_lines_.size() < kMostSyntaxErrors) {
-    if (const auto excess = find_excess(text)) {
+  // toml++ stops at the first error. If that is in a `key = value` line, replace the line and
+  // parse again, to report the later errors too.
+  while (broken_lines_.size() < kMaxSyntaxErrors) {
+    if (const auto excess = check_size_limits(text)) {
       report(*excess);
       return false;
     }
@@ -196,20 +197,20 @@ void Document::report_unknown(const Node& node) {
   const auto knows_it = [&](const Node& other) {
     return std::ranges::find(other.known_keys, node.key) != other.known_keys.end();
   };
-  std::string mend = "known here: " + alternatives(table.known_keys);
+  std::string hint = "valid keys here: " + alternatives(table.known_keys);
   if (const auto near = nearest(node.key, table.known_keys)) {
-    mend = fmt::format("did you mean {}?", in_quotes(*near));
+    hint = fmt::format("did you mean {}?", in_quotes(*near));
     misspelt_.emplace(&table, *near);
-  } else if (problems_.errors() < 20) {  // the search is long, in a file that is all mistakes
+  } else if (problems_.errors() < 20) {  // this search is too slow to repeat for every error
     if (const auto home = std::ranges::find_if(nodes_, knows_it); home != nodes_.end()) {
-      mend = home->parent == nullptr ? "it is a section of its own"
+      hint = home->parent == nullptr ? "it is a top-level section"
                                      : fmt::format("it belongs in the {} section", home->name());
     }
   }
   // Not through report(): a key is unknown however broken its value is.
   problems_.add({.line = node.line,
                  .key = node.name(),
-                 .message = fmt::format("unknown {}; {}", is_section ? "section" : "key", mend)});
+                 .message = fmt::format("unknown {}; {}", is_section ? "section" : "key", hint)});
 }
 
 void Document::finish() {

@@ -22,7 +22,7 @@ struct Node {
 
   std::vector<std::string> known_keys;  // those that readers asked this table for
   bool visited = false;
-  std::string missing;  // the complaint, where a reader required what is absent
+  std::string missing;  // the error message, if a required key is absent
 
   // "pool.web.servers".
   std::string name() const;
@@ -32,23 +32,23 @@ class Document {
  public:
   Document(const std::filesystem::path& file, Problems& problems);
 
-  // False if nothing can be read from it. Either way its faults are among the problems.
+  // False if nothing can be read from it. Either way, its errors are added to the problems.
   bool parse(std::string text);
   // After all readers: reports keys that none asked for, and required ones that are absent.
   void finish();
 
   Node& root() { return nodes_.front(); }
   Node& add_node(Node& parent, std::string_view key, unsigned line);
-  const std::filesystem::path& folder() const { return folder_; }
+  const std::filesystem::path& directory() const { return directory_; }
   void report(Problem problem);
 
  private:
   void report_unknown(const Node& node);
 
-  std::filesystem::path folder_;
+  std::filesystem::path directory_;
   Problems& problems_;
   std::deque<Node> nodes_;
-  std::set<unsigned> broken_lines_;  // their syntax is wrong, so their values say nothing
+  std::set<unsigned> broken_lines_;  // lines with syntax errors, whose values are not checked
   std::set<std::pair<const Node*, std::string>> misspelt_;
 };
 

@@ -11,7 +11,7 @@ namespace {
 
 using namespace std::chrono_literals;
 
-constexpr size_t kMaxSecrets = 8;  // each is tried on every token that does not open
+constexpr size_t kMaxSecrets = 8;  // each is tried on every token that fails to decrypt
 
 std::string date_of(base::WallTime time) {
   return fmt::format("{:%Y-%m-%d %H:%M} UTC",
@@ -41,8 +41,8 @@ std::shared_ptr<const crypto::Certificate> read_certificate(const Table& table) 
     }
     return certificate;
   } catch (const crypto::Certificate::KeyError& error) {
-    const Value& blamed = key ? key : chain;
-    blamed.error(blamed.string().value_or("") + ": " + error.what());
+    const Value& source = key ? key : chain;
+    source.error(source.string().value_or("") + ": " + error.what());
   } catch (const std::invalid_argument& error) {
     chain.error(chain.string().value_or("") + ": " + error.what());
   }
@@ -75,9 +75,9 @@ void add_certificate(const Table& table, crypto::Identities& identities) {
   if (names.empty()) names = {"*"};
   for (const std::string& name : names) {
     if (!identities.add(name, certificate, trust)) {
-      table["client_ca"].error(
-          "another certificate for " + wire::printable(name) +
-          " lets other clients in; give both the same client_ca and client_auth");
+      table["client_ca"].error("another certificate for " + wire::printable(name) +
+                               " has different client certificate settings; give both the same "
+                               "client_ca and client_auth");
     }
   }
 }
@@ -97,8 +97,8 @@ engine::TlsSettings read_tls(const Table& root, bool terminates) {
 
 engine::TransportSettings read_transport(const Table& table) {
   using Congestion = engine::TransportSettings::Congestion;
-  constexpr size_t kLeast = size_t{16} << 10;
-  constexpr size_t kMost = size_t{1} << 30;
+  constexpr size_t kMin = size_t{16} << 10;
+  constexpr size_t kMax = size_t{1} << 30;
   engine::TransportSettings transport;
   assign(transport.idle_timeout, table["idle_timeout"].duration(1s, 24h));
   assign(transport.handshake_timeout, table["handshake_timeout"].duration(100ms, 1min));
@@ -106,10 +106,10 @@ engine::TransportSettings read_transport(const Table& table) {
          table["congestion"].choice<Congestion>(
              {{"cubic", Congestion::cubic}, {"bbr", Congestion::bbr}, {"reno", Congestion::reno}}));
   assign(transport.max_streams, table["max_streams"].integer(1, 65'536));
-  assign(transport.stream_window, table["stream_window"].size(kLeast, kMost));
-  assign(transport.connection_window, table["connection_window"].size(kLeast, kMost));
-  assign(transport.send_buffer, table["send_buffer"].size(kLeast, kMost));
-  // While one lost packet holds a stream up, a whole window of others shows no progress.
+  assign(transport.stream_window, table["stream_window"].size(kMin, kMax));
+  assign(transport.connection_window, table["connection_window"].size(kMin, kMax));
+  assign(transport.send_buffer, table["send_buffer"].size(kMin, kMax));
+  // While one lost packet blocks a stream, a full window of other packets makes no progress.
   transport.max_useless_packets = std::max(
       transport.max_useless_packets, (transport.connection_window + transport.send_buffer) / 1000);
   assign(transport.max_useless_packets, table["max_useless_packets"].integer(100));
@@ -118,7 +118,7 @@ engine::TransportSettings read_transport(const Table& table) {
   transport.max_connection_memory =
       std::max(transport.max_connection_memory, 4 * transport.connection_window);
   assign(transport.max_connection_memory,
-         table["max_connection_memory"].size(size_t{256} << 10, 4 * kMost));
+         table["max_connection_memory"].size(size_t{256} << 10, 4 * kMax));
   return transport;
 }
 
@@ -130,21 +130,21 @@ http::Settings read_http(const Table& transport) {
 
 negotiation::AdmissionSettings read_admission(const Table& table) {
   using Retry = negotiation::AdmissionSettings::Retry;
-  constexpr int64_t kMost = 100'000'000;
+  constexpr int64_t kMax = 100'000'000;
   negotiation::AdmissionSettings admission;
   assign(admission.retry,
          table["retry"].choice<Retry>(
              {{"auto", Retry::automatic}, {"always", Retry::always}, {"never", Retry::never}}));
-  assign(admission.max_connections, table["max_connections"].integer(1, kMost));
-  assign(admission.max_half_open, table["max_half_open"].integer(1, kMost));
-  assign(admission.prefix_rate, table["prefix_rate"].integer(0, kMost));
-  assign(admission.max_flights, table["max_flights"].integer(1, kMost));
+  assign(admission.max_connections, table["max_connections"].integer(1, kMax));
+  assign(admission.max_half_open, table["max_half_open"].integer(1, kMax));
+  assign(admission.prefix_rate, table["prefix_rate"].integer(0, kMax));
+  assign(admission.max_flights, table["max_flights"].integer(1, kMax));
   assign(admission.max_flight_bytes, table["max_flight_bytes"].size(size_t{128} << 10));
   assign(admission.flight_timeout, table["flight_timeout"].duration(10ms, 1min));
-  assign(admission.max_flows, table["max_flows"].integer(1, kMost));
-  assign(admission.max_unanswered_flows, table["max_unanswered_flows"].integer(1, kMost));
+  assign(admission.max_flows, table["max_flows"].integer(1, kMax));
+  assign(admission.max_unanswered_flows, table["max_unanswered_flows"].integer(1, kMax));
   assign(admission.handshakes_per_turn, table["handshakes_per_turn"].integer(1, 1024));
-  assign(admission.resets_per_second, table["resets_per_second"].integer(0, kMost));
+  assign(admission.resets_per_second, table["resets_per_second"].integer(0, kMax));
   assign(admission.retry_token_lifetime, table["retry_token_lifetime"].duration(1s, 10min));
   assign(admission.new_token_lifetime,
          table["new_token_lifetime"].duration(1s, crypto::TokenCodec::kMaxLifetime));
@@ -158,12 +158,12 @@ negotiation::AdmissionSettings read_admission(const Table& table) {
   return admission;
 }
 
-// No message repeats a line of the file, which may be nearly a secret.
+// Error messages never quote the file: a malformed line may still reveal most of a secret.
 crypto::ClusterSecrets read_secrets(const Value& file) {
   crypto::ClusterSecrets secrets;
   const auto text = file.file_text();
   if (!text) return secrets;
-  constexpr std::string_view kMend = "; make a secret with: openssl rand -hex 32";
+  constexpr std::string_view kHint = "; generate a secret with: openssl rand -hex 32";
   std::istringstream lines(*text);
   unsigned number = 0;
   for (std::string line; std::getline(lines, line);) {
@@ -173,14 +173,14 @@ crypto::ClusterSecrets read_secrets(const Value& file) {
     if (line.empty()) continue;
     const auto secret = crypto::ClusterSecret::parse(line);
     if (!secret) {
-      file.error(fmt::format("line {} of this file is not 64 hex digits{}", number, kMend));
+      file.error(fmt::format("line {} of this file is not 64 hex digits{}", number, kHint));
       return {};
     }
     secrets.push_back(*secret);
   }
-  if (secrets.empty()) file.error(fmt::format("this file is empty{}", kMend));
+  if (secrets.empty()) file.error(fmt::format("this file is empty{}", kHint));
   if (secrets.size() > kMaxSecrets) {
-    file.error(fmt::format("this file has over {} secrets; remove the oldest", kMaxSecrets));
+    file.error(fmt::format("this file has more than {} secrets; remove the oldest", kMaxSecrets));
   }
   return secrets;
 }

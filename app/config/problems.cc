@@ -9,13 +9,13 @@
 namespace quicedge::app::config {
 
 void Problems::add(Problem problem) {
-  constexpr size_t kMostShown = 100;
+  constexpr size_t kMaxShown = 100;
   const bool is_error = problem.severity == Problem::Severity::error;
   if (std::ranges::find(problems_, problem) != problems_.end()) return;
   errors_ += is_error;
-  // Warnings must not crowd out the reason for a refusal.
-  if ((is_error ? errors_ : problems_.size()) > kMostShown) {
-    ++left_out_;
+  // Warnings must not crowd out the errors.
+  if ((is_error ? errors_ : problems_.size()) > kMaxShown) {
+    ++omitted_;
   } else {
     problems_.push_back(std::move(problem));
   }
@@ -32,7 +32,7 @@ std::vector<std::string> Problems::lines() const {
                     problem.severity == Problem::Severity::error ? "error" : "warning", problem.key,
                     problem.key.empty() ? "" : ": ", problem.message)));
   }
-  if (left_out_ > 0) lines.push_back(fmt::format("{}: and {} more", file_, left_out_));
+  if (omitted_ > 0) lines.push_back(fmt::format("{}: and {} more", file_, omitted_));
   return lines;
 }
 

@@ -17,7 +17,7 @@ struct Problem {
   bool operator==(const Problem&) const = default;
 };
 
-// All that is wrong with one file, so that its author hears of everything at once.
+// Collects a file's errors and warnings, so that all are reported at once.
 class Problems {
  public:
   explicit Problems(std::string file) : file_(std::move(file)) {}
@@ -31,7 +31,7 @@ class Problems {
   std::string file_;
   std::vector<Problem> problems_;
   size_t errors_ = 0;
-  size_t left_out_ = 0;
+  size_t omitted_ = 0;
 };
 
 }  // namespace quicedge::app::config

@@ -8,7 +8,7 @@ ProcessSettings read_process(const Table& root) {
   ProcessSettings settings{.user = table["user"].string()};
   if (settings.user &&
       (settings.user->empty() || wire::printable(*settings.user) != *settings.user)) {
-    table["user"].error(R"(this is not the name of a user; write one such as "quicedge")");
+    table["user"].error(R"(invalid user name; use one such as "quicedge")");
   }
   assign(settings.drain_timeout, table["drain_timeout"].duration(base::Duration::zero()));
   assign(settings.log_level, table["log_level"].choice<Level>({{"debug", Level::debug},

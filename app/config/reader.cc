@@ -80,12 +80,12 @@ void Value::warn(std::string_view message) const {
 }
 
 std::nullopt_t Value::expected(std::string_view wanted) const {
-  if (*this) error(fmt::format("{} will not do; write {}", describe(*node_), wanted));
+  if (*this) error(fmt::format("{} is invalid; expected {}", describe(*node_), wanted));
   return std::nullopt;
 }
 
 std::optional<std::string> Value::string() const {
-  if (!is_string()) return expected("text in quotes");
+  if (!is_string()) return expected("a quoted string");
   return node_->text;
 }
 
@@ -95,13 +95,13 @@ std::optional<bool> Value::boolean() const {
   return text == "true";
 }
 
-std::optional<int64_t> Value::whole_number(int64_t least, int64_t most) const {
+std::optional<int64_t> Value::integer_in_range(int64_t min, int64_t max) const {
   const std::string_view text = trimmed(node_->text);
   int64_t number = 0;
   const auto [end, error] = std::from_chars(text.begin(), text.end(), number);
-  if (error == std::errc{} && end == text.end() && number >= least && number <= most) return number;
-  return expected(most == INT64_MAX ? fmt::format("a whole number, {} or more", least)
-                                    : fmt::format("a whole number from {} to {}", least, most));
+  if (error == std::errc{} && end == text.end() && number >= min && number <= max) return number;
+  return expected(max == INT64_MAX ? fmt::format("an integer, {} or more", min)
+                                   : fmt::format("an integer from {} to {}", min, max));
 }
 
 std::optional<size_t> Value::index_in(std::span<const std::string> names) const {
@@ -113,31 +113,30 @@ std::optional<size_t> Value::index_in(std::span<const std::string> names) const 
   return expected(alternatives(quoted));
 }
 
-std::optional<base::Duration> Value::duration(base::Duration least, base::Duration most) const {
+std::optional<base::Duration> Value::duration(base::Duration min, base::Duration max) const {
   const auto duration = parse_duration(trimmed(node_->text));
-  if (!duration) return expected(R"(a duration with its unit, such as "500ms", "30s" or "2h")");
-  if (*duration >= least && *duration <= most) return duration;
-  return expected(fmt::format(R"(a duration from "{}" to "{}")", format_duration(least),
-                              format_duration(most)));
+  if (!duration) return expected(R"(a duration with a unit, such as "500ms", "30s" or "2h")");
+  if (*duration >= min && *duration <= max) return duration;
+  return expected(
+      fmt::format(R"(a duration from "{}" to "{}")", format_duration(min), format_duration(max)));
 }
 
-std::optional<size_t> Value::size(size_t least, size_t most) const {
+std::optional<size_t> Value::size(size_t min, size_t max) const {
   const auto bytes = node_->kind == Kind::real ? std::nullopt : parse_size(trimmed(node_->text));
   if (!bytes) return expected(R"(a number of bytes, or a size such as "16KiB" or "64MiB")");
-  if (*bytes >= least && *bytes <= most) return bytes;
-  return expected(
-      fmt::format(R"(a size from "{}" to "{}")", format_size(least), format_size(most)));
+  if (*bytes >= min && *bytes <= max) return bytes;
+  return expected(fmt::format(R"(a size from "{}" to "{}")", format_size(min), format_size(max)));
 }
 
 std::optional<std::filesystem::path> Value::path() const {
   if (!is_string() || node_->text.empty() || node_->text.find('\0') != std::string::npos) {
-    return expected("a path in quotes");
+    return expected("a quoted path");
   }
-  return document_->folder() / node_->text;
+  return document_->directory() / node_->text;
 }
 
 const std::filesystem::path& Value::folder() const {
-  return document_->folder();
+  return document_->directory();
 }
 
 std::optional<std::string> Value::file_text() const {
@@ -145,8 +144,10 @@ std::optional<std::string> Value::file_text() const {
   if (!where) return std::nullopt;
   TextFile file = read_text(*where);
   if (file.error.empty()) return std::move(file.text);
-  error(fmt::format("cannot read {}: {}; name a readable text file, relative to this one",
-                    where->string(), file.error));
+  error(
+      fmt::format("cannot read {}: {}; give the path of a readable text file (relative paths start "
+                  "at this file's directory)",
+                  where->string(), file.error));
   return std::nullopt;
 }
 
@@ -170,7 +171,7 @@ std::optional<wire::Version> Value::version() const {
   std::vector<std::string> names;
   names.reserve(wire::kVersions.size());
   for (const wire::VersionSpec& spec : wire::kVersions) names.push_back(in_quotes(spec.name));
-  return expected("a version that quicedge speaks: " + alternatives(names));
+  return expected("a supported QUIC version: " + alternatives(names));
 }
 
 std::optional<std::string> Value::host() const {

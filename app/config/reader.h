@@ -26,7 +26,7 @@ class Document;
 struct Node;
 class Table;
 
-// A place in the file, which may hold nothing. Each getter gives nullopt for an absent value, and
+// A key in the file, which may be absent. Each getter gives nullopt for an absent value, and
 // for a wrong one, which it also reports.
 class Value {
  public:
@@ -38,11 +38,11 @@ class Value {
   bool is_table() const;
   unsigned line() const;
 
-  // Its absence is an error, whose mend is "add KEY = `example`". An example that starts with the
-  // key in brackets, such as "[[listener]] with an address", is given as it is.
+  // Its absence is an error, whose suggested fix is "add KEY = `example`". An example that starts
+  // with the key in brackets, such as "[[listener]] with an address", is given as it is.
   Value required(std::string_view example) const;
 
-  // A message says what is wrong and then, after a semicolon, how to mend it. For an absent
+  // A message says what is wrong and then, after a semicolon, how to fix it. For an absent
   // value, the line is that of its table.
   void error(std::string_view message) const;
   void warn(std::string_view message) const;
@@ -51,9 +51,9 @@ class Value {
   std::optional<bool> boolean() const;
   // Within the range, and within that of T.
   template <std::integral T = int64_t>
-  std::optional<T> integer(int64_t least = 0, int64_t most = INT64_MAX) const {
-    constexpr auto kMost = std::min<uint64_t>(std::numeric_limits<T>::max(), INT64_MAX);
-    const auto number = whole_number(least, std::min<int64_t>(most, kMost));
+  std::optional<T> integer(int64_t min = 0, int64_t max = INT64_MAX) const {
+    constexpr auto kTypeMax = std::min<uint64_t>(std::numeric_limits<T>::max(), INT64_MAX);
+    const auto number = integer_in_range(min, std::min<int64_t>(max, kTypeMax));
     return number ? std::optional<T>(static_cast<T>(*number)) : std::nullopt;
   }
   // One of the names, in any letter case.
@@ -65,14 +65,14 @@ class Value {
     return index ? std::optional<T>(options.begin()[*index].second) : std::nullopt;
   }
   // "30s", "1.5 min", "1h30m". Only zero may go without a unit.
-  std::optional<base::Duration> duration(base::Duration least = std::chrono::milliseconds(1),
-                                         base::Duration most = std::chrono::days(365)) const;
+  std::optional<base::Duration> duration(base::Duration min = std::chrono::milliseconds(1),
+                                         base::Duration max = std::chrono::days(365)) const;
   // "64MiB", "1 kB", or a number of bytes.
-  std::optional<size_t> size(size_t least = 0, size_t most = size_t{1} << 50) const;
+  std::optional<size_t> size(size_t min = 0, size_t max = size_t{1} << 50) const;
 
-  // Absolute. A relative one starts from the folder of the configuration file.
+  // Absolute. A relative one starts from the directory of the configuration file.
   std::optional<std::filesystem::path> path() const;
-  // That folder, for a path that is only a part of a value.
+  // That directory, for a path that is only a part of a value.
   const std::filesystem::path& folder() const;
   // The text of the file at path(), as UTF-8 with LF line ends however it was saved.
   std::optional<std::string> file_text() const;
@@ -85,15 +85,15 @@ class Value {
   // In lower-case ASCII (IDNA), without a final dot. It may be "*", or start with "*.".
   std::optional<std::string> host() const;
 
-  // The items. A lone value is a list of one, and an absent value an empty list.
+  // The items. A single value is a list of one, and an absent value an empty list.
   std::vector<Value> list() const;
   // An absent or wrong value gives a table with nothing in it.
   Table table() const;
-  // [[name]]. A lone [name] is a list of one.
+  // [[name]]. A single [name] is a list of one.
   std::vector<Table> tables() const;
 
  private:
-  std::optional<int64_t> whole_number(int64_t least, int64_t most) const;
+  std::optional<int64_t> integer_in_range(int64_t min, int64_t max) const;
   std::optional<size_t> index_in(std::span<const std::string> names) const;
   std::nullopt_t expected(std::string_view wanted) const;
 
@@ -122,7 +122,7 @@ class Table {
   Node* node_;
 };
 
-// Leaves the default where the file has no good value.
+// Leaves the default where the file has no valid value.
 template <typename T, typename U>
 void assign(T& setting, std::optional<U> value) {
   if (value) setting = static_cast<T>(std::move(*value));

@@ -15,7 +15,7 @@ namespace {
 
 using namespace std::string_view_literals;
 
-constexpr size_t kLargestFile = size_t{4} << 20;
+constexpr size_t kMaxFileSize = size_t{4} << 20;
 
 struct Conversion {
   std::string text;
@@ -68,7 +68,7 @@ TextFile read_text(const std::filesystem::path& path) {
   while (!std::feof(file.get())) {
     bytes.append(block.data(), std::fread(block.data(), 1, block.size(), file.get()));
     if (std::ferror(file.get())) return {.error = std::strerror(errno)};
-    if (bytes.size() > kLargestFile) return {.error = "it is larger than the limit of 4 MiB"};
+    if (bytes.size() > kMaxFileSize) return {.error = "it is larger than the limit of 4 MiB"};
   }
   return decode_text(bytes);
 }

@@ -1,4 +1,4 @@
-// Text files as editors save them, and words as people type them.
+// Reading text files in any common encoding, and string helpers for error messages.
 #pragma once
 
 #include <filesystem>
@@ -27,7 +27,7 @@ std::string in_quotes(std::string_view text);
 std::string without_controls(std::string_view text);
 // "a, b or c".
 std::string alternatives(std::span<const std::string> words);
-// The candidate that `word` is most likely a slip for, if any is close.
+// The candidate that `word` is most likely a typo for, if any is close.
 std::optional<std::string> nearest(std::string_view word, std::span<const std::string> candidates);
 
 }  // namespace quicedge::app::config

@@ -49,7 +49,7 @@ std::optional<double> take_quantity(std::string_view& text, std::span<const Unit
   return std::nullopt;
 }
 
-// What is too large to hold stays large, and fails the caller's range.
+// Clamps instead of overflowing, so that a huge value fails the caller's range check.
 int64_t saturate(double amount) {
   return std::llround(std::min(amount, 9e18));
 }

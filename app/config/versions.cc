@@ -5,30 +5,30 @@
 namespace quicedge::app::config {
 namespace {
 
-// Nothing if an item is wrong, so that one slip is not also reported as a contradiction.
+// Nothing if an item is invalid, so that one typo is not also reported as a conflict between sets.
 std::optional<wire::VersionList> read_list(const Value& value) {
   wire::VersionList versions;
-  bool sound = true;
+  bool valid = true;
   for (const Value& item : value.list()) {
     const auto version = item.version();
     if (!version) {
-      sound = false;
+      valid = false;
     } else if (wire::contains(versions, *version)) {
-      item.error(fmt::format("{} is listed twice; keep one", wire::to_string(*version)));
+      item.error(fmt::format("{} is listed twice; remove one", wire::to_string(*version)));
     } else {
       versions.push_back(*version);
     }
   }
-  return value && sound ? std::optional(versions) : std::nullopt;
+  return value && valid ? std::optional(versions) : std::nullopt;
 }
 
 void require_subset(const Value& where, const wire::VersionList& inner,
                     const wire::VersionList& outer, std::string_view outer_key,
-                    std::string_view harm) {
+                    std::string_view consequence) {
   for (const wire::Version version : inner) {
     if (wire::contains(outer, version)) continue;
     where.error(fmt::format("{0} is not in {1}, so {2}; add {0} to {1}, or remove it here",
-                            wire::to_string(version), outer_key, harm));
+                            wire::to_string(version), outer_key, consequence));
   }
 }
 
@@ -54,11 +54,12 @@ negotiation::VersionSets read_versions(const Table& root) {
     table["offered"].error("Version Negotiation would offer nothing; list an acceptable version");
     return sets;
   }
-  // At every step of RFC 9368 §5, each set lies within the one before it.
+  // At every step of RFC 9368 §5, each set is a subset of the one before it.
   require_subset(table["offered"], sets.offered, sets.acceptable, "acceptable",
                  "clients would be sent to a version that is then refused");
-  require_subset(table["fully_deployed"], sets.fully_deployed, sets.offered, "offered",
-                 "clients could take a true Version Negotiation packet for a downgrade");
+  require_subset(
+      table["fully_deployed"], sets.fully_deployed, sets.offered, "offered",
+      "clients could mistake a genuine Version Negotiation packet for a downgrade attack");
   return sets;
 }
 

@@ -12,13 +12,13 @@ using Decision = Finding::Decision;
 using wire::PacketType;
 
 // These bound the memory. An attempt stays undecided for as long as clients retransmit.
-constexpr size_t kMostRemembered = 16384;
-constexpr auto kPatience = 30s;
+constexpr size_t kMaxAttempts = 16384;
+constexpr auto kDecisionTimeout = 30s;
 
 constexpr wire::Version kV2Draft{0x709a50c4};
 constexpr wire::Version kGoogleQ046{0x51303436};  // predates the invariant layout of the IDs
 
-// The version that we speak whose long headers are laid out as this one's, if any.
+// The supported version that has the same long header layout as this one, if any.
 const wire::VersionSpec* layout_of(wire::Version version) {
   const uint32_t family = static_cast<uint32_t>(version) >> 8;
   const bool like_v1 = family == 0xff0000 ||                      // IETF drafts
@@ -42,7 +42,7 @@ std::string flow_key(const wire::Endpoint& client, const wire::Endpoint& server)
                      wire::as_text(server.address.octets), server.port);
 }
 
-bool opens_by_itself(wire::Bytes datagram, wire::MutableBytes scratch) {
+bool decrypts_as_first_initial(wire::Bytes datagram, wire::MutableBytes scratch) {
   const auto packet = wire::read_long_packet(datagram);
   return packet && packet->type == PacketType::initial &&
          crypto::InitialKeys(*packet->spec, packet->dcid, crypto::Side::client)
@@ -62,7 +62,7 @@ struct Attempts::Packet {
   const CapturedDatagram& datagram;
   wire::Bytes bytes;  // with zeros for what the capture left out
   wire::Invariants header;
-  bool opens;  // as a client's Initial, with the keys of its own Destination Connection ID
+  bool opens;  // decrypts as a client's Initial, with keys from its own Destination Connection ID
   std::string flow = flow_key(datagram.source, datagram.destination);
 
   std::string dcid_key() const { return flow + 'd' + std::string(wire::as_text(header.dcid)); }
@@ -79,12 +79,12 @@ struct Attempts::Packet {
     return token.empty() ? 0 : std::hash<std::string_view>{}(wire::as_text(token));
   }
 
-  bool seems_from_a_server() const {
+  bool looks_like_server_packet() const {
     return is_server_port(datagram.source.port) && !is_server_port(datagram.destination.port);
   }
 
-  // Half of all other UDP starts with the bit of a long header too.
-  bool seems_quic() const {
+  // Half of all other UDP datagrams also have the long header bit set.
+  bool looks_like_quic() const {
     if (type() || wire::is_reserved(header.version) || header.version == kGoogleQ046) return true;
     const bool ordinary = (header.first_byte & wire::kFixedBit) != 0 &&
                           std::max(header.dcid.size(), header.scid.size()) <= 20;
@@ -109,15 +109,16 @@ void Attempts::add(const CapturedDatagram& datagram, base::Duration time) {
   padded_.resize(datagram.size);
   const auto header = wire::read_invariants(padded_);
   if (!header || padded_.size() - header->rest.size() > datagram.payload.size()) return;
-  const Packet packet{datagram, padded_, *header, opens_by_itself(padded_, scratch_)};
-  if ((!packet.opens && note_answer(packet)) || header->version == wire::Version::negotiation)
+  const Packet packet{datagram, padded_, *header, decrypts_as_first_initial(padded_, scratch_)};
+  if ((!packet.opens && record_reply(packet)) || header->version == wire::Version::negotiation)
     return;
   if (packet.type() == PacketType::handshake || packet.type() == PacketType::retry) return;
 
-  const bool spoken = wire::find_version(header->version) != nullptr;
-  Attempt* attempt = spoken ? place_spoken(packet) : place_foreign(packet);
+  const bool supported = wire::find_version(header->version) != nullptr;
+  Attempt* attempt =
+      supported ? match_supported_version(packet) : match_unsupported_version(packet);
   if (attempt == nullptr || attempt->decided) return;
-  judge(*attempt, packet);
+  evaluate(*attempt, packet);
   flush(false);
 }
 
@@ -131,23 +132,23 @@ Attempts::Attempt* Attempts::find(const std::string& key) const {
 }
 
 // Says whether the packet is a server's answer to an attempt that we have seen.
-bool Attempts::note_answer(const Packet& packet) {
+bool Attempts::record_reply(const Packet& packet) {
   const std::string flow = flow_key(packet.datagram.destination, packet.datagram.source);
   Attempt* attempt = find(flow + 's' + std::string(wire::as_text(packet.header.dcid)));
   if (attempt == nullptr && packet.header.version == kGoogleQ046) attempt = find(flow);
   if (attempt == nullptr) return false;
   attempt->server_id = wire::to_buffer(packet.header.scid);
-  attempt->turned_away |= packet.header.version == wire::Version::negotiation;
+  attempt->got_version_negotiation |= packet.header.version == wire::Version::negotiation;
   return true;
 }
 
-// Initial keys come from the first Destination Connection ID, or from that of a Retry. So a packet
-// that opens with its own starts an attempt, and any other goes on with one (RFC 9001 §5.2).
-Attempts::Attempt* Attempts::place_spoken(const Packet& packet) {
+// Initial keys come from the first Destination Connection ID, or from a Retry packet's. So a packet
+// that decrypts with its own ID starts an attempt, and any other continues one (RFC 9001 §5.2).
+Attempts::Attempt* Attempts::match_supported_version(const Packet& packet) {
   const bool opens = packet.opens;
   Attempt* attempt = find(packet.dcid_key());
   if (attempt != nullptr && attempt->version != packet.header.version) {
-    const bool switched = attempt->opened && !attempt->turned_away &&
+    const bool switched = attempt->opened && !attempt->got_version_negotiation &&
                           wire::equal(attempt->server_id, packet.header.dcid);
     if (!switched) attempt = nullptr;
   }
@@ -155,8 +156,9 @@ Attempts::Attempt* Attempts::place_spoken(const Packet& packet) {
     Attempt* sibling = find(packet.scid_key());
     const bool retried = sibling != nullptr && !sibling->opened && packet.token_hash() != 0 &&
                          packet.token_hash() != sibling->token_hash;
-    if (sibling != nullptr && !opens && !retried && !sibling->turned_away) return sibling;
-    if (!opens && packet.seems_from_a_server()) return nullptr;
+    if (sibling != nullptr && !opens && !retried && !sibling->got_version_negotiation)
+      return sibling;
+    if (!opens && packet.looks_like_server_packet()) return nullptr;
     attempt = &begin(packet);
   }
   attempt->opened |= opens;
@@ -164,8 +166,8 @@ Attempts::Attempt* Attempts::place_spoken(const Packet& packet) {
 }
 
 // Without keys, the header alone must tell a new attempt from the rest of an old one.
-Attempts::Attempt* Attempts::place_foreign(const Packet& packet) {
-  if (!packet.seems_quic() || packet.seems_from_a_server()) return nullptr;
+Attempts::Attempt* Attempts::match_unsupported_version(const Packet& packet) {
+  if (!packet.looks_like_quic() || packet.looks_like_server_packet()) return nullptr;
   const auto in_this_version = [&](const std::string& key) {
     Attempt* found = find(key);
     return found != nullptr && found->version == packet.header.version ? found : nullptr;
@@ -177,8 +179,8 @@ Attempts::Attempt* Attempts::place_foreign(const Packet& packet) {
   if (Attempt* sibling = find(packet.scid_key())) {
     const bool retried = packet.token_hash() != 0 && packet.token_hash() != sibling->token_hash;
     const bool answered = wire::equal(sibling->server_id, packet.header.dcid);
-    const bool goes_on = packet.type() && sibling->version == packet.header.version;
-    if (!retried && (goes_on || (answered && !sibling->turned_away))) return sibling;
+    const bool continues = packet.type() && sibling->version == packet.header.version;
+    if (!retried && (continues || (answered && !sibling->got_version_negotiation))) return sibling;
   }
   return packet.type() == PacketType::zero_rtt ? nullptr : &begin(packet);
 }
@@ -196,7 +198,7 @@ Attempts::Attempt& Attempts::begin(const Packet& packet) {
   return attempt;
 }
 
-void Attempts::judge(Attempt& attempt, const Packet& packet) {
+void Attempts::evaluate(Attempt& attempt, const Packet& packet) {
   const CapturedDatagram& datagram = packet.datagram;
   Finding& finding = *attempt.finding;
   negotiation::Verdict verdict{Decision::drop, wire::describe(wire::Drop::fragment).meaning};
@@ -210,17 +212,17 @@ void Attempts::judge(Attempt& attempt, const Packet& packet) {
     }
   }
 
-  // One dropped datagram does not end an attempt, nor undo what others have brought.
-  const bool lost = verdict.decision == Decision::drop && !verdict.flight;
-  const bool cut_short = lost && !datagram.fragment && datagram.payload.size() < datagram.size;
+  // One dropped datagram does not end an attempt, or discard what earlier ones showed.
+  const bool dropped = verdict.decision == Decision::drop && !verdict.flight;
+  const bool truncated = dropped && !datagram.fragment && datagram.payload.size() < datagram.size;
   const bool is_initial = packet.type() != PacketType::zero_rtt;
-  const bool under_way = finding.decision == Decision::incomplete && finding.datagrams > 0;
-  if ((lost && under_way && !cut_short) || (!is_initial && finding.datagrams > 0)) return;
+  const bool in_progress = finding.decision == Decision::incomplete && finding.datagrams > 0;
+  if ((dropped && in_progress && !truncated) || (!is_initial && finding.datagrams > 0)) return;
 
   finding.datagrams += is_initial;
-  finding.decision = cut_short ? Decision::incomplete : verdict.decision;
+  finding.decision = truncated ? Decision::incomplete : verdict.decision;
   finding.reason = verdict.reason;
-  if (cut_short) {
+  if (truncated) {
     finding.reason = fmt::format("the capture holds only {} of a datagram's {} bytes",
                                  datagram.payload.size(), datagram.size);
   } else if (verdict.decision == Decision::close) {
@@ -231,20 +233,20 @@ void Attempts::judge(Attempt& attempt, const Packet& packet) {
     finding.datagrams = verdict.flight->initial_datagrams;
     finding.negotiated = verdict.flight->negotiated;
   }
-  attempt.decided = !lost && verdict.decision != Decision::incomplete;
+  attempt.decided = !dropped && verdict.decision != Decision::incomplete;
 }
 
 void Attempts::flush(bool all) {
   for (; reported_ < attempts_.size(); ++reported_) {
     Attempt& attempt = attempts_[reported_];
-    const bool must_go = all || now_ - attempt.start > kPatience ||
-                         attempts_.size() - reported_ >= kMostRemembered / 2;
-    if (!attempt.decided && !must_go) break;
+    const bool is_due = all || now_ - attempt.start > kDecisionTimeout ||
+                        attempts_.size() - reported_ >= kMaxAttempts / 2;
+    if (!attempt.decided && !is_due) break;
     attempt.decided = true;
     report_(*attempt.finding);
     attempt.finding.reset();
   }
-  for (; attempts_.size() > kMostRemembered; --reported_) {
+  for (; attempts_.size() > kMaxAttempts; --reported_) {
     for (const std::string& key : attempts_.front().keys) {
       if (find(key) == &attempts_.front()) index_.erase(key);
     }

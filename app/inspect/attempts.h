@@ -9,9 +9,9 @@
 
 namespace quicedge::app {
 
-// A worker gives its listener only what belongs to no connection. A capture holds everything, in
-// both directions, so this sorts its datagrams into connection attempts, lets the listener judge
-// those that make up a first flight, and reports each attempt once, in the order of their starts.
+// A worker gives its listener only packets of unknown connections. A capture has all packets, in
+// both directions. So this groups them into connection attempts, passes each first flight to the
+// listener, and reports each attempt once, in the order in which they started.
 class Attempts {
  public:
   // Why routes would refuse a flight that the listener accepts.
@@ -36,18 +36,18 @@ class Attempts {
     base::Instant start;
     size_t token_hash = 0;
     wire::Buffer server_id;  // the Source Connection ID of the answer
-    bool opened = false;     // an Initial opened with the keys of its own destination
+    bool opened = false;     // an Initial decrypted with keys from its own DCID
     bool decided = false;
-    bool turned_away = false;  // by Version Negotiation, so that another version starts afresh
+    bool got_version_negotiation = false;  // so another version is a new attempt
   };
   struct Packet;
 
   Attempt* find(const std::string& key) const;
-  bool note_answer(const Packet& packet);
-  Attempt* place_spoken(const Packet& packet);
-  Attempt* place_foreign(const Packet& packet);
+  bool record_reply(const Packet& packet);
+  Attempt* match_supported_version(const Packet& packet);
+  Attempt* match_unsupported_version(const Packet& packet);
   Attempt& begin(const Packet& packet);
-  void judge(Attempt& attempt, const Packet& packet);
+  void evaluate(Attempt& attempt, const Packet& packet);
   void flush(bool all);
 
   wire::DropCounters drops_;

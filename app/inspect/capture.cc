@@ -16,14 +16,14 @@ enum BlockType : uint32_t {
   kEnhancedPacket = 6,
   kSection = 0x0a0d0d0a,
 };
-constexpr size_t kSmallestBlock = 12;
-constexpr size_t kLargestBlock = size_t{16} << 20;  // as in libpcap
-constexpr size_t kMostInterfaces = 65536;
+constexpr size_t kMinBlockSize = 12;
+constexpr size_t kMaxBlockSize = size_t{16} << 20;  // as in libpcap
+constexpr size_t kMaxInterfaces = 65536;
 
 }  // namespace
 
 Capture::Capture(Input& input) : input_(input), handle_(nullptr, pcap_close) {
-  if (input_.append(block_, kSmallestBlock) && field(0, 4) == kSection) {
+  if (input_.append(block_, kMinBlockSize) && field(0, 4) == kSection) {
     in_blocks_ = true;
     load_block();
   }
@@ -50,21 +50,21 @@ uint32_t Capture::field(size_t offset, size_t width) const {
   return value;
 }
 
-// Whatever is wrong with a block, libpcap is left to find and to name.
+// Malformed blocks are passed on unchanged, for libpcap to detect and report.
 void Capture::load_block() {
   in_blocks_ = false;
-  if (!input_.append(block_, kSmallestBlock - block_.size())) return;
+  if (!input_.append(block_, kMinBlockSize - block_.size())) return;
   if (field(0, 4) == kSection) {
     big_endian_ = block_[8] == 0x1a;
     interfaces_.clear();
   }
   const uint32_t type = field(0, 4);
   const size_t size = field(4, 4);
-  if (size < kSmallestBlock || size > kLargestBlock) return;
-  if (!input_.append(block_, size - kSmallestBlock)) return;
+  if (size < kMinBlockSize || size > kMaxBlockSize) return;
+  if (!input_.append(block_, size - kMinBlockSize)) return;
   in_blocks_ = true;
 
-  if (type == kInterface && size >= 20 && interfaces_.size() < kMostInterfaces) {
+  if (type == kInterface && size >= 20 && interfaces_.size() < kMaxInterfaces) {
     interfaces_.push_back(static_cast<int>(field(8, 2)));
     std::fill_n(block_.begin() + 8, 8, 0);  // the link type and the snap length
   } else if (type == kEnhancedPacket || type == kObsoletePacket || type == kSimplePacket) {

@@ -27,7 +27,7 @@ class Capture {
   explicit Capture(Input& input);
 
   std::optional<Frame> next();
-  // After the last frame: why there are no more, if the file should have had some.
+  // After the last frame: the read error, if the file is truncated or corrupt.
   const std::string& fault() const { return fault_; }
 
  private:

@@ -72,11 +72,11 @@ std::string table_heading() {
 }
 
 std::string to_table_row(const Finding& finding) {
-  constexpr size_t kMostProtocols = 3;
+  constexpr size_t kMaxProtocolsShown = 3;
   std::vector<std::string> alpn = finding.alpn;
-  if (alpn.size() > kMostProtocols) {
-    alpn.resize(kMostProtocols);
-    alpn.back() = fmt::format("+{} more", finding.alpn.size() - kMostProtocols + 1);
+  if (alpn.size() > kMaxProtocolsShown) {
+    alpn.resize(kMaxProtocolsShown);
+    alpn.back() = fmt::format("+{} more", finding.alpn.size() - kMaxProtocolsShown + 1);
   }
   std::string available;
   if (finding.version_information) {

@@ -4,7 +4,7 @@
 
 namespace quicedge::app {
 
-// What the listener made of one connection attempt.
+// The listener's decision on one connection attempt.
 struct Finding {
   using Decision = negotiation::Verdict::Decision;
 

@@ -58,7 +58,7 @@ size_t Input::inflate_some(wire::MutableBytes out) {
       if (stream_.total_in > 0) fault_ = "the gzip data is cut off";
       break;
     } else if (status != Z_OK) {
-      fault_ = "the gzip data is damaged";
+      fault_ = "the gzip data is corrupt";
     }
   }
   return out.size() - stream_.avail_out;

@@ -9,8 +9,8 @@
 
 namespace quicedge::app {
 
-// A file or standard input, unpacked if it is gzip. Unlike zlib's own gzread, it hands on the bytes
-// of a pipe as they come, so that a live capture is read live.
+// A file or standard input, decompressed if it is gzip. Unlike zlib's gzread, it returns a pipe's
+// bytes as soon as they arrive, which a live capture needs.
 class Input {
  public:
   // "-" is standard input. Throws std::system_error.
@@ -24,7 +24,7 @@ class Input {
   // Appends `count` bytes, or all that are left. Says whether there were enough.
   bool append(wire::Buffer& out, size_t count);
 
-  // Why the bytes ended before their time, or empty.
+  // The read error that ended the input early, or empty.
   const std::string& fault() const { return fault_; }
   // Both count the file's own bytes. A pipe has a size of zero.
   uint64_t position() const { return position_; }

@@ -10,7 +10,7 @@ struct InspectOptions {
   bool json = false;
 };
 
-// Says what the listener makes of each first flight in a capture.
+// Shows how the listener would answer each connection attempt in a capture.
 Exit inspect(const InspectOptions& options);
 
 }  // namespace quicedge::app

@@ -1,7 +1,7 @@
-config_folder = get_option('prefix') / get_option('sysconfdir') / 'quicedge'
+config_dir = get_option('prefix') / get_option('sysconfdir') / 'quicedge'
 paths = {
   'PROGRAM': get_option('prefix') / get_option('bindir') / 'quicedge',
-  'CONFIG': config_folder / 'quicedge.toml',
+  'CONFIG': config_dir / 'quicedge.toml',
   'RELEASE': meson.project_version(),
 }
 
@@ -11,8 +11,8 @@ install_man(configure_file(input: 'quicedge.8.in', output: 'quicedge.8', configu
 install_data('quicedge.sysusers', rename: 'quicedge.conf', install_dir: 'lib/sysusers.d')
 install_data('quicedge.bash', rename: 'quicedge',
   install_dir: get_option('datadir') / 'bash-completion/completions')
-foreach folder : ['docs', 'examples']
-  install_subdir(meson.project_source_root() / folder,
+foreach directory : ['docs', 'examples']
+  install_subdir(meson.project_source_root() / directory,
     install_dir: get_option('datadir') / 'doc/quicedge')
 endforeach
 

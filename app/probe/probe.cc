@@ -21,18 +21,18 @@ Target parse_target(std::string_view text) {
   if (wire::IpAddress::parse(text)) return {std::string(text)};
   Target target;
   std::string_view host = text;
-  bool sound = true;
+  bool valid = true;
   if (const size_t colon = text.rfind(':'); colon != text.npos && !text.ends_with(']')) {
     const auto [end, error] = std::from_chars(text.begin() + colon + 1, text.end(), target.port);
-    sound = error == std::errc{} && end == text.end() && target.port != 0;
+    valid = error == std::errc{} && end == text.end() && target.port != 0;
     host = text.substr(0, colon);
   }
   if (host.starts_with('[') && host.ends_with(']')) host = host.substr(1, host.size() - 2);
-  if (!sound || host.empty() ||
+  if (!valid || host.empty() ||
       (host.find_first_of(":/") != host.npos && !wire::IpAddress::parse(host))) {
-    throw std::invalid_argument(
-        fmt::format("\"{}\" is not HOST:PORT; write it as example.com:443 or [2001:db8::1]:443",
-                    wire::printable(text)));
+    throw std::invalid_argument(fmt::format(
+        "\"{}\" is not HOST:PORT; use a form such as example.com:443 or [2001:db8::1]:443",
+        wire::printable(text)));
   }
   target.host = host;
   return target;
@@ -41,7 +41,7 @@ Target parse_target(std::string_view text) {
 engine::ClientSettings client_settings(const ProbeOptions& options) {
   const auto timeout = config::parse_duration(options.timeout);
   if (!timeout || *timeout <= base::Duration{} || *timeout > std::chrono::hours(1)) {
-    throw std::invalid_argument("--timeout takes a duration with its unit, such as 3s");
+    throw std::invalid_argument("--timeout takes a duration with a unit, such as 3s");
   }
   for (const std::string& protocol : options.alpn) {
     if (protocol.empty() || protocol.size() > UINT8_MAX) {
@@ -57,7 +57,7 @@ engine::ServerTrust server_trust(const ProbeOptions& options) {
                                                                   : std::optional(options.ca_file));
 }
 
-// A name may have addresses of a family that does not lead there. The first that answers stands.
+// Some of a name's addresses may be unreachable (IPv6, say), so use the first that answers.
 Survey survey_target(const std::string& text, const Target& target, engine::ClientSettings client,
                      const engine::ServerTrust& trust) {
   const auto literal = wire::IpAddress::parse(target.host);

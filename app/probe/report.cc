@@ -30,7 +30,7 @@ std::string describe(const engine::ClientResult& result) {
     case Outcome::version_negotiation: return "no version in common";
     case Outcome::closed_by_server: return "closed by the server" + why;
     case Outcome::refused: return "refused" + why;
-    default: return "no answer";
+    default: return "timed out";
   }
 }
 
@@ -61,7 +61,7 @@ std::string describe(const Survey& survey) {
   text += fmt::format(
       "\n  Offered:              {}\n  Handshakes in:        {}\n  Compatible switch:    {}"
       "\n  Fully-Deployed:       {}\n\n",
-      survey.offered ? wire::to_string(*survey.offered) : "no Version Negotiation came",
+      survey.offered ? wire::to_string(*survey.offered) : "no Version Negotiation received",
       wire::to_string(survey.accepted()), switches.empty() ? "none" : switches,
       survey.fully_deployed ? wire::to_string(*survey.fully_deployed) : "not declared");
   for (const Survey::Connection& connection : survey.connections) text += describe(connection);
@@ -113,9 +113,9 @@ json::object json_survey(const Survey& survey) {
       {"connections", std::move(connections)}};
 }
 
-json::array json_sentences(const std::vector<std::string>& sentences) {
+json::array json_messages(const std::vector<std::string>& messages) {
   json::array list;
-  for (const std::string& sentence : sentences) list.push_back(json_text(sentence));
+  for (const std::string& message : messages) list.push_back(json_text(message));
   return list;
 }
 
@@ -131,7 +131,8 @@ std::string to_text(const std::vector<Survey>& surveys, const Assessment& assess
   for (const auto& hazard : assessment.hazards)
     verdict += "Hazard: " + wire::printable(hazard) + ".\n";
   if (surveys.size() > 1 && assessment.healthy) {
-    verdict += "No client that moves between these instances could see a false downgrade.\n";
+    verdict +=
+        "No client that moves between these instances could falsely detect a downgrade attack.\n";
   }
   return verdict.empty() ? text : text + "\n" + verdict;
 }
@@ -141,8 +142,8 @@ std::string to_json(const std::vector<Survey>& surveys, const Assessment& assess
   for (const Survey& survey : surveys) instances.push_back(json_survey(survey));
   return json::serialize(json::object{{"ok", assessment.healthy},
                                       {"instances", std::move(instances)},
-                                      {"hazards", json_sentences(assessment.hazards)},
-                                      {"warnings", json_sentences(assessment.warnings)}}) +
+                                      {"hazards", json_messages(assessment.hazards)},
+                                      {"warnings", json_messages(assessment.warnings)}}) +
          "\n";
 }
 

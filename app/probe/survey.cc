@@ -13,7 +13,7 @@ using Outcome = engine::ClientResult::Outcome;
 using wire::Version;
 using wire::VersionList;
 
-// Every version that we speak, the newest first, but for `best`.
+// All supported versions: `best` first, then the others from newest to oldest.
 VersionList preferring(std::optional<Version> best) {
   VersionList versions;
   for (const wire::VersionSpec& spec : wire::kVersions)
@@ -37,8 +37,7 @@ class Surveyor {
     if (offered) survey_.offered = without_reserved(*offered);
 
     for (const wire::VersionSpec& spec : wire::kVersions) connect(spec.version, {spec.version});
-    // A client that would rather have another version. A server with an order of its own shows
-    // that here too.
+    // Act as a client that prefers another version. This also reveals the server's own preference.
     for (const wire::VersionSpec& spec : wire::kVersions) {
       for (const Version other : spec.converts_to) {
         if (wire::contains(survey_.accepted(), other)) connect(spec.version, {other, spec.version});
@@ -106,7 +105,7 @@ void compare(const Survey& first, const Survey& second, std::vector<std::string>
   }
 }
 
-void warn_of(const Survey& survey, std::vector<std::string>& warnings) {
+void add_warnings(const Survey& survey, std::vector<std::string>& warnings) {
   if (!survey.fully_deployed) return;
   const VersionList& declared = *survey.fully_deployed;
   if (declared.empty()) {
@@ -166,7 +165,7 @@ Assessment assess(const std::vector<Survey>& surveys) {
     for (const Survey& other : surveys) {
       if (&other != &survey) compare(survey, other, assessment.hazards);
     }
-    warn_of(survey, assessment.warnings);
+    add_warnings(survey, assessment.warnings);
     assessment.healthy &= survey.error.empty() && !survey.accepted().empty() && !survey.downgrade();
   }
   assessment.healthy &= assessment.hazards.empty();

@@ -4,7 +4,7 @@
 
 namespace quicedge::app {
 
-// All that probing one instance showed.
+// The results of probing one instance.
 struct Survey {
   // A connection as a client makes it: one attempt, or two with Version Negotiation between them.
   struct Connection {
@@ -26,9 +26,9 @@ struct Survey {
   std::optional<wire::VersionList> fully_deployed;
   std::vector<Connection> connections;
 
-  // Versions in which a handshake completed as it began.
+  // Versions in which a handshake completed without a change of version.
   wire::VersionList accepted() const;
-  // The first connection in which a client's rules for versions made it give up, or null.
+  // The first connection that the client aborted with VERSION_NEGOTIATION_ERROR, or null.
   const Connection* downgrade() const;
 };
 
@@ -36,7 +36,7 @@ struct Survey {
 Survey survey(const std::string& target, engine::ClientSettings client,
               const engine::ServerTrust& trust);
 
-// Sentences on what could go wrong for clients.
+// Messages about what could go wrong for clients.
 struct Assessment {
   std::vector<std::string> hazards;   // between instances
   std::vector<std::string> warnings;  // allowed by the RFC, but at a cost

@@ -23,7 +23,7 @@ namespace {
 using namespace std::chrono_literals;
 
 // Otherwise unused, and ignored by default.
-constexpr int kPoke = SIGURG;
+constexpr int kRunStepSignal = SIGURG;
 
 std::atomic<void (*)()> pending_step;
 std::atomic<pid_t> last_done;
@@ -51,25 +51,25 @@ void on_every_thread(void (*step)()) {
     last_done = gettid();
     errno = saved;
   };
-  sigaction(kPoke, &action, nullptr);
+  sigaction(kRunStepSignal, &action, nullptr);
   for (const auto& task : std::filesystem::directory_iterator("/proc/self/task")) {
     if (belongs_to_sanitizer(task)) continue;
     const pid_t thread = std::stoi(task.path().filename());
     const auto deadline = std::chrono::steady_clock::now() + 10s;
     last_done = 0;
-    tgkill(getpid(), thread, kPoke);
+    tgkill(getpid(), thread, kRunStepSignal);
     while (last_done != thread && tgkill(getpid(), thread, 0) == 0) {
       if (std::chrono::steady_clock::now() > deadline) {
-        throw std::runtime_error("A thread did not give up its privileges; do not block SIGURG.");
+        throw std::runtime_error("A thread did not drop its privileges; do not block SIGURG.");
       }
       std::this_thread::sleep_for(100us);
     }
   }
-  std::signal(kPoke, SIG_DFL);
+  std::signal(kRunStepSignal, SIG_DFL);
 }
 
 // Without CAP_SETPCAP the bounding set stays, but no_new_privs leaves no way to use it.
-void bar_the_way_back() {
+void prevent_new_privileges() {
   prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0);
   for (int capability = 0; prctl(PR_CAPBSET_DROP, capability, 0, 0, 0) == 0;) ++capability;
 }
@@ -83,11 +83,11 @@ void clear_capabilities() {
   syscall(SYS_capset, &header, sets.data());
 }
 
-void become(const std::string& user) {
+void switch_user(const std::string& user) {
   const passwd* account = getpwnam(user.c_str());
   if (account == nullptr) {
     throw std::runtime_error(
-        fmt::format("There is no user {}; create it, or change process.user.", user));
+        fmt::format("User {} does not exist; create it, or change process.user.", user));
   }
   const uid_t uid = account->pw_uid;
   const gid_t gid = account->pw_gid;
@@ -95,7 +95,7 @@ void become(const std::string& user) {
   if (initgroups(user.c_str(), gid) != 0 || setresgid(gid, gid, gid) != 0 ||
       setresuid(uid, uid, uid) != 0) {
     throw std::runtime_error(
-        fmt::format("Cannot become the user {} ({}); start as root, or remove process.user.", user,
+        fmt::format("Cannot switch to user {} ({}); start as root, or remove process.user.", user,
                     std::strerror(errno)));
   }
 }
@@ -103,8 +103,8 @@ void become(const std::string& user) {
 }  // namespace
 
 void drop_privileges(const std::optional<std::string>& user) {
-  on_every_thread(bar_the_way_back);
-  if (user) become(*user);
+  on_every_thread(prevent_new_privileges);
+  if (user) switch_user(*user);
   on_every_thread(clear_capabilities);
 }
 

@@ -5,9 +5,9 @@
 
 namespace quicedge::app {
 
-// Becomes `user`, if given, and takes every capability from every thread for good. A process that
-// stays root keeps the one to open any file, so that a reload can read what the start could.
-// Throws a sentence for the operator.
+// Switches to `user`, if given, and permanently drops every thread's capabilities. A process that
+// stays root keeps CAP_DAC_OVERRIDE, so that a reload can read the same files as at startup.
+// Throws with a message for the operator.
 void drop_privileges(const std::optional<std::string>& user);
 
 // Each backend connection takes a descriptor, and the usual soft limit is 1,024.

@@ -15,14 +15,14 @@ namespace {
 using namespace std::chrono_literals;
 using Clock = std::chrono::steady_clock;
 
-// Blocked in this thread, and so in all that it starts, these wait until they are asked for.
+// Blocks these signals in this thread and all that it starts, so that only wait() receives them.
 class Signals {
  public:
   Signals() {
     sigemptyset(&set_);
     for (const int number : {SIGHUP, SIGINT, SIGTERM}) sigaddset(&set_, number);
     pthread_sigmask(SIG_SETMASK, &set_, nullptr);
-    // A log that has lost its reader, or has outgrown its limit, must not end the process.
+    // A closed log pipe, or a log file at its size limit, must not kill the process.
     std::signal(SIGPIPE, SIG_IGN);
     std::signal(SIGXFSZ, SIG_IGN);
   }
@@ -37,10 +37,10 @@ class Signals {
   sigset_t set_{};
 };
 
-// The values that only a restart changes.
-class Fixed {
+// The settings that a reload cannot change.
+class RestartOnlySettings {
  public:
-  explicit Fixed(const config::Config& config)
+  explicit RestartOnlySettings(const config::Config& config)
       : device_(config.dataplane),
         server_id_(config.edge.server_id),
         admin_(config.admin),
@@ -78,10 +78,10 @@ class Supervisor {
   Supervisor(std::string file, const config::Config& config, const Signals& signals)
       : file_(std::move(file)),
         signals_(signals),
-        fixed_(config),
+        restart_only_(config),
         drain_timeout_(config.process.drain_timeout) {
-    // Bound first, while there are privileges, and before the device for what may be a second
-    // start.
+    // Bind before privileges are dropped, and before the device is opened, so that a second copy
+    // of the process fails without touching the device.
     if (config.admin) admin_.emplace(*config.admin);
     instance_.emplace(config);
     if (admin_) {
@@ -129,9 +129,9 @@ class Supervisor {
     if (done) {
       base::log_info("Reloaded {}", file_);
     } else {
-      base::log_error("Reload failed; the earlier configuration stays in force");
+      base::log_error("Reload failed; the previous configuration is still in use");
     }
-    manager_.ready(done ? "Serving" : "Reload failed; serving the earlier configuration");
+    manager_.ready(done ? "Serving" : "Reload failed; serving the previous configuration");
   }
 
   bool try_reload() try {
@@ -144,8 +144,9 @@ class Supervisor {
     instance_->reconfigure(*config);
     drain_timeout_ = config->process.drain_timeout;
     base::set_log_level(config->process.log_level);
-    for (const std::string_view key : fixed_.keys_changed_in(*config)) {
-      base::log_warning("{} has changed, which needs a restart; the running value stays", key);
+    for (const std::string_view key : restart_only_.keys_changed_in(*config)) {
+      base::log_warning("{} has changed, which needs a restart; the old value is still in use",
+                        key);
     }
     return true;
   } catch (const std::exception& error) {
@@ -156,7 +157,7 @@ class Supervisor {
   void drain() {
     const base::Instant deadline = Clock::now() + drain_timeout_;
     instance_->drain();
-    base::log_info("Draining, for at most {} s; SIGINT stops at once",
+    base::log_info("Draining connections for up to {} s; send SIGINT to stop immediately",
                    std::chrono::duration<double>(drain_timeout_).count());
     while (instance_->open_connections() > 0 && Clock::now() < deadline) {
       if (wait(10ms) == SIGINT) return;
@@ -166,15 +167,15 @@ class Supervisor {
   Overview overview(const HttpServer& server) const {
     Overview overview = instance_->overview();
     Metrics& metrics = overview.metrics;
-    constexpr std::string_view kHelp = "Reloads of the configuration, by result.";
+    constexpr std::string_view kHelp = "Configuration reloads, by result.";
     metrics.counter("reloads_total", kHelp, {{"result", "done"}}, reloads_.value());
     metrics.counter("reloads_total", kHelp, {{"result", "failed"}}, failed_reloads_.value());
-    metrics.gauge("last_reload_failed", "1 from a reload that fails until one is done.", {},
+    metrics.gauge("last_reload_failed", "1 if the most recent configuration reload failed.", {},
                   last_reload_failed_);
     metrics.counter("admin_failures_total",
-                    "Times that this endpoint lacked a descriptor or memory for a client.", {},
+                    "Times that the admin endpoint ran out of file descriptors or memory.", {},
                     server.failures());
-    metrics.gauge("build_info", "Always 1.",
+    metrics.gauge("build_info", "Always 1; the labels give the release and the TLS library.",
                   {{"release", kRelease}, {"tls", crypto::tls_library()}}, 1);
     return overview;
   }
@@ -182,7 +183,7 @@ class Supervisor {
   const std::string file_;
   const Signals& signals_;
   const ServiceManager manager_;
-  const Fixed fixed_;
+  const RestartOnlySettings restart_only_;
   base::Duration drain_timeout_;
   base::Counter reloads_, failed_reloads_;
   std::atomic<bool> last_reload_failed_ = false;

@@ -22,8 +22,8 @@ ServiceManager::ServiceManager() : address_(variable("NOTIFY_SOCKET")) {
   if (address_.empty() || address_.size() > sizeof(sockaddr_un::sun_path)) return;
   if (address_[0] == '@') address_[0] = '\0';
   socket_ = socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0);
-  const timeval patience{.tv_sec = 1};
-  setsockopt(socket_, SOL_SOCKET, SO_SNDTIMEO, &patience, sizeof patience);
+  const timeval timeout{.tv_sec = 1};
+  setsockopt(socket_, SOL_SOCKET, SO_SNDTIMEO, &timeout, sizeof timeout);
 
   const std::string period = variable("WATCHDOG_USEC");
   const std::string watched = variable("WATCHDOG_PID");
@@ -56,7 +56,7 @@ void ServiceManager::alive() const {
   send("WATCHDOG=1");
 }
 
-// It allocates nothing: the manager must hear from us even while memory is short.
+// It allocates nothing: notifications must still be sent when memory has run out.
 void ServiceManager::send(std::string_view text, std::string_view value) const {
   if (socket_ < 0) return;
   std::array<char, 512> message;

@@ -21,7 +21,7 @@ class ServiceManager {
   void stopping(std::string_view status) const;
   void alive() const;
 
-  // The manager ends a process that has not called alive() for this long.
+  // The manager kills a process that has not called alive() for this long.
   std::optional<base::Duration> watchdog() const { return watchdog_; }
 
  private:

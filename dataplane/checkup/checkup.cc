@@ -53,10 +53,11 @@ void examine_privileges(Examination& exam) {
   const std::vector<std::string_view> missing = missing_capabilities(exam.settings);
   if (missing.empty())
     return exam.pass("privileges", fmt::format("This process may use the {} driver", driver));
-  exam.fail("privileges",
-            fmt::format("The {} driver needs {}, which this process lacks", driver,
-                        fmt::join(missing, ", ")),
-            geteuid() == 0 ? "grant that to its container or service" : "run it with `sudo`");
+  exam.fail(
+      "privileges",
+      fmt::format("The {} driver needs {}, which this process lacks", driver,
+                  fmt::join(missing, ", ")),
+      geteuid() == 0 ? "grant the capabilities to its container or service" : "run it with `sudo`");
 }
 
 void examine_cores(Examination& exam) {
@@ -68,7 +69,7 @@ void examine_cores(Examination& exam) {
     if (CPU_ISSET(core, &allowed)) available.push_back(core);
   }
   for (const unsigned core : settings.cores) {
-    // A core set aside with isolcpus is in nobody's mask, and yet may be asked for.
+    // A core isolated with isolcpus is not in the default affinity mask, but can still be used.
     if (!std::ranges::binary_search(available, core) &&
         !exam.exists(fmt::format("sys/devices/system/cpu/cpu{}/topology", core))) {
       return exam.fail("cores", fmt::format("This machine has no core {}", core),
@@ -77,7 +78,7 @@ void examine_cores(Examination& exam) {
   }
   if (settings.cores.empty() && settings.workers > available.size()) {
     return exam.warn("cores",
-                     fmt::format("{} workers will take turns on the cores, of which there are {}",
+                     fmt::format("There are more workers ({}) than available cores ({})",
                                  settings.workers, available.size()),
                      fmt::format("set workers = {}", available.size()));
   }
@@ -87,11 +88,11 @@ void examine_cores(Examination& exam) {
 void examine_memif(Examination& exam) {
   const std::string& device = exam.settings.device;
   if (device.starts_with('@')) return exam.pass("device", "An abstract socket needs no file");
-  const std::string folder = std::filesystem::absolute(device).parent_path();
-  if (eaccess(folder.c_str(), R_OK | W_OK | X_OK) == 0)
-    return exam.pass("device", fmt::format("The socket can be made in {}", folder));
-  exam.fail("device", fmt::format("The memif socket cannot be made in {}", folder),
-            fmt::format("run `sudo install -d -o {} {}`", geteuid(), folder));
+  const std::string directory = std::filesystem::absolute(device).parent_path();
+  if (eaccess(directory.c_str(), R_OK | W_OK | X_OK) == 0)
+    return exam.pass("device", fmt::format("The socket can be created in {}", directory));
+  exam.fail("device", fmt::format("The memif socket cannot be created in {}", directory),
+            fmt::format("run `sudo install -d -o {} {}`", geteuid(), directory));
 }
 
 }  // namespace

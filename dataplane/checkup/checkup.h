@@ -8,19 +8,19 @@
 namespace quicedge::dataplane {
 
 struct Finding {
-  enum class Level : uint8_t { fine, warning, failure };
+  enum class Level : uint8_t { ok, warning, failure };
 
   Level level;
   std::string_view subject;  // "privileges", "huge pages"...
   std::string text;          // a sentence without its full stop
-  std::string mend;          // a clause that follows it; empty where all is fine
+  std::string fix;           // a clause that follows it; empty if the check passed
 
-  std::string sentence() const { return text + (mend.empty() ? "" : "; " + mend) + "."; }
+  std::string sentence() const { return text + (fix.empty() ? "" : "; " + fix) + "."; }
 };
 
 using Findings = std::vector<Finding>;
 
-// `root` holds the sys, proc and dev folders that are read.
+// `root` holds the sys, proc and dev directories that are read.
 Findings examine(const Settings& settings, const std::filesystem::path& root = "/");
 
 }  // namespace quicedge::dataplane

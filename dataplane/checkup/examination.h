@@ -15,13 +15,13 @@ struct Examination {
   Findings findings;
 
   void pass(std::string_view subject, std::string text) {
-    findings.push_back({Finding::Level::fine, subject, std::move(text), {}});
+    findings.push_back({Finding::Level::ok, subject, std::move(text), {}});
   }
-  void warn(std::string_view subject, std::string text, std::string mend) {
-    findings.push_back({Finding::Level::warning, subject, std::move(text), std::move(mend)});
+  void warn(std::string_view subject, std::string text, std::string fix) {
+    findings.push_back({Finding::Level::warning, subject, std::move(text), std::move(fix)});
   }
-  void fail(std::string_view subject, std::string text, std::string mend) {
-    findings.push_back({Finding::Level::failure, subject, std::move(text), std::move(mend)});
+  void fail(std::string_view subject, std::string text, std::string fix) {
+    findings.push_back({Finding::Level::failure, subject, std::move(text), std::move(fix)});
   }
 
   bool exists(const std::filesystem::path& path) const {

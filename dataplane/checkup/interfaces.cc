@@ -1,4 +1,4 @@
-// The checks for drivers that work on an interface of the kernel's.
+// The checks for drivers that work on a kernel network interface.
 #include "dataplane/checkup/examination.h"
 #include "dataplane/device/interface.h"
 
@@ -11,7 +11,7 @@ void examine_mtu(Examination& exam, const Interface& interface) {
   const unsigned needed = exam.settings.mtu.value_or(kMinMtu);
   if (interface.mtu() >= needed) return;
   exam.fail("device",
-            fmt::format("The MTU of {} is {}, and {} is needed", exam.settings.device,
+            fmt::format("The MTU of {} is {}, but at least {} is needed", exam.settings.device,
                         interface.mtu(), needed),
             fmt::format("run `ip link set {} mtu {}`", exam.settings.device, needed));
 }
@@ -25,18 +25,18 @@ void examine_xdp_queues(Examination& exam, const Interface& interface) {
   if (workers == queues.receiving && workers <= usable)
     return exam.pass("queues", fmt::format("Each receive queue of {} has a worker", device));
 
-  std::vector<std::string> mends;
+  std::vector<std::string> fixes;
   if (usable == queues.receiving && usable <= kMaxWorkers)
-    mends.push_back(fmt::format("set workers = {}", usable));
-  if (workers <= queues.most_combined)
-    mends.push_back(fmt::format("run `ethtool -L {} combined {}`", device, workers));
-  if (mends.empty())
-    mends.push_back(fmt::format("run `ethtool -L {} rx 1` for one worker", device));
+    fixes.push_back(fmt::format("set workers = {}", usable));
+  if (workers <= queues.max_combined)
+    fixes.push_back(fmt::format("run `ethtool -L {} combined {}`", device, workers));
+  if (fixes.empty())
+    fixes.push_back(fmt::format("run `ethtool -L {} rx 1` for one worker", device));
   exam.fail("queues",
-            fmt::format("af_xdp needs one worker for each combined queue, and {} receives on {} "
-                        "while workers = {}",
+            fmt::format("af_xdp needs one worker for each combined queue, but the receive queue "
+                        "count of {} is {} and workers = {}",
                         device, queues.receiving, workers),
-            fmt::format("{}", fmt::join(mends, ", or ")));
+            fmt::format("{}", fmt::join(fixes, ", or ")));
 }
 
 void examine_address(Examination& exam, const wire::IpAddress& address) {
@@ -44,16 +44,18 @@ void examine_address(Examination& exam, const wire::IpAddress& address) {
   const std::string text = address.to_string();
   if (host_owns(address))
     return exam.pass("addresses",
-                     fmt::format("The host owns {}, and keeps all but our ports", text));
+                     fmt::format("{} is shared with the host, which keeps all other ports", text));
 
   const std::string forwarding =
       fmt::format("net/ipv{}/conf/{}/forwarding", address.is_v4() ? 4 : 6, device);
   if (exam.settings.driver == Driver::af_packet && exam.read("proc/sys/" + forwarding, 0) != 0) {
-    return exam.warn("addresses",
-                     fmt::format("The host will also forward what arrives for {}", text),
-                     fmt::format("run `ip route add blackhole {}`", text));
+    return exam.warn(
+        "addresses",
+        fmt::format("IP forwarding is on, so the host will also forward packets for {}", text),
+        fmt::format("run `ip route add blackhole {}`", text));
   }
-  exam.pass("addresses", fmt::format("{} is ours alone", text));
+  exam.pass("addresses",
+            fmt::format("{} is not assigned to the host, so only quicedge uses it", text));
 }
 
 }  // namespace
@@ -67,7 +69,7 @@ void examine_interface(Examination& exam) {
                      interface ? fmt::format("{} is not an Ethernet interface", device)
                                : fmt::format("There is no interface named {}", device),
                      names.empty()
-                         ? "set driver = \"tap\", which makes its own"
+                         ? "set driver = \"tap\", which creates its own interface"
                          : fmt::format("set device to one of {}", fmt::join(names, ", ")));
   }
   if (!interface->is_up()) {
@@ -98,9 +100,9 @@ void examine_tap(Examination& exam) {
     exam.fail("device", device + " exists and is not a tap interface",
               "choose a new name, or set driver = \"af_packet\"");
   } else if (existing && existing->has_carrier()) {
-    // The kernel would let us in, and deal the frames out between both programs.
+    // The kernel would allow it, and split the frames between the two programs.
     exam.fail("device", device + " is in use",
-              "stop the program that has it, or choose a new name");
+              "stop the program that is using it, or choose a new name");
   } else {
     exam.pass("device", device + " can be opened");
   }
@@ -111,9 +113,9 @@ void examine_tap(Examination& exam) {
   for (const wire::Endpoint& listener : exam.settings.listeners) {
     if (!host_owns(listener.address)) continue;
     exam.warn("addresses",
-              fmt::format("The host owns {}, and will not send its traffic through {}",
+              fmt::format("{} is assigned to the host, so traffic to it will not go through {}",
                           listener.address.to_string(), device),
-              "give the listener an address of its own");
+              "give the listener an address that the host does not have");
   }
 }
 

@@ -20,10 +20,10 @@ std::string examine_driver(Examination& exam, const fs::path& device) {
   std::string driver = link_name(exam, device / "driver");
   // NVIDIA's NICs stay with their kernel driver, and DPDK works through it.
   const bool mellanox = exam.read<std::string>(device / "vendor", "") == "0x15b3";
-  const bool suits =
+  const bool is_usable =
       mellanox ? driver == "mlx5_core"
                : driver == "vfio-pci" || driver == "uio_pci_generic" || driver == "igb_uio";
-  if (suits) {
+  if (is_usable) {
     exam.pass("driver", fmt::format("{} is bound to {}", address, driver));
     return driver;
   }
@@ -32,7 +32,7 @@ std::string examine_driver(Examination& exam, const fs::path& device) {
       "driver", fmt::format("{} is bound to {}", address, driver.empty() ? "no driver" : driver),
       fmt::format("{0}run `modprobe {1} && echo {1} > /{2}/driver_override && {3}echo {4} > "
                   "/sys/bus/pci/drivers_probe`",
-                  driver.empty() ? "" : "if the host can do without it, ", wanted, device.string(),
+                  driver.empty() ? "" : "if the host does not need it, ", wanted, device.string(),
                   driver.empty()
                       ? ""
                       : fmt::format("echo {} > /{}/driver/unbind && ", address, device.string()),
@@ -48,11 +48,11 @@ void examine_iommu(Examination& exam, const fs::path& device, const std::string&
       (group.empty() &&
        exam.read("sys/module/vfio/parameters/enable_unsafe_noiommu_mode", 'N') == 'Y');
   const std::string enable = "enable it in the firmware and boot with `intel_iommu=on iommu=pt`";
-  if (unsafe) return exam.warn("IOMMU", "No IOMMU keeps the NIC from other memory", enable);
+  if (unsafe) return exam.warn("IOMMU", "Without an IOMMU, the NIC can access all memory", enable);
   if (group.empty()) {
     return exam.fail("IOMMU", "The IOMMU is off",
                      enable +
-                         ", or do without: `modprobe vfio && echo 1 > "
+                         ", or use the unsafe no-IOMMU mode: `modprobe vfio && echo 1 > "
                          "/sys/module/vfio/parameters/enable_unsafe_noiommu_mode`");
   }
 
@@ -66,7 +66,7 @@ void examine_iommu(Examination& exam, const fs::path& device, const std::string&
       continue;
     return exam.fail("IOMMU",
                      fmt::format("{} is in the same IOMMU group, and bound to {}", other, owner),
-                     fmt::format("if the host can do without it, run `echo {0} > "
+                     fmt::format("if the host does not need it, run `echo {0} > "
                                  "/sys/bus/pci/devices/{0}/driver/unbind`",
                                  other));
   }
@@ -80,13 +80,13 @@ void examine_iommu(Examination& exam, const fs::path& device, const std::string&
 
 void examine_huge_pages(Examination& exam, int node) {
   const fs::path per_node = fmt::format("sys/devices/system/node/node{}/hugepages", node);
-  const fs::path folder = exam.exists(per_node) ? per_node : "sys/kernel/mm/hugepages";
-  const fs::path small = folder / "hugepages-2048kB";
+  const fs::path directory = exam.exists(per_node) ? per_node : "sys/kernel/mm/hugepages";
+  const fs::path small = directory / "hugepages-2048kB";
   const unsigned free = 2 * exam.read(small / "free_hugepages", 0U) +
-                        1024 * exam.read(folder / "hugepages-1048576kB/free_hugepages", 0U);
+                        1024 * exam.read(directory / "hugepages-1048576kB/free_hugepages", 0U);
   const unsigned needed = dpdk_mebibytes(exam.settings);
   const std::string text = fmt::format(
-      "{} MiB of huge pages are free near the NIC, and {} MiB are needed", free, needed);
+      "{} MiB of huge pages are free on the NIC's NUMA node, and {} MiB are needed", free, needed);
   if (free >= needed) return exam.pass("huge pages", text);
   exam.fail(
       "huge pages", text,
@@ -101,9 +101,10 @@ void examine_placement(Examination& exam, const fs::path& device, int node) {
   };
   const std::vector<unsigned>& cores = exam.settings.cores;
   if (!cores.empty() && std::ranges::all_of(cores, is_local))
-    return exam.pass("NUMA", fmt::format("The workers are on the NIC's node, {}", node));
-  exam.warn("NUMA", fmt::format("Not every worker is pinned to the NIC's node, {}", node),
-            "choose cores among " + exam.read<std::string>(device / "local_cpulist", "its own"));
+    return exam.pass("NUMA", fmt::format("The workers are on the NIC's NUMA node ({})", node));
+  exam.warn("NUMA", fmt::format("Not every worker is pinned to the NIC's NUMA node ({})", node),
+            "choose cores among " +
+                exam.read<std::string>(device / "local_cpulist", "that node's cores"));
 }
 
 }  // namespace

@@ -16,7 +16,7 @@ constexpr unsigned kRingFrameSize = 2048;
 
 std::vector<int> fanout_members;  // in the order of their queues
 
-// Spares the ring what the host sends and, where it shares an address with us, its TCP.
+// Filters out the host's outgoing frames and, on a shared address, its TCP traffic.
 void attach_filter(int socket, bool skip_tcp) {
   const uint32_t skip = 0;
   const uint32_t keep = UINT32_MAX;
@@ -44,14 +44,14 @@ class PacketDevice final : public SharedDevice {
     const std::string arguments =
         fmt::format("iface={},qpairs={},blocksz={},framesz={},framecnt={}", settings.device,
                     settings.workers, 32 * kRingFrameSize, kRingFrameSize, kKernelBacklog);
-    if (interface_.kernel_driver() == "veth") have_peer_split_batches(settings.device);
+    if (interface_.kernel_driver() == "veth") disable_peer_gso(settings.device);
     fanout_members.clear();
     create_virtual_port("net_af_packet0", arguments, settings);
     queue_sockets_ = fanout_members;
 
     for (const int socket : queue_sockets_) {
       attach_filter(socket, !host_addresses_.empty());
-      // Frames beyond the send buffer would lie in the ring until the next burst.
+      // Frames beyond the send buffer would wait in the ring until the next burst.
       const int bytes = kKernelBacklog * kRingFrameSize;
       if (setsockopt(socket, SOL_SOCKET, SO_SNDBUFFORCE, &bytes, sizeof bytes) != 0)
         setsockopt(socket, SOL_SOCKET, SO_SNDBUF, &bytes, sizeof bytes);
@@ -69,13 +69,13 @@ class PacketDevice final : public SharedDevice {
   }
 
  private:
-  // veth carries a client's batch of datagrams (UDP GSO) as one giant frame, as no wire does,
-  // unless the receiving end has an XDP program.
-  void have_peer_split_batches(const std::string& device) {
+  // veth carries a client's batch of datagrams (UDP GSO) as one oversized frame, unless the
+  // receiving end has an XDP program.
+  void disable_peer_gso(const std::string& device) {
     idle_program_ = attach_idle_xdp_program(interface_.index());
     if (idle_program_) return;
     base::log_warning(
-        "Datagrams that clients send in batches may be lost on {}; run `ip link set PEER "
+        "Datagrams that clients send with UDP GSO may be lost on {}; run `ip link set PEER "
         "gso_max_segs 1` for the other end of this veth",
         device);
   }
@@ -92,8 +92,8 @@ std::unique_ptr<Device> open_af_packet(const Settings& settings) {
 
 }  // namespace quicedge::dataplane
 
-// The driver does not tell its sockets, which an idle worker sleeps on. And it has the kernel
-// reassemble fragments, and move a flow to another queue when its own is busy; we want neither.
+// Records the driver's sockets, which it does not expose and idle workers sleep on. Also clears its
+// fanout flags: we want neither fragment reassembly nor rollover of a flow to another queue.
 extern "C" int __wrap_setsockopt(int socket, int level, int name, const void* value,
                                  socklen_t size) {
   if (level != SOL_PACKET || name != PACKET_FANOUT)

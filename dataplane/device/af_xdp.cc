@@ -51,8 +51,8 @@ class XdpDevice final : public SharedDevice {
     fill_rings_.emplace_back(ring, reinterpret_cast<uintptr_t>(memory));
   }
 
-  // The driver has put in the first ones. It replaces each that it receives, so the number stays.
-  void stock_queues(rte_mempool* buffers) override {
+  // Tops up the driver's initial buffers. It replaces each one that it uses, so the count holds.
+  void fill_receive_queues(rte_mempool* buffers) override {
     for (const auto& [ring, memory] : fill_rings_) {
       std::vector<rte_mbuf*> more(kKernelBacklog - XSK_RING_CONS__DEFAULT_NUM_DESCS);
       uint32_t index = 0;
@@ -98,7 +98,7 @@ extern "C" int __wrap_xsk_umem__create(xsk_umem** memory, void* start, __u64 siz
                                        const xsk_umem_config* wanted) {
   using namespace quicedge::dataplane;
   xsk_umem_config config = *wanted;
-  config.fill_size = 2 * kKernelBacklog;  // the kernel is late to say what it has taken
+  config.fill_size = 2 * kKernelBacklog;  // the kernel reports consumed entries late
   const int error = xsk_umem__create(memory, start, size, fill, completion, &config);
   if (error == 0) open_device->add_fill_ring(fill, start);
 #ifdef __SANITIZE_ADDRESS__
@@ -108,8 +108,8 @@ extern "C" int __wrap_xsk_umem__create(xsk_umem** memory, void* start, __u64 siz
   return error;
 }
 
-// Left to itself the driver attaches a program in a way that outlives a crash, and goes on taking
-// the interface's frames. So it creates its sockets without one, and they join ours.
+// By default the driver attaches an XDP program that survives a crash and keeps taking the
+// interface's frames. So create its sockets without one, and register them with our program.
 extern "C" int __wrap_xsk_socket__create(xsk_socket** socket, const char* interface, uint32_t queue,
                                          xsk_umem* memory, xsk_ring_cons* receive,
                                          xsk_ring_prod* transmit, const xsk_socket_config* wanted) {

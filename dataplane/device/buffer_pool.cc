@@ -42,7 +42,7 @@ BufferPool::BufferPool(const Settings& settings, int numa_node) {
 }
 
 // Without huge pages DPDK would leave a gap after every buffer, to keep it within a page. The
-// af_xdp driver, whose UMEM this is, reckons with no gaps; and a NIC that writes straight into the
+// af_xdp driver, whose UMEM this is, assumes no gaps; and a NIC that writes straight into the
 // UMEM does need each buffer within a page. So there a buffer is exactly a page.
 bool BufferPool::create_in_ordinary_pages(unsigned count, bool page_each) {
   const unsigned flags = RTE_MEMPOOL_F_NO_IOVA_CONTIG | (page_each ? RTE_MEMPOOL_F_NO_SPREAD : 0);
@@ -57,7 +57,7 @@ bool BufferPool::create_in_ordinary_pages(unsigned count, bool page_each) {
                                        sizeof(rte_pktmbuf_pool_private), SOCKET_ID_ANY, flags));
   if (!memory_ || !pool_) return false;
 #ifdef __SANITIZE_THREAD__
-  // Buffers change hands inside DPDK's libraries, where TSan cannot see it.
+  // Buffers move between threads inside DPDK's libraries, where TSan cannot see it.
   AnnotateBenignRaceSized(__FILE__, __LINE__, memory_->addr, bytes, kName);
 #endif
   rte_pktmbuf_pool_init(get(), nullptr);

@@ -19,7 +19,7 @@ class PciDevice final : public Device {
     const uint64_t first = rte_eth_find_next_owned_by(0, RTE_ETH_DEV_NO_OWNER);
     if (first == RTE_MAX_ETHPORTS) {
       throw DeviceError(fmt::format(
-          "None of the DPDK drivers in this build takes {}; give it back to its kernel driver and "
+          "None of the DPDK drivers in this build supports {}; rebind it to its kernel driver and "
           "set driver = \"af_xdp\".",
           settings.device));
     }

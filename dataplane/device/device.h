@@ -20,7 +20,7 @@ class Device {
   uint16_t port() const { return port_; }
 
   // Called once the queues are set up, for a driver that takes too few receive buffers by itself.
-  virtual void stock_queues(rte_mempool* /*buffers*/) {}
+  virtual void fill_receive_queues(rte_mempool* /*buffers*/) {}
   // Called once the port has started.
   virtual void on_start() {}
   // For a driver that frees memory under its workers: `wait` returns when each has left the driver.
@@ -31,7 +31,7 @@ class Device {
   virtual bool link_is_up() const;
   // Readable while the queue has frames, or -1 where only polling will tell.
   virtual int descriptor(unsigned /*queue*/) const { return -1; }
-  // Frames lost for want of room, which DPDK's own statistics leave out.
+  // Frames dropped because a queue was full, which DPDK's own statistics leave out.
   virtual uint64_t missed_frames() { return 0; }
   // Whether we answer ARP, neighbour discovery and echo for a listener's address, not the host.
   virtual bool answers_for(const wire::IpAddress& /*address*/) const { return true; }

@@ -19,17 +19,18 @@ ssize_t write_to_log(void* /*cookie*/, const char* text, size_t size) {
   return static_cast<ssize_t>(size);
 }
 
-// Undoes what rte_eal_init() would do to the rest of the process.
-class Containment {
+// Undoes the process-wide side effects of rte_eal_init().
+class EalSideEffectGuard {
  public:
-  explicit Containment(FILE* log) : stderr_(std::exchange(stderr, log)) {  // fatal errors go there
+  explicit EalSideEffectGuard(FILE* log)
+      : stderr_(std::exchange(stderr, log)) {  // fatal errors go there
     sched_getaffinity(0, sizeof cores_, &cores_);
     if (const char* value = getenv(kRuntimeDirectory)) runtime_directory_ = value;
-    setenv(kRuntimeDirectory, "/dev/null", 1);  // it would leave empty folders, and needs none
+    setenv(kRuntimeDirectory, "/dev/null", 1);  // or it leaves empty directories behind
   }
-  Containment(const Containment&) = delete;
-  Containment& operator=(const Containment&) = delete;
-  ~Containment() {
+  EalSideEffectGuard(const EalSideEffectGuard&) = delete;
+  EalSideEffectGuard& operator=(const EalSideEffectGuard&) = delete;
+  ~EalSideEffectGuard() {
     stderr = stderr_;
     sched_setaffinity(0, sizeof cores_, &cores_);  // it pins the calling thread
     unsetenv(kRuntimeDirectory);
@@ -74,7 +75,7 @@ void start_eal(const Settings& settings) {
   std::ranges::transform(arguments, pointers.begin(),
                          [](std::string& text) { return text.data(); });
 
-  const Containment containment(log);
+  const EalSideEffectGuard guard(log);
   if (rte_eal_init(static_cast<int>(arguments.size()), pointers.data()) < 0)
     throw_dpdk_error(settings, "start for", rte_errno);
   started = true;

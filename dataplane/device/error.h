@@ -12,7 +12,7 @@ class DeviceError : public std::runtime_error {
   using std::runtime_error::runtime_error;
 };
 
-// For a DPDK call whose failure no check foresaw. `error` is an errno of either sign, or zero.
+// For a DPDK call that fails unexpectedly. `error` is an errno of either sign, or zero.
 [[noreturn]] void throw_dpdk_error(const Settings& settings, std::string_view step, int error);
 
 }  // namespace quicedge::dataplane

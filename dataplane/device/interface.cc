@@ -46,47 +46,47 @@ std::vector<std::string> Interface::names() {
   return names;
 }
 
-bool Interface::ask(unsigned long command, ifreq& request) const {
+bool Interface::control(unsigned long command, ifreq& request) const {
   name_.copy(request.ifr_name, IFNAMSIZ - 1);
   return ioctl(socket_.get(), command, &request) == 0;
 }
 
-bool Interface::ask_ethtool(void* command) const {
+bool Interface::ethtool(void* command) const {
   ifreq request{};
   request.ifr_data = static_cast<char*>(command);
-  return ask(SIOCETHTOOL, request);
+  return control(SIOCETHTOOL, request);
 }
 
 bool Interface::is_ethernet() const {
   ifreq request{};
-  return ask(SIOCGIFHWADDR, request) && request.ifr_hwaddr.sa_family == ARPHRD_ETHER;
+  return control(SIOCGIFHWADDR, request) && request.ifr_hwaddr.sa_family == ARPHRD_ETHER;
 }
 
 bool Interface::is_up() const {
   ifreq request{};
-  return ask(SIOCGIFFLAGS, request) && (request.ifr_flags & IFF_UP) != 0;
+  return control(SIOCGIFFLAGS, request) && (request.ifr_flags & IFF_UP) != 0;
 }
 
 bool Interface::has_carrier() const {
   ethtool_value link{.cmd = ETHTOOL_GLINK};
-  if (ask_ethtool(&link)) return link.data != 0;
+  if (ethtool(&link)) return link.data != 0;
   ifreq request{};  // this flag may lag by a second
-  return ask(SIOCGIFFLAGS, request) && (request.ifr_flags & IFF_RUNNING) != 0;
+  return control(SIOCGIFFLAGS, request) && (request.ifr_flags & IFF_RUNNING) != 0;
 }
 
 unsigned Interface::mtu() const {
   ifreq request{};
-  return ask(SIOCGIFMTU, request) ? request.ifr_mtu : 0;
+  return control(SIOCGIFMTU, request) ? request.ifr_mtu : 0;
 }
 
 std::string Interface::kernel_driver() const {
   ethtool_drvinfo info{.cmd = ETHTOOL_GDRVINFO};
-  return ask_ethtool(&info) ? info.driver : "";
+  return ethtool(&info) ? info.driver : "";
 }
 
 Interface::Queues Interface::queues() const {
   ethtool_channels channels{.cmd = ETHTOOL_GCHANNELS};
-  if (!ask_ethtool(&channels)) return {};
+  if (!ethtool(&channels)) return {};
   return {std::max(1U, channels.combined_count + channels.rx_count), channels.combined_count,
           channels.max_combined};
 }
@@ -103,7 +103,7 @@ uint64_t Interface::transmit_drops() const {
 bool Interface::set_queue_length(int frames) const {
   ifreq request{};
   request.ifr_qlen = frames;
-  return ask(SIOCSIFTXQLEN, request);
+  return control(SIOCSIFTXQLEN, request);
 }
 
 bool host_owns(const wire::IpAddress& address) {

@@ -1,4 +1,4 @@
-// A network interface of the kernel's.
+// A kernel network interface.
 #pragma once
 
 #include <net/if.h>
@@ -24,7 +24,7 @@ class Interface {
   struct Queues {
     unsigned receiving = 1;
     unsigned combined = 0;  // those of them that transmit too
-    unsigned most_combined = 0;
+    unsigned max_combined = 0;
   };
   Queues queues() const;
   // What the kernel dropped on its way out through this interface.
@@ -34,8 +34,8 @@ class Interface {
 
  private:
   Interface(std::string name, unsigned index);
-  bool ask(unsigned long command, ifreq& request) const;
-  bool ask_ethtool(void* command) const;
+  bool control(unsigned long command, ifreq& request) const;
+  bool ethtool(void* command) const;
 
   std::string name_;
   unsigned index_;

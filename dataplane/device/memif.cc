@@ -25,7 +25,7 @@ void remove_stale_socket(const std::string& path) {
   if (lstat(path.c_str(), &status) != 0) return;
   sockaddr_un address{.sun_family = AF_UNIX};
   path.copy(address.sun_path, sizeof address.sun_path - 1);
-  // Of another type than the server's, so that a live one refuses it without noticing.
+  // A different socket type from the server's, so a live server never sees this connection.
   const base::Descriptor probe(socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0));
   const bool stale =
       S_ISSOCK(status.st_mode) &&
@@ -33,7 +33,7 @@ void remove_stale_socket(const std::string& path) {
       errno == ECONNREFUSED;
   if (!stale || unlink(path.c_str()) != 0) {
     throw DeviceError(fmt::format(
-        "{} is in use; stop the program that has it, or choose another path for the socket.",
+        "{} is in use; stop the program that is using it, or choose another path for the socket.",
         path));
   }
 }

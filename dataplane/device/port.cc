@@ -31,14 +31,15 @@ Port::Port(const Settings& settings)
 void Port::configure(const Settings& settings) {
   rte_eth_dev_info info{};
   check(rte_eth_dev_info_get(device_->port(), &info), settings, "query");
-  const unsigned most = std::min(info.max_rx_queues, info.max_tx_queues);
-  if (settings.workers > most) {
-    throw DeviceError(fmt::format("{0} has room for {1} of the {2} workers; set workers = {1}.",
-                                  settings.device, most, settings.workers));
+  const unsigned max_queues = std::min(info.max_rx_queues, info.max_tx_queues);
+  if (settings.workers > max_queues) {
+    throw DeviceError(
+        fmt::format("{0} has queues for only {1} of the {2} workers; set workers = {1}.",
+                    settings.device, max_queues, settings.workers));
   }
 
   rte_eth_conf conf{};
-  conf.intr_conf.rxq = settings.driver == Driver::tap;  // which makes it tell its descriptors
+  conf.intr_conf.rxq = settings.driver == Driver::tap;  // so that it exposes its descriptors
   // The kernel spreads flows for the virtual drivers, and their offloads are slow software.
   if (settings.driver == Driver::pci) {
     const uint64_t hashes =
@@ -52,8 +53,8 @@ void Port::configure(const Settings& settings) {
     conf.txmode.offloads =
         info.tx_offload_capa & (RTE_ETH_TX_OFFLOAD_UDP_CKSUM | RTE_ETH_TX_OFFLOAD_MBUF_FAST_FREE);
     if ((conf.txmode.offloads & RTE_ETH_TX_OFFLOAD_UDP_CKSUM) != 0) checksum_ = UdpChecksum::device;
-    base::log_info("{} is driven by {}: RSS {}, checksums in {}", settings.device, info.driver_name,
-                   conf.rxmode.mq_mode == RTE_ETH_MQ_RX_RSS ? "on" : "off",
+    base::log_info("{} uses the {} driver: RSS {}, checksums in {}", settings.device,
+                   info.driver_name, conf.rxmode.mq_mode == RTE_ETH_MQ_RX_RSS ? "on" : "off",
                    checksum_ == UdpChecksum::device ? "the NIC" : "software");
   }
   check(rte_eth_dev_configure(device_->port(), settings.workers, settings.workers, &conf), settings,
@@ -75,7 +76,7 @@ void Port::start(const Settings& settings) {
     check(rte_eth_tx_queue_setup(port, i, transmit, node, nullptr), settings,
           "set up a transmit queue of");
   }
-  device_->stock_queues(buffers_->get());
+  device_->fill_receive_queues(buffers_->get());
   check(rte_eth_dev_start(port), settings, "start");
   device_->on_start();
 }
@@ -99,7 +100,7 @@ Queue Port::queue(unsigned index) const {
 }
 
 void Port::report(base::MetricSink& sink) const {
-  sink.gauge("link_up", "Whether the device has a link.", {}, device_->link_is_up());
+  sink.gauge("link_up", "1 if the device's link is up.", {}, device_->link_is_up());
   sink.gauge("free_buffers", "Packet buffers that are not in use.", {},
              rte_mempool_avail_count(buffers_->get()));
 
@@ -115,9 +116,11 @@ void Port::report(base::MetricSink& sink) const {
     sink.counter(name, help, {{"direction", "receive"}}, in);
     sink.counter(name, help, {{"direction", "transmit"}}, out);
   };
-  both("device_frames_total", "Frames that passed the device.", stats.ipackets, stats.opackets);
-  both("device_bytes_total", "Bytes that passed the device.", stats.ibytes, stats.obytes);
-  both("device_errors_total", "Frames that the device failed on.", stats.ierrors, stats.oerrors);
+  both("device_frames_total", "Frames received and sent by the device.", stats.ipackets,
+       stats.opackets);
+  both("device_bytes_total", "Bytes received and sent by the device.", stats.ibytes, stats.obytes);
+  both("device_errors_total", "The device's receive and transmit errors.", stats.ierrors,
+       stats.oerrors);
   constexpr std::string_view kHelp = "Frames that the device dropped before a worker saw them.";
   sink.counter("device_dropped_frames_total", kHelp, {{"reason", "queue_full"}},
                stats.imissed + device_->missed_frames());

@@ -27,7 +27,7 @@ SharedDevice::SharedDevice(const Settings& settings) : interface_(find_interface
   for (const wire::Endpoint& listener : settings.endpoints()) {
     if (host_owns(listener.address)) {
       host_addresses_.push_back(listener.address);
-      hold_port(listener);
+      reserve_port(listener);
     } else if (!listener.address.is_v4()) {
       join_solicited_node_group(listener.address);
     }
@@ -39,7 +39,7 @@ SharedDevice::~SharedDevice() {
 }
 
 // The kernel answers a datagram for an unbound port with ICMP. This socket takes and discards it.
-void SharedDevice::hold_port(const wire::Endpoint& listener) {
+void SharedDevice::reserve_port(const wire::Endpoint& listener) {
   sockaddr_in6 address{};
   const socklen_t size = listener.to_sockaddr(reinterpret_cast<sockaddr&>(address));
   if (!listener.address.is_v4()) address.sin6_scope_id = interface_.index();
@@ -56,15 +56,15 @@ void SharedDevice::hold_port(const wire::Endpoint& listener) {
   }
   const int error = errno;
   if (error == EADDRINUSE) {
-    throw DeviceError(fmt::format(
-        "Another program has UDP {}; stop it (`ss -ulpn sport = :{}` names it) or choose another "
-        "port.",
-        listener.to_string(), listener.port));
+    throw DeviceError(
+        fmt::format("Another program is bound to UDP {}; stop it (`ss -ulpn sport = :{}` shows "
+                    "which) or choose another port.",
+                    listener.to_string(), listener.port));
   }
-  throw DeviceError(
-      fmt::format("The host owns {} and will not let us bind its port ({}); run as root, or grant "
-                  "CAP_NET_BIND_SERVICE.",
-                  listener.to_string(), std::strerror(error)));
+  throw DeviceError(fmt::format(
+      "Cannot bind {}, whose address is shared with the host ({}); run as root, or grant "
+      "CAP_NET_BIND_SERVICE.",
+      listener.to_string(), std::strerror(error)));
 }
 
 // Or the NIC would filter out the solicitations for this address.
@@ -89,8 +89,8 @@ void SharedDevice::join_solicited_node_group(const wire::IpAddress& address) {
 
 }  // namespace quicedge::dataplane
 
-// On starting, both drivers turn promiscuous mode off. That is the host's business, and would need
-// CAP_NET_ADMIN.
+// On starting, both drivers turn promiscuous mode off. That is for the host to decide, and would
+// need CAP_NET_ADMIN.
 extern "C" int __wrap_ioctl(int descriptor, unsigned long request, void* argument) {
   if (request == SIOCSIFFLAGS && quicedge::dataplane::interface_is_shared) return 0;
   return ioctl(descriptor, request, argument);

@@ -5,8 +5,8 @@
 
 namespace quicedge::dataplane {
 
-// A device that the kernel goes on using. The host may even own a listener's address: then only
-// the listener's UDP port is ours. Whatever this holds in the kernel ends with the process.
+// A device that the kernel also uses. The host may even own a listener's address: then only
+// the listener's UDP port is ours. Its kernel state is released when the process exits.
 class SharedDevice : public Device {
  public:
   ~SharedDevice() override;
@@ -26,7 +26,7 @@ class SharedDevice : public Device {
   std::vector<int> queue_sockets_;  // the driver's
 
  private:
-  void hold_port(const wire::Endpoint& listener);
+  void reserve_port(const wire::Endpoint& listener);
   void join_solicited_node_group(const wire::IpAddress& address);
 
   std::vector<base::Descriptor> held_;

@@ -13,7 +13,7 @@ namespace {
 
 struct Claim {
   wire::IpAddress address;
-  uint64_t port;  // as it lies in a frame
+  uint64_t port;  // in network byte order
 };
 
 // Builds a Claim on the stack from the frame's destination, and looks it up without the port and
@@ -138,10 +138,10 @@ class Classifier : BpfAssembler {
 
 base::Descriptor checked(int result) {
   if (result >= 0) return base::Descriptor(result);
-  throw DeviceError(fmt::format(
-      "The kernel refused our XDP program ({}); use Linux 5.9 or later as root, or set driver = "
-      "\"af_packet\".",
-      std::strerror(-result)));
+  throw DeviceError(
+      fmt::format("The kernel rejected quicedge's XDP program ({}); use Linux 5.9 or later as "
+                  "root, or set driver = \"af_packet\".",
+                  std::strerror(-result)));
 }
 
 int attach(const base::Descriptor& program, unsigned interface_index, uint32_t mode) {

@@ -5,8 +5,8 @@
 
 namespace quicedge::dataplane {
 
-// Sends our frames to the workers' AF_XDP sockets, and all others on to the kernel. It hangs on a
-// BPF link, which the kernel undoes however the process ends. Throws DeviceError.
+// Sends our frames to the workers' AF_XDP sockets, and all others on to the kernel. It is attached
+// by a BPF link, which the kernel removes however the process exits. Throws DeviceError.
 class XdpProgram {
  public:
   XdpProgram(const Settings& settings, unsigned interface_index);
@@ -16,7 +16,7 @@ class XdpProgram {
   void claim(const wire::Endpoint& endpoint);
   // Returns 0, or a negative error number.
   int add_socket(uint32_t queue, int socket);
-  // Whether the NIC's driver runs it, rather than the kernel's slower stand-in.
+  // Whether it runs in native (driver) mode, rather than the slower generic mode.
   bool is_native() const { return native_; }
 
  private:

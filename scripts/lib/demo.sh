@@ -3,21 +3,21 @@
 set -euo pipefail
 
 quicedge=$PWD/build/quicedge
-folder=$(mktemp -d -t quicedge-demo.XXXXXX)
+directory=$(mktemp -d -t quicedge-demo.XXXXXX)
 children=()
 
 clean_up() {
   trap '' INT TERM HUP
   kill "${children[@]}" 2>/dev/null || true
   wait
-  rm -rf "$folder"
+  rm -rf "$directory"
 }
 trap clean_up EXIT
 trap 'exit 130' INT TERM HUP
 
 fail() {
   echo "$1" >&2
-  tail -n 20 "$folder"/*.log >&2
+  tail -n 20 "$directory"/*.log >&2
   exit 1
 }
 
@@ -33,7 +33,7 @@ await_port() {
     kill -0 "${children[-1]}" 2>/dev/null || break
     sleep 0.05
   done
-  fail "Nothing came to listen on port $1."
+  fail "Nothing is listening on port $1."
 }
 
 start_backend() {
@@ -46,9 +46,9 @@ start_backend() {
 start_edge() {
   openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -noenc -days 30 -subj /CN=localhost \
     -addext subjectAltName=DNS:localhost,IP:192.0.2.10 -keyout key.pem -out chain.pem 2>openssl.log
-  start quicedge "$quicedge" run -c "$folder/edge.toml"
+  start quicedge "$quicedge" run -c "$directory/edge.toml"
   await_port 9464
-  "$quicedge" status --json >/dev/null || fail "The edge did not become ready."
+  "$quicedge" status --json >/dev/null || fail "quicedge did not become ready."
   ip address add 192.0.2.1/24 dev quicedge0
   ip link set quicedge0 up
 }
@@ -71,16 +71,16 @@ request() {
   echo "  200 over QUIC $version: $(<index.html)"
 }
 
-cp examples/tap.toml "$folder/edge.toml"
-cd "$folder"
+cp examples/tap.toml "$directory/edge.toml"
+cd "$directory"
 ip link set lo up
 start_backend first 8081
 start_backend second 8082
 start_edge
 echo
-echo "quicedge is serving 192.0.2.10:443 on the tap device quicedge0, before two backends."
+echo "quicedge is serving 192.0.2.10:443 on the tap device quicedge0, with two backends."
 
-request "A request in version 1" v1 0 --version=v1
+request "A request in QUIC version 1" v1 0 --version=v1
 request "A switch from version 1 to 2, with no extra round trip" v2 0 \
   --version=v1 --available-versions=v2,v1
 request "An unknown version, through Version Negotiation" v2 1 \
@@ -91,12 +91,12 @@ sudo=${SUDO_USER:+sudo }
 enter="${sudo}nsenter -n -t $$"
 cat <<END
 
-It stays up until Ctrl-C. To try in another terminal:
+It stays up until Ctrl-C. Try these in another terminal:
 
   $enter $quicedge status
-  $enter $quicedge probe 192.0.2.10:443 --ca $folder/chain.pem
+  $enter $quicedge probe 192.0.2.10:443 --ca $directory/chain.pem
   $enter gtlsclient --exit-on-all-streams-close 192.0.2.10 443 https://localhost/
-  ${sudo}editor $folder/edge.toml && ${sudo}kill -HUP ${children[-1]}
+  ${sudo}editor $directory/edge.toml && ${sudo}kill -HUP ${children[-1]}
 
 END
 tail -n +1 -f --pid="${children[-1]}" quicedge.log &

@@ -71,7 +71,7 @@ def make_edge(network, certificate):
         return edges[-1]
 
     yield make
-    # A test that has itself waited for the process has judged its status too.
+    # A test that has itself waited for the process has checked its status too.
     running = [edge for edge in edges if edge.process and edge.process.returncode is None]
     statuses = [edge.stop() for edge in running]
     for edge in edges:

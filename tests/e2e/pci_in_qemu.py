@@ -20,8 +20,8 @@ INIT = """#!/bin/busybox sh
 mount -t proc proc /proc; mount -t sysfs sysfs /sys; mount -t devtmpfs dev /dev
 ip link set lo up; depmod; modprobe vfio_iommu_type1
 quicedge doctor -c /edge.toml | tee /findings
-sed -n 's/.*to mend: *run `\\(.*\\)`$/\\1/p' /findings | sh -x
-quicedge doctor -c /edge.toml && echo "doctor is content"
+sed -n 's/.*to fix: *run `\\(.*\\)`$/\\1/p' /findings | sh -x
+quicedge doctor -c /edge.toml && echo "doctor passed"
 quicedge run -c /edge.toml & edge=$!
 until wget -qO- http://127.0.0.1:9464/ready; do sleep 1; kill -0 $edge || poweroff -f; done
 echo "edge is ready"
@@ -91,7 +91,7 @@ def test_a_page_comes_through_an_emulated_nic(network, client, certificate, tmp_
         wait_until(lambda: "guest0" in network.client.run("ip", "link").stdout, "QEMU's tap")
         network.client.ip("link set guest0 master eth0 up")
         wait_until(lambda: "edge is ready" in guest.log or guest.poll() is not None, timeout=300)
-        for text in ("FAILED   driver", "FAILED   huge pages", "doctor is content", features):
+        for text in ("FAILED   driver", "FAILED   huge pages", "doctor passed", features):
             assert text in guest.log
         for address in (network.EDGE, network.EDGE6) * 4:
             body = client.get(edge, "--quiet", address=address).body

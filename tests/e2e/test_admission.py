@@ -34,7 +34,7 @@ def test_a_new_token_skips_retry_in_its_own_version(start_edge, client, tmp_path
         assert (fetch.body, fetch.saw_retry) == (b"ok", retried)
 
 
-def test_a_retry_token_is_good_at_another_instance_and_after_a_new_secret(
+def test_a_retry_token_is_valid_at_another_instance_and_after_secret_rotation(
         start_edge, network, client, secret_file):
     class Elsewhere(Relay):
         def down(self, datagram):
@@ -50,7 +50,8 @@ def test_a_retry_token_is_good_at_another_instance_and_after_a_new_secret(
     assert (second.metric("tokens_total", result="retry"), second.metric("retries_total")) == (1, 0)
 
 
-def test_a_retry_token_from_another_port_is_invalid_and_a_foreign_one_is_none(start_edge, network):
+def test_a_retry_token_from_another_port_is_invalid_and_a_foreign_one_is_ignored(
+        start_edge, network):
     edge = start_edge(admission=ALWAYS)
     caller, other = quic.Caller(network.client, edge), quic.Caller(network.client, edge)
     retry = caller.ask(quic.initial(HELLO))
@@ -78,7 +79,7 @@ def test_flights_that_wait_when_retry_turns_on_get_one_in_place_of_a_handshake(s
     assert caller.replies_so_far() == []  # and ARP is done
     with edge.process.stalled():
         flood(caller, 100)
-    # Retry turns on at the 64th. A turn that the stall cut in two may have started a few.
+    # Retry turns on at the 64th. A loop iteration that the stall split may have started a few.
     edge.wait_for_metric("retries_total", 92)
     wait_until(lambda: edge.metric("connections") + edge.metric("retries_total") == 100, "all of them")
     retry = next(packet for datagram in caller.replies_so_far()[::-1]
@@ -111,7 +112,7 @@ def test_auto_turns_retry_off_when_the_load_has_gone(start_edge, network, client
 @pytest.mark.parametrize("bound, settings", [
     ("max_connections", {"retry": "never"}), ("max_half_open", {"retry": "never"}),
     ("prefix_rate", ALWAYS)])
-def test_a_bound_refuses_with_a_counter(start_edge, network, bound, settings):
+def test_reaching_a_limit_refuses_the_client_and_is_counted(start_edge, network, bound, settings):
     edge = start_edge(admission={bound: 2, **settings})
     codes = []
     while 2 not in codes and len(codes) < 20:

@@ -37,7 +37,7 @@ def test_files_saved_on_windows_read_as_clean_ones(check, encoding):
         2, ['edge.toml:12: error: route.pol: unknown key; did you mean "pool"?'])
 
 
-def test_all_mistakes_come_at_once_with_line_key_and_mend(check):
+def test_all_errors_are_reported_at_once_with_line_key_and_fix(check):
     text = CLEAN.replace("device", "devcie").replace(":443", "").replace("key.pem", "lost.pem")
     status, lines = check(text + "[process]\ndrain_timeout = 30s\n[admin]\n")
     assert status == 2
@@ -48,7 +48,7 @@ def test_all_mistakes_come_at_once_with_line_key_and_mend(check):
     assert all("; " in line for line in lines)
 
 
-def test_an_empty_file_is_told_what_it_needs(check):
+def test_an_empty_file_reports_the_missing_sections(check):
     status, lines = check("")
     assert status == 2
     assert {line.split(": ")[2] for line in lines} >= {"dataplane", "listener", "route"}
@@ -59,7 +59,7 @@ def test_an_empty_file_is_told_what_it_needs(check):
     ("".join(f"key{i} = 1\n" for i in range(90_000)), "more"),
     ("[[route]]\n" * 400_000, "values"), ("a = [" + "1," * 2_000_000 + "]", "values"),
 ], ids=["large", "deep", "many keys", "many tables", "many items"])
-def test_an_absurd_file_is_refused_in_a_few_lines(check, text, cause):
+def test_an_oversized_file_is_rejected_with_bounded_output(check, text, cause):
     status, lines = check(text)
     assert status == 2 and len(lines) <= 101 and cause in lines[-1]
 

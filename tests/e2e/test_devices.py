@@ -36,7 +36,7 @@ def has_xdp_program(namespace):
 
 
 @pytest.mark.parametrize("dataplane", DEVICES)
-def test_a_download_arrives_whole_over_ipv4_and_ipv6(start_edge, start_backend, network, client,
+def test_a_download_arrives_intact_over_ipv4_and_ipv6(start_edge, start_backend, network, client,
                                                      dataplane):
     # More frames than the buffer pool holds, so that every buffer goes round.
     body = random.Random(1).randbytes(16 << 20)
@@ -87,7 +87,7 @@ def test_a_tap_device_keeps_its_mac_over_a_restart_and_leaves_with_the_edge(make
 
 
 @pytest.mark.parametrize("driver", SHARING)
-def test_every_reply_leaves_from_the_listener_that_was_written_to(start_edge, client, driver):
+def test_every_reply_comes_from_the_listener_that_the_client_sent_to(start_edge, client, driver):
     listeners = [("192.0.2.10", 443), ("192.0.2.11", 443), ("192.0.2.11", 8443),
                  ("2001:db8::10", 443), ("2001:db8::1:11", 853)]
     edge = start_edge(dataplane={"driver": driver},
@@ -144,7 +144,7 @@ def test_the_xdp_program_is_gone_after_an_exit_and_after_a_crash(make_edge, netw
     assert not has_xdp_program(network.host)
 
 
-def test_af_xdp_works_on_a_device_whose_driver_knows_no_xdp(start_edge, network, client):
+def test_af_xdp_works_on_a_device_without_native_xdp(start_edge, network, client):
     network.host.ip("link add bridge0 up type bridge mcast_snooping 0", "link set eth0 master bridge0")
     network.client.run("ethtool", "-K", "eth0", "tx", "off")
     edge = start_edge(dataplane={"driver": "af_xdp", "device": "bridge0"})
@@ -240,38 +240,39 @@ def doctor(edge, *prefix):
     return edge.host.run(*prefix, QUICEDGE, "doctor", "-c", edge.file, check=False)
 
 
-def test_what_stands_in_the_way_gets_one_sentence_and_the_same_mend_from_doctor(make_edge, network):
+def test_run_and_doctor_report_the_same_problem_and_fix(make_edge, network):
     network.host.ip("link add down0 type veth peer name small0", "link set small0 mtu 1000 up")
-    powerless = ["setpriv", "--bounding-set=-net_admin,-net_raw"]
-    for dataplane, prefix, fault, mend in [
+    unprivileged = ["setpriv", "--bounding-set=-net_admin,-net_raw"]
+    for dataplane, prefix, fault, fix in [
         ({"device": "eth7"}, [], "no interface named eth7", "set device to one of eth0"),
         ({"device": "lo"}, [], "not an Ethernet interface", "set device to"),
         ({"device": "down0"}, [], "down0 is down", "`ip link set down0 up`"),
         ({"device": "small0"}, [], "MTU of small0", "`ip link set small0 mtu 1280`"),
-        ({"driver": "af_xdp", "workers": 2}, [], "receives on 1", "set workers = 1"),
+        ({"driver": "af_xdp", "workers": 2}, [], "count of eth0 is 1", "set workers = 1"),
         ({"driver": "tap", "workers": 17}, [], "at most 16 queues", "set workers = 16"),
         ({"driver": "tap", "device": "eth0"}, [], "not a tap interface", "choose a new name"),
         ({"driver": "pci", "device": "ffff:ff:1f.7"}, [], "no PCI device", "lspci"),
-        ({"driver": "memif", "device": "/nowhere/edge.sock"}, [], "cannot be made", "install -d"),
+        ({"driver": "memif", "device": "/nowhere/edge.sock"}, [], "cannot be created",
+         "install -d"),
         ({"cores": [1023]}, [], "no core 1023", "choose cores among"),
-        ({}, powerless, "needs CAP_NET_RAW", "grant"),
-        ({"driver": "tap"}, powerless, "needs CAP_NET_ADMIN", "grant"),
+        ({}, unprivileged, "needs CAP_NET_RAW", "grant"),
+        ({"driver": "tap"}, unprivileged, "needs CAP_NET_ADMIN", "grant"),
     ]:
         edge = make_edge(dataplane=dataplane)
         sentence, report = refusal(edge, *prefix), doctor(edge, *prefix)
-        assert fault in sentence and mend in sentence
-        assert fault in report.stdout and mend in report.stdout and report.returncode == 1
+        assert fault in sentence and fix in sentence
+        assert fault in report.stdout and fix in report.stdout and report.returncode == 1
 
     report = doctor(make_edge())
-    assert report.returncode == 0 and "to mend" not in report.stdout
+    assert report.returncode == 0 and "to fix" not in report.stdout
 
 
-def test_a_second_edge_is_refused_what_the_first_has_and_does_it_no_harm(start_edge, make_edge,
+def test_a_second_edge_on_the_same_device_fails_and_leaves_the_first_running(start_edge, make_edge,
                                                                          network, client):
     owner = network.add_host("192.0.2.12")
     for options, fault in [
         ({"dataplane": {"driver": "af_xdp"}}, "already has an XDP program"),
-        ({"host": owner, "address": "192.0.2.12"}, "Another program has UDP 192.0.2.12:443"),
+        ({"host": owner, "address": "192.0.2.12"}, "is bound to UDP 192.0.2.12:443"),
         ({"dataplane": {"driver": "tap", "device": "edge0"}}, "edge0 is in use"),
     ]:
         first = start_edge(**options)

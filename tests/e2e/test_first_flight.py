@@ -61,7 +61,7 @@ def test_any_layout_of_the_client_hello_is_served(start_edge, network, client, l
         assert fetch.log.count("Initial CRYPTO(0x06) offset=0") == 2, "the client had to send it again"
 
 
-def test_no_connection_exists_until_the_flight_is_whole(start_edge, network):
+def test_no_connection_exists_until_the_flight_is_complete(start_edge, network):
     edge = start_edge()
     caller, hello = quic.Caller(network.client, edge), quic.client_hello()
     caller.send(quic.initial(quic.crypto_frame(hello, 50), number=1))

@@ -1,4 +1,4 @@
-"""Front instances before terminating ones, as the examples set them up, with real BIRD."""
+"""Front instances ahead of terminating ones, as the examples set them up, with real BIRD."""
 import os
 import re
 import signal

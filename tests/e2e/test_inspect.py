@@ -90,7 +90,7 @@ def test_each_attempt_is_one_row_with_or_without_answers_and_repeats(name, codep
     assert inspect(wrap(d for d in both if d.source[1] == 443)) == []
 
 
-def test_what_is_absent_is_null():
+def test_missing_values_are_null():
     first = recorded("gtlsclient-negotiation")[0]
     assert inspect(wrap([first])) == [{
         "client": "%s:%d" % first.source, "version": "0x1a2a3a4a",
@@ -132,18 +132,19 @@ def test_ipv6_extension_headers_are_skipped_and_a_fragment_is_a_drop():
     assert (row["decision"], row["reason"]) == ("drop", "An IP fragment")
 
 
-def test_a_flight_is_whole_in_any_order_and_incomplete_without_a_part():
+def test_a_flight_is_reassembled_in_any_order_and_incomplete_without_a_part():
     first, second = recorded("chromium")[:2]
     assert [(row["decision"], row["datagrams"]) for row in inspect(wrap([second, first]))] == [
         ("accept", 2)]
     assert decisions(inspect(wrap([first, first]))) == ["incomplete"]
 
 
-def test_a_damaged_initial_is_a_drop_unless_a_sound_one_follows():
-    sound = recorded("gtlsclient")[0]
-    damaged = dataclasses.replace(sound, payload=sound.payload[:-1] + bytes([sound.payload[-1] ^ 1]))
+def test_a_corrupt_initial_is_a_drop_unless_a_valid_one_follows():
+    intact = recorded("gtlsclient")[0]
+    damaged = dataclasses.replace(
+        intact, payload=intact.payload[:-1] + bytes([intact.payload[-1] ^ 1]))
     assert decisions(inspect(wrap([damaged]))) == ["drop"]
-    assert decisions(inspect(wrap([damaged, sound]))) == ["accept"]
+    assert decisions(inspect(wrap([damaged, intact]))) == ["accept"]
 
 
 def test_a_short_snap_length_is_blamed_on_the_capture():
@@ -159,7 +160,7 @@ def test_other_udp_gives_no_rows():
     assert b"No QUIC first flight in 50 frames" in run(wrap(rtp)).stdout
 
 
-def test_the_table_says_the_same_to_a_person():
+def test_the_table_shows_the_same_as_the_json():
     heading, row, _, summary = run(OURS / "firefox.pcap").stdout.decode().splitlines()
     assert row.index("example.test") == heading.index("SERVER NAME")
     assert row.endswith("accept in v2") and summary.startswith("1 accept in")
@@ -173,7 +174,7 @@ def test_the_version_sets_of_a_file_decide(tmp_path):
 
 
 @pytest.mark.skipif(not SHARED.is_dir(), reason=f"{SHARED} is absent")
-def test_the_routes_of_a_whole_file_decide_too(tmp_path, certificate):
+def test_the_routes_of_a_full_configuration_are_applied(tmp_path, certificate):
     file = tmp_path / "edge.toml"
     file.write_text(to_toml({
         "dataplane": {"driver": "tap", "device": "tap0"}, "listener": [{"address": "192.0.2.10:443"}],
@@ -186,7 +187,7 @@ def test_the_routes_of_a_whole_file_decide_too(tmp_path, certificate):
 @pytest.mark.parametrize("pack", [
     wrap, lambda datagrams: gzip.compress(wrap(datagrams)),
     lambda datagrams: pcapng([RAW], [(0, d.ip()) for d in datagrams])])
-def test_a_cut_off_file_gives_what_it_holds_and_then_a_warning(pack):
+def test_a_truncated_file_gives_its_rows_and_then_a_warning(pack):
     done = run(pack(recorded("gtlsclient"))[:-30], "--json")
     assert (done.returncode, json.loads(done.stdout)["decision"]) == (0, "accept")
     assert b"warning: the capture is cut off" in done.stderr
@@ -196,16 +197,16 @@ def test_a_cut_off_file_gives_what_it_holds_and_then_a_warning(pack):
     (b"", b"empty"), (b"not a capture at all, but text", b"not pcap or pcapng"),
     (Path("/no/such/file"), b"No such file"), (OURS, b"Is a directory"),
     (pcap([bytes(50)], link=127), b"link type 127")])
-def test_what_cannot_be_read_is_named(capture, cause):
+def test_an_unreadable_capture_is_reported_with_the_cause(capture, cause):
     done = run(capture)
     assert done.returncode == 1 and cause in done.stderr
 
 
 def test_damage_anywhere_never_crashes_it():
     chance = random.Random(1)
-    sound = pcapng([RAW], [(0, d.ip()) for d in recorded("gtlsclient-negotiation")[:3]])
+    intact = pcapng([RAW], [(0, d.ip()) for d in recorded("gtlsclient-negotiation")[:3]])
     for _ in range(60):
-        damaged = bytearray(sound)
+        damaged = bytearray(intact)
         for _ in range(4):
             damaged[chance.randrange(160)] = chance.randrange(256)
         assert run(bytes(damaged)).returncode in (0, 1)

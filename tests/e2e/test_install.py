@@ -1,4 +1,4 @@
-"""What `meson install` lays down, and the examples."""
+"""What `meson install` installs, and the examples."""
 import re
 import shutil
 import subprocess

@@ -1,4 +1,4 @@
-"""What the edge makes of single frames, byte for byte, on each driver that the kernel backs."""
+"""How the edge handles single frames, byte for byte, on each driver that the kernel backs."""
 from ipaddress import ip_address
 
 import pytest

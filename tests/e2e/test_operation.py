@@ -1,4 +1,4 @@
-"""A running edge as its operator meets it: signals, privileges and the admin endpoint."""
+"""A running edge as its operator sees it: signals, privileges and the admin endpoint."""
 import json
 import pwd
 import re
@@ -134,7 +134,7 @@ def test_a_request_that_outlasts_the_deadline_is_closed(start_edge, start_backen
     assert waiting.wait().status is None and waiting.close_code is not None
 
 
-def test_the_watchdog_is_fed(start_edge):
+def test_the_systemd_watchdog_is_notified(start_edge):
     edge = start_edge(env={"WATCHDOG_USEC": "100000"})
     for _ in range(3):
         assert edge.wait_for_notice("WATCHDOG=1") == ["WATCHDOG=1"]
@@ -155,15 +155,15 @@ def test_no_thread_keeps_its_privileges(start_edge, client, driver, user):
         assert int(status["CapBnd"], 16) == 0
 
 
-@pytest.mark.parametrize("sections, mend", [
+@pytest.mark.parametrize("sections, fix", [
     ({"dataplane": {"device": "absent0"}}, "absent0"),
     ({"process": {"user": "no-such-user"}}, "process.user"),
     ({"admin": {"address": "198.51.100.1:9464"}}, "admin.address")])
-def test_a_start_that_fails_says_why_in_one_line(make_edge, sections, mend):
+def test_a_start_that_fails_says_why_in_one_line(make_edge, sections, fix):
     edge = make_edge(**sections)
     done = edge.host.run(QUICEDGE, "run", "-c", edge.file, check=False)
     (line,) = done.stderr.splitlines()
-    assert done.returncode == 1 and mend in line
+    assert done.returncode == 1 and fix in line
 
 
 def test_ready_follows_the_link(start_edge, network):
@@ -248,12 +248,12 @@ def test_status_shows_the_same_in_a_terminal(busy_edge):
 
 def test_a_browser_reads_live_numbers_off_the_status_page(busy_edge, client):
     page = Browser(busy_edge.host, f"http://127.0.0.1:{busy_edge.admin_port}/status")
-    page.wait_for_text("#requests .total", "^7 in all")
+    page.wait_for_text("#requests .total", "^7 total")
     page.wait_for_text("#mix", r"v1 → v2\s+100.0%\s+1")
     page.wait_for_text("#backends", r"<i>web\s+127.0.0.1:1\s+. down")
 
     client.get(busy_edge, "--nstreams=5")
-    page.wait_for_text("#requests .total", "^12 in all")
+    page.wait_for_text("#requests .total", "^12 total")
     page.wait_for_text("#requests footer", "peak (?!0\\s)")
     assert busy_edge.stop() == 0
     page.wait_for_text("#state", "unreachable")

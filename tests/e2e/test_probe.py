@@ -67,7 +67,7 @@ def test_it_verifies_the_certificate_unless_told_not_to(start_edge, client, auth
     assert (status, outcomes(report)) == (1, {("closed_by_server", 0x178)})
 
 
-def test_it_needs_no_root_and_prints_for_people(start_edge, network):
+def test_it_needs_no_root_and_prints_readable_text(start_edge, network):
     edge = start_edge()
     with tempfile.TemporaryDirectory() as folder:
         os.chmod(folder, 0o755)
@@ -79,7 +79,7 @@ def test_it_needs_no_root_and_prints_for_people(start_edge, network):
             "unknown version Version Negotiation, then complete in v2"} <= set(lines)
 
 
-def test_a_server_that_is_not_there_fails_it(network, client):
+def test_it_fails_for_an_unreachable_server(network, client):
     status, report = probe(client, SimpleNamespace(address="127.0.0.1", port=9))
     assert (status, report["instances"][0]["error"]) == (1, "Connection refused")
 

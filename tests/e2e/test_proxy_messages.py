@@ -22,7 +22,7 @@ def origin(network):
 
 @pytest.fixture
 def connect(start_edge, client, origin):
-    """Starts an edge before the origin, and connects. Keywords are the pool's."""
+    """Starts an edge in front of the origin, and connects. Keywords are the pool's."""
     def start(route=({"pool": "web"},), access_log=None, address=None, **pool):
         edge = start_edge(route=route, access_log=access_log,
                           pool={"web": {"servers": [origin.endpoint], **pool}})
@@ -49,7 +49,7 @@ def test_routes_go_by_host_and_path_with_421_and_404_for_the_rest(connect):
     assert h3.get("/", authority="other.test").status == 421
     assert h3.get("/admin", ("host", "example.test"), authority=None).body == b"admin"
     head = h3.get(method="HEAD")
-    assert (head.whole, head.headers["content-length"], head.body) == (True, "5", b"")
+    assert (head.complete, head.headers["content-length"], head.body) == (True, "5", b"")
 
 
 def test_a_name_that_no_route_has_still_connects_and_gets_421(start_edge, client):
@@ -66,7 +66,7 @@ def test_host_comes_from_the_authority_with_its_port_and_a_get_has_no_framing(
     assert not {"content-length", "transfer-encoding"} & {name.lower() for name in request.headers}
 
 
-def test_fields_are_translated_both_ways_and_the_client_cannot_speak_for_itself(
+def test_headers_are_translated_both_ways_and_forwarding_headers_cannot_be_spoofed(
         connect, origin, network):
     h3 = connect([{"pool": "web",
                    "request_headers": {"set": {"X-Site": "ours"}, "remove": ["X-Debug"]},
@@ -76,7 +76,7 @@ def test_fields_are_translated_both_ways_and_the_client_cannot_speak_for_itself(
               "x-site", "x-debug"]
     stream = h3.open("GET", "/", ("cookie", "a=1"), ("te", "trailers"), ("cookie", "b=2"),
                      ("x-text", "caf\xe9"), *((name, "forged") for name in forged))
-    # The end of the stream comes apart from the head, and must bring no framing with it.
+    # The end of the stream comes separately from the headers, and must bring no framing with it.
     h3.edge.wait_for_metric("http_requests_active")
     stream.end()
     peer = origin.accept()
@@ -86,7 +86,7 @@ def test_fields_are_translated_both_ways_and_the_client_cannot_speak_for_itself(
         ("x-forwarded-proto", "https"), ("x-site", "ours"), ("x-text", "caf\xe9")]
     peer.send("HTTP/1.1 204 \r\nDate: now\r\nServer: x\r\nSet-Cookie: a\r\nSet-Cookie: b\r\n"
               "Connection: X-Hop\r\nX-Hop: 1\r\nKeep-Alive: timeout=5\r\n\r\n")
-    assert stream.wait().whole
+    assert stream.wait().complete
     assert stream.fields == [("date", "now"), ("set-cookie", "a"), ("set-cookie", "b"),
                              ("x-two", "a"), ("x-two", "b")]
 
@@ -106,10 +106,10 @@ def test_an_upload_without_a_length_streams_in_chunks_with_interim_responses_and
     stream.send(body[:1]).send(b"").send(body[1:]).send_fields([("x-sum", "up")]).end()
     assert b"".join(peer.chunks()) == body and peer.trailers == [("x-sum", "up")]
     peer.send("0\r\nX-Sum: down\r\n\r\n")
-    assert stream.wait().whole and stream.trailers == [("x-sum", "down")]
+    assert stream.wait().complete and stream.trailers == [("x-sum", "down")]
 
 
-def test_a_body_that_ends_after_its_last_byte_is_whole_and_one_that_breaks_off_is_reset(
+def test_a_body_that_ends_after_its_last_byte_is_complete_and_a_truncated_one_is_reset(
         connect, origin):
     h3 = connect()
     for response, whole in [("HTTP/1.0 200 OK\r\n\r\npart", True),
@@ -119,13 +119,13 @@ def test_a_body_that_ends_after_its_last_byte_is_whole_and_one_that_breaks_off_i
         peer = origin.accept().send(response)
         stream.wait(lambda: stream.body == b"part")
         peer.close()
-        assert (stream.wait().whole, stream.reset_code) == (whole, None if whole else INTERNAL_ERROR)
+        assert (stream.wait().complete, stream.reset_code) == (whole, None if whole else INTERNAL_ERROR)
 
 
-def test_an_early_answer_arrives_whole_and_the_client_is_told_to_stop(connect, origin):
+def test_an_early_response_arrives_intact_and_the_client_is_told_to_stop(connect, origin):
     stream = connect().open("POST", "/", ("content-length", str(1 << 30))).send(b"x" * 100_000)
     origin.accept().send("HTTP/1.1 413 Too Large\r\nContent-Length: 2\r\n\r\nno").close()
-    assert (stream.wait().whole, stream.status, stream.body) == (True, 413, b"no")
+    assert (stream.wait().complete, stream.status, stream.body) == (True, 413, b"no")
     assert stream.send(b"x" * (4 << 20)).wait_for_refusal() == 0x100
 
 
@@ -144,12 +144,12 @@ def test_malformed_requests_are_refused_one_by_one_and_none_reaches_the_backend(
     assert h3.get(None, method="CONNECT", scheme=None, authority="example.test:22").status == 501
     assert h3.get(method="CONNECT", protocol="connect-udp").status == 501
 
-    stream = h3.open("GET", "/sound").end()
-    assert origin.accept().answer().line == "GET /sound HTTP/1.1"
+    stream = h3.open("GET", "/valid").end()
+    assert origin.accept().answer().line == "GET /valid HTTP/1.1"
     assert stream.wait().body == b"ok"
 
 
-def test_a_length_that_the_body_contradicts_never_becomes_a_whole_request(connect, origin):
+def test_a_wrong_content_length_never_becomes_a_complete_request(connect, origin):
     h3 = connect()
     for sent, more in [(b"1234", b"5"), (b"123", b"")]:
         stream = h3.open("POST", "/", ("content-length", "4")).send(sent)
@@ -157,7 +157,7 @@ def test_a_length_that_the_body_contradicts_never_becomes_a_whole_request(connec
         assert peer.file.read(3) == b"123"
         assert stream.send(more).end().wait().reset_code == MESSAGE_ERROR
         assert peer.read_to_close() == b""
-    # The head is sound until the stream ends, so it goes upstream.
+    # The headers are valid until the stream ends, so it goes upstream.
     stream = h3.open("GET", "/", ("content-length", "1"))
     peer = origin.accept()
     assert stream.end().wait().reset_code == MESSAGE_ERROR
@@ -186,7 +186,7 @@ def test_a_websocket_becomes_an_upgrade_and_carries_bytes_both_ways(connect, ori
     stream.send(b"\x88\x80mask").end()
     assert peer.read_to_close() == b"\x88\x80mask"
     peer.send("\x88\x00").close()
-    assert stream.wait().whole and stream.body.endswith(b"\x88\x00")
+    assert stream.wait().complete and stream.body.endswith(b"\x88\x00")
 
 
 def test_chromium_opens_a_websocket_through_the_edge(start_edge, client, origin):
@@ -248,7 +248,7 @@ def test_tls_to_a_backend_is_verified_unless_the_pool_says_not(connect, origin, 
     assert fetch(tls_ca=authority.file) == (200, True)
     assert names == [None, None, "other.test", "app.test", None]
 
-    # The connection is kept. A body that ends with it is whole only after close_notify.
+    # The connection is kept. A body that ends with it is complete only after close_notify.
     for orderly in (True, False):
         stream = h3.open("POST", "/", ("content-length", "300000")).send(b"u" * 300_000).end()
         peer = origin.peers[-1].read_head() if orderly else origin.accept(context)
@@ -259,7 +259,7 @@ def test_tls_to_a_backend_is_verified_unless_the_pool_says_not(connect, origin, 
             with contextlib.suppress(ssl.SSLError):  # the edge closes without an answer to it
                 peer.socket.unwrap()
         peer.close()
-        assert stream.wait().whole == orderly
+        assert stream.wait().complete == orderly
 
 
 def test_the_access_log_escapes_the_client_and_is_reopened_by_a_reload(connect, origin, network):
@@ -287,7 +287,7 @@ def test_a_full_disk_loses_counted_log_lines_and_no_request(connect):
     assert h3.edge.metric("access_log_lost_lines_total") == 20
 
 
-def test_mistakes_in_routes_and_pools_are_all_named(make_edge):
+def test_errors_in_routes_and_pools_are_all_reported(make_edge):
     edge = make_edge(
         route=[{"pool": "wbe"}, {"respond": {"status": 204, "body": "x"}},
                {"path_prefix": "api/*", "alpn": ["doq"]},

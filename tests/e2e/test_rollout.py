@@ -21,7 +21,7 @@ def follow(file, *change):
     return steps
 
 
-def test_a_version_comes_and_goes_in_three_steps_each(tmp_path):
+def test_a_version_is_added_and_removed_in_three_steps_each(tmp_path):
     file = tmp_path / "edge.toml"
     file.write_text('[versions]\nacceptable = ["v1"]\nprefer = "server"\n[dataplane]\nworkers = 1')
     assert follow(file, "add", "v2") == [
@@ -30,7 +30,7 @@ def test_a_version_comes_and_goes_in_three_steps_each(tmp_path):
         (BOTH, BOTH, ["v2"]), (BOTH, ["v2"], ["v2"]), (["v2"], ["v2"], ["v2"])]
 
 
-def test_a_change_turns_back_from_where_it_stands_and_takes_another_wait(tmp_path):
+def test_a_rollout_can_be_reversed_midway_and_msl_sets_the_wait(tmp_path):
     file = tmp_path / "edge.toml"
     file.write_text('[versions]\nfully_deployed = ["v1"]')
     output = quicedge("rollout", "remove", "V2", "-c", file, "--msl", "2m").stdout
@@ -39,8 +39,8 @@ def test_a_change_turns_back_from_where_it_stands_and_takes_another_wait(tmp_pat
 
 @pytest.mark.parametrize("text, arguments, cause", [
     ('[versions]\nacceptable = ["v1"]', ["remove", "v1"], "the only version offered"),
-    ("", ["add", "v3"], "not a version that quicedge speaks"),
-    ("", ["add", "v2", "--msl", "60"], "with its unit"),
+    ("", ["add", "v3"], "not a supported QUIC version"),
+    ("", ["add", "v2", "--msl", "60"], "with a unit"),
     ("", ["drop", "v2"], "add,remove"),
     ('[version]\nacceptable = ["v1"]', ["add", "v2"], 'did you mean "versions"'),
     ('[versions]\nacceptable = ["v1"]\noffered = ["v2"]', ["add", "v2"], "v2 is not in acceptable"),

@@ -53,7 +53,7 @@ def test_the_certificate_fits_the_name_and_the_clients_signatures(start_edge, ne
         assert der(expected) in relay.server_handshake(tmp_path / "keys"), name
 
 
-def test_a_chain_of_10_kb_arrives_whole(start_edge, network, client, long_chain, tmp_path):
+def test_a_chain_of_10_kb_arrives_intact(start_edge, network, client, long_chain, tmp_path):
     edge = start_edge(certificate=[long_chain.table], env={"SSLKEYLOGFILE": tmp_path / "keys"})
     with Relay(network, edge) as relay:
         assert client.get(relay).body == b"ok"

@@ -11,7 +11,7 @@ BODY = random.Random(3).randbytes(2 << 20)
 THREE_WORKERS = {"driver": "tap", "workers": 3}
 
 
-def test_a_transfer_at_10_percent_loss_ends_whole(start_edge, start_backend, client, tmp_path):
+def test_a_transfer_at_10_percent_loss_completes(start_edge, start_backend, client, tmp_path):
     backend = start_backend(lambda request: request.body)
     (tmp_path / "upload").write_bytes(BODY[:300_000])
     fetch = client.get(start_edge(**backend.sections), "--quiet", "--tx-loss=0.1", "--rx-loss=0.1",
@@ -84,7 +84,7 @@ def test_datagrams_start_at_1200_bytes_and_grow_to_what_the_path_carries(
     assert sizes()[0] == 1200 and max(sizes(), key=sizes().count) == reached
 
 
-def test_a_small_response_draws_no_mtu_probe(start_edge, network, client):
+def test_a_small_response_triggers_no_mtu_probe(start_edge, network, client):
     with Relay(network, start_edge()) as relay:
         assert client.get(relay, "--delay-stream=200ms").body == b"ok"
     assert max(map(len, relay.received)) == 1200

@@ -54,7 +54,7 @@ def test_initials_in_both_versions_are_read_after_a_switch(start_edge, network):
                     acknowledged = frames[1] if frames[0] in (2, 3) else None
 
 
-def test_the_servers_order_decides_when_it_is_told_to(start_edge, client):
+def test_the_servers_order_decides_with_prefer_server(start_edge, client):
     edge = start_edge(versions={"prefer": "server"})
     assert client.get(edge, "--version=v1", "--available-versions=v1,v2").version == V2
     assert client.get(edge, "--version=v1", "--available-versions=v1").version == V1

@@ -1,4 +1,4 @@
-"""The rows of the table. In each, the body must come back whole, and the edge's counters or the
+"""The rows of the table. In each, the body must come back intact, and the edge's counters or the
 datagrams must show that the thing happened."""
 import itertools
 import re
@@ -129,10 +129,10 @@ def version_negotiation(trial):
     edge = trial.start_edge(versions={"acceptable": ["v2"]}, **passing(SERVER))
     edge.wait_for_metric("backend_up")
     nat = trial.start_nat(edge)
-    whole = trial.attempt(nat, patience=20, versions=(V1, V2))
+    complete = trial.attempt(nat, timeout=20, versions=(V1, V2))
     counted(edge, "version_negotiations_total")
     require(any(packet.version == V2 for packet in nat.client_packets()), "it did not go on in v2")
-    assert whole, "the body did not come back"
+    assert complete, "the body did not come back"
     counted(behind, "handshakes_total", original="v2", negotiated="v2")
 
 
@@ -159,11 +159,11 @@ def switch(trial):
 def key_update_in_v2(trial):
     edge = trial.start_edge(tls={"packets_per_key": 200})
     nat = trial.start_nat(edge)
-    whole = trial.attempt(nat, patience=25, path="/slow", versions=(V2,))
+    complete = trial.attempt(nat, timeout=25, path="/slow", versions=(V2,))
     assert trial.requests("/slow"), "no request came"
     require(edge.metric("handshakes_total", negotiated="v2"), "it stayed in v1")
     assert sum(len(path.down) for path in nat.paths) > 100, "it stopped before any update"
-    require(whole, "it stopped at the first update")
+    require(complete, "it stopped at the first update")
     counted(edge, "key_updates_total")
 
 
@@ -190,11 +190,11 @@ def migration(trial):
 
     cut, edge = [], trial.start_edge()
     nat = trial.start_nat(edge, **({} if trial.driver.moves_when_asked else {"on_datagram": cut_once}))
-    whole = trial.attempt(nat, patience=25, path="/slow", move=True)
-    assert whole or cut, "the body did not come back"
+    complete = trial.attempt(nat, timeout=25, path="/slow", move=True)
+    assert complete or cut, "the body did not come back"
     moved = [path for path in nat.paths if not quic.packets(path.up[0])]
     require(moved, "no connection went on from a new port")
-    assert whole, "the body did not come back"
+    assert complete, "the body did not come back"
     counted(edge, "migrations_total")
     assert all(datagram[1:9] != moved[0].up[0][1:9] for datagram in nat.paths[0].up), \
         "it kept its connection ID"

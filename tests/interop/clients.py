@@ -1,4 +1,4 @@
-"""Six clients behind one face. Each fetches a body, and posts what it got to /back."""
+"""Six clients with a common interface. Each fetches a body, and posts what it got to /back."""
 import dataclasses
 import json
 import shutil

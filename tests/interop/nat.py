@@ -1,4 +1,4 @@
-"""A NAT before the edge, which keeps all that passes, and can delay, rebind and fail."""
+"""A NAT in front of the edge, which records all traffic, and can delay, rebind and fail."""
 import collections
 import select
 import threading

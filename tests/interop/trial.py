@@ -49,7 +49,7 @@ class Trial(contextlib.ExitStack):
         return self.backend
 
     def start_edge(self, **options):
-        """Without routes of the caller's, it terminates before a new backend."""
+        """Without routes of the caller's, it terminates and proxies to a new backend."""
         if "route" not in options:
             options |= self.start_backend(options.get("host", self.network.host)).sections
         self.edges.append(Edge(self.network, self.certificate, dataplane={"workers": 2}, **options))
@@ -61,16 +61,16 @@ class Trial(contextlib.ExitStack):
     def requests(self, path):
         return [request for request in self.backend.requests if request.path == path]
 
-    def attempt(self, server, patience=60, **wishes):
+    def attempt(self, server, timeout=60, **options):
         """Says whether the body went to the client and came back, on each connection."""
-        task = Task(**wishes)
+        task = Task(**options)
         process = self.driver.start(server, task)
         with contextlib.suppress(TimeoutError):
             wait_until(lambda: process.poll() is not None
-                       or len(self.requests("/back")) >= task.connections, timeout=patience)
+                       or len(self.requests("/back")) >= task.connections, timeout=timeout)
         returned = [request.body for request in self.requests("/back")]
         assert all(body == BODIES[task.path] for body in returned), "other bytes came back"
         return len(returned) >= task.connections
 
-    def exchange(self, server, **wishes):
-        assert self.attempt(server, **wishes), "the body did not come back"
+    def exchange(self, server, **options):
+        assert self.attempt(server, **options), "the body did not come back"

@@ -130,7 +130,7 @@ class Soak:
     def check_memory(self):
         warm = self.memory[WARM_UP_ROUNDS:]
         if len(warm) < 2 * len(FLOODS):
-            print("Memory is not judged: that takes a run of about 6 minutes.")
+            print("Memory growth is not checked: that takes a run of about 6 minutes.")
             return
         first, last = max(warm[:len(FLOODS)]), max(warm[-len(FLOODS):])
         print(f"Resident memory: {first / MIB:.1f} MiB after warm-up, {last / MIB:.1f} MiB at the end.")

@@ -1,4 +1,4 @@
-"""The edge, its backends, and the troubles that befall them."""
+"""The edge, its backends, and the faults injected into them."""
 import itertools
 import json
 import random
@@ -32,7 +32,7 @@ class Backend:
 
 
 class Site:
-    """NAME is terminated, before three nginx. NGTCP2 and CADDY are passed through to those servers."""
+    """NAME is proxied to three nginx. NGTCP2 and CADDY are passed through to those servers."""
 
     def __init__(self, network):
         self.network, self.root = network, network.folder / "files"

@@ -27,12 +27,12 @@ class Outcome:
     failure: str | None
 
 
-def judge(got, expected, said_whole):
-    if got != expected and (said_whole or not expected.startswith(got)):
-        raise Wrong(f"{len(got)} bytes are not {'' if said_whole else 'the start of '}the "
+def check_body(got, expected, reported_complete):
+    if got != expected and (reported_complete or not expected.startswith(got)):
+        raise Wrong(f"{len(got)} bytes are not {'' if reported_complete else 'the start of '}the "
                     f"{len(expected)} that were sent")
-    if not said_whole:
-        raise Failed(f"cut off after {len(got)} of {len(expected)} bytes")
+    if not reported_complete:
+        raise Failed(f"truncated after {len(got)} of {len(expected)} bytes")
 
 
 class User(threading.Thread):
@@ -62,18 +62,18 @@ class User(threading.Thread):
         path, content = self.random.choice(list(self.site.files.items()))
         if self.host == NGTCP2 or self.random.random() < 0.7:
             ways = ["", "", "/chunked", "/slow"] if self.host == NAME else [""]
-            status, body, whole = self.get(self.random.choice(ways) + path)
+            status, body, complete = self.get(self.random.choice(ways) + path)
             if status != 200:
                 raise Failed(f"status {status}")
-            judge(body, content, whole)
+            check_body(body, content, complete)
             return len(content)
 
         content = self.random.randbytes(min(len(content), 400_000))
-        # nginx keeps a file only if it takes it for whole, whatever the client is told.
+        # nginx keeps a file only if it considers it complete, whatever the client is told.
         stored = self.site.root / f"uploads/{self.random.getrandbits(64):x}"
         status = self.put(f"/uploads/{stored.name}", content)
         if stored.exists():
-            judge(stored.read_bytes(), content, True)
+            check_body(stored.read_bytes(), content, True)
             stored.unlink()
         elif status == 201:
             raise Wrong("an upload was confirmed, and never arrived")
@@ -115,8 +115,8 @@ class Ngtcp2User(User):
 
     def get(self, path):
         fetch = self.fetch = self._fetch(path)
-        whole = "HTTP stream 0 closed with error code 256" in fetch.log
-        return fetch.status, fetch.body if fetch.status else b"", whole
+        complete = "HTTP stream 0 closed with error code 256" in fetch.log
+        return fetch.status, fetch.body if fetch.status else b"", complete
 
     def put(self, path, content):
         file = self.site.network.folder / f"{self.name}.upload"
@@ -132,7 +132,7 @@ class QuicGoUser(User):
 
     def _exchange(self, method, path, content=b""):
         self.connection = self.connection or Frames(self.site.client, self.site.edge, name=self.host,
-                                                    patience=10)
+                                                    timeout=10)
         # Caddy 2.6 takes a body of unknown length for an empty one.
         sized = self.host == CADDY or self.random.random() < 0.5
         try:
@@ -147,7 +147,7 @@ class QuicGoUser(User):
 
     def get(self, path):
         stream = self._exchange("GET", path)
-        return stream.status, stream.body, stream.whole
+        return stream.status, stream.body, stream.complete
 
     def put(self, path, content):
         return self._exchange("PUT", path, content).status

@@ -1,4 +1,4 @@
-"""What the end-to-end tests stand on. The fixtures are in ../conftest.py."""
+"""The end-to-end test harness. The fixtures are in ../conftest.py."""
 import json
 import os
 import time

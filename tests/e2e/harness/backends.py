@@ -1,4 +1,4 @@
-"""Servers to stand behind the edge."""
+"""Backend servers for the tests."""
 import contextlib
 import socket
 import sys

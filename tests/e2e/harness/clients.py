@@ -21,7 +21,7 @@ def peer(package, program):
 
 
 class Fetch:
-    """One run of gtlsclient, which exits with 0 whatever happens: judge it by what it got."""
+    """One run of gtlsclient, which exits with 0 whatever happens: check what it received."""
 
     def __init__(self, process, downloads):
         self.process, self.downloads = process, downloads

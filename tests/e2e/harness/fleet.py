@@ -1,4 +1,4 @@
-"""What stands between a client and the instances of a fleet, and `quicedge probe`."""
+"""Relays between a client and the instances of a fleet, and `quicedge probe`."""
 import json
 
 from . import QUICEDGE, V1, V2, quic

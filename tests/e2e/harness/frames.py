@@ -20,7 +20,7 @@ def checksum(data):
 
 
 def unknown_version(dcid=b"server-x", size=1200):
-    """A datagram that earns Version Negotiation."""
+    """A datagram that triggers Version Negotiation."""
     return (b"\xc0\x1a\x2a\x3a\x4a" + bytes([len(dcid)]) + dcid + b"\x06client").ljust(size, b"\0")
 
 

@@ -34,8 +34,8 @@ def _encode(data):
 
 
 class _Connection:
-    def __init__(self, client, server, *flags, name=NAME, address=None, patience=PATIENCE):
-        self.name, self.patience = name, patience
+    def __init__(self, client, server, *flags, name=NAME, address=None, timeout=PATIENCE):
+        self.name, self.timeout = name, timeout
         self._ids = itertools.count()
         self._events = collections.defaultdict(queue.Queue)
         self._process = client.namespace.start(
@@ -61,7 +61,7 @@ class _Connection:
         self._process.stdin.flush()
 
     def event(self, number, timeout=None):
-        event = self._events[number].get(timeout=timeout or self.patience)
+        event = self._events[number].get(timeout=timeout or self.timeout)
         assert event, f"the client ended: {self._process.log}"
         return event
 
@@ -79,7 +79,7 @@ class Stream:
     def __init__(self, connection):
         self._connection, self._id = connection, connection.new_id()
         self.interim, self.status, self.fields, self.trailers = [], None, [], []
-        self.body, self.whole, self.reset_code, self.refusal_code = b"", False, None, None
+        self.body, self.complete, self.reset_code, self.refusal_code = b"", False, None, None
 
     def _send(self, op, **details):
         self._connection.command(self._id, op, **details)
@@ -106,7 +106,7 @@ class Stream:
 
     def wait(self, condition=lambda: False):
         """Until the condition holds, or the response has ended one way or the other."""
-        while not (condition() or self.whole or self.reset_code is not None):
+        while not (condition() or self.complete or self.reset_code is not None):
             self._take(self._connection.event(self._id))
         return self
 
@@ -121,7 +121,7 @@ class Stream:
             case "data":
                 self.body += base64.b64decode(event["data"])
             case "end":
-                self.whole = True
+                self.complete = True
             case "reset":
                 self.reset_code = event["code"]
             case "refused":
@@ -144,7 +144,7 @@ class Frames(_Connection):
         super().__init__(client, server, "-frames", **options)
 
     def open(self, method="GET", path="/", *fields, **pseudo):
-        """Sends a head. Keywords replace pseudo-header fields, and None leaves one out."""
+        """Sends the request headers. Keywords replace pseudo-headers, and None omits one."""
         pseudo = {"method": method, "scheme": "https", "authority": self.name, "path": path, **pseudo}
         head = [(f":{name}", value) for name, value in pseudo.items() if value is not None]
         return Stream(self).send_fields([*head, *fields])

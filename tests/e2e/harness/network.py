@@ -139,7 +139,7 @@ class Network:
         self.folder = folder
         self.client = Namespace(folder)
         self.namespaces = [self.client]
-        for family in ("iptables", "ip6tables"):  # they would drop the frames that tests bend
+        for family in ("iptables", "ip6tables"):  # they would drop the frames that tests corrupt
             with contextlib.suppress(FileNotFoundError):
                 self.client.sysctl(f"net/bridge/bridge-nf-call-{family}", 0)
         self.client.ip("link add eth0 address 02:00:00:00:00:01 up type bridge mcast_snooping 0",
@@ -152,7 +152,7 @@ class Network:
         host = Namespace(self.folder)
         host.port = f"port{len(self.namespaces)}"
         self.namespaces.append(host)
-        # Left to itself, veth carries a batch of datagrams (UDP GSO) as one frame, as no wire does.
+        # By default, veth carries a UDP GSO batch as one oversized frame, unlike a real link.
         self.client.ip(f"link add {host.port} type veth peer name eth0 netns {host.name}",
                        f"link set {host.port} gso_max_segs 1 master eth0 up")
         host.ip("link set eth0 up",

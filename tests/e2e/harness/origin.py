@@ -65,7 +65,7 @@ class Origin:
         self.peers = []
 
     def accept(self, tls=None):
-        """Returns the next connection, with its first head read. `tls` is an SSLContext."""
+        """Returns the next connection, with its request headers read. `tls` is an SSLContext."""
         connection, _ = self.socket.accept()
         connection.settimeout(self.socket.gettimeout())
         self.peers.append(Peer(tls.wrap_socket(connection, server_side=True) if tls else connection))

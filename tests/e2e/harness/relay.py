@@ -1,4 +1,4 @@
-"""A UDP relay between one client at a time and a server, for tests that watch or bend the traffic."""
+"""A UDP relay between one client at a time and a server, to watch or modify the traffic."""
 import select
 import threading
 
@@ -30,7 +30,7 @@ class Relay:
             each.close()
 
     def rebind(self):
-        """Goes on from a new port, as a NAT may."""
+        """Continues from a new port, as a NAT may."""
         self.back = self.network.client.socket()
         self.backs.append(self.back)
 

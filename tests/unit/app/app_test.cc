@@ -46,7 +46,7 @@ TEST(Text, EveryEncodingAndLineEndGivesTheSameText) {
   }
 }
 
-TEST(Text, WhatIsNotTextIsNamed) {
+TEST(Text, BinaryOversizedAndMisencodedFilesAreReported) {
   EXPECT_THAT(decode_text("\xff\xfe\x61\0\x62"sv).error, HasSubstr("UTF-16"));
   EXPECT_THAT(decode_text("\177ELF\2\1\1\0"sv).error, HasSubstr("binary"));
   EXPECT_THAT(read_text("/dev/zero").error, HasSubstr("4 MiB"));
@@ -78,12 +78,12 @@ TEST(Reader, AValueOutOfRangeIsAbsentAndReportedWithTheRange) {
   EXPECT_FALSE(file["d"].size(1024, 1 << 20));
   EXPECT_FALSE(file["e"].integer());
   EXPECT_THAT(file.problems(),
-              ElementsAre("f:1: error: a: 300 will not do; write a whole number from 0 to 255",
-                          HasSubstr(R"(from "1ms" to "365d")"), HasSubstr("with its unit"),
-                          HasSubstr(R"(from "1KiB" to "1MiB")"), HasSubstr("1.0 will not do")));
+              ElementsAre("f:1: error: a: 300 is invalid; expected an integer from 0 to 255",
+                          HasSubstr(R"(from "1ms" to "365d")"), HasSubstr("with a unit"),
+                          HasSubstr(R"(from "1KiB" to "1MiB")"), HasSubstr("1.0 is invalid")));
 }
 
-TEST(Reader, VersionsHostsAndPathsHaveOneCleanForm) {
+TEST(Reader, VersionsHostsAndPathsAreNormalized) {
   File file(R"(versions = ["V1", 1, "0x00000001", " v1 ", 0x1]
                hosts = ["*.BÜCHER.Example.", "*.xn--bcher-kva.example", "*.bücher。example"]
                path = "keys/a.pem")");
@@ -94,7 +94,7 @@ TEST(Reader, VersionsHostsAndPathsHaveOneCleanForm) {
   EXPECT_THAT(file.problems(), IsEmpty());
 }
 
-TEST(Reader, WhatIsNoHostNameIsRefused) {
+TEST(Reader, InvalidHostNamesAreRejected) {
   File file(
       R"(hosts = ["", "a..b", "https://a.b", "a.b:443", "a.*.b", "*a.b", "a b", 7, "é\u0000"])");
   for (const Value& item : file["hosts"].list()) EXPECT_EQ(item.host(), std::nullopt);
@@ -108,20 +108,20 @@ TEST(Reader, AnUnknownKeyGetsTheNearestKnownOneAndIsNotAlsoMissing) {
   EXPECT_THAT(file.problems(),
               ElementsAre(R"(f:2: error: a.adress: unknown key; did you mean "address"?)",
                           "f:3: error: a.port: unknown key; it belongs in the b section",
-                          R"(f:4: error: a.\x1b[2J: unknown key; known here: address)",
+                          R"(f:4: error: a.\x1b[2J: unknown key; valid keys here: address)",
                           "f:5: error: b.port: missing; add port = 443"));
 }
 
-TEST(Reader, ErrorsOfSyntaxAndOfMeaningComeTogether) {
+TEST(Reader, SyntaxAndValueErrorsAreReportedTogether) {
   File file("a = 30s\nb = “x”\nc = true\nc = false\nd = \"no\"\n");
   for (const char* key : {"a", "b", "c", "d"}) file[key].boolean();
-  EXPECT_THAT(file.problems(), ElementsAre(R"(f:1: error: a: text needs quotes; write a = "30s")",
+  EXPECT_THAT(file.problems(), ElementsAre(R"(f:1: error: a: a string needs quotes; use a = "30s")",
                                            HasSubstr("f:2: error: b: this line has typographic"),
                                            HasSubstr("f:4: error: c: cannot redefine"),
-                                           HasSubstr("f:5: error: d: \"no\" will not do")));
+                                           HasSubstr("f:5: error: d: \"no\" is invalid")));
 }
 
-TEST(Reader, AbsurdDepthIsRefusedButDotsInTextAreNot) {
+TEST(Reader, DeepNestingIsRejectedButDotsInStringsAreNot) {
   std::string dotted = "a";
   for (int i = 0; i < 500'000; ++i) dotted += ".'a'";
   for (const std::string& text :
@@ -132,7 +132,7 @@ TEST(Reader, AbsurdDepthIsRefusedButDotsInTextAreNot) {
   EXPECT_EQ(file["a"].string(), dotted);
 }
 
-TEST(Reader, AnyJumbleOfSyntaxEndsInAVerdict) {
+TEST(Reader, RandomSyntaxNeverCrashesTheParser) {
   const std::array pieces = {"a",  "versions", "=",      " = ", "[",    "]",          "{", "}",
                              "\"", "'",        "\"\"\"", "\n",  "\n",   ".",          ",", "#",
                              "\\", "1",        "0x",     "-",   "é",    "1979-05-27", ":", "T",
@@ -160,7 +160,7 @@ TEST(Versions, SetsThatContradictEachOtherAreRefused) {
            {"acceptable = []", "no client could connect"},
            {"offered = []", "would offer nothing"},
            {"acceptable = [1, \"v1\"]", "listed twice"},
-           {"acceptable = [\"0x1a2a3a4a\"]", "a version that quicedge speaks"},
+           {"acceptable = [\"0x1a2a3a4a\"]", "a supported QUIC version"},
            {"acceptable = [1]\noffered = [1, 2]", "v2 is not in acceptable"},
            {"offered = [1]\nfully_deployed = [2]", "v2 is not in offered"}}) {
     File file("[versions]\n" + text);
@@ -169,7 +169,7 @@ TEST(Versions, SetsThatContradictEachOtherAreRefused) {
   }
 }
 
-TEST(Metrics, WorkersAreSummedAndLabelsStayText) {
+TEST(Metrics, WorkersAreSummedAndLabelsAreEscaped) {
   base::Histogram histogram;
   histogram.record(2ms);
   Metrics metrics;
@@ -185,7 +185,7 @@ TEST(Metrics, WorkersAreSummedAndLabelsStayText) {
               HasSubstr("\"+Inf\"} 2\nquicedge_b_seconds_sum 0.004\nquicedge_b_seconds_count 2\n"));
 }
 
-TEST(Finding, NamesFromACaptureStayText) {
+TEST(Finding, NamesFromACaptureAreEscaped) {
   const Finding finding{.server_name = "a\"\\\n\x1b[2J\xff"s, .alpn = {"h3\r\0"s}};
   EXPECT_THAT(to_json(finding),
               HasSubstr(R"("sni":"a\"\\\u000a\u001b[2J\u00ff","alpn":["h3\u000d\u0000"])"));
@@ -193,7 +193,7 @@ TEST(Finding, NamesFromACaptureStayText) {
   EXPECT_THAT(to_table_row(finding), HasSubstr(R"(h3\x0d\x00)"));
 }
 
-TEST(Frame, NoTruncationYieldsBytesThatAreNotThere) {
+TEST(Frame, ATruncatedFrameIsNeverReadPastItsEnd) {
   const wire::Buffer frame = *wire::from_hex(
       "020000000001020000000002810000070800"              // Ethernet and a VLAN tag
       "460000240000400040110000c0000201c000020201010101"  // IPv4 with options
