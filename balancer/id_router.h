@@ -5,7 +5,7 @@
 
 namespace quicedge::balancer {
 
-// From a routable connection ID to its server, with no state: QUIC-LB §4.2, step 1.
+// Statelessly maps a routable connection ID to its server (QUIC-LB §4.2, step 1).
 class IdRouter {
  public:
   static constexpr size_t kMaxBurst = 64;
@@ -15,10 +15,10 @@ class IdRouter {
     size_t id_size;
   };
 
-  // Of two servers with one ID under one configuration, the first keeps it.
+  // If two servers have the same ID under the same configuration, the first one added wins.
   void add(const crypto::QuicLbCodec& codec, const ServerId& id, uint32_t server);
 
-  // Each of `ids` may run on past its end. Sets `found` for those that are routable.
+  // Sets `found` for each routable ID. Each of `ids` may have other bytes after the ID itself.
   void route(std::span<const wire::Bytes> ids, std::span<std::optional<Found>> found) const;
 
  private:

@@ -8,7 +8,8 @@
 
 namespace quicedge::balancer {
 
-// Has no key, so that every worker and instance agrees. Not for tables that a client can fill.
+// Unkeyed, so that all workers and instances agree. Do not use it for hash tables whose keys a
+// client chooses.
 uint64_t stable_hash(wire::Bytes bytes, uint64_t seed = 0);
 
 // Consistent hashing with weights (Eisenbud and others, NSDI 2016, §3.4). The table depends on the

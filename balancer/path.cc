@@ -7,17 +7,17 @@ namespace quicedge::balancer {
 namespace {
 
 struct Segment {
-  std::string_view written;
-  std::string meant;
+  std::string_view raw;
+  std::string decoded;
 };
 
-struct Reading {
+struct ParsedPath {
   std::vector<Segment> segments;
   bool ends_in_slash = false;
   bool had_dots = false;
 };
 
-// Takes one character, plain or percent-encoded, off the front. A stray '%' stands for itself.
+// Consumes one character, plain or percent-encoded. A '%' that starts no valid escape is literal.
 char take_character(std::string_view& text) {
   unsigned char decoded = 0;
   const bool encoded = text.size() >= 3 && text[0] == '%' &&
@@ -27,7 +27,7 @@ char take_character(std::string_view& text) {
   return c;
 }
 
-// Takes a segment and the separator after it. Says whether there was one.
+// Consumes a segment and the separator after it. Returns whether there was a separator.
 bool take_segment(std::string_view& text, Segment& segment) {
   const std::string_view start = text;
   bool in_parameters = false;
@@ -35,31 +35,31 @@ bool take_segment(std::string_view& text, Segment& segment) {
     const char c = take_character(text);
     if (c == '/' || c == '\\') return true;
     in_parameters = in_parameters || c == ';';
-    if (!in_parameters) segment.meant += c;
-    segment.written = start.substr(0, start.size() - text.size());
+    if (!in_parameters) segment.decoded += c;
+    segment.raw = start.substr(0, start.size() - text.size());
   }
   return false;
 }
 
-Reading read(std::string_view path) {
-  Reading reading;
+ParsedPath parse(std::string_view path) {
+  ParsedPath parsed;
   for (bool more = true; more;) {
     Segment segment;
     more = take_segment(path, segment);
-    const bool dots = segment.meant == "." || segment.meant == "..";
-    reading.had_dots = reading.had_dots || dots;
-    reading.ends_in_slash = dots || segment.meant.empty();
-    if (segment.meant == ".." && !reading.segments.empty()) reading.segments.pop_back();
-    if (!reading.ends_in_slash) reading.segments.push_back(std::move(segment));
+    const bool dots = segment.decoded == "." || segment.decoded == "..";
+    parsed.had_dots = parsed.had_dots || dots;
+    parsed.ends_in_slash = dots || segment.decoded.empty();
+    if (segment.decoded == ".." && !parsed.segments.empty()) parsed.segments.pop_back();
+    if (!parsed.ends_in_slash) parsed.segments.push_back(std::move(segment));
   }
-  return reading;
+  return parsed;
 }
 
 template <typename Text>
-std::string join(const Reading& reading, Text Segment::* form) {
+std::string join(const ParsedPath& parsed, Text Segment::* form) {
   std::string path;
-  for (const Segment& segment : reading.segments) path.append("/").append(segment.*form);
-  if (reading.ends_in_slash) path += '/';
+  for (const Segment& segment : parsed.segments) path.append("/").append(segment.*form);
+  if (parsed.ends_in_slash) path += '/';
   return path;
 }
 
@@ -76,14 +76,14 @@ bool is_normal_path(std::string_view path) {
 }
 
 std::string normalize_path(std::string_view path) {
-  return join(read(path), &Segment::meant);
+  return join(parse(path), &Segment::decoded);
 }
 
 std::optional<std::string> without_dot_segments(std::string_view path) {
   if (is_normal_path(path)) return std::nullopt;
-  const Reading reading = read(path);
-  if (!reading.had_dots) return std::nullopt;
-  return join(reading, &Segment::written);
+  const ParsedPath parsed = parse(path);
+  if (!parsed.had_dots) return std::nullopt;
+  return join(parsed, &Segment::raw);
 }
 
 }  // namespace quicedge::balancer

@@ -10,7 +10,7 @@ using WallTime = std::chrono::system_clock::time_point;
 
 inline constexpr Instant kNever = Instant::max();
 
-// Timers run on the steady clock. Only what other instances must read uses the wall clock.
+// Timers use the steady clock. The wall clock is only for times that other instances must read.
 struct Now {
   Instant steady;
   WallTime wall;

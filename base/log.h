@@ -12,7 +12,7 @@ enum class LogLevel : uint8_t { debug, info, warning, error, off };
 // Sends the log to standard error, with timestamps unless the journal adds its own.
 void start_log();
 void set_log_level(LogLevel level);
-// A line for which there is no memory is lost.
+// Drops the line if memory allocation fails.
 void write_log(LogLevel level, fmt::string_view format, fmt::format_args arguments);
 
 template <typename... Arguments>

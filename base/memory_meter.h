@@ -6,12 +6,12 @@
 
 namespace quicedge::base {
 
-// Adds up what C libraries allocate for one connection. It refuses nothing: the connection
-// looks at the sum between packets, where it can close cleanly.
+// Counts the bytes that C libraries allocate for one connection. It never fails an allocation
+// itself: the connection checks the total between packets, where it can close cleanly.
 class MemoryMeter {
  public:
   size_t bytes() const { return bytes_; }
-  // Whether the system has refused any. The libraries do not always pass that on as such.
+  // Whether any allocation has failed. The libraries do not always report that as out of memory.
   bool ran_out() const { return ran_out_; }
 
   // An ngtcp2_mem or an nghttp3_mem.

@@ -1,4 +1,4 @@
-// Numbers that one worker writes and any thread reads.
+// Metrics that one worker writes and any thread reads.
 #pragma once
 
 #include <array>
@@ -11,7 +11,7 @@
 
 namespace quicedge::base {
 
-// With a single writer, a plain load and store do: no locked instruction on the packet path.
+// Has a single writer, so a load and a store suffice: no locked instruction on the packet path.
 class Counter {
  public:
   uint64_t value() const { return value_.load(std::memory_order_relaxed); }
@@ -24,7 +24,7 @@ class Counter {
 };
 
 struct Histogram {
-  // Upper bounds in seconds. The last bucket takes all that is slower.
+  // Upper bounds in seconds. One more bucket counts everything above the last bound.
   static constexpr std::array kBounds = {0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05,
                                          0.1,    0.25,  0.5,    1.0,   2.5,  10.0};
   std::array<Counter, kBounds.size() + 1> buckets;  // not cumulative
@@ -44,8 +44,8 @@ struct Label {
   std::string_view value;  // from a table or the configuration, never from a client
 };
 
-// Each library describes its own numbers to one of these. Equal names and labels are summed.
-// Names are given without the "quicedge_" prefix.
+// Each library reports its metrics to a MetricSink, which sums values with the same name and
+// labels. Names are given without the "quicedge_" prefix.
 class MetricSink {
  public:
   using Labels = std::initializer_list<Label>;

@@ -4,9 +4,9 @@
 
 namespace quicedge::base {
 
-// Runs `work`, and says whether it got all the memory that it asked for. std::bad_alloc is the one
-// exception on the packet path: it ends a datagram, a request or a connection, never a thread, and
-// never passes through a C library.
+// Runs `work`, and returns false if it threw std::bad_alloc. That is the only exception on the
+// packet path: it drops a datagram or ends a request or connection, never a thread, and it must
+// never propagate through a C library.
 template <typename Work>
 bool had_memory_for(Work&& work) {
   try {

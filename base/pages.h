@@ -8,8 +8,8 @@
 
 namespace quicedge::base {
 
-// An array that starts as zeros and takes memory as it is touched. A large one asks for huge pages:
-// with a million flows, small ones would add a TLB miss to every cache miss.
+// A zero-filled array whose pages are allocated on first use. A large array requests huge pages:
+// with a million flows, normal pages would add a TLB miss to every cache miss.
 template <typename T>
 class Pages {
  public:

@@ -23,8 +23,8 @@ bool Poller::watch(int socket, Readiness& readiness) {
 }
 
 void Poller::forget(int socket) {
-  // Closing is not enough: while another process holds the file, be it only by reading our entry
-  // in /proc, events would still come for it.
+  // close() is not enough: events keep coming while another process holds a reference to the
+  // socket, even if only by reading our entry in /proc.
   epoll_ctl(epoll_.get(), EPOLL_CTL_DEL, socket, nullptr);
   --watched_;
 }

@@ -7,7 +7,7 @@
 
 namespace quicedge::base {
 
-// Work that a Poller runs when it is scheduled. It may be destroyed at any time, by run() too.
+// Work that a Poller runs when it is scheduled. It may be destroyed at any time, even inside run().
 class Task : public boost::intrusive::list_base_hook<
                  boost::intrusive::link_mode<boost::intrusive::auto_unlink>> {
  public:
@@ -17,8 +17,8 @@ class Task : public boost::intrusive::list_base_hook<
   ~Task() = default;
 };
 
-// What is known of a socket. Events are edge-triggered: the poller sets these, and the socket's
-// owner clears them when a call would block.
+// A socket's last known state. Events are edge-triggered: the poller sets these flags, and the
+// socket's owner clears them when a call would block.
 struct Readiness {
   bool readable = false;
   bool writable = false;
@@ -35,15 +35,16 @@ class Poller {
 
   int descriptor() const { return epoll_.get(); }
 
-  // `readiness` must stay in place until forget().
+  // `readiness` must stay at the same address until forget().
   bool watch(int socket, Readiness& readiness);
   void forget(int socket);
   size_t watched() const { return watched_; }
 
   void schedule(Task& task);
-  // Takes the kernel's events, without waiting.
+  // Reads the pending epoll events, without blocking.
   void collect();
-  // Says whether there were any. Tasks that these schedule wait for the next call.
+  // Runs the scheduled tasks, and returns whether there were any. Tasks that they schedule run in
+  // the next call.
   bool run_tasks();
 
  private:
@@ -53,7 +54,7 @@ class Poller {
   Descriptor epoll_;
   size_t watched_ = 0;
   Tasks scheduled_;
-  Timer reminder_;  // keeps the thread from sleeping on scheduled tasks
+  Timer reminder_;  // keeps the thread awake while tasks are scheduled
 };
 
 }  // namespace quicedge::base

@@ -6,7 +6,7 @@
 
 namespace quicedge::base {
 
-// A token bucket that holds one second's worth, kept as the time at which it would be full.
+// A token bucket with a burst size of one second, stored as the time at which it will be full.
 class RateLimit {
  public:
   bool take(size_t per_second, Instant now) {

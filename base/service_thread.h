@@ -9,8 +9,8 @@
 
 namespace quicedge::base {
 
-// Starts a named thread that takes no signals: neither those meant for the main thread, nor the
-// SIGPIPE and SIGXFSZ of its own writes. If `body` runs out of memory, it is run anew after a
+// Starts a named thread with all signals blocked: those meant for the main thread, and the SIGPIPE
+// and SIGXFSZ caused by its own writes. If `body` runs out of memory, it is restarted after a
 // pause.
 template <typename Body>
 std::jthread start_service_thread(const char* name, Body body) {

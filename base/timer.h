@@ -27,12 +27,12 @@ class Timer : public boost::intrusive::set_base_hook<
   TimerQueue& queue_;
   std::function<void()> action_;
   Instant deadline_ = kNever;
-  // Its place in the queue, never after the deadline. Most deadlines only move later, and that
-  // costs nothing until this time comes.
+  // The sort key in the queue, never later than the deadline. Most deadlines only move later, so
+  // the timer is not requeued until this time comes.
   Instant queued_for_ = kNever;
 };
 
-// One worker's timers, and its idea of the present.
+// One worker's timers, and its cached current time.
 class TimerQueue {
  public:
   TimerQueue() = default;
@@ -41,7 +41,7 @@ class TimerQueue {
   const Now& now() const { return now_; }
   void set_now(const Now& now) { now_ = now; }
 
-  // Runs the actions that are due, and says whether there were any. A deadline that an action
+  // Runs the actions that are due, and returns whether there were any. A deadline that an action
   // sets for the present or the past waits for the next call.
   bool run_due();
   // No action is due before this.

@@ -49,7 +49,7 @@ std::shared_ptr<EVP_PKEY> read_key(std::string_view pem) {
                                   : "this file has no readable private key; give a PEM file");
 }
 
-// The TLS 1.3 signature schemes that a key can make.
+// The TLS 1.3 signature schemes that a key supports.
 std::vector<uint16_t> schemes_of(const EVP_PKEY* key) {
   const int type = EVP_PKEY_id(key);
   const int bits = EVP_PKEY_bits(key);
@@ -62,7 +62,7 @@ std::vector<uint16_t> schemes_of(const EVP_PKEY* key) {
   if (type == EVP_PKEY_EC && bits == 521) return {SSL_SIGN_ECDSA_SECP521R1_SHA512};
   if (type == EVP_PKEY_ED25519) return {SSL_SIGN_ED25519};
   throw Certificate::KeyError(
-      "this kind of key will not do; use ECDSA, Ed25519, or RSA of 2,048 bits or more");
+      "this key is not supported; use ECDSA, Ed25519, or RSA of 2,048 bits or more");
 }
 
 std::string host_of(const ASN1_STRING* name) {
@@ -91,8 +91,8 @@ base::WallTime time_of(const ASN1_TIME* time) {
   int days = 0;
   int seconds = 0;
   ASN1_TIME_diff(&days, &seconds, epoch.get(), time);
-  constexpr int kMostDays = 100'000;  // a WallTime ends in 2262; certificates may run to 9999
-  return base::WallTime(std::chrono::days(std::clamp(days, 0, kMostDays)) +
+  constexpr int kMaxDays = 100'000;  // a WallTime ends in 2262; certificates may run to 9999
+  return base::WallTime(std::chrono::days(std::clamp(days, 0, kMaxDays)) +
                         std::chrono::seconds(seconds));
 }
 
@@ -158,7 +158,7 @@ std::shared_ptr<const ClientTrust> ClientTrust::from_pem(std::string_view author
   std::shared_ptr<ClientTrust> trust(new ClientTrust);
   trust->required_ = required;
   trust->store_.reset(X509_STORE_new(), X509_STORE_free);
-  // An intermediate may stand as the anchor, so that not all of its root's clients get in.
+  // An intermediate CA may be the trust anchor, to accept only some of its root's clients.
   X509_STORE_set_flags(trust->store_.get(), X509_V_FLAG_PARTIAL_CHAIN);
 
   wire::Buffer policy{required};

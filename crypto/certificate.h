@@ -16,19 +16,19 @@ namespace quicedge::crypto {
 // A chain, leaf first, with the leaf's private key.
 class Certificate {
  public:
-  // Says which of the two texts is at fault.
+  // Thrown if the error is in the key, not in the chain.
   struct KeyError : std::invalid_argument {
     using std::invalid_argument::invalid_argument;
   };
 
-  // Either text may hold other things too, the other's contents included.
+  // Either text may also contain other PEM blocks, so both may be the same file.
   static std::shared_ptr<const Certificate> from_pem(std::string_view chain, std::string_view key);
   ~Certificate();
 
   // The leaf's DNS names, or else its common name, in lower case.
   const std::vector<std::string>& names() const { return names_; }
   base::WallTime not_before() const { return not_before_; }
-  // The earliest end in the chain.
+  // The earliest expiry time in the chain.
   base::WallTime not_after() const { return not_after_; }
   bool is_rsa() const;
   // `schemes` is the list in a client's signature_algorithms.
@@ -38,7 +38,7 @@ class Certificate {
  private:
   Certificate() = default;
 
-  std::vector<CRYPTO_BUFFER*> chain_;  // owned; bare because BoringSSL takes it as an array
+  std::vector<CRYPTO_BUFFER*> chain_;  // owned; raw pointers because BoringSSL takes an array
   std::shared_ptr<EVP_PKEY> key_;
   std::vector<uint16_t> schemes_;
   std::vector<std::string> names_;
@@ -46,14 +46,14 @@ class Certificate {
   base::WallTime not_after_ = base::WallTime::max();
 };
 
-// Whose client certificates a name takes, and whether it insists on one.
+// The CAs whose client certificates a server name accepts, and whether it requires a certificate.
 class ClientTrust {
  public:
   using Fingerprint = std::array<uint8_t, 32>;
 
   static std::shared_ptr<const ClientTrust> from_pem(std::string_view authorities, bool required);
 
-  // Equal where the same clients get in. Never all zeros.
+  // Equal for two objects that accept the same clients. Never all zeros.
   const Fingerprint& fingerprint() const { return fingerprint_; }
   bool install(SSL* tls) const;
 

@@ -8,8 +8,8 @@
 
 namespace quicedge::crypto {
 
-// For BoringSSL calls that only wrong sizes in our own code can fail. To go on would mean using a
-// key that was never set.
+// Aborts on failure. For BoringSSL calls that can fail only if our own code passes a wrong size:
+// continuing would use a key that was never set.
 inline void must(bool succeeded, const char* caller = __builtin_FUNCTION()) {
   if (succeeded) [[likely]]
     return;
@@ -17,7 +17,7 @@ inline void must(bool succeeded, const char* caller = __builtin_FUNCTION()) {
   std::abort();
 }
 
-// For those that also allocate, as HKDF does. Throws std::bad_alloc.
+// For calls that also allocate, such as HKDF. Throws std::bad_alloc on failure.
 inline void must_allocate(bool succeeded) {
   if (succeeded) [[likely]]
     return;

@@ -24,7 +24,8 @@ constexpr size_t key_size(Suite suite) {
   return suite == Suite::aes128_gcm ? 16 : 32;
 }
 
-// RFC 9001 §6.6: packets that one key may seal, and forgeries that a connection may see.
+// RFC 9001 §6.6: the maximum number of packets encrypted with one key, and of packets that fail
+// authentication on one connection.
 constexpr uint64_t confidentiality_limit(Suite suite) {
   return uint64_t{1} << (suite == Suite::chacha20_poly1305 ? 62 : 23);
 }
@@ -32,7 +33,8 @@ constexpr uint64_t integrity_limit(Suite suite) {
   return uint64_t{1} << (suite == Suite::chacha20_poly1305 ? 36 : 52);
 }
 
-// Input and output are either the same bytes or apart.
+// AEAD encryption (seal) and decryption (open). Input and output must either start at the same
+// address or not overlap.
 class Aead {
  public:
   Aead(Suite suite, wire::Bytes key);
@@ -42,7 +44,7 @@ class Aead {
 
   // Writes plaintext.size() + kTagSize bytes.
   void seal(wire::Bytes nonce, wire::Bytes associated, wire::Bytes plaintext, uint8_t* out) const;
-  // Writes ciphertext.size() - kTagSize bytes.
+  // Writes ciphertext.size() - kTagSize bytes. Returns false if authentication fails.
   [[nodiscard]] bool open(wire::Bytes nonce, wire::Bytes associated, wire::Bytes ciphertext,
                           uint8_t* out) const;
 

@@ -7,7 +7,7 @@ namespace quicedge::crypto {
 
 std::string to_base64(wire::Bytes bytes) {
   std::string text((bytes.size() + 2) / 3 * 4, '\0');
-  // Its final NUL lands on the string's own.
+  // The trailing NUL overwrites the string's own terminator.
   EVP_EncodeBlock(reinterpret_cast<uint8_t*>(text.data()), bytes.data(), bytes.size());
   return text;
 }

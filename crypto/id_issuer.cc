@@ -57,8 +57,8 @@ std::optional<IdIssuer::Owner> IdIssuer::Generation::owner_of(wire::Bytes id) co
 }
 
 std::optional<IdIssuer::Owner> IdIssuer::owner_of(wire::Bytes id) const {
-  // Two secrets may share a config ID, and the wrong one then shows zeros once in 65,536 times.
-  // It does not show our server ID as well.
+  // Two secrets may share a config ID, and the wrong one passes the check for zeros once in 65,536
+  // times. Prefer a result with our server ID, which the wrong one will not also produce.
   std::optional<Owner> found;
   for (const Generation& generation : generations_) {
     const auto owner = generation.owner_of(id);

@@ -12,7 +12,7 @@ using ResetToken = std::array<uint8_t, 16>;
 //
 //   server ID (4) | worker (2) | zeros (2) | counter (8)
 //
-// The zeros tell an ID of the cluster from noise. The counter starts at random.
+// The zeros distinguish the cluster's IDs from random bytes. The counter starts at a random value.
 class IdIssuer {
  public:
   static constexpr size_t kIdSize = 17;
@@ -26,23 +26,24 @@ class IdIssuer {
 
   IdIssuer(const ClusterSecrets& secrets, Owner self);
 
-  // Issues under the new first secret from now on. The IDs of live connections must still lead to
-  // their workers, so the most recent of the secrets that are gone go on opening IDs.
+  // Issues IDs under the new first secret from now on. The IDs of live connections must still route
+  // to their workers, so the most recently removed secrets are kept for decrypting IDs.
   void rekey(const ClusterSecrets& secrets);
 
   // The configuration under which a cluster with this secret issues its IDs.
   static QuicLbCodec codec_of(const ClusterSecret& secret);
 
   const Owner& self() const { return self_; }
-  // The reference lasts until the next call.
+  // The reference is valid until the next call.
   const wire::ConnectionId& issue() {
     if (in_stock_ == 0) [[unlikely]]
       restock();
     return stock_[--in_stock_];
   }
-  // Who issued the ID with which `id` begins, if it is the cluster's.
+  // The instance and worker that issued the ID at the start of `id`. Null if this cluster did not.
   std::optional<Owner> owner_of(wire::Bytes id) const;
-  // RFC 9000 §10.3.2, for an ID of the cluster: under the secret that the ID was issued with.
+  // The stateless reset token (RFC 9000 §10.3.2) for an ID of this cluster, derived from the secret
+  // that the ID was issued under.
   ResetToken reset_token(wire::Bytes id) const;
 
  private:
@@ -58,7 +59,7 @@ class IdIssuer {
   Owner self_;
   uint64_t counter_ = 0;
   std::vector<Generation> generations_;
-  // Encrypted many at a time, since the processor then overlaps them.
+  // IDs are encrypted in batches, so that the CPU can pipeline the AES rounds.
   std::array<wire::ConnectionId, 32> stock_;
   size_t in_stock_ = 0;
 };

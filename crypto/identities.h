@@ -5,13 +5,13 @@
 
 namespace quicedge::crypto {
 
-// What a server name presents, and what it asks of clients.
+// A server name's certificates, and its policy for client certificates.
 struct Identity {
   std::string pattern;
   std::vector<std::shared_ptr<const Certificate>> certificates;  // RSA, the slowest, comes last
   std::shared_ptr<const ClientTrust> client_trust;               // null: no client certificates
 
-  // The first that the client can verify, or else the first.
+  // The first certificate that the client can verify, or the first of all if there is none.
   const Certificate& choose(wire::Bytes signature_schemes) const;
   ClientTrust::Fingerprint trust_fingerprint() const {
     return client_trust ? client_trust->fingerprint() : ClientTrust::Fingerprint{};

@@ -9,7 +9,7 @@
 namespace quicedge::crypto {
 
 struct OpenedInitial {
-  uint8_t first_byte = 0;  // unmasked
+  uint8_t first_byte = 0;  // with header protection removed
   uint64_t number = 0;
   wire::Bytes frames;
 };
@@ -22,18 +22,19 @@ struct InitialHeader {
   uint8_t number_size = 4;
 };
 
-// The protection of one side's Initials.
+// Packet protection for the Initial packets of one side.
 class InitialKeys {
  public:
   InitialKeys(const wire::VersionSpec& spec, wire::Bytes dcid, Side sender)
       : InitialKeys(spec, derive_initial_keys(spec, dcid, sender)) {}
 
-  // Opens into `scratch`, leaving the packet as it is. `expected` is one more than the largest
-  // packet number so far.
+  // Decrypts into `scratch`, leaving the packet unchanged. `expected` is one more than the largest
+  // packet number so far. Null if the packet does not decrypt.
   std::optional<OpenedInitial> open(const wire::LongPacket& packet, uint64_t expected,
                                     wire::MutableBytes scratch) const;
 
-  // Appends a whole packet. Number and frames together have at least 4 bytes, for the sample.
+  // Appends a complete, encrypted packet. The packet number and the frames must total at least 4
+  // bytes, for the header protection sample.
   void seal(const InitialHeader& header, wire::Bytes frames, wire::Writer& out) const;
 
  private:
@@ -47,9 +48,9 @@ class InitialKeys {
   Nonce iv_;
 };
 
-// Writes the tag of a Retry Pseudo-Packet.
+// Writes the Retry Integrity Tag of a Retry Pseudo-Packet.
 void write_retry_tag(const wire::VersionSpec& spec, wire::Bytes pseudo_packet, uint8_t* out);
-// Appends the tag to the Retry packet that `packet` holds.
+// Appends the Retry Integrity Tag to the Retry packet in `packet`.
 void append_retry_tag(const wire::VersionSpec& spec, wire::Bytes original_dcid,
                       wire::Writer& packet);
 

@@ -21,7 +21,8 @@ KeyLog::~KeyLog() {
 
 void KeyLog::append(std::string line) const {
   line += '\n';
-  std::ignore = write(descriptor_, line.data(), line.size());  // no handshake fails for a full disk
+  // a full disk must not fail a handshake
+  std::ignore = write(descriptor_, line.data(), line.size());
 }
 
 }  // namespace quicedge::crypto

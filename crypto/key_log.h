@@ -13,7 +13,7 @@ class KeyLog {
   KeyLog& operator=(const KeyLog&) = delete;
   ~KeyLog();
 
-  // One write a line, so that the lines of several workers do not mix.
+  // Uses one write() per line, so that the lines of several workers do not interleave.
   void append(std::string line) const;
 
  private:

@@ -25,10 +25,11 @@ void write_hkdf_label(std::string_view prefix, std::string_view label, size_t si
 
 KeyMaterial derive_keys(const wire::VersionSpec& spec, Suite suite, wire::Bytes secret);
 
-// The keys of the Initials that `sender` sends, `dcid` being that of the client's first.
+// The keys of the Initial packets that `sender` sends. `dcid` is the Destination Connection ID of
+// the client's first Initial.
 KeyMaterial derive_initial_keys(const wire::VersionSpec& spec, wire::Bytes dcid, Side sender);
 
-// The same by BoringSSL alone: the fallback, and the kernel's reference.
+// The same, using only BoringSSL: the fallback for the SIMD kernel, and its reference in tests.
 KeyMaterial derive_initial_keys_plainly(const wire::VersionSpec& spec, wire::Bytes dcid,
                                         Side sender);
 

@@ -40,11 +40,19 @@ void QuicLbCodec::feistel(std::span<Plaintext> texts, std::initializer_list<uint
     for (Plaintext& text : texts) {
       std::array<uint8_t, AES_BLOCK_SIZE> block{};
       std::copy_n(&text[from_left ? 0 : right], half, block.begin());
-      from_left ? keep_left(block) : keep_right(block);
+      if (from_left) {
+        keep_left(block);
+      } else {
+        keep_right(block);
+      }
       block[14] = size_;
       block[15] = pass;
       AES_encrypt(block.data(), block.data(), &encrypt_key_);
-      from_left ? keep_right(block) : keep_left(block);
+      if (from_left) {
+        keep_right(block);
+      } else {
+        keep_left(block);
+      }
       for (size_t i = 0; i < half; ++i) text[(from_left ? right : 0) + i] ^= block[i];
     }
   }

@@ -24,12 +24,12 @@ class QuicLbCodec {
   size_t id_size() const { return 1 + size_; }
 
   wire::ConnectionId encode(Plaintext plaintext) const;
-  // Many at once, one ID for each text. The texts are spoilt.
+  // Encodes a batch, one ID for each plaintext. Overwrites `texts`.
   void encode(std::span<Plaintext> texts, std::span<wire::ConnectionId> ids) const;
-  // `id` may run on past the ID's end, as it does in a short header.
+  // `id` may have other bytes after the ID itself, as in a short header.
   std::optional<Plaintext> decode(wire::Bytes id) const;
 
-  // decode() in two steps, for a burst: the blocks of different IDs overlap in the processor.
+  // decode() in two steps, for a burst, so that the CPU can pipeline the AES of different IDs.
   bool extract(wire::Bytes id, Plaintext& text) const {
     if (id.size() < id_size() || config_of(id[0]) != config_id_) return false;
     std::copy_n(&id[1], size_, text.begin());

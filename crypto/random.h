@@ -11,7 +11,7 @@ void fill_random(wire::MutableBytes out);
 // Random bytes for values that go on the wire, drawn from BoringSSL a page at a time.
 class RandomPool {
  public:
-  // At most a few hundred bytes. The view lasts until the next call.
+  // `count` is at most a few hundred. The view is valid until the next call.
   wire::Bytes take(size_t count) {
     if (count > left_) [[unlikely]] {
       fill_random(pool_);

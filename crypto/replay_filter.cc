@@ -27,7 +27,7 @@ bool ReplayFilter::first_use(wire::Bytes client_random, base::Instant now) {
   if (copies() > 0) return false;
   for (auto& slot : slots) {
     uint64_t old = slot.load();
-    // Of two workers that race with one value, the later to write sees both copies.
+    // If two workers race to insert the same value, the later writer sees both copies.
     if (!live(old) && slot.compare_exchange_strong(old, entry)) return copies() == 1;
   }
   return false;

@@ -10,8 +10,8 @@ namespace quicedge::crypto {
 
 // Remembers the ClientHellos whose early data was accepted (RFC 8446 §8.2).
 //
-// All workers write to one filter, without locks: a replay from another port lands on another
-// worker, so a filter of each worker's own would let it through.
+// All workers share one lock-free filter: a replay from another port reaches another worker, so
+// per-worker filters would let it through.
 class ReplayFilter {
  public:
   // BoringSSL refuses early data whose ticket age is off by over 60 seconds, either way.
@@ -19,15 +19,16 @@ class ReplayFilter {
 
   explicit ReplayFilter(size_t capacity = size_t{1} << 20);
 
-  // True at most once within the window for one value. False too where there is no room for it.
+  // True at most once per value within the window. Also false if the filter has no room for it.
   bool first_use(wire::Bytes client_random, base::Instant now);
 
-  // BoringSSL judges that age by the wall clock, so a step back makes ClientHellos fresh again that
-  // are forgotten here. False from such a step until it is made up for, and for the window besides.
+  // BoringSSL checks the ticket age against the wall clock, so after a backward step it would
+  // accept ClientHellos that this filter has forgotten. Returns false from such a step until the
+  // clock has caught up, and for kWindow after that.
   bool trusts_clock(const base::Now& now);
 
  private:
-  // A longer step has most likely put a wrong clock right.
+  // A longer step is most likely the correction of a wrong clock.
   static constexpr std::chrono::hours kLongestStep{24};
 
   // A slot holds 40 bits of the hash and the low 24 bits of the second; zero is empty.
@@ -37,7 +38,8 @@ class ReplayFilter {
 
   KeyedHash hash_;
   std::vector<Bucket> buckets_;
-  std::atomic<base::Duration> wall_ahead_{base::Duration::min()};  // of the steady clock
+  // The wall clock minus the steady clock, as last seen.
+  std::atomic<base::Duration> wall_ahead_{base::Duration::min()};
   std::atomic<base::Instant> distrust_until_{base::Instant::min()};
 };
 

@@ -26,7 +26,7 @@ class ClusterSecret {
   std::array<uint8_t, 32> bytes_{};
 };
 
-// Never empty. The first seals; all open.
+// Never empty. The first secret encrypts, and all of them are tried for decryption.
 using ClusterSecrets = std::vector<ClusterSecret>;
 
 }  // namespace quicedge::crypto

@@ -35,7 +35,7 @@ void seal_ticket(const ClusterSecrets& secrets, wire::Bytes binding, wire::Bytes
 
 bool open_ticket(const ClusterSecrets& secrets, wire::Bytes binding, wire::Bytes ticket,
                  base::WallTime now, base::Duration lifetime, uint8_t* out) {
-  // A key that fails leaves zeros in `out`.
+  // A failed decryption zeroes `out`.
   const wire::Buffer copy = out == ticket.data() ? wire::to_buffer(ticket) : wire::Buffer();
   wire::Reader reader(copy.empty() ? ticket : copy);
   const uint8_t format = reader.u8();

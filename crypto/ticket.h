@@ -1,9 +1,9 @@
-// Session tickets that every worker and instance of a cluster can open:
+// Session tickets that every worker and instance of a cluster can decrypt:
 //
 //   format (1) = 1 | epoch (4) | nonce (12) | AES-256-GCM of the session, with its tag
 //
-// Each epoch has a key of its own. `binding` is authenticated and not stored, so a ticket opens
-// only where the binding is the same.
+// Each epoch has its own key. `binding` is authenticated but not stored, so a ticket decrypts only
+// with the same binding.
 #pragma once
 
 #include "base/instant.h"
@@ -21,7 +21,8 @@ inline constexpr size_t kTicketOverhead = 1 + 4 + 12 + kTagSize;
 void seal_ticket(const ClusterSecrets& secrets, wire::Bytes binding, wire::Bytes session,
                  base::WallTime now, uint8_t* out);
 
-// Writes ticket.size() - kTicketOverhead bytes. Keys older than `lifetime` open nothing.
+// Decrypts, writing ticket.size() - kTicketOverhead bytes. Returns false if authentication fails or
+// the ticket's key is older than `lifetime`.
 bool open_ticket(const ClusterSecrets& secrets, wire::Bytes binding, wire::Bytes ticket,
                  base::WallTime now, base::Duration lifetime, uint8_t* out);
 

@@ -12,7 +12,7 @@
 namespace quicedge::crypto {
 namespace {
 
-// The bundle, since the hashed folder beside it would be read by the workers as they verify.
+// The bundle file: with the hashed directory, workers would read the disk during verification.
 constexpr const char* kSystemAuthorities = "/etc/ssl/certs/ca-certificates.crt";
 
 void trust(SSL_CTX& context, const std::string& pem) {

@@ -14,15 +14,16 @@ struct TlsClientSettings {
   std::string alpn = "http/1.1";
 };
 
-// TLS over TCP in the client's role, as one pool speaks it to its servers.
+// The TLS client context for one pool's TCP connections to its servers.
 class TlsClientContext {
  public:
-  // Throws std::runtime_error if it is to verify, and finds no authority to trust.
+  // Throws std::runtime_error if verification is on and there is no trusted CA.
   explicit TlsClientContext(const TlsClientSettings& settings);
 
-  // `host` is the server's name or address, which its certificate must hold unless the settings
-  // name another. The caller owns the result, which is null if memory is short.
+  // `host` is the server's name or address, which its certificate must match unless the settings
+  // have a `server_name`. The caller owns the result, which is null if allocation fails.
   SSL* new_client(const std::string& host) const;
+  // Whether `client` was created from this context.
   bool made(const SSL& client) const;
 
  private:

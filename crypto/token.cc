@@ -89,7 +89,7 @@ void TokenCodec::write(const Token& token, const wire::IpAddress& client, wire::
   const uint8_t first_byte = (retry ? 0 : kNewTokenBit) | (epoch & kSequenceBits);
   const wire::Bytes unique = random_.take(kUniqueSize);
 
-  // A writer of our own stays in registers; the caller's might alias the bytes.
+  // A local Writer stays in registers; the caller's might alias the output.
   const size_t body_size = 8 + (retry ? 1 + token.original_dcid.size() + 2 : 0) + 4;
   wire::Writer clear(out.claim(kHeadSize + body_size + kTagSize));
   clear.u8(first_byte);
@@ -120,7 +120,7 @@ std::optional<Token> TokenCodec::open(wire::Bytes sealed, const wire::IpAddress&
   const wire::Bytes associated =
       associated_data(head[0], head.subspan(1), client, retry_scid, space);
 
-  // The latest epoch with these low bits. The sealer's clock may be in the next one already.
+  // The latest epoch with these low bits. The issuer's clock may be in the next one already.
   const uint64_t next = epoch_of(now) + 1;
   const uint64_t epoch = next - ((next - head[0]) & kSequenceBits);
   for (const auto& ring : rings_) {

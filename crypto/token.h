@@ -18,14 +18,14 @@ struct Token {
   enum class Kind : uint8_t { retry, new_token };
 
   Kind kind{};
-  base::WallTime expiry;  // kept to the second
+  base::WallTime expiry;  // rounded to seconds
   wire::Version version{};
   wire::ConnectionId original_dcid;  // Retry only
   uint16_t port = 0;                 // Retry only
 };
 
-// One worker's token keys. A key lasts for one epoch, so that a flood of Retries cannot wear it
-// out, and the token's 7-bit key sequence is the epoch's low bits.
+// One worker's token keys. Each key is used for one epoch, so that a flood of Retry packets cannot
+// exceed its AEAD usage limit. The token's 7-bit key sequence is the epoch's low bits.
 class TokenCodec {
  public:
   static constexpr std::chrono::minutes kEpoch{15};
@@ -33,7 +33,7 @@ class TokenCodec {
   static constexpr std::chrono::hours kMaxLifetime{24};
   static constexpr size_t kMaxSize = 1 + 12 + 8 + 1 + 20 + 2 + 4 + kTagSize;
 
-  // A token that lies in its place in the clear. It must be sealed before the codec is gone.
+  // A token that has been written but not yet encrypted. Call seal() before the codec is destroyed.
   class Draft {
    public:
     void seal() const {
@@ -52,14 +52,15 @@ class TokenCodec {
 
   explicit TokenCodec(const ClusterSecrets& secrets);
 
-  // `retry_scid` is the Source Connection ID of the Retry, and the destination of the Initial that
-  // brings the token back. It plays no part in a NEW_TOKEN token.
+  // `retry_scid` is the Source Connection ID of the Retry packet, and so the Destination Connection
+  // ID of the Initial that returns the token. It is ignored for a NEW_TOKEN token.
   void seal(const Token& token, const wire::IpAddress& client, wire::Bytes retry_scid,
             base::WallTime now, wire::Writer& out);
-  // The first half of seal(), for a caller who works in stages. `out` must have room.
+  // seal() without the encryption, for a caller that batches it. `out` must have room.
   void write(const Token& token, const wire::IpAddress& client, wire::Bytes retry_scid,
              base::WallTime now, wire::Writer& out, Draft& draft);
-  // Says only that the cluster made it for this address; the caller judges its fields.
+  // Decrypts a token. Success proves only that this cluster issued it for this address: the caller
+  // must validate its fields.
   std::optional<Token> open(wire::Bytes sealed, const wire::IpAddress& client,
                             wire::Bytes retry_scid, base::WallTime now);
 

@@ -94,7 +94,7 @@ std::optional<Refusal> Admission::admit(const FirstFlight& flight, base::Instant
     counters_.over_half_open.add();
     return refused("too many handshakes");
   }
-  // Only proven addresses count, or a forger could use up another network's share.
+  // Only validated addresses count, or spoofed packets could use up another network's limit.
   if (flight.proof.kind != AddressProof::Kind::none && settings_.prefix_rate != 0) {
     const wire::IpAddress& address = flight.path.remote.address;
     const uint64_t hash = hash_(address.prefix(address.is_v4() ? 24 : 56).octets);
@@ -112,12 +112,12 @@ std::optional<Refusal> Admission::admit(const FirstFlight& flight, base::Instant
 }
 
 void Admission::report(base::MetricSink& sink) const {
-  sink.gauge("retry_active", "Workers that demand a Retry of clients without a token.", {},
+  sink.gauge("retry_active", "Workers that send Retry packets to clients without a token.", {},
              counters_.retry_on.value());
   sink.counter("retries_total", "Retry packets sent.", {}, counters_.retries.value());
 
   const auto token = [&](std::string_view result, const base::Counter& counter) {
-    sink.counter("tokens_total", "Tokens that began a first flight, by what they proved to be.",
+    sink.counter("tokens_total", "Tokens received in first flights, by validation result.",
                  {{"result", result}}, counter.value());
   };
   token("retry", counters_.retry_tokens);
@@ -126,7 +126,7 @@ void Admission::report(base::MetricSink& sink) const {
   token("unknown", counters_.unknown_tokens);
 
   const auto bound = [&](std::string_view name, const base::Counter& counter) {
-    sink.counter("refused_connections_total", "Connections refused, by the bound that was reached.",
+    sink.counter("refused_connections_total", "Connections refused, by the limit that was reached.",
                  {{"bound", name}}, counter.value());
   };
   bound("max_connections", counters_.over_connections);

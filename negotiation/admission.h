@@ -9,11 +9,11 @@
 
 namespace quicedge::negotiation {
 
-// Decides who may start a connection: tokens, Retry and the bounds on connections.
+// Decides who may start a connection: tokens, Retry packets and connection limits.
 class Admission {
  public:
-  // While one of these lives, write_retry() only gives a packet's size. All the packets are written
-  // when it ends, which is quicker.
+  // While a Burst exists, write_retry() only returns a packet's size. The destructor writes all the
+  // packets together, which is faster.
   class Burst {
    public:
     explicit Burst(Admission& admission) : admission_(admission) { admission_.in_burst_ = true; }
@@ -34,12 +34,12 @@ class Admission {
   void configure(AdmissionSettings settings, const crypto::ClusterSecrets& secrets);
   void observe(const Load& load, base::Instant now);
   base::Instant next_deadline() const { return switch_.next_deadline(); }
-  // Whether a client without a token must answer a Retry first.
+  // Whether a client without a token must first validate its address through a Retry packet.
   bool demands_proof() const;
 
-  // For an Initial that has a token. Null for a Retry token of ours that is no longer good: its
-  // client would ignore a second Retry, so it gets INVALID_TOKEN (RFC 9000 §8.1.2). Any other bad
-  // token is as none (§8.1.3).
+  // Validates an Initial's token. Returns null for one of our Retry tokens that is no longer valid:
+  // its client would ignore a second Retry packet, so it gets INVALID_TOKEN (RFC 9000 §8.1.2). Any
+  // other invalid token is treated as no token (§8.1.3).
   std::optional<AddressProof> examine_token(const wire::LongPacket& initial,
                                             const wire::Endpoint& client, base::WallTime now);
   wire::ConnectionId issue_id() { return ids_.issue(); }
@@ -48,7 +48,7 @@ class Admission {
   // For a NEW_TOKEN frame. `version` is the negotiated one (RFC 9369 §5).
   wire::Buffer make_token(const wire::IpAddress& client, wire::Version version, base::WallTime now);
 
-  // Takes a whole flight into the bounds on connections, or says which it would break.
+  // Counts a complete flight against the connection limits, or returns the limit it would exceed.
   std::optional<Refusal> admit(const FirstFlight& flight, base::Instant now);
 
   void report(base::MetricSink& sink) const;

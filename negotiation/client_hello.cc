@@ -54,7 +54,7 @@ std::optional<Refusal> read_client_hello(wire::Bytes message, ClientHello& hello
   wire::Reader extensions(body.prefixed16());
   if (!outer.finished() || !body.finished()) return undecodable("the ClientHello is malformed");
 
-  // A second copy of an extension could route by one name and serve another.
+  // With a duplicate extension, we could route by one name and serve another.
   std::optional<wire::Bytes> parameters;
   while (!extensions.empty()) {
     const uint16_t type = extensions.u16();

@@ -6,8 +6,8 @@
 
 namespace quicedge::negotiation {
 
-// What a front door needs of a ClientHello. The views point into the message, and hold a
-// stranger's bytes.
+// The ClientHello fields that the listener needs. The views point into the message, and their
+// contents are untrusted.
 struct ClientHello {
   std::optional<std::string_view> server_name;
   boost::container::small_vector<std::string_view, 1> alpn;
@@ -15,7 +15,7 @@ struct ClientHello {
   std::optional<VersionInformation> version_information;
 };
 
-// Reads a whole handshake message. `hello` keeps what was read before a fault.
+// Parses a complete handshake message. On error, `hello` keeps the fields read so far.
 std::optional<Refusal> read_client_hello(wire::Bytes message, ClientHello& hello);
 
 }  // namespace quicedge::negotiation

@@ -7,14 +7,14 @@ namespace quicedge::negotiation {
 
 // One connection attempt of a client.
 struct ClientVersions {
-  wire::VersionList supported;  // the best first
+  wire::VersionList supported;  // most preferred first
   wire::Version chosen{};       // of this attempt's first flight
-  wire::VersionList available;  // what its version_information lists; has `chosen`
+  wire::VersionList available;  // listed in its version_information; includes `chosen`
   bool after_negotiation = false;
 };
 
-// The versions in a Version Negotiation packet. Null if it is none, or one that the client must
-// ignore. `dcid` and `scid` are those that the client sent.
+// The versions in a Version Negotiation packet. Null if the datagram is not such a packet, or is
+// one that the client must ignore. `dcid` and `scid` are those that the client sent.
 std::optional<wire::VersionList> read_version_negotiation(const ClientVersions& client,
                                                           wire::Bytes dcid, wire::Bytes scid,
                                                           wire::Bytes datagram);

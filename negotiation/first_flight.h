@@ -9,16 +9,16 @@
 
 namespace quicedge::negotiation {
 
-// What a token proved of a client's address (RFC 9000 §8.1).
+// How a token validated a client's address, if at all (RFC 9000 §8.1).
 struct AddressProof {
   enum class Kind : uint8_t { none, retry, new_token };
 
   Kind kind = Kind::none;
-  wire::ConnectionId original_dcid;  // of the Initial before the Retry
+  wire::ConnectionId original_dcid;  // of the Initial before the Retry packet
 };
 
-// Which of the listener's decisions the server that gets a flight can follow. A server that we pass
-// it through to knows nothing of a version switch, and usually cannot check our Retry token.
+// What the server that receives a flight supports. A passthrough backend knows nothing of our
+// version switch, and usually cannot validate our Retry token.
 struct BackendCapabilities {
   bool version_switch = true;
   bool retry = true;
@@ -45,20 +45,21 @@ struct FirstFlight {
   wire::ConnectionId scid;
   base::Instant last_arrival;
   AddressProof proof;
-  wire::Buffer token;  // if it proved anything
+  wire::Buffer token;  // set if it validated the address
 
   // Unchanged and in order of arrival, except that the one with the ClientHello's first byte leads.
   boost::container::small_vector<Held, 1> datagrams;
-  size_t initial_datagrams = 0;  // those that were not 0-RTT alone
+  size_t initial_datagrams = 0;  // those that held more than 0-RTT packets
 
-  // Set if the listener has acknowledged a probe, in a packet with this ID and the number 0.
+  // Set if the listener has acknowledged a probe: the Source Connection ID of that Initial, whose
+  // packet number was 0.
   std::optional<wire::ConnectionId> server_id;
 
   std::optional<crypto::InitialKeys> keys;
   uint64_t next_packet_number = 0;
   Reassembly reassembly;
 
-  // Set once the flight is whole.
+  // Set once the flight is complete.
   ClientHello hello;
   FlightRoute route;
   std::optional<wire::Version> negotiated;

@@ -16,24 +16,24 @@ uint64_t FlightTable::key(const wire::Path& path, wire::Bytes scid) const {
 void FlightTable::put(std::unique_ptr<FirstFlight> flight, const AdmissionSettings& bounds) {
   const uint64_t flight_key = key(flight->path, flight->scid.bytes());
   const size_t memory = flight->memory();
-  const bool proven = flight->proof.kind != AddressProof::Kind::none;
-  // It joins its queue last, so that an allocation which fails leaves the table as it was.
+  const bool validated = flight->proof.kind != AddressProof::Kind::none;
+  // Spliced into its queue last, so that a failed allocation leaves the table unchanged.
   Queue added;
-  added.push_back({std::move(flight), flight_key, memory, proven});
+  added.push_back({std::move(flight), flight_key, memory, validated});
   const auto [slot, is_first] = index_.try_emplace(flight_key, 1, added.begin());
   auto& siblings = slot->second;
   if (!is_first) siblings.push_back(added.begin());
-  Queue& queue = proven ? proven_ : unproven_;
+  Queue& queue = validated ? validated_ : unvalidated_;
   queue.splice(queue.end(), added);
   bytes_ += memory;
   if (siblings.size() > kMaxSiblings) evict(siblings.front(), wire::Drop::flight_limit);
   while (size() > bounds.max_flights || bytes_ > bounds.max_flight_bytes) {
-    evict((unproven_.empty() ? proven_ : unproven_).begin(), wire::Drop::flight_limit);
+    evict((unvalidated_.empty() ? validated_ : unvalidated_).begin(), wire::Drop::flight_limit);
   }
 }
 
 void FlightTable::expire(base::Instant now, const AdmissionSettings& bounds) {
-  for (Queue* queue : {&unproven_, &proven_}) {
+  for (Queue* queue : {&unvalidated_, &validated_}) {
     while (!queue->empty() && queue->front().flight->last_arrival + bounds.flight_timeout <= now) {
       evict(queue->begin(), wire::Drop::flight_expired);
     }
@@ -42,7 +42,7 @@ void FlightTable::expire(base::Instant now, const AdmissionSettings& bounds) {
 
 base::Instant FlightTable::next_expiry(const AdmissionSettings& bounds) const {
   base::Instant next = base::kNever;
-  for (const Queue* queue : {&unproven_, &proven_}) {
+  for (const Queue* queue : {&unvalidated_, &validated_}) {
     if (queue->empty()) continue;
     next = std::min(next, queue->front().flight->last_arrival + bounds.flight_timeout);
   }
@@ -55,7 +55,7 @@ std::unique_ptr<FirstFlight> FlightTable::remove(Queue::iterator entry) {
   if (siblings->second.empty()) index_.erase(siblings);
   bytes_ -= entry->bytes;
   auto flight = std::move(entry->flight);
-  (entry->proven ? proven_ : unproven_).erase(entry);
+  (entry->validated ? validated_ : unvalidated_).erase(entry);
   return flight;
 }
 

@@ -10,10 +10,11 @@
 
 namespace quicedge::negotiation {
 
-// First flights that are not yet whole, within bounds on their count, bytes and age.
+// Incomplete first flights, with limits on their count, total bytes and age.
 class FlightTable {
  public:
-  // Flights that share addresses and a Source Connection ID, and so differ only by destination.
+  // The maximum number of flights with the same addresses and Source Connection ID, which differ
+  // only in their Destination Connection ID.
   static constexpr size_t kMaxSiblings = 8;
 
   explicit FlightTable(wire::DropCounters& drops) : drops_(drops) {}
@@ -39,7 +40,7 @@ class FlightTable {
   void expire(base::Instant now, const AdmissionSettings& bounds);
   base::Instant next_expiry(const AdmissionSettings& bounds) const;
 
-  size_t size() const { return unproven_.size() + proven_.size(); }
+  size_t size() const { return unvalidated_.size() + validated_.size(); }
   size_t bytes() const { return bytes_; }
 
  private:
@@ -47,7 +48,7 @@ class FlightTable {
     std::unique_ptr<FirstFlight> flight;
     uint64_t key;
     size_t bytes;
-    bool proven;
+    bool validated;
   };
   using Queue = std::list<Entry>;  // by the time of the last datagram
 
@@ -57,8 +58,8 @@ class FlightTable {
 
   wire::DropCounters& drops_;
   crypto::KeyedHash hash_;
-  Queue unproven_;
-  Queue proven_;
+  Queue unvalidated_;
+  Queue validated_;
   boost::unordered_flat_map<uint64_t, std::vector<Queue::iterator>> index_;
   size_t bytes_ = 0;
 };

@@ -14,7 +14,7 @@ constexpr size_t kMinFirstDcid = 8;  // RFC 9000 §7.2
 constexpr uint8_t kReservedBits = 0x0c;
 
 std::unique_ptr<FirstFlight> new_flight(const wire::Path& path, const wire::LongPacket& packet) {
-  auto flight = std::make_unique_for_overwrite<FirstFlight>();  // no zeros for the keys' room
+  auto flight = std::make_unique_for_overwrite<FirstFlight>();  // leaves the keys uninitialized
   flight->path = path;
   flight->original = packet.spec;
   std::construct_at(&flight->dcid, packet.dcid);
@@ -103,10 +103,10 @@ Verdict Listener::receive_initial(const wire::Datagram& datagram, const wire::Lo
       }
       proof = *examined;
     }
-    // A flight in a version that we do not accept may yet earn Version Negotiation, which a client
-    // ignores after a Retry (RFC 9000 §6.2). Such a flight is read first, as is any that may be
-    // for a server which knows nothing of our tokens.
-    if (!read_first_ && lacks_proof(proof) &&
+    // A flight in a version that we do not accept may still need Version Negotiation, which a
+    // client ignores after a Retry packet (RFC 9000 §6.2). So it is decrypted first, as is any
+    // flight that may be for a backend that cannot validate our tokens.
+    if (!route_before_retry_ && needs_validation(proof) &&
         wire::contains(versions_.acceptable, packet.spec->version)) {
       if (packet.dcid.size() < kMinFirstDcid) return drop(Drop::malformed_packet);
       return retry(Attempt::of(packet), path.remote, now.wall, reply);
@@ -119,27 +119,27 @@ Verdict Listener::receive_initial(const wire::Datagram& datagram, const wire::Lo
     }
   }
 
-  auto opened = open(*flight, packet);
-  if (opened && flight->dcid.size() < kMinFirstDcid && packet.token.empty()) {
+  auto decrypted = decrypt(*flight, packet);
+  if (decrypted && flight->dcid.size() < kMinFirstDcid && packet.token.empty()) {
     return drop(Drop::malformed_packet);
   }
-  if (!opened) {
+  if (!decrypted) {
     if (!flight->datagrams.empty()) hold(std::move(flight));
-    // The client may have taken up the server's ID, which leaves the keys as they were.
+    // The client may have switched to the server's connection ID, which does not change the keys.
     flight = flights_.take(path, packet, [&](FirstFlight& sibling) {
-      return sibling.keys && (opened = open(sibling, packet)).has_value();
+      return sibling.keys && (decrypted = decrypt(sibling, packet)).has_value();
     });
     if (!flight) return drop(Drop::undecryptable_initial);
   }
-  return absorb(std::move(flight), datagram, reply, now, *opened);
+  return add_datagram(std::move(flight), datagram, reply, now, *decrypted);
 }
 
-// 0-RTT packets may overtake the Initial. Those that are not held, the client sends again.
+// 0-RTT packets may arrive before the Initial. The client retransmits any that we drop.
 Verdict Listener::receive_early_data(const wire::Datagram& datagram, const wire::LongPacket& packet,
                                      base::Instant now) {
   auto flight = take_flight(datagram.path, packet);
   if (!flight) {
-    if (!read_first_ && lacks_proof({})) return drop(Drop::unknown_connection);
+    if (!route_before_retry_ && needs_validation({})) return drop(Drop::unknown_connection);
     flight = new_flight(datagram.path, packet);
   }
   const bool room = flight->datagrams.size() < FirstFlight::kMaxDatagrams / 2;
@@ -148,10 +148,10 @@ Verdict Listener::receive_early_data(const wire::Datagram& datagram, const wire:
   return room ? std::move(held) : drop(Drop::flight_limit);
 }
 
-// Adds the datagram's first packet, which is `opened`, and the Initials coalesced behind it.
-Verdict Listener::absorb(std::unique_ptr<FirstFlight> flight, const wire::Datagram& datagram,
-                         wire::MutableBytes reply, const base::Now& now,
-                         crypto::OpenedInitial opened) {
+// Adds the datagram's first packet, already `decrypted`, and the Initials coalesced after it.
+Verdict Listener::add_datagram(std::unique_ptr<FirstFlight> flight, const wire::Datagram& datagram,
+                               wire::MutableBytes reply, const base::Now& now,
+                               crypto::OpenedInitial decrypted) {
   Reassembly& reassembly = flight->reassembly;
   const auto add = [&](const crypto::OpenedInitial& initial) -> std::optional<Refusal> {
     if ((initial.first_byte & kReservedBits) == 0) return reassembly.add_frames(initial.frames);
@@ -159,7 +159,7 @@ Verdict Listener::absorb(std::unique_ptr<FirstFlight> flight, const wire::Datagr
   };
 
   const bool had_first_byte = reassembly.has_first_byte();
-  auto refusal = add(opened);
+  auto refusal = add(decrypted);
   bool is_probe = reassembly.was_probed();
   const wire::LongPacket first = *wire::read_long_packet(datagram.payload);
   for (wire::Bytes rest = datagram.payload.subspan(first.bytes.size()); !refusal;) {
@@ -167,7 +167,7 @@ Verdict Listener::absorb(std::unique_ptr<FirstFlight> flight, const wire::Datagr
     if (!next || next->spec != first.spec || !wire::equal(next->dcid, first.dcid)) break;
     rest = rest.subspan(next->bytes.size());
     if (next->type != PacketType::initial) continue;
-    if (const auto more = open(*flight, *next)) refusal = add(*more);
+    if (const auto more = decrypt(*flight, *next)) refusal = add(*more);
     is_probe = false;
   }
   keep(*flight, datagram, !had_first_byte && reassembly.has_first_byte(), now.steady);
@@ -176,27 +176,27 @@ Verdict Listener::absorb(std::unique_ptr<FirstFlight> flight, const wire::Datagr
   const size_t held = flight->datagrams.size();
   if (refusal) return refuse(std::move(flight), *refusal, reply);
   if (reassembly.abandoned()) return with(drop(Drop::flight_abandoned, held), std::move(flight));
-  if (reassembly.message()) return settle(std::move(flight), reply, now.wall);
+  if (reassembly.message()) return decide(std::move(flight), reply, now.wall);
   if (held >= FirstFlight::kMaxDatagrams) {
     return with(drop(Drop::flight_limit, held), std::move(flight));
   }
   if (is_probe && may_acknowledge(*flight)) {
-    return acknowledge(std::move(flight), opened.number, reply);
+    return acknowledge(std::move(flight), decrypted.number, reply);
   }
   return hold(std::move(flight));
 }
 
-// Once it has our Initial, a client takes no Retry, no Version Negotiation and no other server's
-// ID. So a flight that may be for another server is risked only after a Retry, when OpenSSL always
-// stalls.
+// After receiving our Initial, a client ignores Retry packets, Version Negotiation and any other
+// server's connection ID. So a flight that may be for a passthrough backend is acknowledged only
+// after a Retry packet, where OpenSSL would otherwise always stall.
 bool Listener::may_acknowledge(const FirstFlight& flight) const {
-  return admission_ && !lacks_proof(flight.proof) &&
+  return admission_ && !needs_validation(flight.proof) &&
          wire::contains(versions_.acceptable, flight.original->version) &&
          (!router_ || flight.proof.kind == AddressProof::Kind::retry);
 }
 
-// OpenSSL probes with PING alone, and sends CRYPTO data again only when an acknowledgement shows it
-// to be lost (RFC 9002 §6.2.4). We acknowledge only the probe, and so may still forget the flight.
+// OpenSSL probes with only a PING, and retransmits CRYPTO data only when an ACK shows that it was
+// lost (RFC 9002 §6.2.4). We acknowledge only the probe, so we may still discard the flight.
 Verdict Listener::acknowledge(std::unique_ptr<FirstFlight> flight, uint64_t number,
                               wire::MutableBytes reply) {
   if (!flight->server_id) flight->server_id = admission_->issue_id();
@@ -206,7 +206,7 @@ Verdict Listener::acknowledge(std::unique_ptr<FirstFlight> flight, uint64_t numb
   return verdict;
 }
 
-Verdict Listener::settle(std::unique_ptr<FirstFlight> flight, wire::MutableBytes reply,
+Verdict Listener::decide(std::unique_ptr<FirstFlight> flight, wire::MutableBytes reply,
                          base::WallTime now) {
   const wire::Version original = flight->original->version;
   ClientHello& hello = flight->hello;
@@ -239,7 +239,7 @@ Verdict Listener::settle(std::unique_ptr<FirstFlight> flight, wire::MutableBytes
     return refuse(std::move(flight),
                   {TransportError::tls_no_application_protocol, "there is no ALPN"}, reply);
   }
-  if (backend.retry && !flight->server_id && lacks_proof(flight->proof)) {
+  if (backend.retry && !flight->server_id && needs_validation(flight->proof)) {
     return retry(Attempt::of(*flight), flight->path.remote, now, reply);
   }
 
@@ -259,19 +259,21 @@ std::unique_ptr<FirstFlight> Listener::take_flight(const wire::Path& path,
   });
 }
 
-std::optional<crypto::OpenedInitial> Listener::open(FirstFlight& flight,
-                                                    const wire::LongPacket& packet) {
+std::optional<crypto::OpenedInitial> Listener::decrypt(FirstFlight& flight,
+                                                       const wire::LongPacket& packet) {
   if (!flight.keys) {
-    // The packet comes into the cache while its keys are derived.
+    // Prefetch the packet while its keys are derived.
     for (size_t at = 0; at < packet.bytes.size(); at += 64) __builtin_prefetch(&packet.bytes[at]);
     flight.keys.emplace(*flight.original, flight.dcid.bytes(), crypto::Side::client);
   }
-  const auto opened = flight.keys->open(packet, flight.next_packet_number, scratch_);
-  if (opened) flight.next_packet_number = std::max(flight.next_packet_number, opened->number + 1);
-  return opened;
+  const auto decrypted = flight.keys->open(packet, flight.next_packet_number, scratch_);
+  if (decrypted) {
+    flight.next_packet_number = std::max(flight.next_packet_number, decrypted->number + 1);
+  }
+  return decrypted;
 }
 
-bool Listener::lacks_proof(const AddressProof& proof) const {
+bool Listener::needs_validation(const AddressProof& proof) const {
   return proof.kind == AddressProof::Kind::none && admission_ && admission_->demands_proof();
 }
 
@@ -326,9 +328,9 @@ void Listener::report(base::MetricSink& sink) const {
                counters_.version_negotiations.value());
   sink.counter("stateless_closes_total", "First flights closed without a connection.", {},
                counters_.closes.value());
-  sink.gauge("first_flights", "First flights that are not yet whole.", {},
+  sink.gauge("first_flights", "Incomplete first flights that are being buffered.", {},
              counters_.flights.value());
-  sink.gauge("first_flight_bytes", "Memory that those first flights hold.", {},
+  sink.gauge("first_flight_bytes", "Memory used by incomplete first flights.", {},
              counters_.flight_bytes.value());
 }
 

@@ -14,33 +14,36 @@ struct Verdict {
   std::string_view reason;       // a literal
   wire::TransportError error{};  // of a close
   size_t reply_size = 0;         // of the packet that was written in reply
-  // The flight that this datagram ended: always with accept, else if any of it had been opened.
+  // The flight that this datagram ended. Always set with accept, and otherwise if any of its
+  // packets had been decrypted.
   std::unique_ptr<FirstFlight> flight;
 };
 
-// Takes the long-header datagrams that belong to no connection, and gives whole first flights with
-// their version settled. It counts what it drops.
+// Takes the long-header datagrams that belong to no connection, and returns complete first flights
+// with their version negotiated. It counts the datagrams that it drops.
 class Listener {
  public:
-  // Without `admission`, as for a capture, tokens are not judged and no Retry is sent.
+  // Without `admission`, as when inspecting a capture, it validates no token and sends no Retry
+  // packet.
   Listener(VersionSets versions, AdmissionSettings bounds, wire::DropCounters& drops,
            Admission* admission = nullptr);
 
   void configure(VersionSets versions, AdmissionSettings bounds);
-  // Needed only if some route passes flights through. It is asked once for each whole flight.
-  // Unless every backend accepts our Retry, a flight has to be read before one can be sent.
+  // Needed only if some route uses passthrough. The router is called once per complete flight.
+  // Unless every backend accepts our Retry tokens, a flight must be decrypted and routed before a
+  // Retry packet can be sent.
   using Router = std::function<FlightRoute(const ClientHello&)>;
   void set_router(Router router, bool all_accept_retry) {
     router_ = std::move(router);
-    read_first_ = !all_accept_retry;
+    route_before_retry_ = !all_accept_retry;
   }
 
-// `reply` has room for 1,200 bytes if the datagram has that many, and may be the datagram itself.
+  // `reply` has room for 1,200 bytes if the datagram has that many, and may be the datagram itself.
   Verdict receive(const wire::Datagram& datagram, wire::MutableBytes reply, const base::Now& now);
   // Closes a flight that receive() accepted, for a reason found later.
   Verdict refuse(std::unique_ptr<FirstFlight> flight, const Refusal& refusal,
                  wire::MutableBytes reply);
-  // Whether a stateless reply may go there. If not, the datagram is counted as dropped.
+  // Whether a stateless reply may be sent to `source`. If not, the datagram is counted as dropped.
   bool may_answer(const wire::Endpoint& source);
 
   void expire(base::Instant now);
@@ -54,16 +57,17 @@ class Listener {
                           wire::MutableBytes reply, const base::Now& now);
   Verdict receive_early_data(const wire::Datagram& datagram, const wire::LongPacket& packet,
                              base::Instant now);
-  Verdict absorb(std::unique_ptr<FirstFlight> flight, const wire::Datagram& datagram,
-                 wire::MutableBytes reply, const base::Now& now, crypto::OpenedInitial opened);
+  Verdict add_datagram(std::unique_ptr<FirstFlight> flight, const wire::Datagram& datagram,
+                       wire::MutableBytes reply, const base::Now& now,
+                       crypto::OpenedInitial decrypted);
   bool may_acknowledge(const FirstFlight& flight) const;
   Verdict acknowledge(std::unique_ptr<FirstFlight> flight, uint64_t number,
                       wire::MutableBytes reply);
-  Verdict settle(std::unique_ptr<FirstFlight> flight, wire::MutableBytes reply, base::WallTime now);
+  Verdict decide(std::unique_ptr<FirstFlight> flight, wire::MutableBytes reply, base::WallTime now);
 
   std::unique_ptr<FirstFlight> take_flight(const wire::Path& path, const wire::LongPacket& packet);
-  std::optional<crypto::OpenedInitial> open(FirstFlight& flight, const wire::LongPacket& packet);
-  bool lacks_proof(const AddressProof& proof) const;
+  std::optional<crypto::OpenedInitial> decrypt(FirstFlight& flight, const wire::LongPacket& packet);
+  bool needs_validation(const AddressProof& proof) const;
 
   Verdict hold(std::unique_ptr<FirstFlight> flight);
   Verdict drop(wire::Drop reason, size_t datagrams = 1);
@@ -79,10 +83,10 @@ class Listener {
   wire::DropCounters& drops_;
   Admission* admission_;
   Router router_;
-  bool read_first_ = false;
+  bool route_before_retry_ = false;
   FlightTable flights_;
   crypto::RandomPool random_;
-  wire::Buffer scratch_;  // an opened packet
+  wire::Buffer scratch_;  // a decrypted packet
 
   struct {
     base::Counter version_negotiations, closes, flights, flight_bytes;

@@ -85,7 +85,7 @@ std::optional<Refusal> Reassembly::add(uint64_t offset, wire::Bytes data) {
   present_.resize(data_.size(), 0xff);
   data_.resize(std::max<size_t>(end, data_.size()));
   present_.resize(data_.size(), 0);
-  // RFC 9000 §2.2. Were it let pass, TLS and the router could each read a ClientHello of its own.
+  // RFC 9000 §2.2. If overlaps could differ, TLS and the router might see different ClientHellos.
   uint8_t differences = 0;
   for (size_t i = 0; i < data.size(); ++i) {
     differences |= (data_[offset + i] ^ data[i]) & present_[offset + i];

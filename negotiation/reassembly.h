@@ -4,7 +4,8 @@
 
 namespace quicedge::negotiation {
 
-// Puts the first handshake message together from the frames of Initials, in any order and overlap.
+// Reassembles the first handshake message from the CRYPTO frames of Initial packets, which may
+// arrive in any order and overlap.
 class Reassembly {
  public:
   static constexpr size_t kMaxSize = 16384;  // BoringSSL's own limit for a ClientHello
@@ -17,7 +18,7 @@ class Reassembly {
   bool was_probed() const { return probed_; }
   // The client sent CONNECTION_CLOSE.
   bool abandoned() const { return abandoned_; }
-  // The message with its four-byte header, once it is whole.
+  // The message with its four-byte header, once it is complete.
   std::optional<wire::Bytes> message() const;
   size_t memory() const { return data_.capacity() + present_.capacity(); }
 
@@ -26,13 +27,13 @@ class Reassembly {
   size_t message_size() const;
 
   wire::Buffer data_;
-  wire::Buffer present_;  // 0xff for each byte of data_ that has come; empty until there is a gap
+  wire::Buffer present_;  // 0xff for each received byte of data_; empty until there is a gap
   size_t contiguous_ = 0;
   bool probed_ = false;
   bool abandoned_ = false;
 };
 
-// Turns the ACK frames of an opened Initial into PADDING. It stops at a frame that is not valid.
+// Overwrites the ACK frames of a decrypted Initial with PADDING. Stops at the first invalid frame.
 void erase_acknowledgements(wire::MutableBytes frames);
 
 }  // namespace quicedge::negotiation

@@ -4,7 +4,7 @@
 
 namespace quicedge::negotiation {
 
-// Why a first flight gets a close in place of a connection.
+// Why a first flight is refused with a stateless close.
 struct Refusal {
   wire::TransportError error{};
   std::string_view reason;  // a literal; the client sees it too

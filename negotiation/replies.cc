@@ -3,7 +3,7 @@
 namespace quicedge::negotiation {
 namespace {
 
-size_t size_if_whole(const wire::Writer& writer) {
+size_t size_if_complete(const wire::Writer& writer) {
   return writer.ok() ? writer.size() : 0;
 }
 
@@ -12,7 +12,7 @@ size_t size_if_whole(const wire::Writer& writer) {
 size_t write_version_negotiation(const wire::Invariants& trigger,
                                  std::span<const wire::Version> offered, uint32_t entropy,
                                  wire::MutableBytes out) {
-  // The IDs change places, so one of them is set aside first.
+  // The IDs swap places, so one of them is copied first.
   std::array<uint8_t, UINT8_MAX> dcid;
   wire::move_bytes(trigger.dcid, dcid.data());
 
@@ -27,7 +27,7 @@ size_t write_version_negotiation(const wire::Invariants& trigger,
   }
   if (wire::reserved_version(entropy) == trigger.version) entropy ^= 0x10;
   writer.u32(static_cast<uint32_t>(wire::reserved_version(entropy)));
-  return size_if_whole(writer);
+  return size_if_complete(writer);
 }
 
 size_t write_close(const Attempt& attempt, const Refusal& refusal, wire::MutableBytes out,
@@ -36,10 +36,10 @@ size_t write_close(const Attempt& attempt, const Refusal& refusal, wire::Mutable
   wire::Writer frame(space);
   frame.u8(0x1c);
   frame.varint(static_cast<uint64_t>(refusal.error));
-  frame.u8(0);  // no frame type is to blame
+  frame.u8(0);  // Frame Type: none
   frame.prefixed_varint(wire::as_bytes(refusal.reason.substr(0, 100)));
 
-  // The IDs may lie in `out`.
+  // The IDs may point into `out`.
   const wire::ConnectionId dcid(attempt.dcid);
   const wire::ConnectionId scid(attempt.scid);
   wire::Writer writer(out);
@@ -48,7 +48,7 @@ size_t write_close(const Attempt& attempt, const Refusal& refusal, wire::Mutable
              .scid = (server_id ? *server_id : dcid).bytes(),
              .number = server_id ? 1U : 0U},
             frame.written(), writer);
-  return size_if_whole(writer);
+  return size_if_complete(writer);
 }
 
 size_t write_acknowledgement(const FirstFlight& flight, uint64_t number, wire::MutableBytes out) {
@@ -62,13 +62,13 @@ size_t write_acknowledgement(const FirstFlight& flight, uint64_t number, wire::M
   crypto::InitialKeys(*flight.original, flight.dcid.bytes(), crypto::Side::server)
       .seal({.dcid = flight.scid.bytes(), .scid = flight.server_id->bytes()}, frame.written(),
             writer);
-  return size_if_whole(writer);
+  return size_if_complete(writer);
 }
 
 size_t write_stateless_reset(const crypto::ResetToken& token, crypto::RandomPool& random,
                              wire::MutableBytes trigger) {
   constexpr size_t kShortest = 21;
-  constexpr size_t kPlausible = 43;  // passes for a packet to a connection ID of any size
+  constexpr size_t kPlausible = 43;  // looks like a packet with a connection ID of any size
   if (trigger.size() <= kShortest) return 0;
   const size_t size = std::min(trigger.size() - 1, kPlausible + random.take(1)[0] % 16);
 

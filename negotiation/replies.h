@@ -31,11 +31,11 @@ struct Attempt {
 size_t write_close(const Attempt& attempt, const Refusal& refusal, wire::MutableBytes out,
                    const std::optional<wire::ConnectionId>& server_id = {});
 
-// An Initial that acknowledges one packet of a flight which has its `server_id`.
+// An Initial that acknowledges one packet. The flight's `server_id` must be set.
 size_t write_acknowledgement(const FirstFlight& flight, uint64_t number, wire::MutableBytes out);
 
-// RFC 9000 §10.3. Always shorter than `trigger`, so that two servers cannot keep each other going;
-// zero if no reset can be.
+// RFC 9000 §10.3. Always shorter than `trigger`, so that two servers cannot loop by answering each
+// other's resets. Returns zero if `trigger` is too short for that.
 size_t write_stateless_reset(const crypto::ResetToken& token, crypto::RandomPool& random,
                              wire::MutableBytes trigger);
 

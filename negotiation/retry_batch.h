@@ -5,8 +5,9 @@
 
 namespace quicedge::negotiation {
 
-// Writes Retry packets (RFC 9000 §17.2.5) in stages. A cipher that reads bytes just written stalls
-// on them, and one packet's rounds wait for each other; across a batch, neither happens.
+// Writes Retry packets (RFC 9000 §17.2.5) in batches, one stage at a time. That avoids two CPU
+// stalls: a cipher loading bytes that were just stored, and one packet's AES rounds waiting for
+// each other.
 class RetryBatch {
  public:
   struct Order {
@@ -18,7 +19,7 @@ class RetryBatch {
   };
 
   // Returns the size of the packet that finish() will write to `out`, or zero if it has no room.
-  // The order's bytes may lie in `out`.
+  // The views in `order` may point into `out`.
   size_t add(const Order& order, crypto::TokenCodec& tokens, base::WallTime now,
              wire::MutableBytes out);
   void finish();
@@ -28,7 +29,7 @@ class RetryBatch {
 
   struct Pending {
     std::array<uint8_t, 3 * kIdField + 1 + 4 + crypto::TokenCodec::kMaxSize> space;
-    wire::Bytes pseudo_packet;  // RFC 9001 §5.8; it lies in `space`
+    wire::Bytes pseudo_packet;  // RFC 9001 §5.8; points into `space`
     const wire::VersionSpec* spec;
     wire::MutableBytes out;
     crypto::TokenCodec::Draft token;

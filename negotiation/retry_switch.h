@@ -4,7 +4,7 @@
 
 namespace quicedge::negotiation {
 
-// What a worker has on its hands.
+// A worker's current load.
 struct Load {
   size_t connections = 0;
   size_t half_open = 0;  // the handshake is not complete
@@ -13,8 +13,9 @@ struct Load {
   size_t flight_bytes = 0;
 };
 
-// Says when `retry = "auto"` demands a token. It turns on at a high mark of load, and off only
-// after a quiet time: Retry itself removes the load, so load alone would turn it off in mid-flood.
+// Decides when `retry = "auto"` requires a token. It turns on at a load threshold, and off only
+// after a quiet period: Retry packets remove the load, so going by load alone would turn it off in
+// the middle of a flood.
 class RetrySwitch {
  public:
   static constexpr std::chrono::seconds kQuietTime{5};
@@ -22,7 +23,7 @@ class RetrySwitch {
 
   bool on() const { return on_; }
   void observe(const Load& load, const AdmissionSettings& bounds, base::Instant now);
-  // observe() may change its mind at this time without any packet.
+  // Call observe() at this time even if no packet arrives: on() may change.
   base::Instant next_deadline() const { return on_ ? window_end_ : base::kNever; }
 
   void retry_sent() { ++sent_; }
@@ -30,7 +31,7 @@ class RetrySwitch {
 
  private:
   bool on_ = false;
-  base::Instant last_unrest_;
+  base::Instant last_overload_;
   base::Instant window_end_;
   uint64_t sent_ = 0;  // within the window
   uint64_t answered_ = 0;

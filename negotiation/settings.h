@@ -17,19 +17,20 @@ struct VersionSets {
   wire::VersionList fully_deployed = offered;
   // Whose order picks among compatible versions. The server's is that of `acceptable`.
   Prefer prefer = Prefer::client;
-  // Leaves an acceptable original version only where both it and the new one are fully deployed.
-  // Any other switch can look like a downgrade to a client that came through Version Negotiation.
+  // Switches away from an acceptable original version only if it and the new one are both fully
+  // deployed. Any other switch can look like a downgrade to a client that came through Version
+  // Negotiation.
   bool switch_among_fully_deployed = false;
 };
 
-// Every bound is per worker.
+// All limits are per worker.
 struct AdmissionSettings {
   enum class Retry : uint8_t { automatic, always, never };
 
   Retry retry = Retry::automatic;
   size_t max_connections = 100'000;
   size_t max_half_open = 4'096;
-  // New connections a second from one validated IPv4 /24 or IPv6 /56. Zero lifts the limit.
+  // New connections per second from one validated IPv4 /24 or IPv6 /56. Zero means no limit.
   size_t prefix_rate = 2'000;
   size_t max_flights = 4'096;
   size_t max_flight_bytes = size_t{16} << 20;

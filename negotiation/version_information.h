@@ -17,8 +17,8 @@ struct VersionInformation {
   void write_parameter(wire::Writer& out) const;
 };
 
-// Finds it among a peer's transport parameters. Where both codepoints came, the RFC's decides.
-// Leaves `found` empty if neither did.
+// Finds version_information among a peer's transport parameters. If both codepoints are present,
+// the RFC's wins. Leaves `found` empty if neither is.
 std::optional<Refusal> read_version_information(wire::Bytes transport_parameters,
                                                 std::optional<VersionInformation>& found);
 

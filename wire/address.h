@@ -29,7 +29,7 @@ struct IpAddress {
   }
   // The 4 or 16 bytes that go on the wire.
   Bytes bytes() const { return Bytes(octets).last(is_v4() ? 4 : 16); }
-  // With all but the first `bits` of bytes() cleared.
+  // The address with all but the first `bits` bits of bytes() cleared.
   IpAddress prefix(unsigned bits) const;
   // False for unspecified, loopback, multicast, broadcast and reserved addresses.
   bool can_be_a_peer() const;

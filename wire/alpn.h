@@ -7,10 +7,10 @@
 
 namespace quicedge::wire {
 
-// HTTP/3 runs on both QUIC versions (RFC 9369 §7). The "h3-NN" of the drafts fit neither.
+// HTTP/3 runs on both QUIC versions (RFC 9369 §7). The drafts' "h3-NN" IDs apply to neither.
 inline constexpr std::string_view kAlpnHttp3 = "h3";
 
-// The application error code with which this protocol closes when nothing is wrong, if we know it.
+// This protocol's application error code for a normal close, if we know it.
 constexpr std::optional<uint64_t> no_error_code(std::string_view alpn) {
   if (alpn == kAlpnHttp3) return 0x100;  // RFC 9114 §8.1
   return std::nullopt;

@@ -1,4 +1,4 @@
-// Views of bytes, and their forms as text.
+// Byte spans, and their conversion to and from text.
 #pragma once
 
 #include <algorithm>
@@ -33,8 +33,8 @@ inline bool equal(Bytes a, Bytes b) {
   return as_text(a) == as_text(b);
 }
 
-// memmove, with no call for the IDs and tokens that make up most fields. The library's masked
-// stores also stall the loads that follow them.
+// memmove, inlined for short inputs such as IDs and tokens, which most fields are. Besides the cost
+// of the call, libc's masked stores stall the loads that follow them.
 [[gnu::always_inline]] inline void move_bytes(Bytes from, uint8_t* to) {
   using Vector [[gnu::vector_size(16)]] = uint8_t;
   const size_t size = from.size();
@@ -46,7 +46,7 @@ inline bool equal(Bytes a, Bytes b) {
     std::memcpy(to, &head, sizeof head);
   };
   if (size > 32) {
-    // Or GCC warns of the size that stands for "all the rest" in std::span.
+    // Avoids a GCC warning about a copy of std::dynamic_extent bytes.
     if (size == std::dynamic_extent) __builtin_unreachable();
     std::memmove(to, from.data(), size);
   } else if (size >= 16) {
@@ -62,7 +62,7 @@ inline bool equal(Bytes a, Bytes b) {
   }
 }
 
-// Between the network's order and this machine's, for the low `width` bytes (1 to 8).
+// Converts the low `width` bytes (1 to 8) between network and host byte order.
 constexpr uint64_t swap_low_bytes(uint64_t value, size_t width) {
   static_assert(std::endian::native == std::endian::little);
   return __builtin_bswap64(value) >> (64 - 8 * width);
@@ -71,7 +71,7 @@ constexpr uint64_t swap_low_bytes(uint64_t value, size_t width) {
 std::string to_hex(Bytes bytes);
 std::optional<Buffer> from_hex(std::string_view hex);
 
-// A stranger's bytes as printable ASCII: all else, and the backslash, becomes \xNN.
+// Escapes untrusted bytes: a backslash, and anything but printable ASCII, becomes \xNN.
 std::string printable(std::string_view text);
 
 }  // namespace quicedge::wire

@@ -6,13 +6,13 @@
 
 namespace quicedge::wire {
 
-// A connection ID of a version that we speak: at most 20 bytes (RFC 9000 §17.2).
+// A connection ID of a supported QUIC version: at most 20 bytes (RFC 9000 §17.2).
 class ConnectionId {
  public:
   static constexpr size_t kMaxSize = 20;
 
   ConnectionId() = default;
-  // Parsers check the size first; bytes past the limit are not kept.
+  // Truncates to kMaxSize bytes. Parsers check the size first.
   [[gnu::always_inline]] explicit ConnectionId(Bytes id)
       : size_(static_cast<uint8_t>(std::min(id.size(), kMaxSize))) {
     move_bytes(id.first(size_), data_.data());

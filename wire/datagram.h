@@ -4,7 +4,8 @@
 
 namespace quicedge::wire {
 
-// RFC 9000 §14.1: the least that every path carries, and the least that may start a connection.
+// RFC 9000 §14.1: the minimum size of a datagram that starts a connection. Every path must be able
+// to carry it.
 inline constexpr size_t kMinInitialDatagram = 1200;
 
 enum class Ecn : uint8_t { not_ect = 0, ect1 = 1, ect0 = 2, ce = 3 };
@@ -34,7 +35,7 @@ class DatagramSink {
  public:
   virtual ~DatagramSink() = default;
 
-  // Space for one payload; the same space until send(). Empty while nothing more can be sent.
+  // A buffer for one payload, the same one until send(). Empty while nothing more can be sent.
   virtual MutableBytes reserve() = 0;
   // Sends the first `size` bytes of the reserved space.
   virtual void send(const Path& path, Ecn ecn, size_t size) = 0;

@@ -13,7 +13,7 @@ constexpr bool is_long_header(uint8_t first_byte) {
   return (first_byte & kLongHeaderBit) != 0;
 }
 
-// What every version keeps of a long header (RFC 8999 §5.1). The IDs have 0 to 255 bytes.
+// The version-independent fields of a long header (RFC 8999 §5.1). The IDs have 0 to 255 bytes.
 struct Invariants {
   uint8_t first_byte = 0;
   Version version{};
@@ -33,18 +33,18 @@ inline std::optional<Invariants> read_invariants(Bytes packet) {
   return header;
 }
 
-// A long-header packet of a version that we speak (RFC 9000 §17.2).
+// A long-header packet of a supported version (RFC 9000 §17.2).
 struct LongPacket {
   const VersionSpec* spec = nullptr;
   PacketType type{};
   Bytes dcid;
   Bytes scid;
   Bytes token;               // Initial only
-  Bytes bytes;               // the whole packet, without any that are coalesced behind it
+  Bytes bytes;               // the entire packet, without any coalesced after it
   size_t number_offset = 0;  // of the protected packet number within `bytes`
 };
 
-// Reads the first packet in `datagram`. A Retry runs to the datagram's end.
+// Reads the first packet in `datagram`. A Retry packet extends to the end of the datagram.
 std::optional<LongPacket> read_long_packet(Bytes datagram);
 
 // RFC 9000 §20.1, RFC 9001 §4.8 and RFC 9368 §10.2.

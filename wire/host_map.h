@@ -21,8 +21,8 @@ class HostMap {
     return names_[pattern];
   }
 
-  // Of the values whose patterns match `host`, the most specific one that `accept` returns true
-  // for: the exact name comes first, then the longest wildcard, and last "*". Null if there is none.
+  // Returns the most specific value whose pattern matches `host` and for which `accept` returns
+  // true, or null. The exact name comes first, then the longest wildcard, and last "*".
   template <typename Accept>
   const Value* find(std::string_view host, Accept accept) const {
     const auto find_in = [&](const Map& map, std::string_view key) -> const Value* {
@@ -31,7 +31,7 @@ class HostMap {
     };
     const Value* value = names_.empty() ? nullptr : find_in(names_, host);
     if (value != nullptr || wildcards_.empty()) return value;
-    // No real name is longer, so a host of very many labels costs no more than a real one.
+    // Only suffixes as short as a DNS name are tried, which bounds the cost of an overlong host.
     const size_t first = std::max<size_t>(host.size(), 255) - 254;
     for (size_t dot = host.find('.', first); dot != host.npos; dot = host.find('.', dot + 1)) {
       if ((value = find_in(wildcards_, host.substr(dot)))) return value;

@@ -4,8 +4,8 @@
 
 namespace quicedge::wire {
 
-// Reads big-endian fields and never leaves its bytes. A read past the end yields zero or an empty
-// view and fails the reader for good, so a parser checks ok() once, after a group of reads.
+// A bounds-checked reader of big-endian fields. A read past the end returns zero or an empty view
+// and fails the reader permanently, so a parser checks ok() once, after a group of reads.
 class Reader {
  public:
   explicit Reader(Bytes bytes) : rest_(bytes) {}

@@ -23,7 +23,7 @@ std::optional<ServerAddress> ServerAddress::parse(std::string_view text) {
   const auto [end, error] =
       std::from_chars(text.begin() + colon + 1, text.end(), address.endpoint.port);
   if (error != std::errc{} || end != text.end() || address.endpoint.port == 0) return std::nullopt;
-  // Digits and dots alone are a mistyped address, which getaddrinfo() might yet accept.
+  // A name of only digits and dots is a mistyped address, though getaddrinfo() might accept it.
   const bool numeric = address.name.find_first_not_of("0123456789.") == std::string::npos;
   if (numeric || !is_host_name(address.name)) return std::nullopt;
   return address;

@@ -9,8 +9,8 @@ struct ServerAddress {
   enum class Kind : uint8_t { ip, name, unix_socket };
 
   Kind kind = Kind::ip;
-  Endpoint endpoint;  // of a name, only the port
-  std::string name;         // a canonical host name, or a socket's path
+  Endpoint endpoint;  // for Kind::name, only the port is set
+  std::string name;   // a canonical host name, or a socket's path
 
   // "192.0.2.1:80", "[2001:db8::1]:80", "app.example:80" or "unix:PATH".
   static std::optional<ServerAddress> parse(std::string_view text);

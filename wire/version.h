@@ -25,8 +25,8 @@ struct VersionSpec {
   std::array<uint8_t, 20> initial_salt;
   std::array<uint8_t, 16> retry_key;
   std::array<uint8_t, 12> retry_nonce;
-  // Versions that a first flight of this one converts to. Directed, and never presumed
-  // (RFC 9368 §2.2). Unused places hold zero.
+  // The compatible versions that a first flight of this one can be converted to. Compatibility is
+  // directional, and never assumed (RFC 9368 §2.2). Unused entries are zero.
   std::array<Version, 4> converts_to;
 
   // The first byte of a long header, its four low bits clear.
@@ -67,7 +67,7 @@ inline constexpr std::array kVersions = {
     },
 };
 
-// The row of a version that we speak, or null.
+// The row of a supported version, or null.
 constexpr const VersionSpec* find_version(Version version) {
   for (const VersionSpec& spec : kVersions) {
     if (spec.version == version) return &spec;

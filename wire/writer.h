@@ -13,7 +13,8 @@ constexpr size_t varint_size(uint64_t value) {
   return value < 1U << 30 ? 4 : 8;
 }
 
-// Writes big-endian fields into a fixed space. A write that does not fit fails the writer for good.
+// Writes big-endian fields into a fixed buffer. A write that does not fit fails the writer
+// permanently.
 class Writer {
  public:
   explicit Writer(MutableBytes space) : space_(space) {}
@@ -31,7 +32,7 @@ class Writer {
     return {space_.data() + size_ - count, count};
   }
 
-  // The source may lie within the space.
+  // `source` may overlap the output buffer.
   [[gnu::always_inline]] void bytes(Bytes source) {
     const MutableBytes out = claim(source.size());
     if (ok_) move_bytes(source, out.data());
@@ -48,7 +49,7 @@ class Writer {
   void u32(uint32_t value) { fixed(value); }
   void u64(uint64_t value) { fixed(value); }
 
-  // RFC 9000 §16. `width` is 1, 2, 4 or 8, and holds the value.
+  // RFC 9000 §16. `width` is 1, 2, 4 or 8, and must be large enough for the value.
   void varint(uint64_t value, size_t width) {
     integer(value | static_cast<uint64_t>(std::countr_zero(width)) << (8 * width - 2), width);
   }

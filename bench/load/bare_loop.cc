@@ -1,5 +1,5 @@
-// The floor of the bypass tier: a worker's port and buffers, and a loop that only sends each
-// datagram back, cut to a reply's size. It reads no payload and sums no checksum.
+// The baseline for the kernel-bypass tier: a worker's port and buffers, and a loop that only sends
+// each datagram back, truncated to a reply's size. It reads no payload and computes no checksum.
 #include <rte_ethdev.h>
 #include <rte_mbuf.h>
 
@@ -34,7 +34,7 @@ void serve(const std::string& socket, size_t reply_size) {
                    .device = socket,
                    .listeners = {*wire::Endpoint::parse("198.18.0.10:443")}});
   const uint16_t id = port.device().port();
-  // The driver unmaps the rings when the generator leaves, and must not do so under a burst.
+  // The driver unmaps the rings when the generator disconnects, and must not do so during a burst.
   std::atomic<uint64_t> turns = 0;
   port.device().set_barrier([&turns] {
     for (const uint64_t seen = turns; turns == seen && stopping == 0;) sched_yield();

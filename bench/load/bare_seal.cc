@@ -1,5 +1,5 @@
-// The floor of a download: prints the seconds that plain BoringSSL calls take to seal 1 MiB, in
-// packets of the largest size that the link carries.
+// The baseline for a download: prints the seconds that plain BoringSSL calls take to encrypt 1 MiB,
+// in packets of the largest size that the link carries.
 #include <openssl/aead.h>
 
 #include <array>

@@ -12,7 +12,7 @@ namespace {
 using namespace std::chrono_literals;
 using Clock = std::chrono::steady_clock;
 
-constexpr base::Duration kPatience = 5s;  // with a silent server
+constexpr base::Duration kPatience = 5s;  // how long to wait for a silent server
 constexpr base::Duration kQuiet = 100ms;  // longer than a server delays anything
 
 class Crowd {
@@ -130,7 +130,7 @@ class Crowd {
     return true;
   }
 
-  // What the port has no room for is lost, as on any link.
+  // Frames that the port has no room for are dropped, as on any link.
   void flush() {
     if (queued_ > 0) port_.send(std::span(frames_).first(std::exchange(queued_, 0)));
   }

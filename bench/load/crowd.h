@@ -1,4 +1,4 @@
-// Many HTTP/3 clients on one port, each at an address and port of its own.
+// Many HTTP/3 clients on one FramePort, each with its own IP address and UDP port.
 #pragma once
 
 #include "bench/load/frame_port.h"
@@ -8,12 +8,12 @@ namespace quicedge::bench {
 
 struct CrowdSettings {
   Requests requests;
-  uint64_t connections = 1;  // in all
-  uint64_t parallel = 1;     // at work at once
-  uint64_t rate = 0;         // new ones a second; zero for no limit
-  // Forgets each connection once it has gone quiet, without closing it: the server holds it, idle.
+  uint64_t connections = 1;  // in total
+  uint64_t parallel = 1;     // active at once
+  uint64_t rate = 0;         // new connections per second; zero for no limit
+  // Discards each connection once it is idle, without closing it, so that the server keeps it open.
   bool leave_open = false;
-  // Never sleeps. On one machine, it is the server that pays to wake its client.
+  // Busy-polls. When both run on one machine, waking a sleeping client costs the server CPU time.
   bool spin = false;
 };
 
@@ -22,9 +22,9 @@ struct CrowdResult {
   uint64_t started = 0;
   uint64_t finished = 0;
   uint64_t first_try = 0;  // finished, and no first flight was sent twice
-  uint64_t retried = 0;    // finished, through a Retry
+  uint64_t retried = 0;    // finished, after a Retry packet
   Responses responses;
-  std::vector<base::Duration> handshakes;  // until the server confirmed them, sorted
+  std::vector<base::Duration> handshakes;  // times until handshake confirmation, sorted
 };
 
 // Starts no connection or request after `duration`, and gives up 5 s later.

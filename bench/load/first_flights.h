@@ -4,13 +4,13 @@
 
 namespace quicedge::bench {
 
-// Forged first flights. Each has a source, connection IDs, and so keys, of its own.
+// Synthetic first flights. Each has its own source address and connection IDs, and so its own keys.
 class FirstFlights final : public Flood {
  public:
   enum class Kind : uint8_t {
-    unknown_version,  // earns Version Negotiation
-    whole,            // an Initial with a whole ClientHello; earns a Retry
-    incomplete,       // with the first half of one; earns a Retry
+    unknown_version,  // expects a Version Negotiation packet
+    whole,            // an Initial with a complete ClientHello; expects a Retry packet
+    incomplete,       // an Initial with the first half of one; expects a Retry packet
   };
 
   // A flight's Source Connection ID is its index.
@@ -22,7 +22,8 @@ class FirstFlights final : public Flood {
   std::optional<size_t> answered_by(const wire::Datagram& datagram) const override;
 
   Kind kind_;
-  std::vector<std::array<uint8_t, kIdSize>> dcids_;  // apart from the frames, to stay in the cache
+  // stored separately from the frames, to stay in the CPU cache
+  std::vector<std::array<uint8_t, kIdSize>> dcids_;
 };
 
 }  // namespace quicedge::bench

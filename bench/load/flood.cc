@@ -9,7 +9,7 @@ namespace quicedge::bench {
 using namespace std::chrono_literals;
 using Clock = std::chrono::steady_clock;
 
-// In huge pages where it can be: a page-table walk for every third frame would limit the rate.
+// Uses huge pages if possible: a page-table walk for every third frame would limit the rate.
 Flood::Flood(const Route& route, size_t distinct) : route_(route), unanswered_(distinct) {
   constexpr size_t kHugePage = size_t{2} << 20;
   const size_t bytes = (distinct * kFrameSize / kHugePage + 1) * kHugePage;

@@ -5,17 +5,17 @@
 
 namespace quicedge::bench {
 
-// Frames made beforehand, to be sent in turn, and the judge of what comes back.
+// Prebuilt frames that are sent in rotation, and the check of the replies.
 class Flood {
  public:
   static constexpr size_t kFrameSize = kFrameHeaders + wire::kMinInitialDatagram;
 
   virtual ~Flood() = default;
 
-  // Up to kBatch frames, the next in turn; and then, how many of them left.
+  // next() returns up to kBatch frames to send. Then tell mark_sent() how many were sent.
   std::span<const wire::Bytes> next(size_t count);
   void mark_sent(size_t count);
-  // Whether this is the right answer to a frame that was sent and has had none yet.
+  // Whether this is the correct reply to a frame that was sent and is still unanswered.
   bool take_answer(wire::Bytes frame);
 
   size_t size() const { return unanswered_.size(); }
@@ -24,9 +24,9 @@ class Flood {
  protected:
   Flood(const Route& route, size_t distinct);
 
-  // Each frame comes from the source of its index.
+  // A frame's source address is the Sources::endpoint() of its index.
   void set_payload(size_t index, wire::Bytes payload);
-  // The frame that this datagram rightly answers.
+  // The index of the frame to which this datagram is the correct reply, if any.
   virtual std::optional<size_t> answered_by(const wire::Datagram& datagram) const = 0;
 
   Route route_;
@@ -41,13 +41,13 @@ class Flood {
 struct FloodResult {
   base::Duration elapsed{};
   uint64_t sent = 0;
-  uint64_t right = 0;        // answers within `elapsed`
-  uint64_t late = 0;         // right answers after it
-  uint64_t other = 0;        // frames that were no right answer
+  uint64_t right = 0;        // correct replies within `elapsed`
+  uint64_t late = 0;         // correct replies after it
+  uint64_t other = 0;        // frames that were not a correct reply
   uint64_t right_bytes = 0;  // of UDP payload, in `right` and `late` together
 };
 
-// Sends `rate` frames a second, or with zero as many as the port takes.
+// Sends `rate` frames per second or, if `rate` is zero, as many as the port accepts.
 FloodResult run(Flood& flood, FramePort& port, base::Duration duration, uint64_t rate);
 
 }  // namespace quicedge::bench

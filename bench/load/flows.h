@@ -7,8 +7,8 @@ namespace quicedge::bench {
 // One short-header packet for each of many connections.
 class Flows final : public Flood {
  public:
-  // The right answer is the same payload, arriving at `backend`, which is among the sources.
-  // Without a backend it is the start of that payload, sent back, as from the bare loop.
+  // The correct reply is the same payload arriving at `backend`, which is one of the sources.
+  // Without a backend, it is the start of that payload sent back, as the bare loop does.
   Flows(const Route& route, const std::optional<wire::Endpoint>& backend, size_t count);
 
   // Plays both ends of each connection's first round trip, so that the balancer knows its IDs.

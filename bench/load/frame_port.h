@@ -9,15 +9,15 @@ namespace quicedge::bench {
 
 inline constexpr size_t kBatch = 32;
 
-// Sends and receives whole Ethernet frames. The factories throw std::runtime_error.
+// Sends and receives complete Ethernet frames. The factories throw std::runtime_error.
 class FramePort {
  public:
   virtual ~FramePort() = default;
 
   virtual wire::MacAddress mac() const = 0;
-  // At most kBatch frames. Returns how many, from the first on, there was room for.
+  // Takes at most kBatch frames. Returns how many were sent, counting from the first.
   virtual size_t send(std::span<const wire::Bytes> frames) = 0;
-  // At most kBatch frames, which last until the next call.
+  // Returns at most kBatch frames, which are valid until the next call.
   virtual std::span<const wire::Bytes> receive() = 0;
   // Returns when a frame has come, at `until`, or earlier.
   virtual void wait(base::Instant until) = 0;

@@ -1,4 +1,4 @@
-// The generator counts only replies that are right. tests/e2e/test_load.py covers responses.
+// The generator counts only correct replies. tests/e2e/test_load.py covers responses.
 #include <gtest/gtest.h>
 
 #include "bench/load/first_flights.h"
@@ -57,7 +57,7 @@ void expect_no_change_to_pass(Flood& flood, const Buffer& right, size_t from, si
 
 constexpr size_t kAddresses = 26, kPortsEnd = 38;
 
-TEST(Generator, CountsARetryOnceAndOnlyForAFlightThatWasSent) {
+TEST(Generator, CountsARetryPacketOnceAndOnlyForAFlightThatWasSent) {
   FirstFlights flood(Kind::whole, route(), "example.test", 2);
   flood.mark_sent(1);
   EXPECT_FALSE(flood.take_answer(retry_for(flood.frame(1))));
@@ -65,7 +65,7 @@ TEST(Generator, CountsARetryOnceAndOnlyForAFlightThatWasSent) {
   EXPECT_FALSE(flood.take_answer(retry_for(flood.frame(0))));
 }
 
-TEST(Generator, CountsNoRetryThatIsChangedMisaddressedOrCutShort) {
+TEST(Generator, IgnoresARetryPacketThatIsModifiedMisaddressedOrTruncated) {
   FirstFlights flood(Kind::whole, route(), "example.test", 2);
   flood.mark_sent(2);
   const Buffer right = retry_for(flood.frame(0));
@@ -94,7 +94,7 @@ TEST(Generator, CountsVersionNegotiationOnlyWithBothIdsAndAUsableOffer) {
   EXPECT_TRUE(flood.take_answer(right));
 }
 
-TEST(Generator, CountsAForwardedPacketOnlyWholeAndAtTheBackend) {
+TEST(Generator, CountsAForwardedPacketOnlyIfItReachesTheBackendIntact) {
   const wire::Endpoint backend = *wire::Endpoint::parse("198.18.0.254:443");
   Flows flows(route(), backend, 2);
   flows.mark_sent(2);

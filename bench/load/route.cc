@@ -12,7 +12,7 @@ using namespace dataplane;
 
 constexpr uint32_t kBenchmarkNetwork = 198U << 24 | 18U << 16;
 constexpr unsigned kBenchmarkBits = 15;
-// Above the ports that servers refuse to answer.
+// Above the source ports that servers block against reflection attacks.
 constexpr uint16_t kFirstPort = 20'000;
 constexpr uint16_t kPorts = 40'000;
 

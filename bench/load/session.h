@@ -12,7 +12,7 @@ namespace quicedge::bench {
 struct Requests {
   std::string server_name;
   std::string path = "/";
-  wire::Buffer body;     // the only right one
+  wire::Buffer body;     // the expected response body
   uint64_t count = 1;    // on one connection
   uint64_t streams = 1;  // open at once
 };
@@ -64,7 +64,7 @@ class Session final : engine::ClientTransport {
   std::unordered_map<int64_t, Response> open_;
   uint64_t to_ask_;
   unsigned first_flights_ = 0;
-  bool answered_ = false;  // by more than a Retry
+  bool answered_ = false;  // by more than a Retry packet
   bool confirmed_ = false;
   bool failed_ = false;
 };

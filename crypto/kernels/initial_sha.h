@@ -1,4 +1,4 @@
-// The Initial key schedule on the SHA extensions. Its inputs are public; secrets never come here.
+// The Initial key schedule, using the CPU's SHA extensions. For public inputs only, never secrets.
 #pragma once
 
 #include "crypto/key_schedule.h"

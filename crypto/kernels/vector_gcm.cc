@@ -47,7 +47,7 @@ QUICEDGE_VAES Vector aes_round(Vector blocks, Vector key) {
 QUICEDGE_VAES Vector last_aes_round(Vector blocks, Vector key) {
   return _mm512_aesenclast_epi128(blocks, key);
 }
-// The last bytes of `data`, fewer than fill a vector, and then zeros.
+// Loads the last bytes of `data`, less than a full vector, padded with zeros.
 QUICEDGE_VAES Vector load_tail(wire::Bytes data, size_t count) {
   return _mm512_maskz_loadu_epi8(_bzhi_u64(UINT64_MAX, count), data.last(count).data());
 }

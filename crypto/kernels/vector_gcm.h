@@ -4,15 +4,15 @@
 
 namespace quicedge::crypto::kernels {
 
-// AES-128-GCM with VAES, for keys that are public: it is quick to set up, since an Initial key
-// often serves one packet, and it takes no care to hide or wipe anything.
-// Its calls are those of Aead, with a nonce of 12 bytes.
+// AES-128-GCM with VAES, for publicly known keys only: it neither hides nor wipes anything. Key
+// setup is fast, since an Initial key is often used for just one packet. It has the same interface
+// as Aead, with a nonce of 12 bytes.
 class VectorGcm {
  public:
   using Block = std::array<uint8_t, 16>;
   struct Schedule {
     std::array<Block, 11> round_keys;
-    // H to the 16th down to the 1st, and then room for a vector that begins at the last.
+    // H^16 down to H^1, then padding so that a vector can be loaded starting at H^1.
     std::array<Block, 16 + 3> powers;
   };
   // The code for one width of vector.
@@ -23,11 +23,11 @@ class VectorGcm {
     // The tag follows the ciphertext.
     bool (*open)(const Schedule&, const uint8_t* nonce, wire::Bytes associated,
                  wire::Bytes ciphertext, uint8_t* out);
-    // Plain AES-128, under a key that is not worth a schedule.
+    // Encrypts one AES-128 block without storing a key schedule, for a key that is used once.
     Block (*encrypt_once)(const Block& key, std::span<const uint8_t, 16> block);
   };
 
-  // Those that this machine runs, the widest first.
+  // The kernels that this CPU supports, the widest first.
   static std::span<const Kernel> kernels();
 
   VectorGcm(const Kernel& kernel, wire::Bytes key) : kernel_(&kernel) {

@@ -134,7 +134,7 @@ QUICEDGE_VAES inline void add_blocks(Products& sum, Vector carried, wire::Bytes 
   if (size > 0) multiply_add(sum, reverse(load_tail(data, size)) ^ carried, load(powers));
 }
 
-// Takes in `data`, padded with zeros to whole blocks.
+// Hashes `data`, zero-padded to a multiple of the block size.
 QUICEDGE_VAES __m128i absorb(const Schedule& schedule, __m128i hash, wire::Bytes data) {
   for (size_t at = 0; at < data.size(); at += kStride) {
     const size_t size = std::min(data.size() - at, kStride);
@@ -167,7 +167,7 @@ QUICEDGE_VAES __m128i tag_of(const Schedule& schedule, const uint8_t* nonce, wir
   return first_lane(reverse(last) ^ encrypt(schedule, reverse(first_counter(nonce))));
 }
 
-// With no ciphertext and under one stride, as for a Retry, the lengths share its one reduction.
+// With no ciphertext and under one stride, as for a Retry packet, one reduction covers the lengths.
 QUICEDGE_VAES __m128i short_tag_of(const Schedule& schedule, const uint8_t* nonce,
                                    wire::Bytes associated) {
   const Vector mask = encrypt(schedule, reverse(first_counter(nonce)));

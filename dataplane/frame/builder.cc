@@ -28,7 +28,7 @@ uint8_t* write_ip(uint8_t* at, const IpHeader& header) {
     store_raw(at + 24, header.destination.octets);
     return at + kIpv6Header;
   }
-  // QUIC forbids fragmentation (RFC 9000 §14), and then the ID means nothing (RFC 6864 §4.1).
+  // QUIC forbids fragmentation (RFC 9000 §14), so the IP ID is unused (RFC 6864 §4.1).
   // The words are summed before they are stored: reading them back would stall.
   const auto total = static_cast<uint32_t>(kIpv4Header + header.payload_size);
   std::array<uint32_t, 5> words = {

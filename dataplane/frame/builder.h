@@ -7,7 +7,7 @@ namespace quicedge::dataplane {
 
 enum class UdpChecksum : uint8_t {
   software,
-  device,  // the field gets the sum of the pseudo-header, for the device to finish
+  device,  // checksum offload: we write the pseudo-header sum, and the device finishes it
 };
 
 struct IpHeader {
@@ -29,12 +29,12 @@ inline size_t header_size(const wire::Path& path) {
          kUdpHeader;
 }
 
-// These two return where the next header goes.
+// Both return a pointer to where the next header goes.
 uint8_t* write_ethernet(uint8_t* at, const wire::MacAddress& source, const wire::Hop& to,
                         uint16_t type);
 uint8_t* write_ip(uint8_t* at, const IpHeader& header);
 
-// `frame` is header_size(path) bytes to fill, and then the payload.
+// `frame` holds header_size(path) bytes of space for the headers, followed by the payload.
 void write_datagram_headers(wire::MutableBytes frame, const wire::MacAddress& source,
                             const wire::Path& path, wire::Ecn ecn, UdpChecksum mode);
 

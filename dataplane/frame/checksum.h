@@ -1,5 +1,5 @@
-// The Internet checksum (RFC 1071). Sums are of words as they lie in memory, so a result is stored
-// with store_raw(). Partial sums may be added together.
+// The Internet checksum (RFC 1071). Words are summed without byte swapping, so store a result with
+// store_raw(). Partial sums may be added together.
 #pragma once
 
 #include "dataplane/frame/layout.h"
@@ -16,12 +16,12 @@ constexpr uint16_t fold(uint64_t sum) {
   return static_cast<uint16_t>((sum & 0xffff) + (sum >> 16));
 }
 
-// Zero over bytes that include a right checksum.
+// Zero if the summed bytes include a correct checksum.
 constexpr uint16_t checksum(uint64_t sum) {
   return static_cast<uint16_t>(~fold(sum));
 }
 
-// For a few bytes, a multiple of 4, where a call would cost more than the sum.
+// Inlined for short inputs, where a call would cost more than the sum. `size` is a multiple of 4.
 inline uint64_t sum_header(const uint8_t* at, size_t size) {
   uint64_t sum = 0;
 #pragma GCC unroll 8
@@ -29,7 +29,7 @@ inline uint64_t sum_header(const uint8_t* at, size_t size) {
   return sum;
 }
 
-// RFC 768 and RFC 8200 §8.1. The prefix of a mapped address is 0xffff, which adds nothing.
+// RFC 768 and RFC 8200 §8.1. The 0xffff prefix of an IPv4-mapped address does not change the sum.
 inline uint64_t sum_pseudo_header(const wire::IpAddress& source, const wire::IpAddress& destination,
                                   uint8_t protocol, size_t size) {
   return sum_header(source.octets.data(), 16) + sum_header(destination.octets.data(), 16) +

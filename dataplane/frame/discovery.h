@@ -1,4 +1,4 @@
-// Asking for a neighbour's MAC address, by ARP (RFC 826) or neighbour discovery (RFC 4861).
+// Resolves a neighbour's MAC address, by ARP (RFC 826) or neighbour discovery (RFC 4861).
 #pragma once
 
 #include "wire/datagram.h"
@@ -8,16 +8,16 @@ namespace quicedge::dataplane {
 struct Sighting {
   wire::IpAddress address;
   wire::MacAddress mac{};
-  bool is_answer = false;  // and not a question of the neighbour's own
+  bool is_answer = false;  // a reply or advertisement, not the neighbour's own request
 };
 
-// Without `source`, it asks in a way that claims no address which others may have: as an ARP probe
-// (RFC 5227 §2.1.1), or from a link-local address made from the MAC.
+// Without `source`, the request claims no address that another machine may own: it is an ARP probe
+// (RFC 5227 §2.1.1), or comes from a link-local address derived from the MAC.
 wire::Buffer write_solicitation(const wire::MacAddress& mac,
                                 const std::optional<wire::IpAddress>& source,
                                 const wire::IpAddress& target);
 
-// What an untagged frame of FrameClass::link says of its sender's address, if anything.
+// The sender's IP and MAC addresses, if this untagged frame of FrameClass::link announces them.
 std::optional<Sighting> read_sighting(wire::Bytes frame);
 
 }  // namespace quicedge::dataplane

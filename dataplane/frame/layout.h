@@ -1,4 +1,4 @@
-// Where things are in Ethernet, IP and UDP headers.
+// Sizes, constants and field accessors for Ethernet, IP and UDP headers.
 #pragma once
 
 #include <cstring>
@@ -37,7 +37,7 @@ inline constexpr uint8_t kOnLinkHopLimit = 255;
 inline constexpr uint8_t kSourceLinkAddress = 1;
 inline constexpr uint8_t kTargetLinkAddress = 2;
 
-// The bytes as they lie in memory, for comparing and summing.
+// Loads without byte swapping, for comparisons and checksums.
 template <typename T>
 T load_raw(const uint8_t* at) {
   T value;
@@ -50,7 +50,7 @@ void store_raw(uint8_t* at, const T& value) {
   std::memcpy(at, &value, sizeof value);
 }
 
-// A 16-bit field as load_raw() sees it, or the other way round.
+// Converts a 16-bit field between network and host byte order.
 constexpr uint16_t swap16(uint16_t value) {
   return __builtin_bswap16(value);
 }
@@ -63,7 +63,7 @@ inline void store16(uint8_t* at, size_t value) {
   store_raw(at, swap16(static_cast<uint16_t>(value)));
 }
 
-// The rest are for frames whose lengths the parser has checked.
+// The functions below require a frame whose lengths the parser has checked.
 
 inline bool is_tagged(const uint8_t* frame) {
   return load16(frame + 12) == kEtherTypeVlan;

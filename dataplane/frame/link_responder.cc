@@ -58,13 +58,13 @@ LinkResponder::Answer LinkResponder::answer_arp(uint8_t* frame, wire::MutableByt
   const wire::IpAddress target = ipv4_at(&packet[24]);
   if (!owns(target)) return Drop::other_address;
   if (reader.u16() != kArpRequest) return Drop::other_protocol;
-  const auto asker = load_raw<std::array<uint8_t, 10>>(&packet[8]);  // its MAC and its IP address
+  const auto sender = load_raw<std::array<uint8_t, 10>>(&packet[8]);  // its MAC and its IP address
 
   wire::Writer writer(packet.subspan(6));
   writer.u16(kArpReply);
   writer.bytes(mac_);
   writer.bytes(target.bytes());
-  writer.bytes(asker);
+  writer.bytes(sender);
   const uint8_t* arp = write_ethernet(frame, mac_, sender_of(frame), kEtherTypeArp);
   return static_cast<size_t>(arp - frame) + kArpPacket;
 }
@@ -108,7 +108,7 @@ LinkResponder::Answer LinkResponder::answer_solicitation(uint8_t* frame,
   const bool to_group = request.destination == solicited_node_group(target);
   if (target.is_v4() || !owns(target) || !(to_group || request.destination == target))
     return Drop::other_address;
-  // A node that wants to take this address asks from none, and all nodes hear the answer.
+  // Duplicate address detection comes from the unspecified address; the reply goes to all nodes.
   const bool is_probe = request.source == wire::IpAddress{};
   if (is_probe && (!to_group || has_link_address)) return Drop::malformed_frame;
   if (!is_probe && !request.source.can_be_a_peer()) return Drop::impossible_source;

@@ -7,7 +7,8 @@
 
 namespace quicedge::dataplane {
 
-// Answers ARP requests, neighbour solicitations and echo requests, in the frame that asked.
+// Answers ARP requests, neighbour solicitations and echo requests. The reply overwrites the
+// request.
 class LinkResponder {
  public:
   // An advertisement may be this much longer than its solicitation.
@@ -18,7 +19,7 @@ class LinkResponder {
   LinkResponder(const wire::MacAddress& mac, std::vector<wire::IpAddress> addresses)
       : mac_(mac), addresses_(std::move(addresses)) {}
 
-  // For a frame of FrameClass::link that has kGrowth bytes of room behind it.
+  // `frame` must be of FrameClass::link, and be followed by kGrowth bytes of tailroom.
   Answer answer(wire::MutableBytes frame) const;
 
  private:

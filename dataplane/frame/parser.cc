@@ -5,7 +5,7 @@
 namespace quicedge::dataplane {
 namespace {
 
-// What the IP header says, in terms that both families share.
+// The IP header's fields, in a form common to IPv4 and IPv6.
 struct IpPacket {
   const uint8_t* payload;
   size_t payload_size;
@@ -91,7 +91,7 @@ template <size_t Words>
   if (type == kEtherTypeIpv6) {
     if (room < kIpv6Header || ip[0] >> 4 != 6 || load16(ip + 4) > room - kIpv6Header)
       return {FrameClass::malformed_frame};
-    // ::/64 holds the unspecified and loopback addresses, and IPv4 in disguise.
+    // ::/64 holds the unspecified and loopback addresses, and IPv4-mapped ones.
     return parse_transport(local.v6, frame, to_our_mac,
                            {.payload = ip + kIpv6Header,
                             .payload_size = load16(ip + 4),
@@ -131,7 +131,7 @@ void parse_burst_scalar(const LocalAddresses& local, FrameBurst& burst) {
 
 void read_arrival(uint8_t* frame, ParsedFrame parsed, Arrival& arrival) {
   wire::Path& path = arrival.path;
-  // Field by field: a copy of a whole Hop would wait for the stores that made it.
+  // Field by field: copying the entire Hop would stall on the stores that just wrote it.
   const bool tagged = is_tagged(frame);
   path.hop.mac = load_raw<wire::MacAddress>(frame + 6);
   path.hop.vlan.reset();

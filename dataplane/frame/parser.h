@@ -1,4 +1,4 @@
-// Sorts a burst of frames by their Ethernet, IP and UDP headers and the QUIC invariants.
+// Classifies a burst of frames by their Ethernet, IP and UDP headers and the QUIC invariants.
 #pragma once
 
 #include "dataplane/service.h"
@@ -13,9 +13,9 @@ enum class FrameClass : uint8_t {
   short_header,
   long_header,
   unknown_version,
-  // A sound datagram for one of our addresses, but for no listener.
+  // A valid datagram for one of our addresses, but for no listener.
   other_port,
-  // ARP, or ICMP in a sound IP packet, for any address: the LinkResponder's business.
+  // ARP, or ICMP in a valid IP packet, for any address. LinkResponder handles these.
   link,
   // To be dropped, for the reason of the same name.
   malformed_frame,
@@ -37,7 +37,7 @@ struct ParsedFrame {
   bool operator==(const ParsedFrame&) const = default;
 };
 
-// As arrays of fields, which is how vectors load and store them.
+// A struct of arrays, for SIMD loads and stores.
 struct FrameBurst {
   size_t count = 0;
   std::array<const uint8_t*, kBurst> data{};
@@ -50,7 +50,7 @@ struct FrameBurst {
   }
 };
 
-// Our MAC and our listeners, as load_raw() finds them in a frame.
+// Our MAC address and listeners in network byte order, to compare with load_raw() of a frame.
 struct LocalAddresses {
   LocalAddresses(const wire::MacAddress& own_mac, std::span<const wire::Endpoint> listeners);
 
@@ -65,14 +65,15 @@ struct LocalAddresses {
   std::vector<Listener<4>> v6;
 };
 
-// The reference, which every vector parser must equal. No parser reads past a frame. None checks
-// the UDP checksum: virtual devices leave it unfinished, and QUIC authenticates its own bytes.
+// The reference parser, whose results every SIMD parser must match. No parser reads past the end of
+// a frame. None checks the UDP checksum: virtual devices leave it unfinished, and QUIC
+// authenticates its own bytes.
 ParsedFrame parse_frame(const LocalAddresses& local, wire::Bytes frame);
 
 // Fills `parsed`.
 using BurstParser = void (*)(const LocalAddresses&, FrameBurst&);
 void parse_burst_scalar(const LocalAddresses& local, FrameBurst& burst);
-// For the widest vectors that this machine has.
+// The parser for the widest SIMD instructions that this CPU supports.
 BurstParser best_burst_parser();
 
 // For a frame that is_quic().

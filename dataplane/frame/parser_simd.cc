@@ -27,7 +27,7 @@ BurstParser burst_parser() {
 namespace hn = hwy::HWY_NAMESPACE;
 static_assert(std::endian::native == std::endian::little && sizeof(ParsedFrame) == 4);
 
-// Signed, because AVX2 compares nothing else. Whatever is ordered here has 17 bits at most.
+// Signed, because AVX2 has only signed comparisons. Values compared for order have at most 17 bits.
 using Tag = hn::CappedTag<int32_t, 16>;
 using Words = hn::Vec<Tag>;
 using Mask = hn::Mask<Tag>;
@@ -54,13 +54,13 @@ HWY_INLINE Words shift_down(Words words) {
   return hn::BitCast(d, hn::ShiftRight<Bits>(hn::BitCast(hn::RebindToUnsigned<Tag>(), words)));
 }
 
-// The byte at this place of each word.
+// The byte at this offset of each word.
 template <int Place>
 HWY_INLINE Words byte(Words words) {
   return shift_down<8 * Place>(words) & all(0xff);
 }
 
-// The big-endian 16-bit field at this place of each word.
+// The big-endian 16-bit field at this offset of each word.
 template <int Place>
 HWY_INLINE Words field16(Words words) {
   constexpr uint32_t kPick = 0x8080'0000 | Place << 8 | (Place + 1);
@@ -192,7 +192,7 @@ HWY_INLINE Words classify_quic(const Headers& headers, Mask v4, Words size, Word
   return hn::IfThenElse(size < least, all(FrameClass::malformed_packet), kind | place);
 }
 
-// Returns a bit for each lane that it could not judge: short frames, and IPv4 with options.
+// Returns a bit for each lane that it could not parse: short frames, and IPv4 with options.
 HWY_INLINE uint32_t parse_lanes(const LocalAddresses& local, FrameBurst& burst, size_t first) {
   Headers headers;
   load_headers(burst, first, headers);
@@ -243,10 +243,10 @@ HWY_INLINE uint32_t parse_lanes(const LocalAddresses& local, FrameBurst& burst, 
            FrameClass::other_address);
   std::memcpy(static_cast<void*>(&burst.parsed[first]), &result, sizeof result);
 
-  const Mask unjudged =
+  const Mask unparsed =
       hn::Or(room < all(kReach), hn::And(v4, byte<0>(headers.ip(0)) != all(0x45)));
   std::array<uint8_t, 8> bits{};
-  hn::StoreMaskBits(d, unjudged, bits.data());
+  hn::StoreMaskBits(d, unparsed, bits.data());
   return load_raw<uint16_t>(bits.data());
 }
 
@@ -254,15 +254,15 @@ void parse_burst(const LocalAddresses& local, FrameBurst& burst) {
   // A vector costs the same however few of its lanes are in use.
   constexpr size_t kFewest = kLanes / 2;
   size_t done = 0;
-  uint64_t unjudged = 0;
+  uint64_t unparsed = 0;
   for (; done + kFewest <= burst.count; done += kLanes) {
     for (size_t i = burst.count; i < done + kLanes; ++i) burst.size[i] = 0;
-    unjudged |= uint64_t{parse_lanes(local, burst, done)} << done;
+    unparsed |= uint64_t{parse_lanes(local, burst, done)} << done;
   }
-  if (done < kBurst) unjudged |= ~uint64_t{0} << done;
-  if (burst.count < kBurst) unjudged &= (uint64_t{1} << burst.count) - 1;
-  for (; unjudged != 0; unjudged &= unjudged - 1) {
-    const int i = std::countr_zero(unjudged);
+  if (done < kBurst) unparsed |= ~uint64_t{0} << done;
+  if (burst.count < kBurst) unparsed &= (uint64_t{1} << burst.count) - 1;
+  for (; unparsed != 0; unparsed &= unparsed - 1) {
+    const int i = std::countr_zero(unparsed);
     burst.parsed[i] = parse_frame(local, {burst.data[i], burst.size[i]});
   }
 }

@@ -17,7 +17,7 @@ struct Received {
                load_raw<uint16_t>(udp + 4)) {}
 
   uint16_t field() const { return load_raw<uint16_t>(udp + kChecksumOffset); }
-  // A virtual device leaves the sum of the pseudo-header there, for hardware that never came.
+  // A virtual device leaves only the pseudo-header sum there, expecting checksum offload.
   bool unfinished() const { return field() == fold(pseudo); }
 
   uint8_t* ip;
@@ -46,8 +46,8 @@ wire::MutableBytes redirect_frame(uint8_t* frame, wire::MutableBytes payload,
 wire::MutableBytes translate_frame(uint8_t* frame, wire::MutableBytes payload,
                                    const wire::MacAddress& source, const wire::Path& to,
                                    wire::Ecn ecn) {
-  // The old checksum tells the payload's sum, which then need not be read (RFC 1624). One that was
-  // wrong stays wrong.
+  // The payload's sum is recovered from the old checksum, without reading it (RFC 1624). A wrong
+  // checksum stays wrong.
   const Received old(frame, payload);
   const uint64_t payload_sum = old.field() == 0 || old.unfinished()
                                    ? sum_words(payload)

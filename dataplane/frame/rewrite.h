@@ -1,5 +1,5 @@
-// Turns a received datagram into one to send on, where it lies. Both functions take a frame that
-// the parser found sound and that has headroom for the longest headers, and return the new frame.
+// Rewrites a received datagram's headers in place, for forwarding. Both functions take a frame that
+// the parser found valid and that has headroom for the longest headers, and return the new frame.
 #pragma once
 
 #include "dataplane/frame/builder.h"

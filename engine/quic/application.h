@@ -1,5 +1,5 @@
-// What the engine needs of the protocol that runs over its streams. streams.h has the other half:
-// what it offers.
+// The interface that the engine calls on the application protocol, such as HTTP/3. streams.h has
+// the calls in the other direction.
 #pragma once
 
 #include <sys/uio.h>
@@ -28,9 +28,10 @@ class Application {
 
   // Events, while a packet is being read.
 
-  // In order. The view lasts for the call. The peer gets no new credit until extend_windows().
+  // Data arrives in order, and the view is valid only during the call. The peer gets no new flow
+  // control credit until extend_windows().
   virtual void on_stream_data(StreamId id, wire::Bytes data, bool fin) = 0;
-  // The oldest `count` bytes that were written and not yet acknowledged.
+  // The peer acknowledged the oldest `count` bytes that were still unacknowledged.
   virtual void on_acknowledged(StreamId id, uint64_t count) = 0;
   // The peer sent RESET_STREAM.
   virtual void on_stream_reset(StreamId id) = 0;
@@ -58,8 +59,8 @@ class Application {
   // After each burst, when no packet is being read or written.
   virtual void maintain() = 0;
 
-  // A graceful shutdown: the announcement, and one probe timeout later the refusal of new work.
-  // The connection closes once is_drained().
+  // Graceful shutdown: announce_shutdown() comes first, and refuse_new_streams() one probe timeout
+  // later. The connection closes once is_drained().
   virtual void announce_shutdown() = 0;
   virtual void refuse_new_streams() = 0;
   virtual bool is_drained() const = 0;
@@ -78,8 +79,8 @@ class ApplicationProtocol {
   const std::string_view alpn;
   const ErrorCodes codes;
 
-  // Stands for those of its settings that a client remembers for 0-RTT. Early data is refused under
-  // a ticket from when this was different.
+  // Identifies the protocol's settings that a client remembers for 0-RTT. Early data is refused if
+  // its ticket was issued when this value was different.
   virtual uint64_t early_data_settings() const = 0;
   // `streams` outlives the result.
   virtual std::unique_ptr<Application> start(Streams& streams) = 0;

@@ -32,7 +32,7 @@ ServerTrust ServerTrust::authorities(const std::optional<std::string>& file) {
   ServerTrust trust;
   SSL_CTX_set_verify(trust.context(), SSL_VERIFY_PEER, nullptr);
   X509_STORE_set_flags(SSL_CTX_get_cert_store(trust.context()), X509_V_FLAG_PARTIAL_CHAIN);
-  // BoringSSL's own default is not where Debian keeps the system's.
+  // BoringSSL's default path is not where Debian keeps the system's CA certificates.
   const std::string path = file.value_or("/etc/ssl/certs/ca-certificates.crt");
   if (SSL_CTX_load_verify_locations(trust.context(), path.c_str(), nullptr) != 1) {
     ERR_clear_error();

@@ -10,7 +10,7 @@ struct ssl_ctx_st;
 
 namespace quicedge::engine {
 
-// Whom a client believes.
+// Which server certificates a client trusts.
 class ServerTrust {
  public:
   // The system's authorities, or those of a PEM file. Throws std::invalid_argument.
@@ -33,7 +33,7 @@ struct ClientSettings {
   base::Duration timeout{};
 };
 
-// What came of one connection attempt.
+// The result of one connection attempt.
 struct ClientResult {
   enum class Outcome : uint8_t {
     complete,             // the server confirmed the handshake
@@ -44,7 +44,7 @@ struct ClientResult {
   };
 
   Outcome outcome{};
-  std::string reason;  // may hold the server's own bytes
+  std::string reason;  // may contain untrusted bytes from the server
   std::optional<uint64_t> error_code;
   bool retried = false;
   std::optional<wire::Version> negotiated;
@@ -61,8 +61,9 @@ class Client {
   ~Client();
 
   void receive(wire::Bytes datagram, base::Instant now);
-  // The size of the next datagram, or zero. Call it until then after each receive(), and at the
-  // deadline. With a result, the last is the close.
+  // Writes the next datagram and returns its size, or zero if there is none. Call it until it
+  // returns zero after each receive(), and at the deadline. Once there is a result, the last
+  // datagram is the CONNECTION_CLOSE.
   size_t write(wire::MutableBytes out, base::Instant now);
   base::Instant deadline() const;
   const std::optional<ClientResult>& result() const;

@@ -29,7 +29,7 @@ class UdpSocket {
     check(::send(socket_.get(), datagram.data(), datagram.size(), 0));
   }
 
-  // Empty if nothing came in time. The view lasts until the next call.
+  // Empty on timeout. The view is valid until the next call.
   wire::Bytes receive(base::Instant deadline) {
     const auto wait = std::chrono::ceil<std::chrono::milliseconds>(deadline - Clock::now());
     pollfd readable{.fd = socket_.get(), .events = POLLIN};

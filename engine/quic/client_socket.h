@@ -10,7 +10,7 @@ namespace quicedge::engine {
 // `settings.path.remote` is the server.
 ClientResult shake_hands(const ClientSettings& settings, const ServerTrust& trust);
 
-// What Version Negotiation lists for a reserved version. Null if there was no answer.
+// The versions that the server lists in reply to a reserved version. Null if it does not reply.
 std::optional<wire::VersionList> ask_for_versions(const wire::Endpoint& server,
                                                   base::Duration timeout);
 

@@ -43,7 +43,8 @@ ngtcp2_callbacks ClientTransport::callbacks() {
                ? 0
                : NGTCP2_ERR_CALLBACK_FAILURE;
   };
-  // After a Retry, ngtcp2 1.11 names the server's latest ID here, which an ACK may have changed.
+  // After a Retry packet, ngtcp2 1.11 passes the server's latest ID here, which an ACK may have
+  // changed.
   on.version_negotiation = [](ngtcp2_conn*, uint32_t version, const ngtcp2_cid*, void* user_data) {
     auto& self = role<ClientTransport>(user_data);
     return self.install_initial_keys(wire::Version{version}, self.dcid_.bytes())
@@ -78,7 +79,7 @@ void ClientTransport::open(const ngtcp2_callbacks& callbacks,
     if (wire::find_version(version) != nullptr) available.push_back(static_cast<uint32_t>(version));
   }
 
-  // ngtcp2 is not told of an earlier attempt: negotiation/ judges that.
+  // ngtcp2 is not told of an earlier attempt: negotiation/ checks for a downgrade.
   ngtcp2_settings settings;
   ngtcp2_settings_default(&settings);
   settings.initial_ts = to_ngtcp2(started_);
@@ -116,7 +117,7 @@ bool ClientTransport::configure_tls() {
   for (const std::string& protocol : settings_.alpn) list.prefixed8(wire::as_bytes(protocol));
   if (!list.ok() || SSL_set_alpn_protos(tls_.get(), alpn.data(), list.size()) != 0) return false;
 
-  // SNI holds no addresses (RFC 6066 §3).
+  // An IP address is never sent as SNI (RFC 6066 §3).
   const std::string& name = settings_.server_name;
   X509_VERIFY_PARAM* check = SSL_get0_param(tls_.get());
   if (wire::IpAddress::parse(name)) return X509_VERIFY_PARAM_set1_ip_asc(check, name.c_str()) == 1;
@@ -129,7 +130,7 @@ int ClientTransport::read(wire::Bytes datagram, base::Instant now) {
                               datagram.data(), datagram.size(), to_ngtcp2(now));
 }
 
-// The server's Finished has been checked, so its parameters are its own.
+// The server's Finished has been verified, so its transport parameters are authenticated.
 bool ClientTransport::before_application_keys() {
   if (std::exchange(server_checked_, true)) return true;
   const uint8_t* data = nullptr;

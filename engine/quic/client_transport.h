@@ -5,7 +5,7 @@
 
 namespace quicedge::engine {
 
-// A client's connection: its set-up, Retry, and its checks of the server.
+// A client's connection: setup, handling of Retry packets, and validation of the server.
 class ClientTransport : public Transport {
  protected:
   ClientTransport(ClientSettings settings, const ServerTrust& trust, base::Instant now);
@@ -17,9 +17,9 @@ class ClientTransport : public Transport {
   int read(wire::Bytes datagram, base::Instant now);
 
   ClientSettings settings_;
-  wire::ConnectionId dcid_;  // that the Initial keys come from
+  wire::ConnectionId dcid_;  // the Initial keys are derived from it
   wire::ConnectionId scid_;
-  ClientResult findings_;  // as far as they are known
+  ClientResult findings_;  // filled in as the handshake proceeds
 
  private:
   bool configure_tls();

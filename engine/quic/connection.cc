@@ -45,7 +45,7 @@ void Connection::receive(const wire::Datagram& datagram) {
     wake();
   } else if (!flight_) {
     context_.drops.count(wire::Drop::closed_connection);
-    // Ever more rarely (§10.2.1), and never as an amplifier.
+    // Repeat the close with backoff (RFC 9000 §10.2.1), and never amplify traffic.
     if (closing_ && datagram.path.remote == closing_->path.remote &&
         3 * datagram.payload.size() >= closing_->packet.size() &&
         std::has_single_bit(++closing_->received)) {
@@ -101,7 +101,7 @@ void Connection::linger(const ServerTransport::End& end) {
   wire::Path path;
   const wire::Bytes packet(space.data(),
                            end.close ? transport_->write_close(*end.close, path, space) : 0);
-  send_close(path, packet);  // first, so that the client hears of it even if it cannot be kept
+  send_close(path, packet);  // first, so that it is sent even if storing it fails
   base::had_memory_for(
       [&] { closing_ = std::make_unique<Closing>(Closing{until, path, wire::to_buffer(packet)}); });
 }

@@ -5,8 +5,8 @@
 
 namespace quicedge::engine {
 
-// The life of one connection. It waits for its turn to shake hands, is open, and then lingers with
-// nothing but its IDs and its last packet (RFC 9000 §10.2).
+// One connection's lifecycle: queued for its handshake, then open, then closing or draining (RFC
+// 9000 §10.2), when it keeps only its IDs and its last packet.
 class Connection final : private ServerTransport::Owner {
   using Hook = boost::intrusive::list_member_hook<
       boost::intrusive::link_mode<boost::intrusive::auto_unlink>>;
@@ -22,7 +22,7 @@ class Connection final : private ServerTransport::Owner {
   using Queue = List<&Connection::turn_>;
   using All = List<&Connection::membership_>;
 
-  // It keeps its own place in these.
+  // A connection adds itself to these lists and removes itself.
   struct Lists {
     All half_open;  // the oldest first
     All established;
@@ -33,9 +33,9 @@ class Connection final : private ServerTransport::Owner {
              std::unique_ptr<negotiation::FirstFlight> flight);
   ~Connection();
 
-  // Until start().
+  // Valid only before start().
   const negotiation::FirstFlight& flight() const { return *flight_; }
-  // Followed by service().
+  // The caller must call service() next.
   void start(SSL_CTX* tls_context);
   void add_id(const wire::ConnectionId& id) override;
   void receive(const wire::Datagram& datagram);
@@ -43,7 +43,8 @@ class Connection final : private ServerTransport::Owner {
   bool service();
   void drain();
   void shut_down();
-  // Ends it in silence, to be destroyed. False if its handshake has not yet started.
+  // Ends the connection without sending anything, after which the caller destroys it. Returns false
+  // if its handshake has not started yet.
   bool abandon();
 
  private:
@@ -71,7 +72,8 @@ class Connection final : private ServerTransport::Owner {
   bool established_ = false;
   bool draining_ = false;
 
-  // One of these three at a time, and none once it has ended without lingering.
+  // At most one of these is set. None is, if the connection ended with no closing or draining
+  // state.
   std::unique_ptr<negotiation::FirstFlight> flight_;
   std::unique_ptr<ServerTransport> transport_;
   std::unique_ptr<Closing> closing_;

@@ -11,8 +11,8 @@ namespace quicedge::engine {
 
 class Connection;
 
-// Finds a connection by an ID that we issued, or by the one that its client began with. Clients
-// choose those freely, so each counts only together with the client's address.
+// Finds a connection by an ID that we issued, or by the Destination Connection ID of the client's
+// first Initial. Clients choose the latter freely, so it is keyed together with their address.
 struct ConnectionTable {
   struct FirstId {
     wire::Endpoint client;
@@ -34,7 +34,8 @@ struct ConnectionTable {
     crypto::KeyedHash keyed;
   };
 
-  // Only our own IDs are ever put in, and after its first byte each is a block of ciphertext.
+  // Only our own IDs are inserted, and each is ciphertext after its first byte, so needs no
+  // hashing.
   struct OwnIdHash {
     using is_avalanching = void;
 

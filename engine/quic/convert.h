@@ -1,4 +1,4 @@
-// Our types as ngtcp2's, and back.
+// Conversions between our types and ngtcp2's.
 #pragma once
 
 #include <ngtcp2/ngtcp2.h>
@@ -29,8 +29,8 @@ inline wire::Bytes bytes_of(const ngtcp2_cid& cid) {
   return {cid.data, cid.datalen};
 }
 
-// A path as ngtcp2 takes and gives it. The hop travels in its user_data, so that each path that
-// ngtcp2 remembers keeps its own neighbour.
+// A path in ngtcp2's form. The next hop is packed into its user_data, so that each path that ngtcp2
+// remembers keeps its own MAC address and VLAN.
 class NativePath {
  public:
   NativePath() { ngtcp2_path_storage_zero(&storage_); }
@@ -55,7 +55,7 @@ class NativePath {
  private:
   struct PackedHop {
     wire::MacAddress mac;
-    uint16_t vlan;  // a tag of all zeros says the same as no tag
+    uint16_t vlan;  // zero means untagged
   };
 
   ngtcp2_path_storage storage_;

@@ -8,8 +8,8 @@ struct Engine::State {
   Context& context;
   bssl::UniquePtr<SSL_CTX> tls = ServerTls::new_context();
   ConnectionTable table;
-  Connection::Lists lists;             // they own the connections
-  Connection::Queue proven, unproven;  // handshakes to start, in this order
+  Connection::Lists lists;                   // they own the connections
+  Connection::Queue validated, unvalidated;  // handshakes to start, in this order
   size_t backlog = 0;
 
   static void serve(Connection& connection) {
@@ -47,11 +47,11 @@ bool Engine::deliver(const wire::Datagram& datagram, wire::Bytes dcid) {
 
 void Engine::accept(std::unique_ptr<negotiation::FirstFlight> flight) {
   State& state = *state_;
-  // A flight can end under a later ID than its first, which deliver() then did not look for.
+  // A flight's last datagram may carry a later ID, so deliver() has not looked up its first ID.
   if (state.table.by_first_id.contains({flight->path.remote, flight->dcid})) return;
-  const bool proven = flight->proof.kind != negotiation::AddressProof::Kind::none;
+  const bool validated = flight->proof.kind != negotiation::AddressProof::Kind::none;
   auto* connection = new Connection(state.context, state.table, state.lists, std::move(flight));
-  Connection::Queue& waiting = proven ? state.proven : state.unproven;
+  Connection::Queue& waiting = validated ? state.validated : state.unvalidated;
   waiting.push_back(*connection);
   ++state.backlog;
   // A client that has the listener's acknowledgement already sends to the ID in it.
@@ -64,7 +64,7 @@ void Engine::evict_half_open() {
 }
 
 void Engine::withdraw_unproven(const std::function<bool(const negotiation::FirstFlight&)>& answer) {
-  state_->unproven.remove_and_dispose_if(
+  state_->unvalidated.remove_and_dispose_if(
       [&](const Connection& waiting) { return answer(waiting.flight()); },
       [this](Connection* answered) {
         delete answered;
@@ -85,7 +85,7 @@ bool Engine::poll(size_t handshakes) {
   }
 
   for (; handshakes > 0 && state.backlog > 0; --handshakes, --state.backlog) {
-    Connection::Queue& waiting = state.proven.empty() ? state.unproven : state.proven;
+    Connection::Queue& waiting = state.validated.empty() ? state.unvalidated : state.validated;
     Connection& connection = waiting.front();
     waiting.pop_front();
     connection.start(state.tls.get());

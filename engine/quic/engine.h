@@ -19,14 +19,14 @@ class Engine {
   bool deliver(const wire::Datagram& datagram, wire::Bytes dcid);
   // Takes an accepted flight. Its handshake starts in a later poll().
   void accept(std::unique_ptr<negotiation::FirstFlight> flight);
-  // Forgets the oldest connection whose handshake has started and is not complete, if any.
+  // Discards the oldest connection whose handshake has started and is not complete, if any.
   void evict_half_open();
-  // Offers each flight that still waits without proof of its address, and forgets those for which
-  // `answer` returns true.
+  // Calls `answer` for each queued flight whose address is not validated, and discards the flight
+  // if it returns true.
   void withdraw_unproven(const std::function<bool(const negotiation::FirstFlight&)>& answer);
 
   // Lets the connections that have work send, and then starts up to `handshakes` new ones.
-  // Says whether there was any work.
+  // Returns whether there was any work.
   bool poll(size_t handshakes);
   // Whether poll() has more to do at once.
   bool busy() const;

@@ -14,15 +14,15 @@ void add_protection_callbacks(ngtcp2_callbacks& callbacks);
 
 ngtcp2_crypto_ctx describe_suite(crypto::Suite suite);
 
-// What stands behind an ngtcp2_crypto_aead_ctx.
+// The object that an ngtcp2_crypto_aead_ctx points to.
 struct PacketKey {
   explicit PacketKey(const crypto::KeyMaterial& keys, uint64_t* fresh_packet_count = nullptr)
       : aead(keys.suite, keys.key()), iv(keys.iv), fresh_packets(fresh_packet_count) {}
 
   crypto::Aead aead;
   crypto::Nonce iv;
-  // Counts the packets that opened and had a higher number than all before. Those alone are surely
-  // the peer's own doing: the others may be copies that a third party sent.
+  // Counts the packets that decrypted and had the highest packet number so far. Only those are
+  // certain to come from the peer: the others may be replays by a third party.
   uint64_t* fresh_packets;
   uint64_t next_number = 0;
   bool ignores_acks = false;  // for Initial packets alone
@@ -44,7 +44,8 @@ class KeyHandles {
   const uint8_t* iv() const { return key_->iv.data(); }
   static constexpr size_t kIvSize = crypto::Nonce{}.size();
 
-  // Takes the result of an ngtcp2_conn_install_*() call, and says whether it succeeded.
+  // Takes the result of an ngtcp2_conn_install_*() call. If that succeeded, passes ownership to
+  // ngtcp2 and returns true.
   bool hand_over_if(int result) {
     if (result != 0) return false;
     std::ignore = key_.release();

@@ -23,7 +23,7 @@ ngtcp2_settings settings_for(const FirstFlight& flight, const TransportSettings&
     case TransportSettings::Congestion::bbr: settings.cc_algo = NGTCP2_CC_ALGO_BBR; break;
     case TransportSettings::Congestion::reno: settings.cc_algo = NGTCP2_CC_ALGO_RENO; break;
   }
-  // A token tells ngtcp2 that the address is validated, which lifts the limit of three times.
+  // A token tells ngtcp2 that the address is validated, which lifts the anti-amplification limit.
   if (flight.proof.kind != AddressProof::Kind::none) {
     settings.token = flight.token.data();
     settings.tokenlen = flight.token.size();
@@ -124,7 +124,7 @@ ngtcp2_callbacks ServerTransport::callbacks() {
                                    void*) {
     return forward_event(self, [&](Application& app) { app.on_acknowledged(id, count); });
   };
-  // With this set, ngtcp2 leaves it to us to let the client open another when a stream has closed.
+  // With this set, we extend the stream limit when a stream closes, instead of ngtcp2.
   on.stream_open = [](ngtcp2_conn*, int64_t, void*) { return 0; };
   on.stream_close = [](ngtcp2_conn*, uint32_t, int64_t id, uint64_t error, void* self, void*) {
     return forward_event(self, [&](Application& app) { app.on_stream_closed(id, error); });
@@ -161,17 +161,17 @@ bool ServerTransport::create(const FirstFlight& flight, SSL_CTX* tls_context) tr
   const wire::ConnectionId scid = flight.server_id ? *flight.server_id : context_.ids.issue();
   const ngtcp2_transport_params parameters =
       parameters_for(flight, limits_, context_.ids.reset_token(scid.bytes()));
-  // By the size of IPv6 headers, since a client may move from one family to the other.
+  // Allow for IPv6 headers, since a client may migrate from one address family to the other.
   ngtcp2_settings settings =
       settings_for(flight, limits_, context_.sink.max_payload({}), now().steady);
-  // The choice is made. With one preferred version, ngtcp2 can only agree.
+  // The listener has chosen the version. Given only that one, ngtcp2 must choose it too.
   const auto negotiated = static_cast<uint32_t>(*flight.negotiated);
   settings.preferred_versions = &negotiated;
   settings.preferred_versionslen = 1;
   if (flight.server_id) {
-    // The listener has sent packet 0, and ngtcp2 would close over an ACK of a packet that is not
-    // its own. Without the client's Initial ACKs it only repeats a ServerHello that has arrived,
-    // until the first Handshake packet ends that level (RFC 9001 §4.9.1).
+    // The listener has sent packet 0, and ngtcp2 would close the connection on an ACK of a packet
+    // that it did not send. Ignoring the client's Initial ACKs only makes it retransmit the
+    // ServerHello, until the first Handshake packet discards the Initial keys (RFC 9001 §4.9.1).
     settings.initial_pkt_num = 1;
     ignores_initial_acks_ = true;
   }
@@ -179,8 +179,8 @@ bool ServerTransport::create(const FirstFlight& flight, SSL_CTX* tls_context) tr
   static const ngtcp2_callbacks kCallbacks = callbacks();
   const ngtcp2_cid theirs = to_ngtcp2(flight.scid);
   const ngtcp2_cid ours = to_ngtcp2(scid);
-  // When one move overtakes another, ngtcp2 1.11 retires IDs that it goes on counting, and would
-  // close the connection over their replacements.
+  // When one migration overtakes another, ngtcp2 1.11 retires IDs but keeps counting them, and
+  // would close the connection when their replacements arrive.
   ngtcp2_transport_params enforced = parameters;
   enforced.active_connection_id_limit += 2;
   ngtcp2_conn* quic = nullptr;
@@ -236,7 +236,7 @@ void ServerTransport::on_handshake_complete() {
 }
 
 void ServerTransport::send_token(const wire::IpAddress& client) {
-  base::had_memory_for([&] {  // the client can go without
+  base::had_memory_for([&] {  // the token is optional
     const wire::Buffer token = context_.admission.make_token(client, peer_.version, now().wall);
     ngtcp2_conn_submit_new_token(quic_.get(), token.data(), token.size());
   });

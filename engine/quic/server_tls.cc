@@ -18,8 +18,8 @@ std::optional<wire::Bytes> find_extension(const SSL_CLIENT_HELLO& hello, uint16_
   return wire::Bytes(data, size);
 }
 
-// What a client remembers for 0-RTT (RFC 9000 §7.4.1). BoringSSL refuses early
-// data under a ticket from when any of it was different.
+// The settings that a client remembers for 0-RTT (RFC 9000 §7.4.1). BoringSSL refuses early data if
+// any of them has changed since the ticket was issued.
 std::array<uint8_t, 32> early_data_context(const TransportSettings& settings,
                                            const ApplicationProtocol& protocol) {
   std::array<uint8_t, 32> context;
@@ -96,7 +96,7 @@ ServerTls::ServerTls(const Context& context, const negotiation::FirstFlight& fli
 }
 
 bool ServerTls::configure(SSL* tls) {
-  // BoringSSL keeps these two in the context alone, which is this worker's own.
+  // BoringSSL can set these two only on the context, which no other worker uses.
   SSL_CTX* context = SSL_get_SSL_CTX(tls);
   SSL_CTX_set_session_psk_dhe_timeout(context,
                                       settings_->tls.ticket_lifetime / std::chrono::seconds(1));
@@ -113,8 +113,8 @@ bool ServerTls::configure(SSL* tls) {
 }
 
 bool ServerTls::choose_certificate(const SSL_CLIENT_HELLO& hello) {
-  // ngtcp2 drops a packet whose number it has seen, and the listener does not. TLS must vouch for
-  // the very bytes from which the name and the transport parameters were taken.
+  // ngtcp2 drops a packet with a duplicate number, and the listener does not. TLS must authenticate
+  // the same bytes from which the listener read the name and the transport parameters.
   if (!wire::equal(std::exchange(expected_hello_, {}),
                    {hello.client_hello, hello.client_hello_len})) {
     return false;
@@ -127,8 +127,8 @@ bool ServerTls::choose_certificate(const SSL_CLIENT_HELLO& hello) {
          (!identity_->client_trust || identity_->client_trust->install(hello.ssl));
 }
 
-// A ticket belongs to the version that was negotiated, and starts connections in that version
-// alone (RFC 9369 §5). Nor does it outlive a change in which clients the name lets in.
+// A ticket is valid only for connections that start in the version that was negotiated (RFC 9369
+// §5), and only while the name's client certificate policy is unchanged.
 wire::Buffer ServerTls::ticket_binding(wire::Version version) const {
   wire::Buffer binding(4 + peer_.trust.size() + peer_.server_name.size());
   wire::Writer out(binding);
@@ -143,7 +143,7 @@ bool ServerTls::open_ticket(SSL* tls, wire::Bytes ticket, uint8_t* out) try {
                            settings_->tls.ticket_lifetime, out)) {
     return false;
   }
-  // Only now, so that ClientHellos without a real ticket cannot fill the filter.
+  // After decryption, so that ClientHellos without a valid ticket cannot fill the filter.
   if (early_data_offered_ && settings_->tls.early_data && settings_->replay_filter) {
     std::array<uint8_t, SSL3_RANDOM_SIZE> random;
     SSL_get_client_random(tls, random.data(), random.size());

@@ -10,16 +10,16 @@ namespace quicedge::engine {
 // The server's choices in one TLS handshake: certificate, ALPN, tickets, early data.
 class ServerTls {
  public:
-  // One for each worker serves all its handshakes, under any settings.
+  // Each worker uses one context for all its handshakes, whatever the settings.
   static bssl::UniquePtr<SSL_CTX> new_context();
 
   ServerTls(const Context& context, const negotiation::FirstFlight& flight, Peer& peer);
 
   // This object must outlive the handshake.
   bool configure(SSL* tls);
-  // Once the server's flight is written.
+  // Call once the server's flight is written.
   void count_early_data(const SSL* tls, Stats& stats) const;
-  // When the client's certificate is known: with early data, and at the end.
+  // Call when the client's certificate is known: on early data, and at the end of the handshake.
   void learn_certificate(const SSL* tls);
 
  private:
@@ -36,7 +36,7 @@ class ServerTls {
   Peer& peer_;
   const crypto::Identity* identity_;
   wire::Version original_;
-  wire::Buffer expected_hello_;  // as the listener read it, until TLS has
+  wire::Buffer expected_hello_;  // the listener's copy, kept until TLS has read its own
   bool early_data_offered_ = false;
   bool replayed_ = false;
 };

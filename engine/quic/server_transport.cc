@@ -34,7 +34,7 @@ std::optional<ServerTransport::End> ServerTransport::receive(const wire::Datagra
   if (error != 0) return end_for(error);
 
   const uint64_t fresh = std::exchange(fresh_packets_, 0);
-  // The router toward the client may change, but no forged packet can say so.
+  // The next hop toward the client may change, but a spoofed packet must not change it.
   const ngtcp2_path* current = ngtcp2_conn_get_path(quic_.get());
   if (fresh > 0 && current->user_data != path.get()->user_data &&
       ngtcp2_path_eq(current, path.get())) {
@@ -61,8 +61,8 @@ std::optional<ServerTransport::End> ServerTransport::receive(const wire::Datagra
   return std::nullopt;
 }
 
-// After a move, ngtcp2 1.11 may be left with a full window of lost packets and no timer for them.
-// It then only acknowledges, and a client that sends PINGs would wait for ever.
+// After a migration, ngtcp2 1.11 may be left with a congestion window full of lost packets and no
+// loss timer. It then sends only ACKs, and a client that sends PINGs would wait forever.
 bool ServerTransport::is_stuck() {
   ngtcp2_conn_info info;
   ngtcp2_conn_get_conn_info(quic_.get(), &info);
@@ -88,10 +88,10 @@ std::optional<ServerTransport::End> ServerTransport::flush() try {
   return end_for(NGTCP2_ERR_NOMEM);
 }
 
-// What comes due with time or with use.
+// Work that is triggered by elapsed time or by packet counts.
 void ServerTransport::maintain() {
   ngtcp2_conn* quic = quic_.get();
-  // It is refused while the last update is unconfirmed, and then tried again.
+  // ngtcp2 refuses while the previous key update is unconfirmed; we then try again later.
   if (packets_under_key_ >= packets_per_key_ && !tls_ &&
       ngtcp2_conn_initiate_key_update(quic, to_ngtcp2(now().steady)) == 0) {
     packets_under_key_ = 0;
@@ -107,7 +107,7 @@ void ServerTransport::maintain() {
     ngtcp2_conn_set_keep_alive_timeout(quic, keeping_alive_ ? idle / 2 : UINT64_MAX);
   }
 
-  // Streams that were on their way when the announcement left are still accepted.
+  // Streams that were in flight when the shutdown was announced are still accepted.
   if (drain_ == Drain::wanted && !tls_) {
     drain_ = Drain::announced;
     refuse_at_ = now().steady + probe_timeout();

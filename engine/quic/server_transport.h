@@ -20,10 +20,10 @@ class ServerTransport final : public Transport {
     ~Owner() = default;
   };
 
-  // How the connection must end. Nothing else may be called then, but write_close().
+  // How the connection must end. Once an End is returned, only write_close() may be called.
   struct End {
     Ending cause;
-    std::optional<ngtcp2_ccerr> close;  // none: in silence
+    std::optional<ngtcp2_ccerr> close;  // none: send no CONNECTION_CLOSE
   };
 
   ServerTransport(Owner& owner, Context& context) : owner_(owner), context_(context) {}
@@ -32,17 +32,17 @@ class ServerTransport final : public Transport {
   // Replays the flight, which starts the handshake.
   std::optional<End> start(const negotiation::FirstFlight& flight, SSL_CTX* tls_context);
   std::optional<End> receive(const wire::Datagram& datagram);
-  // Handles what is due, and sends what pacing allows.
+  // Handles expired timers, and sends what pacing allows.
   std::optional<End> flush();
   base::Instant deadline() const;
-  // Ends once the streams that have begun are finished.
+  // Starts a graceful shutdown: the connection ends once its open streams have finished.
   void drain();
 
   // During the handshake, for the callbacks of TLS.
   ServerTls& choices() const { return *choices_; }
 
   End shutdown() const;
-  // The size, or zero where nothing may be sent.
+  // Returns the packet's size, or zero if nothing may be sent.
   size_t write_close(const ngtcp2_ccerr& close, wire::Path& path, wire::MutableBytes out);
   base::Duration probe_timeout() const { return base::Duration(ngtcp2_conn_get_pto(quic_.get())); }
 
@@ -52,7 +52,7 @@ class ServerTransport final : public Transport {
   static ngtcp2_callbacks callbacks();
   template <typename Call>
   static int guard(void* user_data, Call call);
-  // Says whether the application, if there is one yet, is still without an error.
+  // Calls the application, if it exists yet. Returns false if it has failed.
   template <typename Call>
   bool call_application(Call call) {
     if (!application_) return true;

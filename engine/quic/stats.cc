@@ -3,7 +3,7 @@
 namespace quicedge::engine {
 
 void Stats::report(base::MetricSink& sink) const {
-  sink.gauge("connections", "Connections, those that are closing included.", {},
+  sink.gauge("connections", "Connections, including those that are closing.", {},
              connections.value());
   sink.gauge("half_open_connections", "Connections whose handshake is not complete.", {},
              half_open.value());
@@ -15,21 +15,21 @@ void Stats::report(base::MetricSink& sink) const {
                    handshakes[index_of(original)][index_of(negotiated)].value());
     }
   }
-  sink.histogram("handshake_duration_seconds", "From a whole first flight to a complete handshake.",
-                 {}, handshake_time);
-  sink.counter("handshake_limit_turns_total", "Turns of the loop that left handshakes waiting.", {},
-               deferred_handshakes.value());
+  sink.histogram("handshake_duration_seconds",
+                 "Time from complete first flight to handshake completion.", {}, handshake_time);
+  sink.counter("handshake_limit_turns_total", "Event loop iterations that left handshakes queued.",
+               {}, deferred_handshakes.value());
   sink.counter("resumptions_total", "Handshakes that resumed a session.", {}, resumptions.value());
 
   const auto early_data = [&](std::string_view result, const base::Counter& counter) {
-    sink.counter("early_data_total", "ClientHellos that offered 0-RTT, by what came of it.",
+    sink.counter("early_data_total", "ClientHellos that offered 0-RTT, by result.",
                  {{"result", result}}, counter.value());
   };
   early_data("accepted", early_data_accepted);
   early_data("refused", early_data_refused);
   early_data("replayed", early_data_replayed);
 
-  sink.counter("key_updates_total", "Key updates that this side began.", {}, key_updates.value());
+  sink.counter("key_updates_total", "Key updates initiated by quicedge.", {}, key_updates.value());
   sink.counter("migrations_total", "New client addresses that were validated.", {},
                migrations.value());
   for (size_t i = 0; i < kEndings.size(); ++i) {

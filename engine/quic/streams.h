@@ -33,10 +33,10 @@ class Streams {
 
   // The Application keeps these current, and the engine applies its limits to them.
   struct Usage {
-    size_t open_streams = 0;  // while any waits for an answer, the connection is kept alive
+    size_t open_streams = 0;  // the connection is kept alive while any awaits a response
     size_t send_bytes = 0;    // written or waiting, and not yet acknowledged
     size_t held_bytes = 0;    // of input; it counts toward max_connection_memory
-    uint64_t progress = 0;    // useful bytes moved; the engine takes them after each datagram
+    uint64_t progress = 0;    // useful bytes moved; the engine resets it after each datagram
   };
 
   Streams(Owner& owner, const Context& context, const TransportSettings& limits, const Peer& peer,
@@ -51,7 +51,8 @@ class Streams {
   const TransportSettings& limits() const { return limits_; }
   const Peer& peer() const { return peer_; }
   wire::Endpoint peer_address() const;
-  // By the latest settings: a reload may have protected the host since the handshake.
+  // Uses the latest settings: since the handshake, a reload may have made the host require a client
+  // certificate.
   ClientAuth check_client_auth(std::string_view authority) const;
   // For a C library's allocations, which then count toward max_connection_memory.
   base::MemoryMeter& meter() const { return meter_; }
@@ -69,13 +70,14 @@ class Streams {
   bool has_send_credit() const;
   // Sends RESET_STREAM.
   void reset(StreamId id, uint64_t error);
-  // Sends STOP_SENDING. Never from an event: it frees the reordered bytes that are being delivered.
+  // Sends STOP_SENDING. Never call it from an Application event: it frees the reordered bytes that
+  // are being delivered.
   void stop_reading(StreamId id, uint64_t error);
   // Call it when there is something to send, except from an event.
   void wake() { owner_.wake(); }
 
   // Closes the connection with the protocol's error code, once the engine has control again. The
-  // first code stays.
+  // first error code is kept.
   void close(uint64_t error) { error_ = error_.value_or(error); }
   void close_for_memory();
   std::optional<uint64_t> error() const { return error_; }

@@ -11,7 +11,7 @@ namespace {
 using crypto::Side;
 using wire::TransportError;
 
-// ngtcp2 1.11 sets no end to a peer's CRYPTO streams. This fits any real handshake.
+// ngtcp2 1.11 does not limit a peer's CRYPTO data. This is enough for any real handshake.
 constexpr size_t kMaxCryptoBytes = size_t{128} << 10;
 
 constexpr std::array<std::pair<ssl_encryption_level_t, ngtcp2_encryption_level>, 4> kLevels = {{
@@ -71,7 +71,7 @@ ngtcp2_callbacks Transport::common_callbacks() {
   callbacks.recv_crypto_data = [](ngtcp2_conn*, ngtcp2_encryption_level level, uint64_t,
                                   const uint8_t* data, size_t size, void* self) {
     auto& transport = role<Transport>(self);
-    errno = 0;  // BoringSSL has no one way to report a failed allocation
+    errno = 0;  // BoringSSL does not report failed allocations consistently
     return result(transport.receive_crypto(level, {data, size}) ||
                   (errno == ENOMEM && transport.fail_for_memory()));
   };
@@ -161,7 +161,7 @@ bool Transport::install_initial_keys(wire::Version version, wire::Bytes dcid) tr
 }
 
 bool Transport::receive_crypto(ngtcp2_encryption_level level, wire::Bytes data) try {
-  if (!tls_) {  // a client has nothing more to say in TLS (RFC 9001 §4.4 and §6)
+  if (!tls_) {  // a client may send no more TLS messages (RFC 9001 §4.4 and §6)
     fail_with(static_cast<uint64_t>(TransportError::tls_unexpected_message));
     return false;
   }

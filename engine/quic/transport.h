@@ -26,7 +26,7 @@ class Transport {
   Transport() = default;
   virtual ~Transport() = default;
 
-  // Those that both roles need. The connection's user_data must be this object.
+  // The callbacks that both roles need. The connection's user_data must be this object.
   static ngtcp2_callbacks common_callbacks();
   template <typename Role>
   static Role& role(void* user_data) {
@@ -44,7 +44,7 @@ class Transport {
   bool advance_handshake();
   // The CONNECTION_CLOSE for an error that an ngtcp2 call returned.
   ngtcp2_ccerr close_for(int error) const;
-  // For a callback to say why it fails. The first reason stays.
+  // Records why a callback failed. The first error is kept.
   void fail_with(uint64_t code, ngtcp2_ccerr_type type = NGTCP2_CCERR_TYPE_TRANSPORT);
 
   // For a callback that has caught std::bad_alloc. Returns false.
@@ -52,7 +52,7 @@ class Transport {
 
   // Before TLS sees the peer's first bytes.
   virtual bool before_handshake() { return true; }
-  // Around the installing of 1-RTT keys, as TLS gives them.
+  // Called before and after the 1-RTT keys from TLS are installed.
   virtual bool before_application_keys() { return true; }
   virtual bool after_application_write_key() { return true; }
 

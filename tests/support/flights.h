@@ -118,7 +118,7 @@ struct Sender {
     return datagrams;
   }
 
-  // Not really protected: no server can open it before the ClientHello.
+  // Not really encrypted: no server can decrypt it before it has the ClientHello.
   Buffer zero_rtt() const {
     return Buffer{wire::find_version(version)->first_byte(wire::PacketType::zero_rtt)} +
            integer(static_cast<uint32_t>(version), 4) + prefixed(1, dcid) + prefixed(1, scid) +

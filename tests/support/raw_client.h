@@ -16,10 +16,10 @@ inline Buffer h3_frame(uint64_t type, const Buffer& payload) {
 
 // RFC 7541 §5.1.
 inline Buffer prefixed_integer(uint8_t flags, int bits, size_t value) {
-  const size_t most = (1U << bits) - 1;
-  Buffer out{static_cast<uint8_t>(flags | std::min(value, most))};
-  if (value < most) return out;
-  for (value -= most; value >= 128; value >>= 7) out.push_back(0x80 | (value & 0x7f));
+  const size_t prefix_max = (1U << bits) - 1;
+  Buffer out{static_cast<uint8_t>(flags | std::min(value, prefix_max))};
+  if (value < prefix_max) return out;
+  for (value -= prefix_max; value >= 128; value >>= 7) out.push_back(0x80 | (value & 0x7f));
   out.push_back(value);
   return out;
 }
@@ -74,7 +74,7 @@ class RawClient : public engine::ClientTransport {
                   local, [](ngtcp2_callbacks&) {}) {}
 
   RawClient(engine::ClientSettings settings, base::Instant now,
-            const ngtcp2_transport_params& local, void (*amend)(ngtcp2_callbacks&))
+            const ngtcp2_transport_params& local, void (*customize)(ngtcp2_callbacks&))
       : ClientTransport(std::move(settings), anyone(), now) {
     ngtcp2_callbacks on = callbacks();
     on.recv_stream_data = [](ngtcp2_conn* quic, uint32_t flags, int64_t id, uint64_t,
@@ -94,7 +94,7 @@ class RawClient : public engine::ClientTransport {
       last_first_frame = out[0];
       return result;
     };
-    amend(on);
+    customize(on);
     open(on, local);
   }
 

@@ -60,7 +60,7 @@ TEST_P(Vectors, TheClientInitialOpensAndNoChangedByteOfItDoes) {
   }
 }
 
-TEST_P(Vectors, TheServerInitialIsSealedByteForByte) {
+TEST_P(Vectors, TheServerInitialEncryptsToThePublishedBytes) {
   InitialKeys(spec, hex(kDcid), Side::server)
       .seal({.scid = hex(kServerId), .number = 1, .number_size = 2}, hex(kServerFrames), out);
   EXPECT_EQ(to_hex(out.written()), GetParam().server_packet);
@@ -123,7 +123,7 @@ INSTANTIATE_TEST_SUITE_P(Widths, VectorGcm,
                                              kernels::VectorGcm::kernels().end()));
 GTEST_ALLOW_UNINSTANTIATED_PARAMETERIZED_TEST(VectorGcm);
 
-TEST_P(VectorGcm, SealsAndOpensAsBoringSslDoesAtEverySize) {
+TEST_P(VectorGcm, EncryptsAndDecryptsAsBoringSslDoesAtEverySize) {
   for (size_t size = 0; size < 9000; size += size < 1500 ? 1 : 97) {
     const Buffer key = noise(16), nonce = noise(12), associated = noise(size * 7 % 600),
                  plaintext = noise(size);
@@ -178,7 +178,7 @@ TEST(QuicLb, RefusesConfigurationsOutsideTheDraft) {
   EXPECT_FALSE(QuicLbCodec::create(0, 2, 8, Buffer(15)));
 }
 
-TEST(IdIssuer, EveryIdLeadsToItsOwnerForAnyNumberOfWorkers) {
+TEST(IdIssuer, EveryIdRoutesToItsOwnerForAnyNumberOfWorkers) {
   const IdIssuer reader({kOld}, {9, 0});
   std::set<std::string> seen;
   for (uint16_t worker : {0, 1, 2, 6, 255, 256, 1000}) {
@@ -233,7 +233,7 @@ TEST(Token, HasTheLayoutOfTheRetryOffloadDraft) {
                       hex("6b3343cf"));
 }
 
-TEST(Token, OpensWhereverTheSecretIsAndForItsAddressAlone) {
+TEST(Token, DecryptsOnAnyInstanceWithTheSecretAndOnlyForItsAddress) {
   TokenCodec sealer({kOld});
   TokenCodec other({kNew, kOld});
   Buffer sealed = seal(sealer, kRetryToken);
@@ -252,7 +252,7 @@ TEST(Token, OpensWhereverTheSecretIsAndForItsAddressAlone) {
   }
 }
 
-TEST(Ticket, OpensUnderItsBindingUntilItsKeyIsTooOld) {
+TEST(Ticket, DecryptsWithItsBindingUntilItsKeyExpires) {
   const Buffer session = text("a session");
   Buffer ticket(session.size() + kTicketOverhead);
   seal_ticket({kOld}, text("here"), session, kNoon, ticket.data());

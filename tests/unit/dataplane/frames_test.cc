@@ -16,7 +16,7 @@ namespace {
 using wire::Buffer;
 using wire::Drop;
 
-// Pages that each lie between two that may not be touched.
+// Pages that each lie between two guard pages.
 class GuardedPages {
  public:
   GuardedPages() : base_(static_cast<uint8_t*>(mmap(nullptr, kSize, PROT_NONE, kFlags, -1, 0))) {
@@ -132,7 +132,7 @@ TEST(Parser, EveryParserGivesEachKindOfFrameItsClass) {
   }
 }
 
-// Sound frames of every kind, then bent in the places that parsers look at.
+// Valid frames of every kind, then mutated in the fields that parsers read.
 class Generator {
  public:
   explicit Generator(unsigned seed) : random_(seed) {}
@@ -219,7 +219,7 @@ TEST(Parser, VectorParsersEqualTheScalarOneAndNoneReadsPastAFrame) {
   for (const auto& [kind, count] : seen) EXPECT_GT(count, 500) << static_cast<int>(kind);
 }
 
-TEST(Builder, AReplyToAnArrivalIsTheFrameTurnedRound) {
+TEST(Builder, AReplySwapsTheSourceAndDestinationOfTheReceivedFrame) {
   const LocalAddresses local(kOurMac, listeners());
   for (size_t size = 1; size < 1452; size += size < 200 ? 1 : 125) {
     Frame frame = size % 3 == 0 ? Frame::v6() : Frame{.option_words = size % 2};
@@ -319,15 +319,15 @@ TEST(LinkResponder, AdvertisesToANeighbourAndDefendsItsAddressAgainstAProbe) {
 }
 
 TEST(LinkResponder, IgnoresSolicitationsThatRfc4861CallsInvalid) {
-  const auto bent = [](const std::function<void(Frame&)>& change) {
+  const auto mutated = [](const std::function<void(Frame&)>& change) {
     return answer(changed(solicitation("fe80::1", "2001:db8::10"), change).bytes());
   };
-  EXPECT_EQ(bent([](Frame& f) { f.hop_limit = 254; }), "malformed_frame");
-  EXPECT_EQ(bent([](Frame& f) { f.payload[1] = 1; }), "malformed_frame");
-  EXPECT_EQ(bent([](Frame& f) { f.payload.pop_back(); }), "malformed_frame");
-  EXPECT_EQ(bent([](Frame& f) { append16(f.payload, {0x0100, 0, 0, 0}); }), "malformed_frame");
-  EXPECT_EQ(bent([](Frame& f) { append16(f.payload, {0x0102, 0, 0, 0}); }), "malformed_frame");
-  EXPECT_EQ(bent([](Frame& f) { f.payload[9] = 2; }), "other_address");
+  EXPECT_EQ(mutated([](Frame& f) { f.hop_limit = 254; }), "malformed_frame");
+  EXPECT_EQ(mutated([](Frame& f) { f.payload[1] = 1; }), "malformed_frame");
+  EXPECT_EQ(mutated([](Frame& f) { f.payload.pop_back(); }), "malformed_frame");
+  EXPECT_EQ(mutated([](Frame& f) { append16(f.payload, {0x0100, 0, 0, 0}); }), "malformed_frame");
+  EXPECT_EQ(mutated([](Frame& f) { append16(f.payload, {0x0102, 0, 0, 0}); }), "malformed_frame");
+  EXPECT_EQ(mutated([](Frame& f) { f.payload[9] = 2; }), "other_address");
 }
 
 }  // namespace

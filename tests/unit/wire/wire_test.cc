@@ -53,11 +53,11 @@ TEST(Hex, RefusesAnythingButPairsOfDigits) {
   EXPECT_EQ(hex("aB"), Buffer{0xab});
 }
 
-TEST(Printable, EscapesWhatATerminalWouldActOn) {
+TEST(Printable, EscapesTerminalControlCharacters) {
   EXPECT_EQ(printable("a\x1b[2J\n\\\xff"), "a\\x1b[2J\\x0a\\x5c\\xff");
 }
 
-TEST(Endpoint, SurvivesTextAndSockaddr) {
+TEST(Endpoint, RoundTripsThroughTextAndSockaddr) {
   for (const char* text : {"192.0.2.1:443", "[2001:db8::1]:65535"}) {
     sockaddr_storage storage{};
     auto& address = reinterpret_cast<sockaddr&>(storage);
@@ -78,7 +78,7 @@ TEST(IpAddress, KeepsOnlyItsPrefix) {
   EXPECT_EQ(IpAddress::parse("2001:db8:1:2ff::1")->prefix(56).to_string(), "2001:db8:1:200::");
 }
 
-TEST(IpAddress, KnowsWhichSourcesNoClientCanHave) {
+TEST(IpAddress, RecognizesInvalidSourceAddresses) {
   for (const char* text :
        {"0.1.2.3", "127.0.0.1", "224.0.0.1", "255.255.255.255", "::", "::1", "ff02::1"}) {
     EXPECT_FALSE(IpAddress::parse(text)->can_be_a_peer()) << text;
@@ -88,13 +88,13 @@ TEST(IpAddress, KnowsWhichSourcesNoClientCanHave) {
   }
 }
 
-TEST(HostName, LosesCasePortAndFinalDot) {
+TEST(HostName, IsLowercasedAndStrippedOfPortAndTrailingDot) {
   EXPECT_EQ(canonical_host("Example.COM.:443"), "example.com");
   EXPECT_EQ(canonical_host("[2001:DB8::1]"), "[2001:db8::1]");
   EXPECT_EQ(canonical_host("[2001:db8::1]:8"), "[2001:db8::1]");
 }
 
-TEST(Version, IsReadInEveryFormThatPeopleWrite) {
+TEST(Version, IsParsedFromEverySupportedSpelling) {
   for (const char* text : {"v2", "V2", "2", "0x6b3343cf", "0X6B3343CF"}) {
     EXPECT_EQ(parse_version(text), Version::v2) << text;
   }
