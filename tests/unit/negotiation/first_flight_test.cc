@@ -1,12 +1,12 @@
 #include <random>
 
 #include "tests/support/vectors.h"
-#include "tests/unit/negotiation/door.h"
+#include "tests/unit/negotiation/edge.h"
 
 namespace quicedge::testing {
 namespace {
 
-void expect_whole(const Verdict& verdict, const Buffer& message) {
+void expect_complete(const Verdict& verdict, const Buffer& message) {
   ASSERT_EQ(verdict.decision, Decision::accept) << verdict.reason;
   EXPECT_EQ(wire::to_buffer(*verdict.flight->reassembly.message()), message);
   EXPECT_EQ(verdict.flight->hello.server_name, "example.test");
@@ -14,14 +14,14 @@ void expect_whole(const Verdict& verdict, const Buffer& message) {
 
 TEST(FirstFlight, ThePublishedClientInitialsAreRead) {
   for (const VersionVectors& vectors : kVectors) {
-    const Verdict verdict = Door().send(hex(vectors.client_packet));
+    const Verdict verdict = Edge().send(hex(vectors.client_packet));
     EXPECT_EQ(verdict.flight->negotiated, vectors.version);
     EXPECT_EQ(verdict.flight->hello.server_name, "example.com");
     EXPECT_EQ(verdict.flight->hello.alpn, decltype(negotiation::ClientHello::alpn){"alpn"});
   }
 }
 
-TEST(FirstFlight, OfTwoToFiveDatagramsIsHeldAndReadWholeInEveryOrder) {
+TEST(FirstFlight, OfTwoToFiveDatagramsIsBufferedAndReassembledInEveryOrder) {
   for (const Version version : {Version::v1, Version::v2}) {
     for (size_t count = 2; count <= 5; ++count) {
       const Buffer message = Hello{.padding = 1100 * (count - 1)}.bytes();
@@ -29,14 +29,14 @@ TEST(FirstFlight, OfTwoToFiveDatagramsIsHeldAndReadWholeInEveryOrder) {
       ASSERT_EQ(datagrams.size(), count);
       const Buffer first = datagrams.front();
       std::ranges::sort(datagrams);
-      Door door;
+      Edge edge;
       do {
-        const Verdict verdict = door.send(datagrams);
-        expect_whole(verdict, message);
+        const Verdict verdict = edge.send(datagrams);
+        expect_complete(verdict, message);
         EXPECT_EQ(verdict.flight->datagrams.size(), count);
         EXPECT_EQ(verdict.flight->datagrams.front().payload, first);
       } while (std::ranges::next_permutation(datagrams).found);
-      EXPECT_EQ(door.listener.flights().bytes(), 0U);
+      EXPECT_EQ(edge.listener.flights().bytes(), 0U);
     }
   }
 }
@@ -49,21 +49,21 @@ TEST(FirstFlight, MayBeginWithAnyPacketNumberAndAnyFrame) {
   for (const auto& [number, size] : {std::pair{1U, 1}, {200U, 1}, {60000U, 2}, {0x7fffffffU, 4}}) {
     for (const Buffer& before : {Buffer{1}, Buffer(300), Buffer{0, 1, 0, 0, 1}, acks}) {
       Sender sender{.number = number, .number_size = static_cast<uint8_t>(size)};
-      expect_whole(Door().send(sender.initial(before + crypto_frame(message))), message);
+      expect_complete(Edge().send(sender.initial(before + crypto_frame(message))), message);
     }
   }
 }
 
 TEST(FirstFlight, PacketNumbersMayWrapTheirShortEncoding) {
   const Buffer message = Hello{.padding = 3000}.bytes();
-  expect_whole(Door().send(Sender{.number = 255, .number_size = 1}.flight(message)), message);
+  expect_complete(Edge().send(Sender{.number = 255, .number_size = 1}.flight(message)), message);
 }
 
 TEST(FirstFlight, ZerosOrJunkMayFollowThePacket) {
   const Buffer message = Hello{}.bytes();
   for (const uint8_t filler : {0x00, 0xff, 0xc0}) {
-    expect_whole(Door().send(Sender{}.initial(crypto_frame(message), 0) + Buffer(1100, filler)),
-                 message);
+    expect_complete(Edge().send(Sender{}.initial(crypto_frame(message), 0) + Buffer(1100, filler)),
+                    message);
   }
 }
 
@@ -71,7 +71,7 @@ TEST(FirstFlight, MaySpanInitialsCoalescedInOneDatagram) {
   const Buffer message = Hello{}.bytes();
   Sender sender;
   const Buffer first = sender.initial(crypto_frame(message, 50), 0) + sender.zero_rtt();
-  expect_whole(Door().send(first + sender.initial(crypto_frame(message, 0, 50))), message);
+  expect_complete(Edge().send(first + sender.initial(crypto_frame(message, 0, 50))), message);
 }
 
 TEST(FirstFlight, TinyShuffledOverlappingFramesAreReassembled) {
@@ -87,16 +87,16 @@ TEST(FirstFlight, TinyShuffledOverlappingFramesAreReassembled) {
     }
     std::ranges::shuffle(frames, random);
 
-    Door door;
+    Edge edge;
     Sender sender;
     Verdict verdict;
     for (size_t next = 0; next < frames.size() && verdict.decision == Decision::incomplete;) {
       Buffer packet;
       while (next < frames.size() && packet.size() < 1100)
         packet = std::move(packet) + frames[next++];
-      verdict = door.send(sender.initial(packet));
+      verdict = edge.send(sender.initial(packet));
     }
-    expect_whole(verdict, message);
+    expect_complete(verdict, message);
   }
 }
 
@@ -106,8 +106,8 @@ TEST(FirstFlight, ALaterInitialWithTheServersIdKeepsTheKeysOfTheFirst) {
     Sender sender;
     const Buffer first = sender.initial(crypto_frame(message, 0, 1000));
     sender.header_dcid = servers_id;
-    const Verdict verdict = Door().send({first, sender.initial(crypto_frame(message, 1000))});
-    expect_whole(verdict, message);
+    const Verdict verdict = Edge().send({first, sender.initial(crypto_frame(message, 1000))});
+    expect_complete(verdict, message);
     EXPECT_EQ(wire::to_buffer(verdict.flight->dcid.bytes()), sender.dcid);
   }
 }
@@ -117,32 +117,32 @@ TEST(FirstFlight, EarlyDataThatComesBeforeTheInitialIsHeldBehindIt) {
   for (const Version version : {Version::v1, Version::v2}) {
     Sender sender{version};
     const Buffer initial = sender.initial(crypto_frame(message));
-    const Verdict verdict = Door().send({sender.zero_rtt(), sender.zero_rtt(), initial});
-    expect_whole(verdict, message);
+    const Verdict verdict = Edge().send({sender.zero_rtt(), sender.zero_rtt(), initial});
+    expect_complete(verdict, message);
     ASSERT_EQ(verdict.flight->datagrams.size(), 3U);
     EXPECT_EQ(verdict.flight->datagrams[0].payload, initial);
   }
 }
 
-TEST(FirstFlight, TwoFromOnePortStayApart) {
+TEST(FirstFlight, TwoFromOnePortAreKeptSeparate) {
   const auto one = Sender{}.flight(Hello{.name = "one", .padding = 1500}.bytes());
   const auto two =
       Sender{.dcid = Buffer(8, 2)}.flight(Hello{.name = "two", .padding = 1500}.bytes());
-  Door door;
-  EXPECT_EQ(door.send({one[0], two[1], one[1]}).flight->hello.server_name, "one");
-  EXPECT_EQ(door.send(two[0]).flight->hello.server_name, "two");
+  Edge edge;
+  EXPECT_EQ(edge.send({one[0], two[1], one[1]}).flight->hello.server_name, "one");
+  EXPECT_EQ(edge.send(two[0]).flight->hello.server_name, "two");
 }
 
-TEST(FirstFlight, SurvivesAForgeryInItsMidst) {
+TEST(FirstFlight, SurvivesAForgedPacketBetweenItsDatagrams) {
   const Buffer message = Hello{.padding = 1500}.bytes();
   const auto datagrams = Sender{}.flight(message);
   Buffer forged = datagrams[1];
   forged.back() ^= 1;
-  Door door;
-  door.send(datagrams[0]);
-  EXPECT_EQ(door.send(forged).decision, Decision::drop);
-  EXPECT_EQ(door.drops[Drop::undecryptable_initial], 1U);
-  expect_whole(door.send(datagrams[1]), message);
+  Edge edge;
+  edge.send(datagrams[0]);
+  EXPECT_EQ(edge.send(forged).decision, Decision::drop);
+  EXPECT_EQ(edge.drops[Drop::undecryptable_initial], 1U);
+  expect_complete(edge.send(datagrams[1]), message);
 }
 
 TEST(FirstFlight, WrongFramesCloseWithTheirCodes) {
@@ -158,15 +158,15 @@ TEST(FirstFlight, WrongFramesCloseWithTheirCodes) {
       {hex("06000402000000"), TransportError::tls_unexpected_message},
   };
   for (const auto& [frames, error] : cases) {
-    Door door;
-    EXPECT_EQ(door.send(Sender{}.initial(frames)).decision, Decision::close)
+    Edge edge;
+    EXPECT_EQ(edge.send(Sender{}.initial(frames)).decision, Decision::close)
         << wire::to_hex(frames);
-    EXPECT_EQ(door.close_code(), error) << wire::to_hex(frames);
-    EXPECT_EQ(door.listener.flights().size(), 0U);
+    EXPECT_EQ(edge.close_code(), error) << wire::to_hex(frames);
+    EXPECT_EQ(edge.listener.flights().size(), 0U);
   }
 }
 
-TEST(FirstFlight, WhatCannotStartAConnectionIsACountedDrop) {
+TEST(FirstFlight, DatagramsThatCannotStartAConnectionAreDroppedAndCounted) {
   const Buffer frames = crypto_frame(Hello{}.bytes());
   Buffer greased = Sender{}.initial(frames);
   greased[0] &= ~wire::kFixedBit;
@@ -183,27 +183,62 @@ TEST(FirstFlight, WhatCannotStartAConnectionIsACountedDrop) {
   };
   for (const auto& [datagram, reason] : cases) {
     SCOPED_TRACE(wire::describe(reason).name);
-    Door door;
-    EXPECT_EQ(door.send(datagram).decision, Decision::drop);
-    EXPECT_TRUE(door.reply.empty());
-    EXPECT_EQ(door.drops[reason], 1U);
+    Edge edge;
+    EXPECT_EQ(edge.send(datagram).decision, Decision::drop);
+    EXPECT_TRUE(edge.reply.empty());
+    EXPECT_EQ(edge.drops[reason], 1U);
   }
 }
 
 TEST(FirstFlight, OfTheLargestSizeIsRead) {
   const size_t padding = negotiation::Reassembly::kMaxSize - Hello{}.bytes().size() - 4;
   const Buffer message = Hello{.padding = padding}.bytes();
-  expect_whole(Door().send(Sender{}.flight(message)), message);
+  expect_complete(Edge().send(Sender{}.flight(message)), message);
 }
 
 TEST(FirstFlight, IsGivenUpAfterTooManyDatagrams) {
-  Door door;
+  Edge edge;
   Sender sender;
-  for (int i = 0; i < 30; ++i) door.send(sender.zero_rtt());
-  EXPECT_EQ(door.drops[Drop::flight_limit], 10U);
-  for (int i = 0; i < 20; ++i) door.send(sender.initial(Buffer{1}));
-  EXPECT_EQ(door.drops[Drop::flight_limit], 50U);
-  EXPECT_EQ(door.listener.flights().size(), 0U);
+  for (int i = 0; i < 30; ++i) edge.send(sender.zero_rtt());
+  EXPECT_EQ(edge.drops[Drop::flight_limit], 10U);
+  for (int i = 0; i < 20; ++i) edge.send(sender.initial(Buffer{1}));
+  EXPECT_EQ(edge.drops[Drop::flight_limit], 50U);
+  EXPECT_EQ(edge.listener.flights().size(), 0U);
+}
+
+TEST(EraseAcknowledgements, TurnsCompleteAckFramesIntoPaddingAndChangesNothingElse) {
+  const auto erased = [](Buffer frames) {
+    negotiation::erase_acknowledgements(frames);
+    return frames;
+  };
+  const auto padding = [](const Buffer& frame) { return Buffer(frame.size()); };
+  // Type, Largest Acknowledged, ACK Delay, ACK Range Count, First ACK Range (RFC 9000 §19.3).
+  const Buffer ack = hex("0205010002");
+  // A two-byte Largest Acknowledged, one more range, and the three ECN counts.
+  const Buffer ack_ecn = hex("0341000101020304") + hex("050607");
+  const Buffer ping = hex("01");
+  const Buffer data = crypto_frame(ack);  // its payload only looks like an ACK frame
+  const Buffer others = ping + Buffer(3) + data;
+
+  for (const Buffer& frame : {ack, ack_ecn}) {
+    EXPECT_EQ(erased(frame), padding(frame));
+    EXPECT_EQ(erased(others + frame + others), others + padding(frame) + others);
+    for (size_t size = 1; size < frame.size(); ++size) {
+      const Buffer truncated = wire::to_buffer(Bytes(frame).first(size));
+      EXPECT_EQ(erased(ack + truncated), padding(ack) + truncated) << size << " bytes";
+    }
+  }
+  EXPECT_EQ(erased(ack + ack_ecn + ping), padding(ack + ack_ecn) + ping);
+
+  // Packets without an ACK frame.
+  EXPECT_EQ(erased(Buffer{}), Buffer{});
+  EXPECT_EQ(erased(others), others);
+
+  // It stops at a STREAM frame, which an Initial may not hold, at a CRYPTO frame that is longer
+  // than the packet, and at an ACK frame that claims 2^62 - 1 ranges.
+  for (const Buffer& invalid : {hex("08"), hex("06003f"), hex("020501ffffffffffffffff")}) {
+    EXPECT_EQ(erased(ack + invalid + ack), padding(ack) + invalid + ack) << wire::to_hex(invalid);
+  }
 }
 
 TEST(ClientHello, IsRefusedAtEveryTruncation) {
@@ -229,9 +264,9 @@ TEST(ClientHello, WrongExtensionsCloseWithTheirAlerts) {
        TransportError::tls_decode_error},
   };
   for (const auto& [hello, error] : cases) {
-    Door door;
-    door.send(hello);
-    EXPECT_EQ(door.close_code(), error);
+    Edge edge;
+    edge.send(hello);
+    EXPECT_EQ(edge.close_code(), error);
   }
 }
 

@@ -2,7 +2,7 @@
 #include <set>
 
 #include "negotiation/client_rules.h"
-#include "tests/unit/negotiation/door.h"
+#include "tests/unit/negotiation/edge.h"
 
 namespace quicedge::testing {
 namespace {
@@ -37,19 +37,19 @@ std::optional<Version> negotiated(const VersionSets& sets, Version original,
                                   VersionList available) {
   available.insert(available.begin(), original);
   const Verdict verdict =
-      Door(sets).send(Hello{.parameters = version_information(available)}, {original});
+      Edge(sets).send(Hello{.parameters = version_information(available)}, {original});
   return verdict.flight->negotiated;
 }
 
 TEST(VersionNegotiation, EchoesAndSwapsIdsOfEverySize) {
-  Door door;
+  Edge edge;
   for (size_t size = 0; size <= 255; ++size) {
     for (const size_t other : {size_t{0}, size_t{8}, 255 - size, size_t{255}}) {
       Buffer dcid(size), scid(other);
       std::iota(dcid.begin(), dcid.end(), 1);
       std::iota(scid.begin(), scid.end(), 101);
-      door.send(long_packet(kUnknown, dcid, scid));
-      const wire::Invariants header = wire::read_invariants(door.reply).value();
+      edge.send(long_packet(kUnknown, dcid, scid));
+      const wire::Invariants header = wire::read_invariants(edge.reply).value();
       ASSERT_EQ(wire::to_buffer(header.dcid), scid);
       ASSERT_EQ(wire::to_buffer(header.scid), dcid);
       ASSERT_EQ(header.first_byte & 0xc0, 0xc0);
@@ -58,11 +58,11 @@ TEST(VersionNegotiation, EchoesAndSwapsIdsOfEverySize) {
 }
 
 TEST(VersionNegotiation, ListsTheOfferedVersionsAndAReservedOneThatVaries) {
-  Door door({.acceptable = {v2, v1}, .offered = {v1}, .fully_deployed = {}});
+  Edge edge({.acceptable = {v2, v1}, .offered = {v1}, .fully_deployed = {}});
   std::set<Version> reserved;
   for (int i = 0; i < 20; ++i) {
-    door.send(long_packet(kUnknown));
-    const VersionList listed = listed_in(door.reply);
+    edge.send(long_packet(kUnknown));
+    const VersionList listed = listed_in(edge.reply);
     ASSERT_EQ(listed.size(), 2U);
     EXPECT_EQ(listed[0], v1);
     EXPECT_TRUE(wire::is_reserved(listed[1]));
@@ -81,11 +81,11 @@ TEST(VersionNegotiation, NeverListsTheVersionThatTheClientSent) {
 }
 
 TEST(VersionNegotiation, NeverAnswersItsOwnKindOrASmallDatagram) {
-  Door door;
-  EXPECT_EQ(door.send(long_packet(Version::negotiation)).reply_size, 0U);
-  EXPECT_EQ(door.send(long_packet(kUnknown, {}, {}, 1199)).reply_size, 0U);
-  EXPECT_EQ(door.drops[Drop::server_packet], 1U);
-  EXPECT_EQ(door.drops[Drop::small_datagram], 1U);
+  Edge edge;
+  EXPECT_EQ(edge.send(long_packet(Version::negotiation)).reply_size, 0U);
+  EXPECT_EQ(edge.send(long_packet(kUnknown, {}, {}, 1199)).reply_size, 0U);
+  EXPECT_EQ(edge.drops[Drop::server_packet], 1U);
+  EXPECT_EQ(edge.drops[Drop::small_datagram], 1U);
 }
 
 TEST(CompatibleNegotiation, FollowsTheClientsOrderOrTheServers) {
@@ -95,7 +95,7 @@ TEST(CompatibleNegotiation, FollowsTheClientsOrderOrTheServers) {
   EXPECT_EQ(negotiated({}, v2, {v1, v2}), v1);
   EXPECT_EQ(negotiated(by_server, v1, {v1, v2}), v2);
   EXPECT_EQ(negotiated(by_server, v1, {v1}), v1);
-  EXPECT_EQ(Door(by_server).send(Hello{}).flight->negotiated, v1);
+  EXPECT_EQ(Edge(by_server).send(Hello{}).flight->negotiated, v1);
 }
 
 TEST(CompatibleNegotiation, SkipsReservedUnknownAndUnacceptableVersions) {
@@ -119,36 +119,36 @@ TEST(CompatibleNegotiation, ConvertsAFlightThatIsNotAcceptableOrElseSendsVersion
   const VersionSets only_v2{.acceptable = {v2}};
   EXPECT_EQ(negotiated(only_v2, v1, {v1, v2}), v2);
   for (const Buffer& parameters : {Buffer{}, version_information({v1, v1})}) {
-    Door door(only_v2);
-    EXPECT_EQ(door.send(Hello{.parameters = parameters, .padding = 1500}).decision,
+    Edge edge(only_v2);
+    EXPECT_EQ(edge.send(Hello{.parameters = parameters, .padding = 1500}).decision,
               Decision::version_negotiation);
-    EXPECT_EQ(listed_in(door.reply).front(), v2);
+    EXPECT_EQ(listed_in(edge.reply).front(), v2);
   }
 }
 
 TEST(CompatibleNegotiation, NeverSendsVersionNegotiationAfterARetry) {
   const AdmissionSettings always{.retry = AdmissionSettings::Retry::always};
-  Door door({.acceptable = {v2}}, always);
-  EXPECT_EQ(door.send(Hello{}).decision, Decision::version_negotiation);
+  Edge edge({.acceptable = {v2}}, always);
+  EXPECT_EQ(edge.send(Hello{}).decision, Decision::version_negotiation);
 
   const Hello convertible{.parameters = version_information({v1, v1, v2})};
-  EXPECT_EQ(door.send(convertible).decision, Decision::retry);
-  const Sender sender = door.after_retry();
-  EXPECT_EQ(door.send(convertible, sender).flight->negotiated, v2);
+  EXPECT_EQ(edge.send(convertible).decision, Decision::retry);
+  const Sender sender = edge.after_retry();
+  EXPECT_EQ(edge.send(convertible, sender).flight->negotiated, v2);
 
-  // As when the instance that sent the Retry accepts v1, and this one does not.
-  EXPECT_EQ(door.send(Hello{}, sender).decision, Decision::close);
-  EXPECT_EQ(door.close_code(sender), TransportError::version_negotiation_error);
+  // As when the instance that sent the Retry packet accepts v1, and this one does not.
+  EXPECT_EQ(edge.send(Hello{}, sender).decision, Decision::close);
+  EXPECT_EQ(edge.close_code(sender), TransportError::version_negotiation_error);
 }
 
-TEST(VersionInformation, IsReadUnderBothCodepointsAndTheRfcsDecides) {
+TEST(VersionInformation, IsReadUnderBothCodepointsAndTheRfcCodepointWins) {
   const Buffer draft = version_information({v1, v2, v1}, kDraft);
   const Buffer rfc = version_information({v1, v1});
-  const Verdict alone = Door().send(Hello{.parameters = draft});
+  const Verdict alone = Edge().send(Hello{.parameters = draft});
   EXPECT_EQ(alone.flight->hello.version_information->codepoint, Codepoint::draft);
   EXPECT_EQ(alone.flight->negotiated, v2);
   for (const Buffer& both : {draft + rfc, rfc + draft, parameter(kDraft, {1}) + rfc}) {
-    const Verdict verdict = Door().send(Hello{.parameters = both});
+    const Verdict verdict = Edge().send(Hello{.parameters = both});
     EXPECT_EQ(verdict.flight->hello.version_information->codepoint, Codepoint::rfc);
     EXPECT_EQ(verdict.flight->negotiated, v1);
   }
@@ -162,9 +162,9 @@ TEST(VersionInformation, ThatIsMalformedClosesWithTransportParameterError) {
           version_information({v1}, id), version_information({v1, v2}, id),
           version_information({Version{0}, v1}, id), version_information({v1, v1, Version{0}}, id),
           good + good, Buffer(good.begin(), good.end() - 1)}) {
-      Door door;
-      EXPECT_EQ(door.send(Hello{.parameters = parameters}).decision, Decision::close);
-      EXPECT_EQ(door.close_code(), TransportError::transport_parameter_error)
+      Edge edge;
+      EXPECT_EQ(edge.send(Hello{.parameters = parameters}).decision, Decision::close);
+      EXPECT_EQ(edge.close_code(), TransportError::transport_parameter_error)
           << wire::to_hex(parameters);
     }
   }
@@ -172,11 +172,11 @@ TEST(VersionInformation, ThatIsMalformedClosesWithTransportParameterError) {
 
 TEST(VersionInformation, WithAnotherChosenVersionClosesWithItsCodepointsError) {
   for (const auto& [original, chosen] : {std::pair{v1, v2}, {v2, v1}}) {
-    Door door;
-    door.send(Hello{.parameters = version_information({chosen, v1, v2})}, {original});
-    EXPECT_EQ(door.close_code({original}), TransportError{0x11});
-    door.send(Hello{.parameters = version_information({chosen, v1, v2}, kDraft)}, {original});
-    EXPECT_EQ(door.close_code({original}), TransportError{0x53f8});
+    Edge edge;
+    edge.send(Hello{.parameters = version_information({chosen, v1, v2})}, {original});
+    EXPECT_EQ(edge.close_code({original}), TransportError{0x11});
+    edge.send(Hello{.parameters = version_information({chosen, v1, v2}, kDraft)}, {original});
+    EXPECT_EQ(edge.close_code({original}), TransportError{0x53f8});
   }
 }
 

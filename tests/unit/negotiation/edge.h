@@ -14,9 +14,9 @@ using Decision = Verdict::Decision;
 using wire::Drop;
 using wire::TransportError;
 
-// A worker's listener, replying in place as it does there.
-struct Door {
-  explicit Door(const negotiation::VersionSets& versions = {},
+// A listener set up as in a worker. As there, each reply overwrites the received datagram.
+struct Edge {
+  explicit Edge(const negotiation::VersionSets& versions = {},
                 const negotiation::AdmissionSettings& bounds = {}, char secret = '1')
       : secrets{*crypto::ClusterSecret::parse(std::string(64, secret))},
         admission(bounds, secrets, ids),
@@ -55,7 +55,7 @@ struct Door {
     return TransportError{frames.varint()};
   }
 
-  // The sender of the Initial that answers the Retry in the reply.
+  // The sender of the Initial that answers the Retry packet in the reply.
   Sender after_retry(Sender sender = {}) const {
     const wire::Invariants header = wire::read_invariants(reply).value();
     sender.dcid = wire::to_buffer(header.scid);
