@@ -27,7 +27,8 @@ void HealthScheduler::follow(std::span<const ResolvedPool> pools) {
       }
     }
   }
-  std::erase_if(checks_, [&](const auto& entry) { return entry.second.generation_ != generation_; });
+  std::erase_if(checks_,
+                [&](const auto& entry) { return entry.second.generation_ != generation_; });
 }
 
 bool HealthScheduler::deliver(const wire::Endpoint& sender, wire::Bytes datagram) {

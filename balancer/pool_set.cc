@@ -71,7 +71,8 @@ void PoolSet::replace(const std::vector<std::shared_ptr<Pool>>& pools) {
   if (observer_) observer_();
 }
 
-void PoolSet::set_addresses(const std::string& host, const std::vector<wire::IpAddress>& addresses) {
+void PoolSet::set_addresses(const std::string& host,
+                            const std::vector<wire::IpAddress>& addresses) {
   const std::lock_guard lock(mutex_);
   addresses_[host] = addresses;
   for (Entry& entry : entries_) {
@@ -117,8 +118,9 @@ void PoolSet::report(base::MetricSink& sink, base::Instant now) const {
       const Health& health = server->health;
       const base::MetricSink::Labels labels = {{"pool", pool->settings().name},
                                                {"server", server->label}};
-      sink.gauge("backend_up", "0 if the server fails its health checks or a worker has ejected it.",
-                 labels, health.is_up(now));
+      sink.gauge("backend_up",
+                 "0 if the server fails its health checks or a worker has ejected it.", labels,
+                 health.is_up(now));
       sink.counter("backend_checks_skipped_total",
                    "Health checks skipped because we had no descriptor or memory for them.", labels,
                    health.skipped_checks());

@@ -34,7 +34,7 @@ class RouteTable {
   ConnectionMatch match_connection(std::string_view server_name, const Protocols& alpn) const {
     const Route* found = nullptr;
     sites_.find(server_name, [&](const Site& site) {
-for (const auto& protocol : alpn) {
+      for (const auto& protocol : alpn) {
         if (found == nullptr) found = route_for(site, protocol);
       }
       if (found == nullptr) found = route_for_any_protocol(site);
@@ -52,8 +52,8 @@ for (const auto& protocol : alpn) {
  private:
   // The routes of one host pattern as indices, the longest prefix first.
   using Site = std::vector<size_t>;
-  
-const Route* route_for(const Site& site, std::string_view protocol) const;
+
+  const Route* route_for(const Site& site, std::string_view protocol) const;
   const Route* route_for_any_protocol(const Site& site) const;
 
   std::vector<Route> routes_;

@@ -7,7 +7,8 @@
 namespace quicedge::balancer {
 
 Routing::Routing(RoutingSettings settings) : routes(std::move(settings.routes)) {
-  for (PoolSettings& pool : settings.pools) pools.push_back(std::make_shared<Pool>(std::move(pool)));
+  for (PoolSettings& pool : settings.pools)
+    pools.push_back(std::make_shared<Pool>(std::move(pool)));
 }
 
 void Routing::attach_to(negotiation::Listener& listener) const {
@@ -19,8 +20,8 @@ void Routing::attach_to(negotiation::Listener& listener) const {
   };
   listener.set_router(
       [this, accepts_retry](const negotiation::ClientHello& hello) -> negotiation::FlightRoute {
-        const auto [kind, route] =
-            routes.match_connection(wire::canonical_host(hello.server_name.value_or("")), hello.alpn);
+        const auto [kind, route] = routes.match_connection(
+            wire::canonical_host(hello.server_name.value_or("")), hello.alpn);
         if (kind != RouteTable::ConnectionMatch::Kind::passthrough) return {};
         return {route->pool, {.version_switch = false, .retry = accepts_retry(*route)}};
       },
@@ -28,7 +29,8 @@ void Routing::attach_to(negotiation::Listener& listener) const {
 }
 
 std::optional<negotiation::Refusal> check_route(const negotiation::FirstFlight& flight) {
-  if (flight.route.passthrough_pool || std::ranges::count(flight.hello.alpn, wire::kAlpnHttp3) > 0) {
+  if (flight.route.passthrough_pool ||
+      std::ranges::count(flight.hello.alpn, wire::kAlpnHttp3) > 0) {
     return std::nullopt;
   }
   return negotiation::Refusal{wire::TransportError::tls_no_application_protocol,

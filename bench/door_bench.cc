@@ -83,11 +83,11 @@ void door(benchmark::State& state, Decision expected) {
           const auto verdict =
               listener.receive({arrival.path, arrival.ecn, arrival.payload}, arrival.payload, now);
           if (verdict.decision != expected) return false;
-          arrival.reply_size = verdict.reply_size;
+          arrival.disposition = Disposition::reply(verdict.reply_size);
         }
         for (size_t i = 0; i < kBurst && expected != Decision::accept; ++i) {
-          write_datagram_headers({frames + i * kSpacing, kHeaders + arrivals[i].reply_size}, kMac,
-                                 arrivals[i].path, {}, UdpChecksum::software);
+          write_datagram_headers({frames + i * kSpacing, kHeaders + arrivals[i].disposition.value},
+                                 kMac, arrivals[i].path, {}, UdpChecksum::software);
         }
         return true;
       });

@@ -1,6 +1,6 @@
 // Passthrough on a worker's own code, from frames in memory to frames in memory: the burst parser,
-// the Edge and the rewrite. Frames cycle through a ring as large as a device's, and their headers
-// are put back untimed, as a device would write them. Flows are visited in random order.
+// the dispatcher and the rewrite. Frames cycle through a ring as large as a device's, and their
+// headers are put back untimed, as a device would write them. Flows are visited in random order.
 #include <benchmark/benchmark.h>
 #include <malloc.h>
 #include <unistd.h>
@@ -84,14 +84,14 @@ class Ring {
     for (size_t i = 0; i < kBurst; ++i) {
       read_arrival(frame(first + i).data(), burst_.parsed[i], arrivals_[i]);
     }
-    front_.edges[0].receive(arrivals_, front_.now);
+    front_.dispatchers[0].receive(arrivals_, front_.now);
     size_t forwarded = 0;
     for (size_t i = 0; i < kBurst; ++i) {
       const Arrival& out = arrivals_[i];
       uint8_t* start = frame(first + i).data();
-      if (out.action == Arrival::Action::translate) {
+      if (out.disposition.action == dataplane::Disposition::Action::translate) {
         dataplane::translate_frame(start, out.payload, Front::kMac, out.path, out.ecn);
-      } else if (out.action == Arrival::Action::redirect) {
+      } else if (out.disposition.action == dataplane::Disposition::Action::redirect) {
         dataplane::redirect_frame(start, out.payload, Front::kMac, out.path.hop);
       } else {
         continue;
@@ -133,15 +133,15 @@ BENCHMARK(nat)->Arg(1'000)->Arg(1'000'000)->UseManualTime()->Iterations(4000);
 
 // Direct return with no flows at all.
 void quic_lb(benchmark::State& state, size_t nonce_size, size_t key_size) {
-  balancer::QuicPool pool = pool_of(kServers, Forward::dsr);
-  pool.quic_lb = {*crypto::QuicLbCodec::create(0, 4, nonce_size, Buffer(key_size, 7))};
+  balancer::PoolSettings pool = pool_of(kServers, Forward::dsr);
+  pool.quic.quic_lb = {*crypto::QuicLbCodec::create(0, 4, nonce_size, Buffer(key_size, 7))};
   for (unsigned n = 0; n < kServers; ++n)
     pool.servers[n].id = balancer::ServerId::from(integer(n, 4));
   std::vector<Pattern> patterns;
   for (uint32_t n = 0; n < 100'000; ++n) {
     crypto::QuicLbCodec::Plaintext text{};
     std::ranges::copy(integer(n % kServers, 4) + integer(n, 4), text.begin());
-    patterns.push_back(pattern_of(client_at(n), pool.quic_lb[0].encode(text).bytes()));
+    patterns.push_back(pattern_of(client_at(n), pool.quic.quic_lb[0].encode(text).bytes()));
   }
   Front front(1, pool);
   Ring(front).run(state, patterns);

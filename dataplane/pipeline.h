@@ -28,7 +28,8 @@ class Pipeline {
   void parse(std::span<rte_mbuf* const> frames);
   void count_classes();
   // `tags` is null for frames from the device.
-  void dispatch(std::span<rte_mbuf* const> frames, const uint32_t* tags, Service&, const base::Now&);
+  void dispatch(std::span<rte_mbuf* const> frames, const uint32_t* tags, Service&,
+                const base::Now&);
   // Handles all but the datagrams for the service, which become arrivals. Returns how many do.
   size_t sort(std::span<rte_mbuf* const> frames, const uint32_t* tags, Service& service);
   void answer_on_link(rte_mbuf* frame);

@@ -64,7 +64,8 @@ void WorkerChannel::flush_all() {
       messages.pop_front();
     }
   }
-  for (; to_wake_ != 0; to_wake_ &= to_wake_ - 1) inboxes_[std::countr_zero(to_wake_)].bell().ring();
+  for (; to_wake_ != 0; to_wake_ &= to_wake_ - 1)
+    inboxes_[std::countr_zero(to_wake_)].bell().ring();
 }
 
 }  // namespace quicedge::dataplane

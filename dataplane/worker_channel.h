@@ -73,8 +73,8 @@ class WorkerChannel {
 
   // Takes over the frame, unless that worker's ring is full.
   bool steer(unsigned worker, rte_mbuf* frame, uint32_t tag);
-  // A message is never lost, and never overtakes another: while the ring has no room, it waits here.
-  // Throws std::bad_alloc.
+  // A message is never lost, and never overtakes another: while the ring has no room, it waits
+  // here. Throws std::bad_alloc.
   void post(unsigned worker, const Message& message);
   // Messages that are waiting.
   size_t backlog() const { return backlog_; }

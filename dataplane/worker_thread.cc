@@ -21,7 +21,7 @@ constexpr base::Duration kLongestNap = 1500us;
 }  // namespace
 
 WorkerThread::WorkerThread(const Settings& settings, const Queue& queue, LinkResponder responder,
-               std::span<Inbox> inboxes)
+                           std::span<Inbox> inboxes)
     : worker_(settings, queue, std::move(responder), inboxes, queue.index),
       idle_(settings.idle),
       core_(settings.cores.empty() ? std::nullopt : std::optional(settings.cores.at(queue.index))),
@@ -36,7 +36,7 @@ void WorkerThread::start(const ServiceFactory& factory) {
   Task create([&] {
     enter_thread();
     worker_.start(factory, {Clock::now(), std::chrono::system_clock::now()});
-});
+  });
   std::future<void> created = create.get_future();
   heartbeat_ = Clock::now();
   thread_ = std::thread([this, create = std::move(create)]() mutable {
@@ -71,7 +71,7 @@ void WorkerThread::serve() {
     worked |= run_pending_task();  // after the turn, so that it finds the Service's clock fresh
     if (!worked) idle(began - last_work);
 
-const base::Instant ended = Clock::now();
+    const base::Instant ended = Clock::now();
     if (worked) {
       busy_nanoseconds_.add((ended - began).count());
       last_work = ended;
@@ -88,7 +88,7 @@ bool WorkerThread::run_pending_task() {
 }
 
 void WorkerThread::idle(base::Duration idle_for) {
-const bool must_poll = worker_.queue().descriptor < 0;
+  const bool must_poll = worker_.queue().descriptor < 0;
   if (idle_ == Idle::spin || (must_poll && idle_for < kLinger)) {
     // Without a core of its own, it may be keeping another worker from running.
     if (!core_) return std::this_thread::yield();

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "dataplane/dataplane.h"
+#include "dataplane/service.h"
 #include "edge/settings.h"
 #include "engine/quic/engine.h"
 #include "http/h3/server.h"
@@ -10,23 +10,25 @@
 
 namespace quicedge::edge {
 
-// What a worker does with each datagram: the lower half of the diagram in docs/architecture.md.
-class Edge final : public dataplane::Service {
+// One worker's dispatcher. It gives each datagram to a connection, to passthrough or to the
+// listener, and tells the dataplane by a Disposition what is to become of its frame.
+class Dispatcher final : public dataplane::Service {
  public:
-  Edge(const dataplane::WorkerContext& worker, proxy::ProxyServices& services,
-       std::shared_ptr<const EdgeSettings> settings);
+  Dispatcher(const dataplane::WorkerContext& worker, proxy::ProxyServices& services,
+             std::shared_ptr<const Settings> settings);
 
   void receive(std::span<dataplane::Arrival> burst, const base::Now& now) override;
   bool takes_other_ports() const override { return passthrough_.in_use(); }
-  bool overhear(wire::Bytes frame) override { return passthrough_.overhear(frame); }
+  bool on_link_frame(wire::Bytes frame) override { return passthrough_.on_link_frame(frame); }
+  void on_message(const dataplane::Message& message) override { passthrough_.on_message(message); }
   bool poll(const base::Now& now) override;
   base::Instant next_deadline() const override;
   int wake_descriptor() const override { return proxy_.wake_descriptor(); }
   void report(base::MetricSink& sink) const override;
 
   // Open connections keep the transport limits that they began with; all else applies at once.
-  // Without the memory for that, it takes no datagram until a later poll() has found some.
-  void reconfigure(std::shared_ptr<const EdgeSettings> settings);
+  // If memory runs out meanwhile, it drops all datagrams until a later poll() has completed it.
+  void reconfigure(std::shared_ptr<const Settings> settings);
   // Refuses new connections, and ends the others as their requests end.
   void drain();
   // Connections that have not begun to close, and flows that have not gone quiet. From any thread.
@@ -35,19 +37,23 @@ class Edge final : public dataplane::Service {
   }
 
  private:
+  using Arrival = dataplane::Arrival;
+  using Disposition = dataplane::Disposition;
+
   void apply_settings();
-  void share_routes();
-  // These two return false for a stray, which passthrough may yet know a server for.
-  bool receive_short(dataplane::Arrival& arrival);
-  bool receive_long(dataplane::Arrival& arrival);
-  void reset(dataplane::Arrival& arrival, wire::Bytes id);
-  void listen(dataplane::Arrival& arrival);
-  bool steer(dataplane::Arrival& arrival, const crypto::IdIssuer::Owner& owner) const;
+  // These leave a datagram unrouted only if passthrough may yet find its server.
+  Disposition dispatch(Arrival& arrival);
+  Disposition on_short_header(Arrival& arrival);
+  Disposition on_long_header(Arrival& arrival);
+  Disposition not_ours(wire::Drop reason);
+  Disposition reset(Arrival& arrival, wire::Bytes id);
+  Disposition listen(Arrival& arrival);
+  bool should_steer(const Arrival& arrival, const crypto::IdIssuer::Owner& owner) const;
   std::optional<negotiation::Refusal> admit(std::unique_ptr<negotiation::FirstFlight>& flight);
   void retry_backlog();
   void observe_load();
 
-  std::shared_ptr<const EdgeSettings> settings_;
+  std::shared_ptr<const Settings> settings_;
   const unsigned workers_;
   wire::DropCounters& drops_;
   bool draining_ = false;

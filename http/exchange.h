@@ -1,4 +1,4 @@
-// The seam between the HTTP/3 server and whatever answers its requests.
+// The interface between the HTTP/3 server and whatever answers its requests.
 //
 // No call on a Downstream calls back into the Exchange, or destroys it: such effects come later,
 // from the worker's loop. Every call may therefore be made at any time, within start() too.
@@ -37,7 +37,7 @@ struct Request {
   std::string server_name;          // the connection's SNI, canonical
   bool early_data = false;          // the handshake is not complete (RFC 8470)
   wire::Buffer client_certificate;  // DER, verified; or empty
-  // Not zero if the server has already judged the request (421, 431): answer with this status.
+  // Not zero if the server has already refused the request (421, 431): answer with this status.
   unsigned refusal = 0;
 };
 
@@ -50,7 +50,7 @@ class Downstream {
   virtual void send_body(wire::Bytes data) = 0;
   // Ends a whole response. A client that is still uploading is told to stop (RFC 9114 §4.1).
   virtual void finish(const Fields& trailers = {}) = 0;
-  // Resets the stream, so that a part of a response cannot pass for all of it.
+  // Resets the stream, so that the client cannot take a partial response for a complete one.
   virtual void abort() = 0;
 
   // How much more body to take now. After it was zero, Exchange::on_send_room() follows.

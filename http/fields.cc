@@ -1,5 +1,6 @@
 #include "http/fields.h"
 
+#include <algorithm>
 #include <array>
 
 namespace quicedge::http {
@@ -47,11 +48,6 @@ bool is_hop_by_hop(std::string_view name) {
          name == "proxy-authenticate" || name == "proxy-authorization" || name == "http2-settings";
 }
 
-bool is_edited(const balancer::HeaderEdits& edits, std::string_view name) {
-  return std::ranges::find(edits.remove, name) != edits.remove.end() ||
-         std::ranges::any_of(edits.set, [&](const auto& field) { return field.first == name; });
-}
-
 const std::string* find_field(const Fields& fields, std::string_view name) {
   for (const Field& field : fields) {
     if (field.name == name) return &field.value;
@@ -68,11 +64,6 @@ void remove_hop_by_hop(Fields& fields) {
   std::erase_if(fields, [&](const Field& field) {
     return is_hop_by_hop(field.name) || lists(named, field.name);
   });
-}
-
-void remove_edited(Fields& fields, const balancer::HeaderEdits& edits) {
-  if (edits.set.empty() && edits.remove.empty()) return;
-  std::erase_if(fields, [&](const Field& field) { return is_edited(edits, field.name); });
 }
 
 }  // namespace quicedge::http

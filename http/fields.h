@@ -1,7 +1,6 @@
 // The syntax of fields, and which of them a proxy must not pass on.
 #pragma once
 
-#include "balancer/route.h"
 #include "http/exchange.h"
 
 namespace quicedge::http {
@@ -16,12 +15,9 @@ bool equal_ignoring_case(std::string_view a, std::string_view b);
 
 // Whether a field describes one connection, not the message (RFC 9110 §7.6.1).
 bool is_hop_by_hop(std::string_view name);
-// Whether `edits` removes or replaces it.
-bool is_edited(const balancer::HeaderEdits& edits, std::string_view name);
 const std::string* find_field(const Fields& fields, std::string_view name);
 
-// Takes out the hop-by-hop fields, those that Connection names included.
+// Removes the hop-by-hop fields, those that Connection names included.
 void remove_hop_by_hop(Fields& fields);
-void remove_edited(Fields& fields, const balancer::HeaderEdits& edits);
 
 }  // namespace quicedge::http

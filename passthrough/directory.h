@@ -6,41 +6,45 @@
 
 namespace quicedge::passthrough {
 
-// The servers of all workers' connection IDs. A client that has moved may arrive on any queue, so
-// each ID is kept by the one worker that its first bytes name.
+// Maps connection IDs to servers, across all workers. A client that has migrated may arrive on any
+// queue, so the table is sharded: an ID's first bytes select the worker that owns its entry.
 class Directory {
  public:
-  explicit Directory(Courier& courier) : courier_(courier) {}
+  explicit Directory(dataplane::WorkerChannel& channel) : channel_(channel) {}
 
-  unsigned keeper_of(IdMark id) const {
-    return uint64_t{id.head() * 0x9e3779b1U} * courier_.workers() >> 32;
+  unsigned owner_of(IdMark id) const {
+    return uint64_t{id.head() * 0x9e3779b1U} * channel_.workers() >> 32;
   }
-  // False while some worker is so far behind that more notes would only pile up.
-  bool has_room() const { return courier_.backlog() < kMaxBacklog; }
+  // False while some worker is so far behind that more messages would only pile up.
+  bool has_room() const { return channel_.backlog() < kMaxBacklog; }
 
   // False if there was no memory for it.
-  bool add(IdMark id, uint32_t server) {
-    return send({.kind = Note::Kind::add_id, .server = server, .id = id});
-  }
-  void remove(IdMark id) { send({.kind = Note::Kind::remove_id, .id = id}); }
-  void read(const Note& note) {
-    note.kind == Note::Kind::add_id ? kept_.add(note.id, note.server) : kept_.remove(note.id);
+  bool add(IdMark id, uint32_t server) { return send(kAddId, {id, server}); }
+  void remove(IdMark id) { send(kRemoveId, {id}); }
+  void on_message(uint32_t tag, const IdMessage& message) {
+    if (tag == kAddId) {
+      shard_.add(message.id, message.server);
+    } else {
+      shard_.remove(message.id);
+    }
   }
 
-  // This worker's share.
-  const IdTable& kept() const { return kept_; }
+  // The entries that this worker owns.
+  const IdTable& shard() const { return shard_; }
 
  private:
   static constexpr size_t kMaxBacklog = 65'536;
 
-  bool send(const Note& note) {
-    const unsigned keeper = keeper_of(note.id);
-    return base::had_memory_for(
-        [&] { keeper == courier_.self() ? read(note) : courier_.post(keeper, note); });
+  bool send(MessageTag tag, const IdMessage& message) {
+    return base::had_memory_for([&] {
+      const unsigned owner = owner_of(message.id);
+      if (owner == channel_.self()) return on_message(tag, message);
+      channel_.post(owner, dataplane::Message::of(tag, message));
+    });
   }
 
-  Courier& courier_;
-  IdTable kept_;
+  dataplane::WorkerChannel& channel_;
+  IdTable shard_;
 };
 
 }  // namespace quicedge::passthrough

@@ -6,7 +6,7 @@
 
 namespace quicedge::passthrough {
 
-// Milliseconds that wrap round, which is good for ages of up to 49 days.
+// Milliseconds that wrap around, which is enough for ages of up to 49 days.
 class Tick {
  public:
   Tick() = default;
@@ -21,9 +21,9 @@ class Tick {
   uint32_t count_ = 0;
 };
 
-// One client address and port, passed through to one server. Its connections share it, and a client
-// that moves gets another, so that the server sees the move and judges it (RFC 9000 §9.3).
-// This is all that forwarding a datagram reads, in one cache line.
+// One client address and port, passed through to one server. Its connections share it. A client
+// that migrates gets a new flow, so that the server sees the new path and validates it (RFC 9000
+// §9.3). This is all that forwarding a datagram reads, in one cache line.
 struct alignas(64) Flow {
   wire::Endpoint client;
   wire::MacAddress client_mac{};
@@ -35,8 +35,8 @@ struct alignas(64) Flow {
   bool tagged : 1 = false;
   bool handshaking : 1 = false;  // no short header has followed the latest first flight
   bool heard_server : 1 = false;
-  bool client_went_on : 1 = false;  // after that, though not under an ID that we know
-  bool answered : 1 = false;        // the client has shown that it heard the server
+  bool client_continued : 1 = false;  // it has sent since then, with an ID that we do not know
+  bool answered : 1 = false;          // the client has shown that it gets the server's packets
   uint32_t server = 0;
   Tick last_seen;
   std::array<IdMark, 3> ids;  // the server's, the newest first

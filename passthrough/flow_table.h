@@ -12,8 +12,8 @@ class FlowTable {
  public:
   FlowTable();
 
-  // Multilinear hashing under a random key (Lemire and Kaser, 2014): which addresses collide, no
-  // sender can tell. The local address is ours, and its end is enough.
+  // Multilinear hashing under a random key (Lemire and Kaser, 2014): no sender can tell which
+  // addresses collide. The local address is ours, so its last four bytes are enough.
   uint32_t hash(const wire::Endpoint& remote, const wire::Endpoint& local) const {
     std::array<uint32_t, 6> words;
     std::memcpy(words.data(), remote.address.octets.data(), 16);
@@ -22,7 +22,7 @@ class FlowTable {
     uint64_t sum = key_.back();
 #pragma GCC unroll 6
     for (size_t i = 0; i < words.size(); ++i) sum += key_[i] * words[i];
-    // Or neighbouring ports would fall at even steps, which linear probing takes badly.
+    // Without this mixing, consecutive ports would be evenly spaced, which is bad for probing.
     return static_cast<uint32_t>((sum ^ sum >> 32) * 0x9e3779b97f4a7c15 >> 32);
   }
 

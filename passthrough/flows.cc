@@ -11,27 +11,28 @@ constexpr base::Duration kUnansweredTimeout = 10s;
 constexpr size_t kSweepStep = 256;
 constexpr base::Duration kSweepRound = 500ms;
 constexpr base::Duration kShortestSweepPause = 1ms;
-// Ports are tried at random: at least a few before an unanswered flow gives up its own.
+// Ports are tried at random: at least this many before an unanswered flow is evicted for its port.
 constexpr unsigned kTriesBeforeEviction = 8;
-constexpr unsigned kMostTries = 128;
+constexpr unsigned kMaxTries = 128;
 
 }  // namespace
 
 void Flows::configure(const PassthroughSnapshot& snapshot,
-                      const negotiation::AdmissionSettings& bounds, Neighbours& neighbours) {
-  snapshot_ = &snapshot;
-  bounds_ = &bounds;
-  // Servers may ignore the source ports that we do.
-  barred_ports_ = bounds.blocked_source_ports;
-  barred_ports_.push_back(kCheckPort);
-  for (const wire::Endpoint& listener : snapshot.listeners) barred_ports_.push_back(listener.port);
-  std::ranges::sort(barred_ports_);
+                      const negotiation::AdmissionSettings& limits, Neighbours& neighbours) {
+  seed_ = snapshot.seed;
+  max_flows_ = limits.max_flows;
+  max_unanswered_flows_ = limits.max_unanswered_flows;
+  // Servers may block the same source ports as we do.
+  reserved_ports_ = limits.blocked_source_ports;
+  reserved_ports_.push_back(kCheckPort);
+  for (const wire::Endpoint& listener : link_.listeners()) reserved_ports_.push_back(listener.port);
+  std::ranges::sort(reserved_ports_);
 
-  for (const auto& pool : snapshot.pools) {
-    for (const auto& backend : pool.backends) {
-      if (backend->number >= targets_.size()) targets_.resize(backend->number + 1);
-      targets_[backend->number] = {backend, &neighbours.mac_of(backend->next_hop),
-                                   pool.settings.idle_timeout};
+  for (const auto& [index, pool] : snapshot.pools) {
+    for (const auto& destination : pool.destinations) {
+      if (destination->number >= targets_.size()) targets_.resize(destination->number + 1);
+      targets_[destination->number] = {destination, &neighbours.mac_of(destination->next_hop),
+                                       pool.pool->settings().quic.idle_timeout};
     }
   }
 }
@@ -52,14 +53,14 @@ uint64_t Flows::stable_hash(const wire::Path& path) const {
     out.bytes(end->address.bytes());
     out.u16(end->port);
   }
-  return balancer::stable_hash(out.written(), snapshot_->seed);
+  return balancer::stable_hash(out.written(), seed_);
 }
 
 FlowNumber Flows::find_or_open(const wire::Path& path, uint32_t server, Tick now) {
-  QuicBackend& backend = *targets_[server].backend;
+  Destination& destination = *targets_[server].destination;
   const Siblings siblings = of_client(path);
   for (const FlowNumber sibling : siblings) {
-    if (targets_[table_[sibling].server].backend->same_server(backend)) return sibling;
+    if (targets_[table_[sibling].server].destination->same_server(destination)) return sibling;
   }
   const auto refuse = [](base::Counter& cause) {
     cause.add();
@@ -68,49 +69,49 @@ FlowNumber Flows::find_or_open(const wire::Path& path, uint32_t server, Tick now
   if (siblings.count == kMaxSiblings) return refuse(counters_.over_siblings);
   if (!make_room()) return refuse(counters_.over_flows);
 
-  const auto& listeners = snapshot_->listeners;
+  const auto& listeners = link_.listeners();
   Flow flow{.client = path.remote, .server = server, .last_seen = now};
   flow.listener = std::ranges::find(listeners, path.local) - listeners.begin();
   flow.set_hop(path.hop);
   std::optional<uint32_t> server_hash = 0;
-  if (backend.forward == balancer::Forward::nat) {
+  if (destination.forward == balancer::Forward::nat) {
     server_hash = bind(flow, stable_hash(path));
     if (!server_hash) return refuse(counters_.over_ports);
   } else {
-    flow.heard_server = true;  // we never will, and must take the client's word
+    flow.heard_server = true;  // its replies do not come through us
   }
   FlowNumber added = kNoFlow;
   const uint32_t client_hash = table_.hash(path.remote, path.local);
   if (!base::had_memory_for([&] { added = table_.add(flow, client_hash, *server_hash); })) {
     return refuse(counters_.over_memory);
   }
-  backend.tallies[self_].flows.add();
-  backend.tallies[self_].opened.add();
+  destination.counters[self_].flows.add();
+  destination.counters[self_].opened.add();
   return added;
 }
 
 bool Flows::make_room() {
-  const bool full = table_.size() >= bounds_->max_flows;
-  if (!full && table_.unanswered() < bounds_->max_unanswered_flows) return true;
+  const bool full = table_.size() >= max_flows_;
+  if (!full && table_.unanswered() < max_unanswered_flows_) return true;
   if (table_.unanswered() == 0) return false;
   close(table_.oldest_unanswered(), counters_.evicted);
   return true;
 }
 
-// The port names this worker. The tries follow from the client's address, so that after a restart
-// it most likely gets the port that it had.
+// The port identifies this worker. The candidates derive from the client's address, so that after a
+// restart the client most likely gets the same port.
 std::optional<uint32_t> Flows::bind(Flow& flow, uint64_t seed) {
-  const QuicBackend& backend = *targets_[flow.server].backend;
+  const Destination& destination = *targets_[flow.server].destination;
   const unsigned ports = (UINT16_MAX - kCheckPort - self_) / workers_ + 1;
   FlowNumber victim = kNoFlow;
-  for (uint8_t tries = 0; tries < kMostTries; ++tries) {
+  for (uint8_t tries = 0; tries < kMaxTries; ++tries) {
     if (victim != kNoFlow && tries >= kTriesBeforeEviction) break;
     const uint64_t draw = balancer::stable_hash({&tries, 1}, seed);
-    flow.source = backend.sources[(draw >> 32) % backend.sources.size()];
+    flow.source = destination.sources[(draw >> 32) % destination.sources.size()];
     flow.port = kCheckPort + self_ + static_cast<uint32_t>(draw) % ports * workers_;
-    if (std::ranges::binary_search(barred_ports_, flow.port)) continue;
+    if (std::ranges::binary_search(reserved_ports_, flow.port)) continue;
 
-    const wire::Path back{{snapshot_->sources[flow.source], flow.port}, backend.address};
+    const wire::Path back{{link_.sources()[flow.source], flow.port}, destination.address};
     const uint32_t hash = table_.hash(back.remote, back.local);
     const FlowNumber holder = find_by_server(hash, back);
     if (holder == kNoFlow) return hash;
@@ -123,7 +124,7 @@ std::optional<uint32_t> Flows::bind(Flow& flow, uint64_t seed) {
   flow.source = table_[victim].source;
   flow.port = table_[victim].port;
   close(victim, counters_.evicted);
-  return table_.hash(backend.address, {snapshot_->sources[flow.source], flow.port});
+  return table_.hash(destination.address, {link_.sources()[flow.source], flow.port});
 }
 
 void Flows::learn(FlowNumber flow, IdMark id) {
@@ -139,12 +140,12 @@ void Flows::close(FlowNumber flow, base::Counter& cause) {
   for (const IdMark id : table_[flow].ids) {
     if (id) directory_.remove(id);
   }
-  targets_[table_[flow].server].backend->tallies[self_].flows.subtract();
+  targets_[table_[flow].server].destination->counters[self_].flows.subtract();
   table_.remove(flow);
   cause.add();
 }
 
-// A hand goes round the table, so that a datagram only has to note the time.
+// The table is swept a part at a time, so that a datagram only has to record its time.
 void Flows::expire(base::Instant now) {
   if (now >= next_deadline()) {
     const Tick tick(now);
@@ -164,11 +165,11 @@ void Flows::expire(base::Instant now) {
 }
 
 void Flows::report(base::MetricSink& sink) const {
-  sink.gauge("unanswered_flows", "Passthrough flows whose client has yet to answer its server.", {},
-             counters_.unanswered.value());
-  sink.counter("expired_flows_total", "Passthrough flows that ended in silence.", {},
+  sink.gauge("unanswered_flows", "Passthrough flows whose client has not yet answered its server.",
+             {}, counters_.unanswered.value());
+  sink.counter("expired_flows_total", "Passthrough flows that reached their idle timeout.", {},
                counters_.expired.value());
-  sink.counter("evicted_flows_total", "Unanswered flows that gave way to new ones.", {},
+  sink.counter("evicted_flows_total", "Unanswered flows evicted to make room for new ones.", {},
                counters_.evicted.value());
   const auto refused = [&](std::string_view reason, const base::Counter& counter) {
     sink.counter("refused_flows_total", "Passthrough flows refused, by reason.",

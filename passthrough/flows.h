@@ -7,20 +7,20 @@
 
 namespace quicedge::passthrough {
 
-// Health checks leave from this port, and flows from those above it.
+// Health checks are sent from this port, and flows from those above it.
 inline constexpr uint16_t kCheckPort = 1024;
 
 // A server as one worker knows it.
 struct Target {
-  std::shared_ptr<QuicBackend> backend;
+  std::shared_ptr<Destination> destination;
   const Neighbours::Mac* mac = nullptr;
   base::Duration idle_timeout{};
 };
 
-// The life of one worker's flows: their bounds, their ports, their IDs and their end.
+// One worker's flows, with their limits, NAT ports, connection IDs and expiry.
 class Flows {
  public:
-  // The servers that one client port can have at once.
+  // Siblings are the flows of one client address and port, each to a different server.
   static constexpr size_t kMaxSiblings = 8;
   struct Siblings {
     std::array<FlowNumber, kMaxSiblings> flows{};
@@ -30,29 +30,29 @@ class Flows {
     const FlowNumber* end() const { return flows.data() + count; }
   };
 
-  Flows(const dataplane::WorkerContext& worker, Directory& directory)
-      : self_(worker.index), workers_(worker.workers), directory_(directory) {}
+  Flows(const dataplane::WorkerChannel& channel, const Link& link, Directory& directory)
+      : self_(channel.self()), workers_(channel.workers()), link_(link), directory_(directory) {}
 
-  // `snapshot` and `bounds` last until the next call.
-  void configure(const PassthroughSnapshot& snapshot, const negotiation::AdmissionSettings& bounds,
+  void configure(const PassthroughSnapshot& snapshot, const negotiation::AdmissionSettings& limits,
                  Neighbours& neighbours);
 
   const FlowTable& table() const { return table_; }
   Flow& operator[](FlowNumber flow) const { return table_[flow]; }
-  // During a reload, another worker may name a server that this one has yet to hear of.
-  bool knows(uint32_t server) const { return server < targets_.size() && targets_[server].backend; }
+  // During a reload, another worker may name a server that this one does not know yet.
+  bool knows(uint32_t server) const {
+    return server < targets_.size() && targets_[server].destination;
+  }
   const Target& target(uint32_t server) const { return targets_[server]; }
   unsigned owner_of(uint16_t port) const { return (port - unsigned{kCheckPort}) % workers_; }
 
   bool is_from_client(const Flow& flow, const wire::Path& path) const {
-    return flow.client == path.remote && snapshot_->listeners[flow.listener] == path.local;
+    return flow.client == path.remote && link_.listeners()[flow.listener] == path.local;
   }
   FlowNumber find_by_server(uint32_t hash, const wire::Path& path) const {
     return table_.find(hash, [&](FlowNumber number) {
       const Flow& flow = table_[number];
-      return flow.port == path.local.port &&
-             snapshot_->sources[flow.source] == path.local.address &&
-             targets_[flow.server].backend->address == path.remote;
+      return flow.port == path.local.port && link_.sources()[flow.source] == path.local.address &&
+             targets_[flow.server].destination->address == path.remote;
     });
   }
   Siblings of_client(const wire::Path& path) const;
@@ -77,11 +77,13 @@ class Flows {
 
   const unsigned self_;
   const unsigned workers_;
+  const Link& link_;
   Directory& directory_;
-  const PassthroughSnapshot* snapshot_ = nullptr;
-  const negotiation::AdmissionSettings* bounds_ = nullptr;
-  std::vector<uint16_t> barred_ports_;  // sorted
-  std::vector<Target> targets_;         // by QuicBackend::number
+  uint64_t seed_ = 0;
+  size_t max_flows_ = 0;
+  size_t max_unanswered_flows_ = 0;
+  std::vector<uint16_t> reserved_ports_;  // sorted
+  std::vector<Target> targets_;           // by Destination::number
   FlowTable table_;
   FlowNumber sweep_at_ = kNoFlow;
   base::Instant next_sweep_;

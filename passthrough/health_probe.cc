@@ -1,5 +1,6 @@
 #include "passthrough/health_probe.h"
 
+#include "crypto/random.h"
 #include "wire/writer.h"
 
 namespace quicedge::passthrough {
@@ -8,7 +9,7 @@ namespace {
 constexpr int kTries = 4;  // within the timeout
 constexpr auto kReservedVersion = wire::Version{0x1a2a3a4a};
 
-// A check asks whether the server is there, and tells it nothing.
+// A check sends nothing private, so it does not verify the certificate.
 const engine::ServerTrust& anyone() {
   static const engine::ServerTrust trust = engine::ServerTrust::anyone();
   return trust;
@@ -16,37 +17,34 @@ const engine::ServerTrust& anyone() {
 
 }  // namespace
 
-QuicHealthCheck::QuicHealthCheck(base::TimerQueue& timers, wire::DatagramSink& sink, Target target,
-                                 const wire::IpAddress& source, balancer::QuicCheck check,
-                                 wire::Version version, base::Duration delay)
-    : timers_(timers),
+QuicProbe::QuicProbe(balancer::HealthScheduler::Check& check, base::TimerQueue& timers,
+                     wire::DatagramSink& sink, const wire::Endpoint& source,
+                     const Neighbours::Mac& next_hop, wire::Version version)
+    : check_(check),
+      timers_(timers),
       sink_(sink),
-      target_(std::move(target)),
-      check_(std::move(check)),
+      next_hop_(next_hop),
       version_(version),
-      path_{{source, kCheckPort}, target_.backend->address} {
-  timer_.set(now() + delay);
-}
-
-void QuicHealthCheck::on_timer() try {
-  if (!began_) begin();
-  const base::Instant deadline = *began_ + check_.schedule.timeout;
-  if (now() >= deadline) return end(false);
-  timer_.set(std::min(deadline, now() + check_.schedule.timeout / kTries));
-  if (!*target_.mac) return;
-  path_.hop = {**target_.mac};
-  check_.alpn.empty() ? ask_for_versions() : advance_handshake();
-} catch (const std::bad_alloc&) {
-  skip();
-}
-
-void QuicHealthCheck::begin() {
-  began_ = now();
+      path_{source, check.server().address.endpoint} {
   crypto::fill_random(id_);
+  timer_.set(now());
+}
+
+void QuicProbe::on_timer() try {
+  timer_.set(now() + check_.settings().timeout / kTries);
+  if (!next_hop_) return;
+  path_.hop = {*next_hop_};
+  if (check_.settings().alpn.empty()) {
+    ask_for_versions();
+  } else {
+    advance_handshake();
+  }
+} catch (const std::bad_alloc&) {
+  check_.skip();
 }
 
 // Laid out as an Initial, for servers that look further than the invariants.
-void QuicHealthCheck::ask_for_versions() {
+void QuicProbe::ask_for_versions() {
   const wire::MutableBytes space = sink_.reserve();
   if (space.empty()) return;
   wire::Writer out(space);
@@ -60,16 +58,16 @@ void QuicHealthCheck::ask_for_versions() {
   sink_.send(path_, wire::Ecn::not_ect, out.size());
 }
 
-void QuicHealthCheck::advance_handshake() {
+void QuicProbe::advance_handshake() {
   try {
     if (!client_) {
       const negotiation::ClientVersions versions{{version_}, version_, {version_}};
-      client_.emplace(engine::ClientSettings{path_, check_.server_name, check_.alpn, versions,
-                                             *began_ + check_.schedule.timeout - now()},
+      client_.emplace(engine::ClientSettings{path_, check_.settings().host, check_.settings().alpn,
+                                             versions, check_.deadline() - now()},
                       anyone(), now());
     }
   } catch (const std::runtime_error&) {
-    return end(false);
+    return check_.fail({"cannot start a handshake"});
   }
   for (;;) {
     const wire::MutableBytes space = sink_.reserve();
@@ -79,38 +77,22 @@ void QuicHealthCheck::advance_handshake() {
     sink_.send(path_, wire::Ecn::not_ect, size);
   }
   if (const auto& result = client_->result()) {
-    return end(result->outcome == engine::ClientResult::Outcome::complete);
+    if (result->outcome == engine::ClientResult::Outcome::complete) return check_.pass();
+    return check_.fail({"the handshake failed"});
   }
   timer_.set(client_->deadline());
 }
 
-void QuicHealthCheck::receive(wire::Bytes datagram) try {
+void QuicProbe::receive(wire::Bytes datagram) try {
   if (client_) {
     client_->receive(datagram, now());
     advance_handshake();
-  } else if (began_ && negotiation::read_version_negotiation({.chosen = kReservedVersion}, id_, id_,
-                                                             datagram)) {
-    end(true);
+  } else if (negotiation::read_version_negotiation({.chosen = kReservedVersion}, id_, id_,
+                                                   datagram)) {
+    check_.pass();
   }
 } catch (const std::bad_alloc&) {
-  skip();
-}
-
-void QuicHealthCheck::end(bool passed) {
-  target_.backend->health.record(passed, check_.schedule);
-  await_next();
-}
-
-// Our own shortage says nothing about the server.
-void QuicHealthCheck::skip() {
-  target_.backend->skipped_checks.add();
-  await_next();
-}
-
-void QuicHealthCheck::await_next() {
-  timer_.set(*began_ + check_.schedule.interval);
-  began_.reset();
-  client_.reset();
+  check_.skip();
 }
 
 }  // namespace quicedge::passthrough

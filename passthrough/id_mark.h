@@ -6,17 +6,17 @@
 
 namespace quicedge::passthrough {
 
-// A connection ID in 8 bytes: its first four, its length, and 27 bits mixed from the rest. Whoever
-// can make two marks agree on purpose has seen the ID, and could as well send it.
+// A connection ID in 8 bytes: its first four, its length, and 27 bits mixed from the rest. Anyone
+// who can make two marks collide has seen the ID, and could as well send the ID itself.
 class IdMark {
  public:
-  // Shorter IDs say too little about whose they are, and have no mark.
+  // Shorter IDs collide too often to route by, and have no mark.
   static constexpr size_t kMinSize = 4;
   static constexpr size_t kMaxSize = wire::ConnectionId::kMaxSize;
 
   IdMark() = default;
   explicit IdMark(wire::Bytes id) : IdMark(id, id.size()) {}
-  // Of the first `size` bytes, for a short header, where the ID's end does not show.
+  // Of the first `size` bytes, for a short header, which does not give the ID's length.
   IdMark(wire::Bytes bytes, size_t size) {
     if (size < kMinSize || size > std::min(kMaxSize, bytes.size())) return;
     const uint8_t* id = bytes.data();

@@ -1,6 +1,6 @@
 passthrough = declare_dependency(
   link_with: static_library('passthrough',
-    files('flow_table.cc', 'flows.cc', 'health_probe.cc', 'mail.cc', 'neighbours.cc',
-          'passthrough.cc', 'services.cc', 'unrouted.cc'),
+    files('flow_table.cc', 'flows.cc', 'health_probe.cc', 'id_routing.cc', 'link.cc',
+          'neighbours.cc', 'passthrough.cc', 'services.cc'),
     dependencies: [balancer, engine, dataplane, precompiled]),
   dependencies: [balancer, engine, dataplane])

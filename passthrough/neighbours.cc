@@ -11,7 +11,7 @@ using namespace std::chrono_literals;
 constexpr base::Duration kFirstPause = 50ms;
 constexpr base::Duration kLongestPause = 1s;
 constexpr base::Duration kRefresh = 10s;
-constexpr size_t kQuestionsAtOnce = 32;
+constexpr size_t kRequestsAtOnce = 32;
 
 }  // namespace
 
@@ -19,33 +19,34 @@ void Neighbours::configure(const std::vector<PassthroughSnapshot::Neighbour>& wa
   for (auto& [address, entry] : entries_) entry.wanted = false;
   for (const auto& [address, ask_from] : wanted) {
     Entry& entry = entries_[address];
-    // A server with direct return ignores a question from the listener's address, which is its own.
+    // A server with direct return ignores a request from the listener's address, which is its own.
     if (!entry.wanted || !ask_from) entry.ask_from = ask_from;
     entry.wanted = true;
     entry.pause = {};
   }
-  if (courier_.self() == 0 && !wanted.empty()) next_question_ = {};
-  news_ = true;
+  if (channel_.self() == 0 && !wanted.empty()) next_request_ = {};
+  changed_ = true;
 }
 
 void Neighbours::learn(Entry& entry, const wire::MacAddress& mac) {
-  news_ |= !entry.mac;
+  changed_ |= !entry.mac;
   entry.mac = mac;
 }
 
-bool Neighbours::overhear(wire::Bytes frame, base::Instant now) {
+bool Neighbours::on_link_frame(wire::Bytes frame, base::Instant now) {
   const auto sighting = entries_.empty() ? std::nullopt : dataplane::read_sighting(frame);
   const auto found = sighting ? entries_.find(sighting->address) : entries_.end();
   if (found == entries_.end()) return false;
   Entry& entry = found->second;
   const bool worth_telling = entry.mac != sighting->mac || now - entry.told >= kLongestPause;
   learn(entry, sighting->mac);
-  if (worth_telling && courier_.backlog() == 0) {
+  if (worth_telling && channel_.backlog() == 0) {
     entry.told = now;
-    for (unsigned worker = 0; worker < courier_.workers(); ++worker) {
-      if (worker == courier_.self()) continue;
+    for (unsigned worker = 0; worker < channel_.workers(); ++worker) {
+      if (worker == channel_.self()) continue;
       base::had_memory_for([&] {
-        courier_.post(worker, {Note::Kind::neighbour, sighting->mac, sighting->address});
+        channel_.post(worker, dataplane::Message::of(
+                                  kNeighbour, NeighbourMessage{sighting->address, sighting->mac}));
       });
     }
   }
@@ -53,23 +54,23 @@ bool Neighbours::overhear(wire::Bytes frame, base::Instant now) {
 }
 
 void Neighbours::ask(base::Instant now) {
-  if (now < next_question_) return;
-  next_question_ = base::kNever;
-  size_t questions = 0;
+  if (now < next_request_) return;
+  next_request_ = base::kNever;
+  size_t requests = 0;
   for (auto& [address, entry] : entries_) {
     if (!entry.wanted) continue;
     const auto due = [&known = entry] {
       return known.asked + (known.mac ? kRefresh : known.pause);
     };
-    if (due() <= now && questions++ < kQuestionsAtOnce) {
-      // Without memory, it is as a question that was lost.
+    if (due() <= now && requests++ < kRequestsAtOnce) {
+      // If memory runs out, it counts as a lost request.
       base::had_memory_for([&, &known = entry, &target = address] {
         send_frame_(dataplane::write_solicitation(own_mac_, known.ask_from, target));
       });
       entry.asked = now;
       entry.pause = std::clamp(2 * entry.pause, kFirstPause, kLongestPause);
     }
-    next_question_ = std::min(next_question_, std::max(due(), now + 10ms));
+    next_request_ = std::min(next_request_, std::max(due(), now + 10ms));
   }
 }
 

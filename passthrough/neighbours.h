@@ -3,33 +3,36 @@
 #include <map>
 #include <utility>
 
-#include "dataplane/dataplane.h"
+#include "dataplane/service.h"
 #include "passthrough/messages.h"
 #include "passthrough/snapshot.h"
 
 namespace quicedge::passthrough {
 
-// One worker's copy of the MAC addresses of servers and gateways. The first worker asks, ahead of
-// any traffic; whichever hears an answer tells the rest. An address stays until another is heard.
+// One worker's copy of the MAC addresses of servers and gateways. The first worker sends the ARP
+// and neighbour discovery requests, ahead of any traffic, and whichever worker receives a reply
+// tells the others. A MAC address stays until a different one is seen.
 class Neighbours {
  public:
   using Mac = std::optional<wire::MacAddress>;
 
-  Neighbours(const dataplane::WorkerContext& worker, Courier& courier)
-      : own_mac_(worker.mac), send_frame_(worker.send_frame), courier_(courier) {}
+  Neighbours(const dataplane::WorkerContext& worker)
+      : own_mac_(worker.mac), send_frame_(worker.send_frame), channel_(worker.channel) {}
 
   void configure(const std::vector<PassthroughSnapshot::Neighbour>& wanted);
-  // The reference stays good, and follows what is heard.
+  // The reference stays valid, and follows later replies.
   const Mac& mac_of(const wire::IpAddress& address) { return entries_[address].mac; }
 
-  // Says whether the frame was an answer that we wanted.
-  bool overhear(wire::Bytes frame, base::Instant now);
-  void read(const Note& note) { learn(entries_[note.address], note.mac); }
-  // Whether any neighbour was heard for the first time since the last call.
-  bool take_news() { return std::exchange(news_, false); }
+  // Says whether the frame was a reply to one of our requests.
+  bool on_link_frame(wire::Bytes frame, base::Instant now);
+  void on_message(const NeighbourMessage& message) {
+    learn(entries_[message.address], message.mac);
+  }
+  // Whether any neighbour was resolved for the first time since the last call.
+  bool take_changed() { return std::exchange(changed_, false); }
 
   void ask(base::Instant now);
-  base::Instant next_deadline() const { return next_question_; }
+  base::Instant next_deadline() const { return next_request_; }
 
  private:
   struct Entry {
@@ -44,10 +47,10 @@ class Neighbours {
 
   const wire::MacAddress own_mac_;
   const std::function<void(wire::Bytes)> send_frame_;
-  Courier& courier_;
+  dataplane::WorkerChannel& channel_;
   std::map<wire::IpAddress, Entry> entries_;
-  base::Instant next_question_ = base::kNever;
-  bool news_ = false;
+  base::Instant next_request_ = base::kNever;
+  bool changed_ = false;
 };
 
 }  // namespace quicedge::passthrough

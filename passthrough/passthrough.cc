@@ -1,74 +1,72 @@
 #include "passthrough/passthrough.h"
 
 #include "dataplane/frame/parser.h"
+#include "passthrough/health_probe.h"
 
 namespace quicedge::passthrough {
 namespace {
 
 using namespace std::chrono_literals;
+using dataplane::Disposition;
 using negotiation::Refusal;
 using wire::Drop;
 
-// A connection's end does not show, so a drain takes this much silence for it.
+// We cannot see a connection close, so a drain takes this long without traffic to mean that it has.
 constexpr base::Duration kSilence = 5s;
-constexpr base::Duration kMailRetry = 1ms;
 constexpr base::Duration kCheckSpacing = 5ms;
 
 }  // namespace
 
 Passthrough::Passthrough(const dataplane::WorkerContext& worker, base::TimerQueue& timers,
-                         std::shared_ptr<const edge::EdgeSettings> settings)
-    : timers_(timers),
+                         Link link)
+    : link_(std::move(link)),
+      timers_(timers),
       sink_(worker.sink),
       drops_(worker.drops),
-      courier_(settings->passthrough->mail, worker.index, worker.workers),
-      neighbours_(worker, courier_),
-      flows_(worker, directory_),
-      forwarder_(worker) {
-  timers_.set_now({std::chrono::steady_clock::now(), std::chrono::system_clock::now()});
-  reconfigure(std::move(settings));
-}
+      self_(worker.channel.self()),
+      directory_(worker.channel),
+      neighbours_(worker),
+      flows_(worker.channel, link_, directory_),
+      forwarder_(worker, link_),
+      checks_(timers, kCheckSpacing,
+              [this](balancer::HealthScheduler::Check& check) { return make_probe(check); }) {}
 
-void Passthrough::reconfigure(std::shared_ptr<const edge::EdgeSettings> settings) {
-  settings_ = std::move(settings);
-  ever_had_pools_ |= !snapshot().pools.empty();
-  neighbours_.configure(snapshot().neighbours);
-  flows_.configure(snapshot(), settings_->admission, neighbours_);
-  forwarder_.configure(snapshot());
-  for (const wire::IpAddress& gateway : snapshot().reply_gateways) {
+void Passthrough::configure(std::shared_ptr<const PassthroughSnapshot> snapshot,
+                            const negotiation::VersionSets& versions,
+                            const negotiation::AdmissionSettings& limits) {
+  snapshot_ = std::move(snapshot);
+  acceptable_ = versions.acceptable;
+  ever_had_pools_ |= !snapshot_->pools.empty();
+  neighbours_.configure(snapshot_->neighbours);
+  flows_.configure(*snapshot_, limits, neighbours_);
+  for (const wire::IpAddress& gateway : link_.reply_gateways()) {
     const Neighbours::Mac* mac = gateways_[gateway.is_v4()] = &neighbours_.mac_of(gateway);
     if (gateways_[!gateway.is_v4()] == nullptr) gateways_[!gateway.is_v4()] = mac;
   }
-  if (courier_.self() == 0) start_health_checks();
+  if (self_ == 0) start_health_checks();
 }
 
 void Passthrough::start_health_checks() {
-  checks_.clear();
-  const wire::VersionList& acceptable = settings_->versions.acceptable;
-  const wire::Version version =
-      wire::contains(acceptable, wire::Version::v1) ? wire::Version::v1 : acceptable.front();
-  base::Duration delay{};
-  for (const auto& pool : snapshot().pools) {
-    const auto& check = pool.settings.health_check;
-    for (const auto& backend : pool.backends) {
-      if (!check) {
-        backend->health.forget();
-        continue;
-      }
-      delay += kCheckSpacing;
-      checks_.emplace(std::piecewise_construct, std::tie(backend->address),
-                      std::forward_as_tuple(timers_, sink_, flows_.target(backend->number),
-                                            snapshot().sources[backend->sources.front()], *check,
-                                            version, delay % check->schedule.interval));
-    }
-  }
+  std::vector<balancer::ResolvedPool> pools;
+  pools.reserve(snapshot_->pools.size());
+  for (const auto& [index, pool] : snapshot_->pools) pools.push_back({pool.pool, pool.members});
+  checks_.follow(pools);
 }
 
-Passthrough::Mask Passthrough::claim(std::span<dataplane::Arrival> burst) {
-  static_assert(dataplane::kBurst <= 64 && dataplane::kBurst <= balancer::IdRouter::kMaxBurst);
-  if (gateways_[0] != nullptr || in_use()) read_mail();
+std::unique_ptr<balancer::Probe> Passthrough::make_probe(balancer::HealthScheduler::Check& check) {
+  const wire::IpAddress& server = check.server().address.endpoint.address;
+  const balancer::Forward forward = check.pool().settings().quic.forward;
+  const wire::Endpoint source{link_.sources()[link_.sources_for(server, forward).front()],
+                              kCheckPort};
+  const wire::Version version =
+      wire::contains(acceptable_, wire::Version::v1) ? wire::Version::v1 : acceptable_.front();
+  return std::make_unique<QuicProbe>(check, timers_, sink_, source,
+                                     neighbours_.mac_of(link_.next_hop(server, forward)), version);
+}
+
+void Passthrough::route_known_flows(std::span<Arrival> burst) {
   if (gateways_[0] != nullptr) reply_via_gateway(burst);
-  if (!in_use()) return burst.empty() ? 0 : ~Mask{0} >> (64 - burst.size());
+  if (!in_use()) return;
   now_ = Tick(timers_.now().steady);
 
   const FlowTable& table = flows_.table();
@@ -79,43 +77,39 @@ Passthrough::Mask Passthrough::claim(std::span<dataplane::Arrival> burst) {
   }
   for (size_t i = 0; i < burst.size(); ++i) table.prefetch_flow(hashes[i]);
 
-  Mask left = 0;
   for (size_t i = 0; i < burst.size(); ++i) {
-    dataplane::Arrival& arrival = burst[i];
-    if (arrival.errand != 0) [[unlikely]] {
-      run_errand(arrival);
+    Arrival& arrival = burst[i];
+    if (arrival.steer_tag != 0) [[unlikely]] {
+      arrival.disposition = continue_lookup(arrival);
     } else if (arrival.kind == dataplane::QuicClass::other_port) {
-      claim_reply(arrival, hashes[i]);
-    } else if (arrival.kind != dataplane::QuicClass::short_header ||
-               !claim_short(arrival, hashes[i])) {
-      left |= Mask{1} << i;
+      arrival.disposition = route_reply(arrival, hashes[i]);
+    } else if (arrival.kind == dataplane::QuicClass::short_header) {
+      arrival.disposition = route_short_header(arrival, hashes[i]);
     }
   }
-  return left;
 }
 
 // Behind direct server return, the sender is a balancer and the way back does not lead through it.
-void Passthrough::reply_via_gateway(std::span<dataplane::Arrival> burst) const {
-  for (dataplane::Arrival& arrival : burst) {
+void Passthrough::reply_via_gateway(std::span<Arrival> burst) const {
+  for (Arrival& arrival : burst) {
     const Neighbours::Mac& mac = *gateways_[arrival.path.remote.address.is_v4()];
     if (mac) arrival.path.hop = {*mac};
   }
 }
 
-bool Passthrough::claim_short(dataplane::Arrival& arrival, uint32_t hash) {
+inline Disposition Passthrough::route_short_header(Arrival& arrival, uint32_t hash) {
   const FlowNumber flow = flows_.table().find(hash, [&](FlowNumber candidate) {
     return flows_.is_from_client(flows_[candidate], arrival.path) &&
            flows_[candidate].has_id(arrival.payload.subspan(1));
   });
-  if (flow == kNoFlow) return false;
+  if (flow == kNoFlow) return Disposition::unrouted();
   flows_[flow].handshaking = false;
-  to_server(arrival, flow, /*by_id=*/true);
-  return true;
+  return to_server(arrival, flow, /*by_id=*/true);
 }
 
-void Passthrough::claim_reply(dataplane::Arrival& arrival, uint32_t hash) {
+inline Disposition Passthrough::route_reply(Arrival& arrival, uint32_t hash) {
   const uint16_t port = arrival.path.local.port;
-  if (port < kCheckPort) return drops_.count(Drop::other_port);
+  if (port < kCheckPort) return dataplane::drop(drops_, Drop::other_port);
   const FlowNumber number = flows_.find_by_server(hash, arrival.path);
   if (number != kNoFlow) [[likely]] {
     Flow& flow = flows_[number];
@@ -127,24 +121,23 @@ void Passthrough::claim_reply(dataplane::Arrival& arrival, uint32_t hash) {
       if (header && header->version != wire::Version::negotiation) {
         flows_.learn(number, IdMark(header->scid));
       }
-    } else if (!flow.answered && flow.client_went_on) [[unlikely]] {
-      // quic-go takes up a secret ID before it has used the first, so the server must vouch for it.
+    } else if (!flow.answered && flow.client_continued) [[unlikely]] {
+      // quic-go may switch to an ID from a NEW_CONNECTION_ID frame before it has used the first.
+      // Then the server's short header is the evidence that the client has answered.
       flows_.mark_answered(number);
     }
     return forwarder_.to_client(arrival, flow);
   }
-  if (const unsigned owner = flows_.owner_of(port); owner != courier_.self()) {
-    arrival.action = dataplane::Arrival::Action::steer;
-    arrival.owner = owner;
-    return;
+  if (const unsigned owner = flows_.owner_of(port); owner != self_)
+    return Disposition::steer(owner);
+  if (port == kCheckPort && checks_.deliver(arrival.path.remote, arrival.payload)) {
+    return Disposition::consumed();
   }
-  const auto [first, last] = checks_.equal_range(arrival.path.remote);
-  if (port != kCheckPort || first == last) return drops_.count(Drop::other_port);
-  for (auto check = first; check != last; ++check) check->second.receive(arrival.payload);
+  return dataplane::drop(drops_, Drop::other_port);
 }
 
-// Only a client that heard the server can know its ID (RFC 9000 §8.1).
-void Passthrough::to_server(dataplane::Arrival& arrival, FlowNumber number, bool by_id) {
+// Only a client that gets the server's packets can know its ID (RFC 9000 §8.1).
+Disposition Passthrough::to_server(Arrival& arrival, FlowNumber number, bool by_id) {
   Flow& flow = flows_[number];
   flow.last_seen = now_;
   if (by_id) {
@@ -152,46 +145,45 @@ void Passthrough::to_server(dataplane::Arrival& arrival, FlowNumber number, bool
     if (!flow.answered && flow.heard_server) [[unlikely]]
       flows_.mark_answered(number);
   } else if (flow.heard_server) {
-    flow.client_went_on = true;
+    flow.client_continued = true;
   }
-  forwarder_.to_server(arrival, flow, flows_.target(flow.server));
+  return forwarder_.to_server(arrival, flow, flows_.target(flow.server));
 }
 
-bool Passthrough::claim_long(dataplane::Arrival& arrival, const wire::Invariants& header) {
-  if (!in_use()) return false;
+Disposition Passthrough::continue_handshake(Arrival& arrival, const wire::Invariants& header) {
+  if (!in_use()) return Disposition::unrouted();
   const Flows::Siblings siblings = flows_.of_client(arrival.path);
   for (const FlowNumber flow : siblings) {
-    if (!flows_[flow].has_id(header.dcid)) continue;
-    to_server(arrival, flow, /*by_id=*/true);
-    return true;
+    if (flows_[flow].has_id(header.dcid)) return to_server(arrival, flow, /*by_id=*/true);
   }
   for (const FlowNumber number : siblings) {
     const Flow& flow = flows_[number];
     const FlowHistory& history = flows_.table().history(number);
     if (history.scid != hash_of(header.scid)) continue;
     if (history.first_dcid == hash_of(header.dcid)) {
-      // After the server's Version Negotiation, ours still has its say.
-      if (!wire::contains(settings_->versions.acceptable, header.version)) continue;
+      // After the server's Version Negotiation, the client's new version must be acceptable here
+      // too.
+      if (!wire::contains(acceptable_, header.version)) continue;
     } else if (header.scid.empty() && !(flow.handshaking && flow.port == 0) &&
                header.dcid.size() >= IdMark::kMinSize) {
       continue;  // a new connection from an old port, which an empty ID cannot tell apart
     } else if (flow.port == 0) {
       flows_.learn(number, IdMark(header.dcid));  // without NAT, only the client shows it to us
     }
-    to_server(arrival, number, /*by_id=*/false);
-    return true;
+    return to_server(arrival, number, /*by_id=*/false);
   }
-  return false;
+  return Disposition::unrouted();
 }
 
-std::optional<Refusal> Passthrough::accept(const negotiation::FirstFlight& flight, size_t pool) {
-  const PassthroughSnapshot::Pool& members = snapshot().pools[pool];
-  const auto server = choose_server(flight, members);
+std::optional<Refusal> Passthrough::accept(const negotiation::FirstFlight& flight) {
+  const PassthroughSnapshot::Pool& pool = snapshot_->pools.at(*flight.route.passthrough_pool);
+  const auto server = choose_server(flight, pool);
   if (!server) {
-    // A neighbour may answer before the client tries again.
-    const auto hopeful =
-        members.maglev.find(0, [&](size_t i) { return members.backends[i]->health.up(); });
-    if (hopeful) {
+    // If only a MAC address is missing, it may be known by the time the client retransmits.
+    const auto is_healthy = [&](size_t i) {
+      return pool.members->servers[i]->health.passes_checks();
+    };
+    if (pool.members->maglev.find(0, is_healthy)) {
       drops_.count(Drop::no_neighbour, flight.datagrams.size());
       return std::nullopt;
     }
@@ -217,43 +209,47 @@ std::optional<Refusal> Passthrough::accept(const negotiation::FirstFlight& fligh
 std::optional<uint32_t> Passthrough::choose_server(const negotiation::FirstFlight& flight,
                                                    const PassthroughSnapshot::Pool& pool) const {
   const auto usable = [&](size_t index) {
-    const QuicBackend& backend = *pool.backends[index];
-    return backend.health.up() && flows_.target(backend.number).mac->has_value();
+    return pool.members->servers[index]->health.passes_checks() &&
+           flows_.target(pool.destinations[index]->number).mac->has_value();
   };
   // A flight that follows a server's Version Negotiation belongs with that server, whatever has
   // become of the pool meanwhile.
   for (const FlowNumber sibling : flows_.of_client(flight.path)) {
     const Flow& flow = flows_[sibling];
-    for (size_t i = 0; flow.handshaking && i < pool.backends.size(); ++i) {
-      if (pool.backends[i]->number == flow.server && usable(i)) return flow.server;
+    for (size_t i = 0; flow.handshaking && i < pool.destinations.size(); ++i) {
+      if (pool.destinations[i]->number == flow.server && usable(i)) return flow.server;
     }
   }
-  const auto index = pool.maglev.find(flows_.stable_hash(flight.path), usable);
-  return index ? std::optional(pool.backends[*index]->number) : std::nullopt;
+  const auto index = pool.members->maglev.find(flows_.stable_hash(flight.path), usable);
+  return index ? std::optional(pool.destinations[*index]->number) : std::nullopt;
 }
 
-void Passthrough::read_mail() {
-  for (Note note; courier_.take(note);) {
-    // A neighbour is told again, and an ID matters only if its client moves.
-    base::had_memory_for([&] {
-      note.kind == Note::Kind::neighbour ? neighbours_.read(note) : directory_.read(note);
-    });
+void Passthrough::on_message(const dataplane::Message& message) {
+  // Losing one does little harm: a neighbour is announced again, and an ID matters only if its
+  // client migrates.
+  base::had_memory_for([&] {
+    if (message.tag == kNeighbour) {
+      neighbours_.on_message(message.as<NeighbourMessage>());
+    } else {
+      directory_.on_message(message.tag, message.as<IdMessage>());
+    }
+  });
+}
+
+void Passthrough::update_reachability() {
+  for (const auto& [index, pool] : snapshot_->pools) {
+    for (size_t i = 0; i < pool.destinations.size(); ++i) {
+      const Target& target = flows_.target(pool.destinations[i]->number);
+      pool.members->servers[i]->health.set_reachable(target.mac->has_value());
+    }
   }
 }
 
 void Passthrough::poll() {
   if (!in_use() && gateways_[0] == nullptr) return;
   const base::Instant now = timers_.now().steady;
-  read_mail();
-  courier_.retry();
   neighbours_.ask(now);
-  if (neighbours_.take_news() && courier_.self() == 0) {
-    for (const auto& pool : snapshot().pools) {
-      for (const auto& backend : pool.backends) {
-        backend->resolved = flows_.target(backend->number).mac->has_value();
-      }
-    }
-  }
+  if (neighbours_.take_changed() && self_ == 0) update_reachability();
   flows_.expire(now);
 
   const uint64_t forwarded = forwarder_.forwarded();
@@ -262,7 +258,6 @@ void Passthrough::poll() {
 }
 
 base::Instant Passthrough::next_deadline() const {
-  if (courier_.backlog() > 0) return timers_.now().steady + kMailRetry;
   return std::min(neighbours_.next_deadline(), flows_.next_deadline());
 }
 
@@ -271,7 +266,8 @@ void Passthrough::report(base::MetricSink& sink) const {
   forwarder_.report(sink);
   sink.counter("refused_flows_total", "Passthrough flows refused, by reason.",
                {{"reason", "no_server"}}, no_server_.value());
-  constexpr std::string_view kHelp = "Datagrams of no known flow whose connection ID had a server.";
+  constexpr std::string_view kHelp =
+      "Datagrams that matched no flow and were routed by their connection ID.";
   sink.counter("routed_ids_total", kHelp, {{"by", "quic_lb"}}, routed_by_id_.value());
   sink.counter("routed_ids_total", kHelp, {{"by", "table"}}, moved_.value());
 }

@@ -1,82 +1,93 @@
 #pragma once
 
-#include "edge/settings.h"
+#include "balancer/health_scheduler.h"
 #include "negotiation/first_flight.h"
+#include "negotiation/refusal.h"
 #include "passthrough/forwarder.h"
-#include "passthrough/health_probe.h"
 
 namespace quicedge::passthrough {
 
-// One worker's passthrough: which server a datagram goes to, in the order of QUIC-LB §4.2.
+// One worker's passthrough: it finds the server of each datagram, in the order of QUIC-LB §4.2.
 //
-// A flow remembers the IDs that led to it, so nearly every datagram is settled by one look-up, in
-// claim(). The strays that remain, once the engine has taken its own, go through the full order.
+// A flow remembers the connection IDs that led to it, so nearly every datagram is routed by one
+// lookup, in route_known_flows(). Only the rest go through the full order.
 class Passthrough {
  public:
-  // A bit for each arrival of a burst.
-  using Mask = uint64_t;
+  using Arrival = dataplane::Arrival;
+  using Disposition = dataplane::Disposition;
 
-  Passthrough(const dataplane::WorkerContext& worker, base::TimerQueue& timers,
-              std::shared_ptr<const edge::EdgeSettings> settings);
+  // Call configure() before anything else.
+  Passthrough(const dataplane::WorkerContext& worker, base::TimerQueue& timers, Link link);
 
-  // Flows stay, even those of servers that are gone.
-  void reconfigure(std::shared_ptr<const edge::EdgeSettings> settings);
+  // Flows stay, even those of servers that were removed.
+  void configure(std::shared_ptr<const PassthroughSnapshot> snapshot,
+                 const negotiation::VersionSets& versions,
+                 const negotiation::AdmissionSettings& limits);
   bool in_use() const { return ever_had_pools_; }
 
-  // Takes servers' replies and the short headers of known flows. Returns what is left.
-  Mask claim(std::span<dataplane::Arrival> burst);
-  // Takes a long header if it continues a flow's handshake.
-  bool claim_long(dataplane::Arrival& arrival, const wire::Invariants& header);
-  // For packets that start no connection and that nobody here knew. Forwards or drops them all.
-  void route_strays(std::span<dataplane::Arrival> burst, Mask strays);
-  // Forwards a whole first flight to a server of this pool, or says why not.
-  std::optional<negotiation::Refusal> accept(const negotiation::FirstFlight& flight, size_t pool);
+  // The stages of a burst, in order.
 
-  bool overhear(wire::Bytes frame) { return neighbours_.overhear(frame, timers_.now().steady); }
+  // Routes servers' replies, and the short headers of known flows. Leaves the rest unrouted.
+  void route_known_flows(std::span<Arrival> burst);
+  // Routes a long header if it continues a flow's handshake.
+  Disposition continue_handshake(Arrival& arrival, const wire::Invariants& header);
+  // Forwards a complete first flight to a server of its route's pool, or says why not.
+  std::optional<negotiation::Refusal> accept(const negotiation::FirstFlight& flight);
+  // Routes or drops each arrival that is still unrouted. None of those may start a connection.
+  void route_by_connection_id(std::span<Arrival> burst);
+
+  bool on_link_frame(wire::Bytes frame) {
+    return neighbours_.on_link_frame(frame, timers_.now().steady);
+  }
+  void on_message(const dataplane::Message& message);
   void poll();
   base::Instant next_deadline() const;
 
-  // The flows, while any has carried a datagram lately. From any thread.
+  // The number of flows, or zero if none has carried a datagram lately. From any thread.
   uint64_t busy_flows() const { return busy_flows_.value(); }
   void report(base::MetricSink& sink) const;
 
  private:
-  using Owner = IdTable::Found;
+  using KnownId = IdTable::Found;
 
   void start_health_checks();
-  void read_mail();
-  void reply_via_gateway(std::span<dataplane::Arrival> burst) const;
+  std::unique_ptr<balancer::Probe> make_probe(balancer::HealthScheduler::Check& check);
+  void update_reachability();
+  void reply_via_gateway(std::span<Arrival> burst) const;
 
-  bool claim_short(dataplane::Arrival& arrival, uint32_t hash);
-  void claim_reply(dataplane::Arrival& arrival, uint32_t hash);
-  void to_server(dataplane::Arrival& arrival, FlowNumber number, bool by_id);
+  Disposition route_short_header(Arrival& arrival, uint32_t hash);
+  Disposition route_reply(Arrival& arrival, uint32_t hash);
+  Disposition to_server(Arrival& arrival, FlowNumber number, bool by_id);
 
-  void route_by_table(dataplane::Arrival& arrival);
-  void run_errand(dataplane::Arrival& arrival);
-  void conclude(dataplane::Arrival& arrival, const std::optional<Owner>& owner);
-  void route_by_address(dataplane::Arrival& arrival, const Flows::Siblings& siblings);
-  FlowNumber route_to(dataplane::Arrival& arrival, uint32_t server);
+  // In id_routing.cc.
+  Disposition route_by_server_id(Arrival& arrival, const balancer::IdRouter::Found& found);
+  Disposition route_by_directory(Arrival& arrival);
+  Disposition continue_lookup(Arrival& arrival);
+  Disposition finish_lookup(Arrival& arrival, const std::optional<KnownId>& known);
+  Disposition route_by_address(Arrival& arrival, const Flows::Siblings& siblings);
+  std::pair<Disposition, FlowNumber> route_to(Arrival& arrival, uint32_t server);
   bool may_take_new_id(FlowNumber flow);
 
   std::optional<uint32_t> choose_server(const negotiation::FirstFlight& flight,
                                         const PassthroughSnapshot::Pool& pool) const;
   uint32_t hash_of(wire::Bytes id) const { return static_cast<uint32_t>(id_hash_(id)); }
-  const PassthroughSnapshot& snapshot() const { return *settings_->passthrough; }
 
-  std::shared_ptr<const edge::EdgeSettings> settings_;
+  const Link link_;
+  std::shared_ptr<const PassthroughSnapshot> snapshot_;
+  wire::VersionList acceptable_;
   base::TimerQueue& timers_;
   wire::DatagramSink& sink_;
   wire::DropCounters& drops_;
+  const unsigned self_;
   bool ever_had_pools_ = false;
   Tick now_;
   crypto::KeyedHash id_hash_;
 
-  Courier courier_;
-  Directory directory_{courier_};
+  Directory directory_;
   Neighbours neighbours_;
   Flows flows_;
   Forwarder forwarder_;
-  std::multimap<wire::Endpoint, QuicHealthCheck> checks_;
+  balancer::HealthScheduler checks_;                  // on the first worker alone
   std::array<const Neighbours::Mac*, 2> gateways_{};  // for replies over IPv6 and IPv4
 
   uint64_t forwarded_before_ = 0;

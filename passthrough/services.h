@@ -2,48 +2,49 @@
 
 #include <map>
 #include <mutex>
-#include <thread>
 
 #include "crypto/secret.h"
-#include "dataplane/settings.h"
 #include "passthrough/snapshot.h"
 
 namespace quicedge::passthrough {
 
-// The part of passthrough that is off the workers: it makes their snapshots, and reports and logs
-// the servers' health. There is one in the process.
+// The part of passthrough that is off the workers: it makes their snapshots, and reports their
+// flows. There is one in the process. It takes a lock, so no worker may call it.
 class PassthroughServices {
  public:
-  explicit PassthroughServices(dataplane::Settings device);
+  // Throws as Link does.
+  explicit PassthroughServices(const dataplane::Settings& device)
+      : link_(device), device_name_(device.device), workers_(device.workers) {}
 
-  // For start-up and for every reload; servers that stay keep their health. If some server cannot
-  // be written to, throws std::runtime_error with a sentence for the operator.
-  void check(const std::vector<balancer::QuicPool>& pools) const;
-  std::shared_ptr<const PassthroughSnapshot> configure(const std::vector<balancer::QuicPool>& pools,
-                                                       const crypto::ClusterSecrets& secrets);
+  // Throws std::runtime_error, with a sentence for the operator, if we cannot send to some server.
+  void check(const balancer::PoolSettings& pool) const;
+  // For start-up and every reload. `pools` is by Route::pool, and has passed check().
+  std::shared_ptr<const PassthroughSnapshot> configure(
+      const std::vector<balancer::ResolvedPool>& pools, const crypto::ClusterSecrets& secrets);
 
-  // From any thread but a worker's.
+  // Warns, once each, of the servers whose next hop has been silent for a while.
+  void log_unreachable(base::Instant now);
   void report(base::MetricSink& sink) const;
 
  private:
   struct Entry {
-    std::shared_ptr<QuicBackend> backend;
-    bool listed = false;
-    bool logged_up = true;
-    unsigned rounds_unresolved = 0;
+    std::shared_ptr<Destination> destination;
+    std::shared_ptr<const balancer::Server> server;  // null once no pool lists it
+    std::optional<base::Instant> warn_at;
   };
 
-  std::vector<uint8_t> sources_for(const wire::IpAddress& server, balancer::Forward forward) const;
-  std::shared_ptr<QuicBackend> enlist(const balancer::QuicPool& pool, const wire::Endpoint& server);
-  void log_changes();
+  std::shared_ptr<Destination> destination_of(const balancer::PoolSettings& pool,
+                                              const std::shared_ptr<balancer::Server>& server);
+  PassthroughSnapshot::Neighbour neighbour(const wire::IpAddress& address,
+                                           const std::vector<uint8_t>& sources) const;
 
-  const dataplane::Settings device_;
-  PassthroughSnapshot fixed_;
+  const Link link_;
+  const std::string device_name_;
+  const unsigned workers_;
 
   mutable std::mutex mutex_;  // of entries_
   // Those that a reload removed stay, since flows may still lead to them.
   std::map<std::tuple<std::string, wire::Endpoint, balancer::Forward>, Entry> entries_;
-  std::jthread logger_;
 };
 
 }  // namespace quicedge::passthrough

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "base/poller.h"
+#include "http/client.h"
 #include "proxy/access_log.h"
 #include "proxy/failure.h"
 #include "proxy/log_format.h"
@@ -20,14 +20,10 @@ struct ProxyCounters {
 };
 
 // What the requests of one worker have in common.
-struct ProxyContext {
+struct ProxyContext : http::ClientContext {
   ProxyContext(base::TimerQueue& queue, std::shared_ptr<LogQueue> log_queue)
-      : timers(queue), poller(queue), log(std::move(log_queue)) {}
+      : ClientContext(queue), log(std::move(log_queue)) {}
 
-  base::Instant now() const { return timers.now().steady; }
-
-  base::TimerQueue& timers;
-  base::Poller poller;
   base::Instant last_collected = base::Instant::min();
   ProxyCounters counters;
   Calendar calendar;
@@ -35,10 +31,9 @@ struct ProxyContext {
   std::shared_ptr<LogQueue> log;
   std::optional<AccessLogSettings::Format> log_format;
 
-  // Room that no request keeps beyond a call.
+  // Scratch space, which no request keeps beyond a call.
   std::string log_line;
   http::Fields own_fields;
-  std::array<char, size_t{64} << 10> read_buffer;
 };
 
 }  // namespace quicedge::proxy

@@ -6,7 +6,7 @@
 
 namespace quicedge::proxy {
 
-// Why a request, or one try at it, went wrong.
+// Why a request, or one attempt at it, failed.
 enum class Failure : uint8_t {
   no_server,
   no_resources,

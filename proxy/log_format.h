@@ -1,5 +1,6 @@
 #pragma once
 
+#include "base/instant.h"
 #include "http/exchange.h"
 #include "proxy/settings.h"
 

@@ -1,8 +1,8 @@
 #include "proxy/proxy.h"
 
 #include "balancer/path.h"
+#include "http/request.h"
 #include "proxy/relay.h"
-#include "proxy/request_head.h"
 #include "wire/host_name.h"
 
 namespace quicedge::proxy {
@@ -49,22 +49,23 @@ std::optional<std::string> resolved_target(std::string_view target) {
   return resolved;
 }
 
-// The status with which we answer in the route's place, or zero.
+// The status that the proxy answers with itself, instead of using the route, or zero.
 unsigned own_status(const http::Request& request, const balancer::RouteTable::RequestMatch& match) {
   if (match.route == nullptr) return match.host_known ? 404 : 421;
   if (!match.route->pool) {
     // A 2xx would tell the client that its WebSocket is open.
     return !request.protocol.empty() && match.route->respond.status < 300 ? 501 : 0;
   }
-  if (is_last_hop(request)) return request.method == "OPTIONS" ? 200 : 501;
+  if (http::max_forwards(request) == 0U) return request.method == "OPTIONS" ? 200 : 501;
   return 0;
 }
 
 }  // namespace
 
-Proxy::Proxy(base::TimerQueue& timers, ProxyServices& services,
+Proxy::Proxy(base::TimerQueue& timers, unsigned worker, ProxyServices& services,
              std::shared_ptr<const ProxySnapshot> snapshot)
-    : context_(std::make_unique<ProxyContext>(timers, services.access_log().add_queue())),
+    : worker_(worker),
+      context_(std::make_unique<ProxyContext>(timers, services.access_log().add_queue())),
       routes_(std::make_shared<WorkerRoutes>()) {
   reconfigure(std::move(snapshot));
 }
@@ -73,10 +74,10 @@ Proxy::~Proxy() = default;
 
 std::unique_ptr<http::Exchange> Proxy::start(http::Request request, http::Downstream& downstream) {
   balancer::RouteTable::RequestMatch match;
-  unsigned status = judge_request(request);
+  unsigned status = http::validate_request(request);
   if (status == 0) {
-    match = routes_->snapshot->routes.match_request(wire::canonical_host(request.authority),
-                                                    request.path);
+    match = routes_->snapshot->routing->routes.match_request(
+        wire::canonical_host(request.authority), request.path);
     status = own_status(request, match);
   }
   if (status != 0) {
@@ -102,7 +103,7 @@ std::unique_ptr<http::Exchange> Proxy::start(http::Request request, http::Downst
 
 bool Proxy::poll() {
   ProxyContext& context = *context_;
-  // All that an idle connection can do is close, and that news can wait a little.
+  // With no request in flight, an event can only be an idle connection closing, which can wait.
   const bool due = context.counters.active.value() > 0 ||
                    context.now() >= context.last_collected + std::chrono::microseconds(200);
   if (due && context.poller.watched() > 0) {
@@ -118,12 +119,15 @@ int Proxy::wake_descriptor() const {
 
 void Proxy::reconfigure(std::shared_ptr<const ProxySnapshot> snapshot) {
   auto routes = std::make_shared<WorkerRoutes>();
-  for (const auto& shared : snapshot->pools) {
-    const auto previous = std::ranges::find_if(routes_->pools, [&](const WorkerPool& pool) {
-      return pool.shared().settings().name == shared->settings().name;
-    });
-    routes->pools.emplace_back(*context_, *shared,
-                               previous != routes_->pools.end() ? &*previous : nullptr);
+  std::map<std::string_view, const WorkerPool*> previous;
+  for (const auto& pool : routes_->pools) {
+    if (pool) previous[pool->shared().settings().name] = &*pool;
+  }
+  routes->pools.reserve(snapshot->routing->pools.size());
+  for (const auto& shared : snapshot->routing->pools) {
+    std::optional<WorkerPool>& pool = routes->pools.emplace_back();
+    if (shared->settings().passes_through()) continue;
+    pool.emplace(*context_, worker_, *shared, previous[shared->settings().name]);
   }
   context_->log_format = snapshot->log_format;
   routes->snapshot = std::move(snapshot);
@@ -146,17 +150,17 @@ void Proxy::report(base::MetricSink& sink) const {
   sink.gauge("http_requests_active", "Requests in flight.", {},
              static_cast<double>(counters.active.value()));
   sink.histogram("http_request_duration_seconds",
-                 "From a request's head until the last of its response was queued.", {},
+                 "From a request's headers until the end of its response was queued.", {},
                  counters.request_duration);
   sink.histogram("backend_response_seconds",
-                 "From choosing a backend until the head of its response.", {},
+                 "From choosing a backend until its response headers arrived.", {},
                  counters.backend_latency);
   for (size_t i = 0; i < kFailures.size(); ++i) {
-    count("proxy_failures_total", "Tries at a request that failed, by reason.",
+    count("proxy_failures_total", "Attempts at a request that failed, by reason.",
           {{"reason", kFailures[i].name}}, counters.failures[i]);
   }
-  count("proxy_retries_total", "Tries at a request after its first.", {}, counters.retries);
-  count("backend_connections_opened_total", "Connections begun to backends.", {},
+  count("proxy_retries_total", "Attempts at a request after its first.", {}, counters.retries);
+  count("backend_connections_opened_total", "Connections opened to backends.", {},
         counters.connections_opened);
   count("backend_connections_reused_total", "Requests sent on a connection that was kept alive.",
         {}, counters.connections_reused);

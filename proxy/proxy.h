@@ -14,7 +14,7 @@ struct WorkerRoutes;
 class Proxy final : public http::RequestHandler {
  public:
   // Throws std::system_error if the process has no descriptor left.
-  Proxy(base::TimerQueue& timers, ProxyServices& services,
+  Proxy(base::TimerQueue& timers, unsigned worker, ProxyServices& services,
         std::shared_ptr<const ProxySnapshot> snapshot);
   ~Proxy() override;
 
@@ -33,6 +33,7 @@ class Proxy final : public http::RequestHandler {
   void report(base::MetricSink& sink) const;
 
  private:
+  const unsigned worker_;
   std::unique_ptr<ProxyContext> context_;
   std::shared_ptr<WorkerRoutes> routes_;
 };

@@ -1,14 +1,15 @@
 #pragma once
 
-#include "http/h1/request_writer.h"
 #include "proxy/responder.h"
 #include "proxy/upstream/worker_pool.h"
 
 namespace quicedge::proxy {
 
-// One request relayed to a pool, through as many tries as are safe. Calls from the client's side
-// only take note and schedule run(), which does all the I/O.
-class Relay final : public http::Exchange, private base::Task {
+// The policy for one proxied request: it chooses a server, times the attempt out, retries where
+// that is safe, and records the outcome. The pool's codec does the rest.
+//
+// Calls from the client's side only buffer their data and schedule run(), which does all the I/O.
+class Relay final : public http::Exchange, private base::Task, private http::ResponseReceiver {
  public:
   // `target` replaces the request's own, if there is one.
   Relay(ProxyContext& context, std::shared_ptr<WorkerRoutes> routes, const balancer::Route& route,
@@ -22,25 +23,25 @@ class Relay final : public http::Exchange, private base::Task {
 
  private:
   void run() override;
-  bool begin_try();
-  void write_request();
-  void read_response();
-  void consume(std::string_view input);
-  // These say whether to go on reading from the same connection.
-  bool parse(std::string_view& input);
-  bool on_head();
-  bool accept_websocket(http::Fields& fields);
-  void on_close(engine::BackendSocket::Status status);
+  bool begin_attempt();
+  void end_attempt();
+
+  size_t response_room() const override { return downstream_.send_room(); }
+  void on_progress() override { last_progress_ = context_.now(); }
+  void on_body_sent(size_t count) override { downstream_.release(count); }
+  void on_interim(unsigned status, http::Fields& fields) override;
+  void on_head(unsigned status, http::Fields& fields) override;
+  void on_response_body(std::string_view data) override { responder_.send_body(data); }
+  void on_response_end(http::Fields& trailers) override { responder_.finish(trailers); }
 
   void set_timer();
   void on_timeout();
-  void fail(Failure failure, const char* detail = "");
+  void fail(Failure failure, const char* detail = "", bool stale_connection = false);
   void fail_for_memory();
   bool may_retry(Failure failure) const;
-  void release_connection(bool keep);
   void close();
 
-  bool is_websocket() const { return !websocket_key_.empty(); }
+  bool is_websocket() const { return !request_.protocol.empty(); }
   bool is_repeatable() const;
   const balancer::HttpOptions& options() const { return pool_.shared().settings().http; }
 
@@ -50,25 +51,16 @@ class Relay final : public http::Exchange, private base::Task {
   WorkerPool& pool_;
   http::Downstream& downstream_;
   http::Request request_;
-  std::string websocket_key_;
-  http::Upload upload_;
-  std::shared_ptr<Upstream> upstream_;  // before the responder, whose last log line names it
+  std::shared_ptr<Upstream> upstream_;  // outlives the exchange, and the responder that logs it
   std::vector<std::shared_ptr<Upstream>> failed_;
+  std::unique_ptr<http::ClientExchange> exchange_;
   Responder responder_;
   base::Timer timer_;
   base::Instant last_progress_;
+  std::optional<base::Instant> attempt_began_;  // set during an attempt
   std::optional<Failure> last_failure_;
   bool wants_new_connection_ = false;
   unsigned interim_count_ = 0;
-
-  struct Try {
-    std::unique_ptr<BackendConnection> connection;
-    base::Instant started;
-    std::string unparsed;  // read, but too little to parse or too much for the client
-    bool heard = false;
-    bool writing = true;
-    bool tunnel = false;
-  } try_;
 };
 
 }  // namespace quicedge::proxy

@@ -24,6 +24,11 @@ std::string_view text_of(unsigned status) {
   }
 }
 
+void remove_edited(http::Fields& fields, const balancer::HeaderEdits& edits) {
+  if (edits.empty()) return;
+  std::erase_if(fields, [&](const http::Field& field) { return edits.affects(field.name); });
+}
+
 }  // namespace
 
 Responder::Responder(ProxyContext& context, const http::Request& request,
@@ -45,7 +50,7 @@ Responder::~Responder() {
 }
 
 void Responder::send_interim(unsigned status, http::Fields& fields) {
-  if (route_ != nullptr) http::remove_edited(fields, route_->response_headers);
+  if (route_ != nullptr) remove_edited(fields, route_->response_headers);
   downstream_.send_interim(status, fields);
 }
 
@@ -55,7 +60,7 @@ void Responder::send_head(unsigned status, http::Fields& fields) {
     fields.push_back({"date", context_.calendar.at(context_.timers.now().wall).http});
   }
   if (route_ != nullptr) {
-    http::remove_edited(fields, route_->response_headers);
+    remove_edited(fields, route_->response_headers);
     for (const auto& [name, value] : route_->response_headers.set) fields.push_back({name, value});
   }
   outcome_.status = status;
@@ -71,7 +76,7 @@ void Responder::send_body(std::string_view data) {
 }
 
 void Responder::finish(http::Fields& trailers) {
-  if (route_ != nullptr) http::remove_edited(trailers, route_->response_headers);
+  if (route_ != nullptr) remove_edited(trailers, route_->response_headers);
   downstream_.finish(trailers);
   record();
 }
@@ -120,7 +125,11 @@ void Responder::record() {
     format_log_line(context_.log_line, *context_.log_format, request_, outcome_,
                     context_.timers.now().wall, context_.calendar);
   });
-  whole ? context_.log->push(context_.log_line) : context_.log->lose();
+  if (whole) {
+    context_.log->push(context_.log_line);
+  } else {
+    context_.log->lose();
+  }
 }
 
 }  // namespace quicedge::proxy

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "balancer/route.h"
 #include "proxy/context.h"
 
 namespace quicedge::proxy {

@@ -2,6 +2,7 @@
 
 #include <functional>
 
+#include "balancer/pool_set.h"
 #include "base/metrics.h"
 #include "proxy/snapshot.h"
 
@@ -20,15 +21,17 @@ std::vector<wire::IpAddress> system_look_up(const std::string& name);
 // start here, with the caller's CPU affinity, and take no signals.
 class ProxyServices {
  public:
-  explicit ProxyServices(LookUp look_up = system_look_up);
+  explicit ProxyServices(balancer::PoolSet& pools, LookUp look_up = system_look_up);
   ~ProxyServices();
 
   // For start-up and for every reload. Reopens the access log and waits for the addresses of new
-  // host names; servers that stay keep their health. If a file cannot be used, throws
+  // host names; the caller then gives the pools to the PoolSet. If a file cannot be used, throws
   // std::runtime_error with a sentence for the operator, having changed nothing.
-  std::shared_ptr<const ProxySnapshot> configure(ProxySettings settings);
+  std::shared_ptr<const ProxySnapshot> configure(
+      std::shared_ptr<const balancer::Routing> routing,
+      const std::optional<AccessLogSettings>& access_log);
 
-  // Backend health and lost log lines. From any thread but a worker's.
+  // From any thread but a worker's.
   void report(base::MetricSink& sink) const;
 
   AccessLog& access_log() { return *access_log_; }

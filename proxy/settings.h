@@ -1,8 +1,7 @@
 #pragma once
 
-#include "balancer/settings.h"
-#include "balancer/quic_pool.h"
-#include "balancer/route.h"
+#include <cstdint>
+#include <string>
 
 namespace quicedge::proxy {
 
@@ -11,13 +10,6 @@ struct AccessLogSettings {
 
   std::string path;  // "-" is the standard output
   Format format = Format::json;
-};
-
-struct ProxySettings {
-  std::vector<balancer::Route> routes;
-  std::vector<balancer::Pool> pools;
-  std::optional<AccessLogSettings> access_log;
-  std::vector<balancer::QuicPool> quic_pools;  // of the passthrough routes; the dataplane's
 };
 
 }  // namespace quicedge::proxy

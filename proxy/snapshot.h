@@ -2,16 +2,14 @@
 
 #include <memory>
 
-#include "balancer/route_table.h"
-#include "balancer/pool.h"
+#include "balancer/routing.h"
 #include "proxy/settings.h"
 
 namespace quicedge::proxy {
 
 // One configuration as all workers see it. ProxyServices makes it.
 struct ProxySnapshot {
-  balancer::RouteTable routes;
-  std::vector<std::shared_ptr<const balancer::SharedPool>> pools;  // by Route::pool
+  std::shared_ptr<const balancer::Routing> routing;
   std::optional<AccessLogSettings::Format> log_format;
 };
 

@@ -16,9 +16,10 @@ Config read_sections(const Table& root) {
   Config config;
   config.dataplane = read_dataplane(root);
   config.versions = read_versions(root);
-  config.proxy = read_routes(root);
+  config.routing = read_routes(root);
+  config.access_log = read_access_log(root);
 
-  const auto& routes = config.proxy.routes;
+  const auto& routes = config.routing.routes;
   config.edge = read_edge(root, /*terminates=*/routes.empty() ||
                                     !std::ranges::all_of(routes, &balancer::Route::passthrough));
   check_quic_pools(root, config);
@@ -27,7 +28,7 @@ Config read_sections(const Table& root) {
   return config;
 }
 
-// A slip in the section's own name must not pass for a file without that section.
+// A misspelt section name must not be taken for a file without that section.
 Table ignoring_all_but(const std::string& section, const Table& root) {
   for (const std::string& key : root.keys()) {
     if (!nearest(key, {&section, 1})) root[key];

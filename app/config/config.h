@@ -5,6 +5,7 @@
 #include "app/config/edge.h"
 #include "app/config/problems.h"
 #include "app/config/process.h"
+#include "balancer/settings.h"
 #include "dataplane/settings.h"
 #include "negotiation/settings.h"
 #include "proxy/settings.h"
@@ -17,7 +18,8 @@ struct Config {
   dataplane::Settings dataplane;
   negotiation::VersionSets versions;
   EdgeConfig edge;
-  proxy::ProxySettings proxy;
+  balancer::RoutingSettings routing;
+  std::optional<proxy::AccessLogSettings> access_log;
 
   ProcessSettings process;
   std::optional<wire::Endpoint> admin;

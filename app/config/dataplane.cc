@@ -132,7 +132,7 @@ dataplane::Settings read_dataplane(const Table& root) {
                       .value_or(driver == Driver::pci ? Idle::spin : Idle::sleep);
   settings.mtu = table["mtu"].integer<unsigned>(dataplane::kMinMtu, dataplane::kMaxMtu);
   settings.listeners = read_listeners(root);
-  read_way_to_servers(table, settings);
+  read_passthrough_addresses(table, settings);
   return settings;
 }
 

@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 #include <sys/un.h>
 
+#include "app/config/quic_pools.h"
 #include "app/config/text.h"
 #include "crypto/tls_client.h"
 
@@ -11,8 +12,6 @@ namespace {
 
 using wire::ServerAddress;
 using namespace std::chrono_literals;
-
-constexpr size_t kMaxServers = 4096;
 
 bool is_visible_ascii(std::string_view text) {
   return !text.empty() && std::ranges::all_of(text, [](char c) { return c > ' ' && c <= '~'; });
@@ -36,27 +35,28 @@ std::optional<ServerAddress> read_address(const Value& value) {
   return std::nullopt;
 }
 
-std::vector<balancer::Server> read_servers(const Value& value) {
+std::vector<balancer::ServerSettings> read_servers(const Value& value) {
   const std::vector<Value> items = value.required(R"(["127.0.0.1:8080"])").list();
   if (value && (items.empty() || items.size() > kMaxServers)) {
-    value.error(fmt::format("a pool has 1 to {} servers; list that many", kMaxServers));
+    value.error(fmt::format("a pool has 1 to {} servers; change the list", kMaxServers));
     return {};
   }
-  std::vector<balancer::Server> servers;
+  std::vector<balancer::ServerSettings> servers;
   for (const Value& item : items) {
-    balancer::Server server;
+    balancer::ServerSettings server;
     if (item.is_table()) assign(server.weight, item.table()["weight"].integer(0, 1000));
     const auto address = read_address(
         item.is_table() ? item.table()["address"].required(R"("127.0.0.1:8080")") : item);
     if (!address) continue;
-    if (std::ranges::find(servers, *address, &balancer::Server::address) != servers.end()) {
+    if (std::ranges::find(servers, *address, &balancer::ServerSettings::address) != servers.end()) {
       item.error(
           fmt::format("{} is listed twice; keep one, and give it a weight", address->to_string()));
     }
     server.address = *address;
     servers.push_back(std::move(server));
   }
-  if (!servers.empty() && std::ranges::max(servers, {}, &balancer::Server::weight).weight == 0) {
+  if (!servers.empty() &&
+      std::ranges::max(servers, {}, &balancer::ServerSettings::weight).weight == 0) {
     value.warn("every weight is 0, so every request gets 503; give a server a weight");
   }
   return servers;
@@ -71,7 +71,8 @@ std::optional<std::string> read_server_name(const Value& value) {
   return std::nullopt;
 }
 
-std::optional<crypto::TlsClientSettings> read_tls(const Table& table, const balancer::Pool& pool) {
+std::optional<crypto::TlsClientSettings> read_tls(const Table& table,
+                                                  const balancer::PoolSettings& pool) {
   const Value ca = table["tls_ca"];
   const Value verify = table["tls_verify"];
   const Value server_name = table["tls_server_name"];
@@ -90,7 +91,7 @@ std::optional<crypto::TlsClientSettings> read_tls(const Table& table, const bala
     if (ca) ca.warn("tls_verify is false, so this file is not used; remove one of the two");
     return tls;
   }
-  const auto is_local = [](const balancer::Server& server) {
+  const auto is_local = [](const balancer::ServerSettings& server) {
     return server.address.kind == ServerAddress::Kind::unix_socket;
   };
   if (std::ranges::any_of(pool.servers, is_local)) server_name.required(R"("app.example")");
@@ -116,16 +117,13 @@ std::optional<balancer::HealthCheck> read_health_check(const Table& table) {
     if (!is_visible_ascii(*host)) table["host"].error(R"(this is not a host; write "app.example")");
     check.host = *host;
   }
-  assign(check.interval, table["interval"].duration(10ms));
-  assign(check.timeout, table["timeout"].duration());
-  assign(check.rise, table["rise"].integer(1, 100));
-  assign(check.fall, table["fall"].integer(1, 100));
+  read_check_schedule(table, check);
   return check;
 }
 
-balancer::Pool read_pool(std::string name, const Table& table) {
+balancer::PoolSettings read_pool(std::string name, const Table& table) {
   using balancer::Policy;
-  balancer::Pool pool{.name = std::move(name)};
+  balancer::PoolSettings pool{.name = std::move(name)};
   table["protocol"].choice<bool>({{"http1", true}, {"quic", false}});
   pool.servers = read_servers(table["servers"]);
   assign(pool.policy, table["balance"].choice<Policy>({{"round_robin", Policy::round_robin},
@@ -148,12 +146,19 @@ balancer::Pool read_pool(std::string name, const Table& table) {
   return pool;
 }
 
-}  // namespace
-
 bool is_quic_pool(const Value& pool) {
   if (!pool.is_table()) return false;
   const Value protocol = pool.table()["protocol"];
   return protocol.is_string() && lower_case(trimmed(*protocol.string())) == "quic";
+}
+
+}  // namespace
+
+void read_check_schedule(const Table& table, balancer::HealthCheck& check) {
+  assign(check.interval, table["interval"].duration(10ms));
+  assign(check.timeout, table["timeout"].duration());
+  assign(check.rise, table["rise"].integer(1, 100));
+  assign(check.fall, table["fall"].integer(1, 100));
 }
 
 std::vector<std::string> read_protocols(const Value& value) {
@@ -168,15 +173,18 @@ std::vector<std::string> read_protocols(const Value& value) {
   return protocols;
 }
 
-std::vector<balancer::Pool> read_pools(const Table& root) {
-  std::vector<balancer::Pool> pools;
+std::vector<balancer::PoolSettings> read_pools(const Table& root) {
+  std::vector<balancer::PoolSettings> pools;
   for (const auto& [name, value] : root["pool"].table().entries()) {
     if (!is_visible_ascii(name)) {
       value.error("a pool's name goes into logs and metrics; use ASCII, without spaces");
     }
-    if (is_quic_pool(value)) continue;
+    if (is_quic_pool(value)) {
+      pools.push_back(read_quic_pool(name, value.table()));
+      continue;
+    }
     const Table table = value.table();
-    pools.push_back(table ? read_pool(name, table) : balancer::Pool{.name = name});
+    pools.push_back(table ? read_pool(name, table) : balancer::PoolSettings{.name = name});
   }
   return pools;
 }

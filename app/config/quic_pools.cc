@@ -12,10 +12,9 @@ namespace {
 
 using namespace std::chrono_literals;
 using balancer::Forward;
-using balancer::QuicPool;
+using balancer::PoolSettings;
 using balancer::ServerId;
 
-constexpr size_t kMaxServers = 4096;
 constexpr size_t kClusterIdSize = sizeof(uint32_t);
 
 ServerId server_id_of(uint64_t number) {
@@ -35,35 +34,38 @@ std::optional<ServerId> read_server_id(const Value& value) {
   return std::nullopt;
 }
 
-void check_server_id(const Value& value, const std::optional<ServerId>& id, const QuicPool& pool) {
-  if (!pool.shares_secret && pool.quic_lb.empty()) {
-    if (value) value.error("nothing here reads it; add shares_secret or quic_lb, or remove it");
+void check_server_id(const Value& value, const std::optional<ServerId>& id,
+                     const PoolSettings& pool) {
+  if (!pool.quic.shares_secret && pool.quic.quic_lb.empty()) {
+    if (value)
+      value.error(
+          "this pool does not route by connection ID; add shares_secret or quic_lb, or remove it");
     return;
   }
   if (!id) return;
-  size_t size = pool.shares_secret ? kClusterIdSize : id->octets.size();
-  for (const auto& codec : pool.quic_lb) size = std::min(size, codec.server_id_size());
+  size_t size = pool.quic.shares_secret ? kClusterIdSize : id->octets.size();
+  for (const auto& codec : pool.quic.quic_lb) size = std::min(size, codec.server_id_size());
   if (!id->fits(size)) {
     value.error(fmt::format("this pool's server IDs have {} bytes; write one that fits", size));
-  } else if (std::ranges::count(pool.servers, id, &balancer::QuicServer::id) > 0) {
+  } else if (std::ranges::count(pool.servers, id, &balancer::ServerSettings::id) > 0) {
     value.error("another server of this pool has this ID; give each its own");
   }
 }
 
-void read_servers(const Value& value, QuicPool& pool) {
+void read_servers(const Value& value, PoolSettings& pool) {
   const std::vector<Value> items = value.required(R"(["192.0.2.53:853"])").list();
   if (value && (items.empty() || items.size() > kMaxServers)) {
-    return value.error(fmt::format("a pool has 1 to {} servers; list that many", kMaxServers));
+    return value.error(fmt::format("a pool has 1 to {} servers; change the list", kMaxServers));
   }
   for (const Value& item : items) {
-    balancer::QuicServer server;
+    balancer::ServerSettings server;
     if (item.is_table()) {
       const Value id = item.table()["server_id"];
       assign(server.weight, item.table()["weight"].integer(0, 1000));
       server.id = read_server_id(id);
       check_server_id(id, server.id, pool);
     }
-    if ((pool.shares_secret || !pool.quic_lb.empty()) &&
+    if ((pool.quic.shares_secret || !pool.quic.quic_lb.empty()) &&
         !(item.is_table() && item.table()["server_id"])) {
       item.warn("without a server_id, this server's connection IDs cannot be routed; add its own");
     }
@@ -71,22 +73,24 @@ void read_servers(const Value& value, QuicPool& pool) {
         (item.is_table() ? item.table()["address"].required(R"("192.0.2.53:853")") : item)
             .endpoint();
     if (!address) continue;
-    server.address = *address;
+    server.address = {.endpoint = *address};
     if (!address->address.can_be_a_peer()) {
-      item.error("passthrough leaves by the dataplane's device; write an address beyond it");
-    } else if (std::ranges::count(pool.servers, *address, &balancer::QuicServer::address) > 0) {
+      item.error(
+          "passthrough sends through the dataplane's device; write an address that it can reach");
+    } else if (std::ranges::count(pool.servers, server.address,
+                                  &balancer::ServerSettings::address) > 0) {
       item.error(
           fmt::format("{} is listed twice; keep one, and give it a weight", address->to_string()));
     }
     pool.servers.push_back(server);
   }
   if (!pool.servers.empty() &&
-      std::ranges::max(pool.servers, {}, &balancer::QuicServer::weight).weight == 0) {
+      std::ranges::max(pool.servers, {}, &balancer::ServerSettings::weight).weight == 0) {
     value.warn("every weight is 0, so new connections are refused; give a server a weight");
   }
 }
 
-// No message repeats the file, which may be nearly a key.
+// No message quotes the file, which may hold most of a key.
 std::optional<wire::Buffer> read_key(const Value& file) {
   if (!file) return wire::Buffer{};
   auto text = file.file_text();
@@ -118,34 +122,19 @@ std::vector<crypto::QuicLbCodec> read_quic_lb(const Value& value) {
   return codecs;
 }
 
-std::optional<balancer::QuicCheck> read_health_check(const Table& table) {
+std::optional<balancer::HealthCheck> read_health_check(const Table& table) {
   if (!table) return std::nullopt;
-  balancer::QuicCheck check;
-  assign(check.schedule.interval, table["interval"].duration(10ms));
-  assign(check.schedule.timeout, table["timeout"].duration());
-  assign(check.schedule.rise, table["rise"].integer(1, 100));
-  assign(check.schedule.fall, table["fall"].integer(1, 100));
+  balancer::HealthCheck check;
+  read_check_schedule(table, check);
 
   const Value host = table["host"];
   const Value alpn = table["alpn"];
   if (alpn) host.required(R"("app.example")");
-  assign(check.server_name, host.host());
-  if (check.server_name.starts_with('*')) host.error("a server has one name; write that name");
+  assign(check.host, host.host());
+  if (check.host.starts_with('*')) host.error("a server has one name; write that name");
   check.alpn = read_protocols(alpn);
   if (host && !alpn) check.alpn = {"h3"};
   return check;
-}
-
-QuicPool read_pool(const std::string& name, const Table& table) {
-  QuicPool pool{.name = name};
-  assign(pool.forward,
-         table["forward"].choice<Forward>({{"nat", Forward::nat}, {"dsr", Forward::dsr}}));
-  assign(pool.idle_timeout, table["idle_timeout"].duration(1s, 24h));
-  assign(pool.shares_secret, table["shares_secret"].boolean());
-  pool.quic_lb = read_quic_lb(table["quic_lb"]);
-  pool.health_check = read_health_check(table["health_check"].table());
-  read_servers(table["servers"], pool);
-  return pool;
 }
 
 std::vector<wire::IpAddress> read_addresses(const Value& value) {
@@ -154,7 +143,8 @@ std::vector<wire::IpAddress> read_addresses(const Value& value) {
     const auto address = item.address();
     if (!address) continue;
     if (!address->can_be_a_peer()) {
-      item.error("this is a wildcard, loopback or multicast address; write one of the link");
+      item.error(
+          "this is a wildcard, loopback or multicast address; write one on the device's link");
     } else if (std::ranges::count(addresses, *address) > 0) {
       item.error(fmt::format("{} is listed twice; keep one", address->to_string()));
     } else {
@@ -164,27 +154,28 @@ std::vector<wire::IpAddress> read_addresses(const Value& value) {
   return addresses;
 }
 
-void check_way_to(const wire::Endpoint& server, const QuicPool& pool,
-                  const dataplane::Settings& device, const Value& where) {
+void check_reachable(const wire::Endpoint& server, const PoolSettings& pool,
+                     const dataplane::Settings& device, const Value& where) {
   const auto same_family = [&](const wire::IpAddress& address) {
     return address.is_v4() == server.address.is_v4();
   };
   const std::vector<wire::Endpoint> ours = device.endpoints();
   const bool has_source = std::ranges::any_of(device.source_addresses, same_family);
   const bool lacks_source =
-      pool.forward == Forward::nat
+      pool.quic.forward == Forward::nat
           ? std::ranges::none_of(ours, same_family, &wire::Endpoint::address)
           : !has_source && (pool.health_check || device.driver == dataplane::Driver::af_xdp);
   if (std::ranges::count(ours, server.address, &wire::Endpoint::address) > 0) {
     where.error(fmt::format("{} is our own address; write the server's", server.to_string()));
   } else if (lacks_source) {
-    where.error(fmt::format(
-        "there is no address to write to {} from; add an IPv{} one to dataplane.source_addresses",
-        server.to_string(), server.address.is_v4() ? 4 : 6));
-  } else if (pool.forward == Forward::dsr &&
+    where.error(
+        fmt::format("there is no source address to reach {} from; add an IPv{} one to "
+                    "dataplane.source_addresses",
+                    server.to_string(), server.address.is_v4() ? 4 : 6));
+  } else if (pool.quic.forward == Forward::dsr &&
              std::ranges::count(device.listeners, server.port, &wire::Endpoint::port) == 0) {
     where.error(
-        fmt::format("dsr changes no port, and no listener has that of {}; use a "
+        fmt::format("dsr does not change the port, and no listener has the port of {}; use a "
                     "listener's port, or forward = \"nat\"",
                     server.to_string()));
   }
@@ -192,15 +183,19 @@ void check_way_to(const wire::Endpoint& server, const QuicPool& pool,
 
 }  // namespace
 
-std::vector<QuicPool> read_quic_pools(const Table& root) {
-  std::vector<QuicPool> pools;
-  for (const auto& [name, value] : root["pool"].table().entries()) {
-    if (is_quic_pool(value)) pools.push_back(read_pool(name, value.table()));
-  }
-  return pools;
+PoolSettings read_quic_pool(const std::string& name, const Table& table) {
+  PoolSettings pool{.name = name, .protocol = balancer::Protocol::quic};
+  assign(pool.quic.forward,
+         table["forward"].choice<Forward>({{"nat", Forward::nat}, {"dsr", Forward::dsr}}));
+  assign(pool.quic.idle_timeout, table["idle_timeout"].duration(1s, 24h));
+  assign(pool.quic.shares_secret, table["shares_secret"].boolean());
+  pool.quic.quic_lb = read_quic_lb(table["quic_lb"]);
+  pool.health_check = read_health_check(table["health_check"].table());
+  read_servers(table["servers"], pool);
+  return pool;
 }
 
-void read_way_to_servers(const Table& table, dataplane::Settings& settings) {
+void read_passthrough_addresses(const Table& table, dataplane::Settings& settings) {
   const Value gateway = table["gateway"];
   const Value sources = table["source_addresses"];
   settings.gateways = read_addresses(gateway);
@@ -224,15 +219,16 @@ void read_way_to_servers(const Table& table, dataplane::Settings& settings) {
 
 void check_quic_pools(const Table& root, const Config& config) {
   std::map<ServerId, wire::IpAddress> cluster;
-  for (const QuicPool& pool : config.proxy.quic_pools) {
+  for (const PoolSettings& pool : config.routing.pools) {
+    if (!pool.passes_through()) continue;
     const Table table = root["pool"].table()[pool.name].table();
-    if (pool.shares_secret && !root["cluster"].table()["secret_file"]) {
+    if (pool.quic.shares_secret && !root["cluster"].table()["secret_file"]) {
       table["shares_secret"].error("there is no secret to share; add cluster.secret_file");
     }
-    for (const balancer::QuicServer& server : pool.servers) {
-      check_way_to(server.address, pool, config.dataplane, table["servers"]);
-      if (!pool.shares_secret || !server.id) continue;
-      const wire::IpAddress& address = server.address.address;
+    for (const balancer::ServerSettings& server : pool.servers) {
+      check_reachable(server.address.endpoint, pool, config.dataplane, table["servers"]);
+      if (!pool.quic.shares_secret || !server.id) continue;
+      const wire::IpAddress& address = server.address.endpoint.address;
       if ((config.edge.server_id && server.id == server_id_of(*config.edge.server_id)) ||
           cluster.try_emplace(*server.id, address).first->second != address) {
         table["servers"].error(fmt::format(

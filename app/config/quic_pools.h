@@ -5,9 +5,9 @@
 
 namespace quicedge::app::config {
 
-std::vector<balancer::QuicPool> read_quic_pools(const Table& root);
+balancer::PoolSettings read_quic_pool(const std::string& name, const Table& table);
 // `settings` has its listeners.
-void read_way_to_servers(const Table& table, dataplane::Settings& settings);
+void read_passthrough_addresses(const Table& table, dataplane::Settings& settings);
 // What the pools need of the other sections.
 void check_quic_pools(const Table& root, const Config& config);
 

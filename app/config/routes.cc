@@ -5,7 +5,6 @@
 #include <map>
 
 #include "app/config/pools.h"
-#include "app/config/quic_pools.h"
 #include "app/config/text.h"
 #include "balancer/path.h"
 #include "http/fields.h"
@@ -19,7 +18,7 @@ std::optional<std::string> read_field_name(const Value& where, std::string_view 
     where.error(fmt::format(R"({} is not a header's name; write one such as "X-Frame-Options")",
                             in_quotes(written)));
   } else if (http::is_hop_by_hop(name) || name == "content-length" || name == "early-data") {
-    where.error(fmt::format("{} is the proxy's own to write; leave it out", in_quotes(written)));
+    where.error(fmt::format("{} is set by the proxy itself; remove it", in_quotes(written)));
   } else {
     return name;
   }
@@ -30,7 +29,7 @@ balancer::HeaderEdits read_edits(const Table& table) {
   balancer::HeaderEdits edits;
   for (const auto& [key, value] : table["set"].table().entries()) {
     const auto name = read_field_name(value, key);
-    if (name && http::is_edited(edits, *name)) value.error("this header is set twice; keep one");
+    if (name && edits.affects(*name)) value.error("this header is set twice; keep one");
     for (const Value& item : value.list()) {
       const auto text = item.string();
       if (text && !http::is_field_value(*text)) {
@@ -55,13 +54,13 @@ std::optional<std::vector<std::string>> read_hosts(const Value& value) {
     return std::nullopt;
   }
   std::vector<std::string> hosts;
-  bool sound = true;
+  bool valid = true;
   for (const Value& item : value.list()) {
     const auto host = item.host();
-    sound = sound && host;
+    valid = valid && host;
     if (host && std::ranges::find(hosts, *host) == hosts.end()) hosts.push_back(*host);
   }
-  if (!sound) return std::nullopt;
+  if (!valid) return std::nullopt;
   if (std::ranges::find(hosts, "*") == hosts.end()) return hosts;
   if (hosts.size() > 1) value.error(R"("*" matches every host; give it a route of its own)");
   return std::vector<std::string>{};
@@ -117,7 +116,8 @@ void read_action(const Table& table, const std::vector<std::string>& pools,
   if (!respond) pool.required(R"("NAME", or respond = { status = 200, body = "ok" })");
   if (pool && respond) respond.error("this route also has a pool; keep one of the two");
   if (respond && request_headers) {
-    request_headers.warn("this route answers by itself, so these go nowhere; remove them");
+    request_headers.warn(
+        "this route answers by itself, so these headers are never sent; remove them");
   }
   route.pool = find_pool(pool, pools);
   route.respond = read_response(respond.table());
@@ -125,12 +125,13 @@ void read_action(const Table& table, const std::vector<std::string>& pools,
   route.response_headers = read_edits(table["response_headers"].table());
 }
 
-// False if the route's pool is not one of these.
-bool read_passthrough(const Table& table, const std::vector<balancer::QuicPool>& pools,
+// False if the route's pool is not a `quic` pool.
+bool read_passthrough(const Table& table, const std::vector<balancer::PoolSettings>& pools,
                       balancer::Route& route) {
   if (!table["pool"].is_string()) return false;
-  const auto pool = std::ranges::find(pools, *table["pool"].string(), &balancer::QuicPool::name);
-  if (pool == pools.end()) return false;
+  const auto pool =
+      std::ranges::find(pools, *table["pool"].string(), &balancer::PoolSettings::name);
+  if (pool == pools.end() || !pool->passes_through()) return false;
   route.passthrough = true;
   route.pool = pool - pools.begin();
   route.alpn = read_protocols(table["alpn"]);
@@ -161,35 +162,13 @@ void check_protocols(const std::vector<Table>& tables, const std::vector<balance
   }
 }
 
-std::optional<proxy::AccessLogSettings> read_access_log(const Table& table) {
-  using Format = proxy::AccessLogSettings::Format;
-  if (!table) return std::nullopt;
-  proxy::AccessLogSettings log;
-  assign(log.format,
-         table["format"].choice<Format>({{"json", Format::json}, {"combined", Format::combined}}));
-  const Value where = table["path"].required(R"("access.log", or "-" for the standard output)");
-  if (where.is_string() && where.string() == "-") {
-    log.path = *where.string();
-  } else if (const auto path = where.path()) {
-    std::error_code unknown;
-    if (std::filesystem::is_directory(*path, unknown)) {
-      where.error("this is a folder; name a file in it");
-    } else if (!std::filesystem::exists(path->parent_path(), unknown) && !unknown) {
-      where.error(fmt::format("there is no folder {}; make it", path->parent_path().string()));
-    }
-    log.path = *path;
-  }
-  return log;
-}
-
 }  // namespace
 
-proxy::ProxySettings read_routes(const Table& root) {
-  proxy::ProxySettings settings{.pools = read_pools(root), .quic_pools = read_quic_pools(root)};
+balancer::RoutingSettings read_routes(const Table& root) {
+  balancer::RoutingSettings settings{.pools = read_pools(root)};
   std::vector<std::string> pool_names;
   pool_names.reserve(settings.pools.size());
-  for (const balancer::Pool& pool : settings.pools) pool_names.push_back(pool.name);
-  for (const balancer::QuicPool& pool : settings.quic_pools) pool_names.push_back(pool.name);
+  for (const balancer::PoolSettings& pool : settings.pools) pool_names.push_back(pool.name);
 
   const Value routes = root["route"].required("[[route]] with a pool, or with respond");
   if (routes && routes.list().empty()) routes.error("nothing would be served; add a [[route]]");
@@ -199,7 +178,7 @@ proxy::ProxySettings read_routes(const Table& root) {
     balancer::Route& route = settings.routes.emplace_back();
     const auto hosts = read_hosts(table["hosts"]);
     if (hosts) route.hosts = *hosts;
-    if (read_passthrough(table, settings.quic_pools, route)) continue;
+    if (read_passthrough(table, settings.pools, route)) continue;
     const auto prefix = read_path_prefix(table["path_prefix"]);
     check_alpn(table["alpn"]);
     read_action(table, pool_names, route);
@@ -215,8 +194,29 @@ proxy::ProxySettings read_routes(const Table& root) {
     }
   }
   check_protocols(tables, settings.routes);
-  settings.access_log = read_access_log(root["access_log"].table());
   return settings;
+}
+
+std::optional<proxy::AccessLogSettings> read_access_log(const Table& root) {
+  using Format = proxy::AccessLogSettings::Format;
+  const Table table = root["access_log"].table();
+  if (!table) return std::nullopt;
+  proxy::AccessLogSettings log;
+  assign(log.format,
+         table["format"].choice<Format>({{"json", Format::json}, {"combined", Format::combined}}));
+  const Value where = table["path"].required(R"("access.log", or "-" for the standard output)");
+  if (where.is_string() && where.string() == "-") {
+    log.path = *where.string();
+  } else if (const auto path = where.path()) {
+    std::error_code unknown;
+    if (std::filesystem::is_directory(*path, unknown)) {
+      where.error("this is a directory; name a file in it");
+    } else if (!std::filesystem::exists(path->parent_path(), unknown) && !unknown) {
+      where.error(fmt::format("there is no directory {}; create it", path->parent_path().string()));
+    }
+    log.path = *path;
+  }
+  return log;
 }
 
 }  // namespace quicedge::app::config

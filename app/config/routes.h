@@ -1,11 +1,14 @@
 #pragma once
 
 #include "app/config/reader.h"
+#include "balancer/settings.h"
 #include "proxy/settings.h"
 
 namespace quicedge::app::config {
 
-// [[route]], [pool.NAME] and [access_log]
-proxy::ProxySettings read_routes(const Table& root);
+// [[route]] and [pool.NAME]
+balancer::RoutingSettings read_routes(const Table& root);
+// [access_log]
+std::optional<proxy::AccessLogSettings> read_access_log(const Table& root);
 
 }  // namespace quicedge::app::config

@@ -39,12 +39,11 @@ class Progress {
   base::Instant due_ = std::chrono::steady_clock::now() + 500ms;
 };
 
-Attempts::Router router_for(const config::Config& config) {
-  if (config.proxy.routes.empty()) return nullptr;
-  return
-      [routes = balancer::RouteTable(config.proxy.routes)](const negotiation::FirstFlight& flight) {
-        return balancer::check_route(routes, flight.hello);
-      };
+// Without the pools' servers and files, which a capture does not need. A capture shows no token
+// that we could validate, so no pool counts as accepting our Retry packets.
+balancer::Routing routing_of(const config::Config& config) {
+  return balancer::Routing(
+      {config.routing.routes, std::vector<balancer::PoolSettings>(config.routing.pools.size())});
 }
 
 class Inspection {
@@ -53,11 +52,11 @@ class Inspection {
       : options_(options), input_(input), capture_(input), progress_(input) {}
 
   Exit run(const config::Config& config) {
-    Attempts attempts(config.versions, config.edge.admission, router_for(config),
+    const balancer::Routing routing = routing_of(config);
+    Attempts attempts(config.versions, config.edge.admission,
+                      config.routing.routes.empty() ? nullptr : balancer::check_route,
                       [this](const Finding& finding) { print(finding); });
-    const balancer::RouteTable routes(config.proxy.routes);
-    balancer::share_routes(routes, std::vector<bool>(config.proxy.quic_pools.size()),
-                           attempts.listener());
+    routing.attach_to(attempts.listener());
     while (const auto frame = capture_.next()) {
       progress_.update(++frames_);
       if (const auto datagram = find_datagram(frame->link_type, frame->bytes)) {

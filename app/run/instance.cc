@@ -6,7 +6,7 @@ namespace quicedge::app {
 namespace {
 
 using dataplane::Service;
-using edge::Edge;
+using edge::Dispatcher;
 
 // Even an idle worker begins several turns a second.
 constexpr auto kLongestTurn = std::chrono::seconds(5);
@@ -18,8 +18,8 @@ void report_certificates(const crypto::Identities& identities, base::MetricSink&
       earliest = std::min(earliest, certificate->not_after());
     }
     sink.gauge("certificate_expiry_timestamp_seconds",
-               "When the first of the certificates served for this name expires.", {{"name", identity.pattern}},
-               std::chrono::system_clock::to_time_t(earliest));
+               "When the first of the certificates served for this name expires.",
+               {{"name", identity.pattern}}, std::chrono::system_clock::to_time_t(earliest));
   }
 }
 
@@ -27,50 +27,47 @@ void report_certificates(const crypto::Identities& identities, base::MetricSink&
 
 Instance::Instance(const config::Config& config) : device_(config.dataplane), dataplane_(device_) {
   drop_privileges(config.process.user);
-  services_.emplace();
   settings_ = make_settings(config);
   dataplane_.start([this](const dataplane::WorkerContext& worker) {
-    auto edge = std::make_unique<Edge>(worker, *services_, settings_);
-    edges_.push_back(edge.get());
-    return edge;
+    auto dispatcher = std::make_unique<Dispatcher>(worker, services_.proxy(), settings_);
+    dispatchers_.push_back(dispatcher.get());
+    return dispatcher;
   });
 }
 
-std::shared_ptr<const edge::EdgeSettings> Instance::make_settings(const config::Config& config) {
-  passthrough_.check(config.proxy.quic_pools);
-  auto settings = snapshots_.make(config.edge, config.versions, services_->configure(config.proxy));
-  settings->passthrough =
-      passthrough_.configure(config.proxy.quic_pools, settings->engine->secrets);
+std::shared_ptr<const edge::Settings> Instance::make_settings(const config::Config& config) {
+  auto settings = snapshots_.make(config.edge, config.versions);
+  services_.configure(config.routing, config.access_log, *settings);
   return settings;
 }
 
 void Instance::reconfigure(const config::Config& config) {
   auto settings = make_settings(config);
   dataplane_.for_each_service(
-      [&](Service& service) { static_cast<Edge&>(service).reconfigure(settings); });
+      [&](Service& service) { static_cast<Dispatcher&>(service).reconfigure(settings); });
   const std::lock_guard lock(mutex_);
   settings_.swap(settings);
 }
 
 void Instance::drain() {
   draining_ = true;
-  dataplane_.for_each_service([](Service& service) { static_cast<Edge&>(service).drain(); });
+  dataplane_.for_each_service([](Service& service) { static_cast<Dispatcher&>(service).drain(); });
 }
 
 uint64_t Instance::open_connections() const {
   uint64_t count = 0;
-  for (const Edge* edge : edges_) count += edge->open_connections();
+  for (const Dispatcher* dispatcher : dispatchers_) count += dispatcher->open_connections();
   return count;
 }
 
-bool Instance::workers_are_turning() const {
+bool Instance::workers_are_alive() const {
   return std::chrono::steady_clock::now() - std::ranges::min(dataplane_.heartbeats()) <
          kLongestTurn;
 }
 
 Condition Instance::condition() const {
   if (draining_) return Condition::draining;
-  if (!workers_are_turning()) return Condition::stalled;
+  if (!workers_are_alive()) return Condition::stalled;
   return dataplane_.link_is_up() ? Condition::ready : Condition::link_down;
 }
 
@@ -86,8 +83,7 @@ Overview Instance::overview() const {
                     .versions = settings->versions};
   Metrics& metrics = overview.metrics;
   dataplane_.report(metrics);
-  services_->report(metrics);
-  passthrough_.report(metrics);
+  services_.report(metrics);
   report_certificates(settings->engine->tls.identities, metrics);
   metrics.gauge("ready", "1 while /ready succeeds.", {}, overview.condition == Condition::ready);
   metrics.gauge("uptime_seconds", "Time since the start.", {},

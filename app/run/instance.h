@@ -5,8 +5,9 @@
 #include "app/admin/site.h"
 #include "app/config/config.h"
 #include "app/run/snapshot_maker.h"
+#include "dataplane/dataplane.h"
 #include "edge/dispatcher.h"
-#include "passthrough/services.h"
+#include "edge/services.h"
 
 namespace quicedge::app {
 
@@ -23,25 +24,23 @@ class Instance {
 
   // These may be called from any thread.
   Condition condition() const;
-  bool workers_are_turning() const;
+  bool workers_are_alive() const;
   Overview overview() const;
 
  private:
-  std::shared_ptr<const edge::EdgeSettings> make_settings(const config::Config& config);
+  std::shared_ptr<const edge::Settings> make_settings(const config::Config& config);
 
   const base::Instant start_ = std::chrono::steady_clock::now();
   const dataplane::Settings device_;
   SnapshotMaker snapshots_;
 
   mutable std::mutex mutex_;  // of settings_; workers have their own pointers
-  std::shared_ptr<const edge::EdgeSettings> settings_;
+  std::shared_ptr<const edge::Settings> settings_;
   std::atomic<bool> draining_ = false;
 
-  // Its threads start without privileges, and it outlives the workers.
-  std::optional<proxy::ProxyServices> services_;
-  passthrough::PassthroughServices passthrough_{device_};
+  edge::Services services_{device_};  // it outlives the workers
   dataplane::Dataplane dataplane_;
-  std::vector<const edge::Edge*> edges_;
+  std::vector<const edge::Dispatcher*> dispatchers_;
 };
 
 }  // namespace quicedge::app

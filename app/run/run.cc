@@ -115,7 +115,7 @@ class Supervisor {
  private:
   int wait(base::Duration limit) const {
     if (const auto watchdog = manager_.watchdog()) {
-      if (instance_->workers_are_turning()) manager_.alive();
+      if (instance_->workers_are_alive()) manager_.alive();
       limit = std::min(limit, *watchdog / 3);
     }
     return signals_.wait(limit);

@@ -11,9 +11,8 @@ class SnapshotMaker {
   // Opens SSLKEYLOGFILE if it is set, with a warning in the log. Throws std::system_error.
   SnapshotMaker();
 
-  std::shared_ptr<edge::EdgeSettings> make(const config::EdgeConfig& edge,
-                                           const negotiation::VersionSets& versions,
-                                           std::shared_ptr<const proxy::ProxySnapshot> proxy);
+  std::shared_ptr<edge::Settings> make(const config::EdgeConfig& edge,
+                                       const negotiation::VersionSets& versions);
 
  private:
   crypto::ClusterSecrets own_secret_{crypto::ClusterSecret::random()};

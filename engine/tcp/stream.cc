@@ -3,6 +3,7 @@
 #include <netinet/in.h>
 #include <netinet/tcp.h>
 #include <openssl/err.h>
+#include <openssl/ssl.h>
 #include <sys/un.h>
 
 #include <cstring>
@@ -15,27 +16,31 @@ bool is_our_shortage(int error) {
          error == ENOSPC;
 }
 
-int to_bio_result(BIO* bio, BackendSocket::Io io, void (*set_retry)(BIO*)) {
+int to_bio_result(BIO* bio, TcpStream::Io io, void (*set_retry)(BIO*)) {
   BIO_clear_retry_flags(bio);
-  if (io.status == BackendSocket::Status::blocked) set_retry(bio);
-  if (io.status == BackendSocket::Status::ended) return 0;
-  return io.status == BackendSocket::Status::ok ? static_cast<int>(io.count) : -1;
+  if (io.status == TcpStream::Status::blocked) set_retry(bio);
+  if (io.status == TcpStream::Status::ended) return 0;
+  return io.status == TcpStream::Status::ok ? static_cast<int>(io.count) : -1;
 }
 
 }  // namespace
 
-BackendSocket::BackendSocket(base::Poller& poller, base::Task& task,
-                             const balancer::Backend& backend, const crypto::TlsClientContext* tls)
+TcpStream::TcpStream(base::Poller& poller, base::Task& task, const wire::ServerAddress& address,
+                     const std::string& host, const crypto::TlsClientContext* tls)
     : poller_(poller), readiness_{.task = &task} {
-  connect(backend.address);
-  if (tls != nullptr && state_ != State::failed) start_tls(*tls, backend.host);
+  connect(address);
+  if (tls != nullptr && state_ != State::failed) start_tls(*tls, host);
 }
 
-BackendSocket::~BackendSocket() {
+void TcpStream::FreeSsl::operator()(SSL* ssl) const {
+  SSL_free(ssl);
+}
+
+TcpStream::~TcpStream() {
   if (watched_) poller_.forget(socket_.get());
 }
 
-void BackendSocket::connect(const wire::ServerAddress& address) {
+void TcpStream::connect(const wire::ServerAddress& address) {
   union {
     sockaddr any;
     sockaddr_in6 ip;
@@ -60,21 +65,21 @@ void BackendSocket::connect(const wire::ServerAddress& address) {
   if (watched_) {
     state_ = State::connecting;
   } else {
-    fail(is_our_shortage(errno) ? proxy::Failure::no_resources : proxy::Failure::connect_failed,
+    fail(is_our_shortage(errno) ? Error::no_resources : Error::connect_failed,
          strerrordesc_np(errno));
   }
 }
 
-void BackendSocket::start_tls(const crypto::TlsClientContext& tls, const std::string& host) {
+void TcpStream::start_tls(const crypto::TlsClientContext& tls, const std::string& host) {
   // BoringSSL's own socket BIO would raise SIGPIPE, and knows nothing of readiness.
   static const BIO_METHOD* const kMethod = [] {
     BIO_METHOD* method = BIO_meth_new(0, "backend");
     BIO_meth_set_read(method, [](BIO* bio, char* out, int size) {
-      auto& self = *static_cast<BackendSocket*>(BIO_get_data(bio));
+      auto& self = *static_cast<TcpStream*>(BIO_get_data(bio));
       return to_bio_result(bio, self.receive({out, static_cast<size_t>(size)}), BIO_set_retry_read);
     });
     BIO_meth_set_write(method, [](BIO* bio, const char* data, int size) {
-      auto& self = *static_cast<BackendSocket*>(BIO_get_data(bio));
+      auto& self = *static_cast<TcpStream*>(BIO_get_data(bio));
       return to_bio_result(bio, self.send({data, static_cast<size_t>(size)}), BIO_set_retry_write);
     });
     BIO_meth_set_ctrl(
@@ -82,11 +87,11 @@ void BackendSocket::start_tls(const crypto::TlsClientContext& tls, const std::st
     return method;
   }();
 
-  ssl_ = tls.new_client(host);
+  ssl_.reset(tls.new_client(host));
   BIO* bio = ssl_ ? BIO_new(kMethod) : nullptr;
   if (bio == nullptr) {
     state_ = State::failed;
-    fail(proxy::Failure::no_resources, "cannot start TLS");
+    fail(Error::no_resources, "cannot start TLS");
     return;
   }
   BIO_set_data(bio, this);
@@ -94,14 +99,14 @@ void BackendSocket::start_tls(const crypto::TlsClientContext& tls, const std::st
   SSL_set_bio(ssl_.get(), bio, bio);
 }
 
-BackendSocket::Status BackendSocket::establish() {
+TcpStream::Status TcpStream::establish() {
   if (state_ == State::connecting) {
     if (!readiness_.writable) return Status::blocked;
     if (readiness_.failed) {
       int error = 0;
       socklen_t size = sizeof error;
       getsockopt(socket_.get(), SOL_SOCKET, SO_ERROR, &error, &size);
-      return fail(proxy::Failure::connect_failed, strerrordesc_np(error));
+      return fail(Error::connect_failed, strerrordesc_np(error));
     }
     state_ = ssl_ ? State::handshaking : State::open;
   }
@@ -111,25 +116,24 @@ BackendSocket::Status BackendSocket::establish() {
     if (status != Status::ok) {
       const long verdict = SSL_get_verify_result(ssl_.get());
       const bool refused = verdict != X509_V_OK && verdict != X509_V_ERR_INVALID_CALL;
-      return fail(proxy::Failure::tls_failed,
-                  refused ? X509_verify_cert_error_string(verdict) : detail_);
+      return fail(Error::tls_failed, refused ? X509_verify_cert_error_string(verdict) : detail_);
     }
     state_ = State::open;
   }
   return state_ == State::open ? Status::ok : Status::failed;
 }
 
-BackendSocket::Io BackendSocket::read(std::span<char> out) {
+TcpStream::Io TcpStream::read(std::span<char> out) {
   if (!ssl_) return receive(out);
   return tls_outcome(SSL_read(ssl_.get(), out.data(), static_cast<int>(out.size())));
 }
 
-BackendSocket::Io BackendSocket::write(std::string_view data) {
+TcpStream::Io TcpStream::write(std::string_view data) {
   if (!ssl_) return send(data);
   return tls_outcome(SSL_write(ssl_.get(), data.data(), static_cast<int>(data.size())));
 }
 
-BackendSocket::Status BackendSocket::end_writing() {
+TcpStream::Status TcpStream::end_writing() {
   if (ssl_) {
     const int result = SSL_shutdown(ssl_.get());
     if (result < 0) return tls_outcome(result).status;
@@ -138,13 +142,13 @@ BackendSocket::Status BackendSocket::end_writing() {
   return Status::ok;
 }
 
-bool BackendSocket::is_quiet(bool ask_kernel) {
+bool TcpStream::is_quiet(bool ask_kernel) {
   if (ask_kernel) readiness_.readable = true;
   char byte = 0;
   return read({&byte, 1}).status == Status::blocked;
 }
 
-BackendSocket::Io BackendSocket::receive(std::span<char> out) {
+TcpStream::Io TcpStream::receive(std::span<char> out) {
   if (!readiness_.readable) return {Status::blocked};
   const ssize_t count = recv(socket_.get(), out.data(), out.size(), 0);
   if (count > 0) {
@@ -153,12 +157,12 @@ BackendSocket::Io BackendSocket::receive(std::span<char> out) {
     return {Status::ok, static_cast<size_t>(count)};
   }
   if (count == 0) return {was_reset_ ? Status::failed : Status::ended};
-  if (errno != EAGAIN) return {fail(proxy::Failure::closed, strerrordesc_np(errno))};
+  if (errno != EAGAIN) return {fail(Error::closed, strerrordesc_np(errno))};
   readiness_.readable = false;
   return {Status::blocked};
 }
 
-BackendSocket::Io BackendSocket::send(std::string_view data) {
+TcpStream::Io TcpStream::send(std::string_view data) {
   if (!readiness_.writable) return {Status::blocked};
   const ssize_t count = ::send(socket_.get(), data.data(), data.size(), MSG_NOSIGNAL);
   if (count >= 0) return {Status::ok, static_cast<size_t>(count)};
@@ -170,21 +174,21 @@ BackendSocket::Io BackendSocket::send(std::string_view data) {
   // that an orderly close came first.
   if (errno != EPIPE) was_reset_ = true;
   readiness_.readable = readiness_.hung_up = true;
-  return {fail(proxy::Failure::closed, strerrordesc_np(errno))};
+  return {fail(Error::closed, strerrordesc_np(errno))};
 }
 
-BackendSocket::Io BackendSocket::tls_outcome(int result) {
+TcpStream::Io TcpStream::tls_outcome(int result) {
   if (result > 0) return {Status::ok, static_cast<size_t>(result)};
   const int error = SSL_get_error(ssl_.get(), result);
   if (error == SSL_ERROR_WANT_READ || error == SSL_ERROR_WANT_WRITE) return {Status::blocked};
   if (error == SSL_ERROR_ZERO_RETURN) return {Status::ended};
   const char* reason = error == SSL_ERROR_SSL ? ERR_reason_error_string(ERR_peek_error()) : nullptr;
   ERR_clear_error();
-  return {reason != nullptr ? fail(proxy::Failure::tls_failed, reason) : Status::failed};
+  return {reason != nullptr ? fail(Error::tls_failed, reason) : Status::failed};
 }
 
-BackendSocket::Status BackendSocket::fail(proxy::Failure failure, const char* detail) {
-  failure_ = failure;
+TcpStream::Status TcpStream::fail(Error error, const char* detail) {
+  error_ = error;
   detail_ = detail != nullptr ? detail : "unknown error";
   return Status::failed;
 }

@@ -3,60 +3,76 @@
 #include <array>
 #include <charconv>
 
-#include "http/fields.h"
-#include "proxy/request_head.h"
+#include "http/request.h"
 
 namespace quicedge::http {
 namespace {
 
 bool seldom_has_body(std::string_view method) {
-  return proxy::is_idempotent(method) && method != "PUT";
+  return is_idempotent(method) && method != "PUT";
+}
+
+template <typename... Parts>
+void add_line(std::string& out, const Parts&... parts) {
+  (out.append(parts), ...);
+  out.append("\r\n");
+}
+
+// The request line and the headers, without the framing header and the empty line.
+std::string write_head(const RequestHead& head, std::string_view websocket_key) {
+  size_t size = 160 + head.target.size() + head.authority.size();
+  for (const auto& [name, value] : head.fields) size += name.size() + value.size() + 4;
+  std::string out;
+  out.reserve(size);
+
+  add_line(out, head.opens_websocket ? "GET" : head.method, " ", head.target, " HTTP/1.1");
+  add_line(out, "Host: ", head.authority);
+  if (head.opens_websocket) {
+    add_line(out,
+             "Connection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Key: ", websocket_key);
+  }
+  for (const auto& [name, value] : head.fields) add_line(out, name, ": ", value);
+  return out;
 }
 
 }  // namespace
 
-Upload::Upload(std::string head, const Request& request)
-    : front_(std::move(head)), unsent_(front_.size()), ended_(request.ended) {
-  if (!request.protocol.empty()) {
+RequestWriter::RequestWriter(const RequestHead& head, std::string_view websocket_key)
+    : front_(write_head(head, websocket_key)), unsent_(front_.size()), ended_(head.ended) {
+  if (head.opens_websocket) {
     framing_ = Framing::tunnel;
     end_head("\r\n");
     gated_ = true;
     return;
   }
-  remaining_ = proxy::declared_length(request);
+  remaining_ = head.content_length;
   if (ended_) {
-    // RFC 9110 §8.6: a POST says that it is empty, and a GET says nothing.
-    begin_with_length(seldom_has_body(request.method) ? remaining_ : 0);
-  } else if (remaining_) {
-    // Only chunks can carry trailers.
-    const bool has_trailers = find_field(request.fields, "trailer") != nullptr;
-    if (has_trailers) {
-      begin_chunked();
-    } else {
-      begin_with_length(remaining_);
-    }
-  } else if (!seldom_has_body(request.method) || find_field(request.fields, "expect") != nullptr) {
-    // This client may be waiting for the backend to speak first.
+    // RFC 9110 §8.6: an empty POST has a Content-Length, and a GET has none.
+    begin_with_length(seldom_has_body(head.method) ? remaining_ : 0);
+  } else if (remaining_ && !head.announces_trailers) {
+    begin_with_length(remaining_);
+  } else if (remaining_ || !seldom_has_body(head.method) || head.expects_continue) {
+    // Only chunks can carry trailers. And a client may wait for the server before it sends a body.
     begin_chunked();
   }
 }
 
-void Upload::begin_with_length(std::optional<uint64_t> length) {
+void RequestWriter::begin_with_length(std::optional<uint64_t> length) {
   framing_ = Framing::length;
   end_head(length ? "Content-Length: " + std::to_string(*length) + "\r\n\r\n" : "\r\n");
 }
 
-void Upload::begin_chunked() {
+void RequestWriter::begin_chunked() {
   framing_ = Framing::chunked;
   end_head("Transfer-Encoding: chunked\r\n\r\n");
 }
 
-void Upload::end_head(std::string_view lines) {
+void RequestWriter::end_head(std::string_view lines) {
   front_ += lines;
   unsent_ += lines.size();
 }
 
-bool Upload::add(std::string_view data) {
+bool RequestWriter::add(std::string_view data) {
   if (data.empty()) return true;
   if (remaining_) {
     if (data.size() > *remaining_) return false;
@@ -74,19 +90,21 @@ bool Upload::add(std::string_view data) {
   return true;
 }
 
-bool Upload::end(std::string_view trailer_lines) {
+bool RequestWriter::end(std::span<const FieldView> trailers) {
   if (remaining_.value_or(0) > 0) return false;
   ended_ = true;
   if (framing_ == Framing::undecided) begin_with_length(std::nullopt);
   if (framing_ == Framing::chunked) {
     append("0\r\n");
-    append(trailer_lines);
+    std::string lines;
+    for (const auto& [name, value] : trailers) add_line(lines, name, ": ", value);
+    append(lines);
     append("\r\n");
   }
   return true;
 }
 
-void Upload::append(std::string_view bytes) {
+void RequestWriter::append(std::string_view bytes) {
   if (bytes.empty()) return;
   unsent_ += bytes.size();
   std::string& last = later_.empty() ? front_ : later_.back();
@@ -98,7 +116,7 @@ void Upload::append(std::string_view bytes) {
   later_.back() += bytes;
 }
 
-std::string_view Upload::next() {
+std::string_view RequestWriter::next() {
   if (offset_ == front_.size() && !gated_) {
     if (!later_.empty()) {
       front_ = std::move(later_.front());
@@ -113,25 +131,25 @@ std::string_view Upload::next() {
   return std::string_view(front_).substr(offset_, unsent_ - held_back());
 }
 
-void Upload::advance(size_t count) {
+void RequestWriter::advance(size_t count) {
   offset_ += count;
   unsent_ -= count;
 }
 
-size_t Upload::take_credit() {
+size_t RequestWriter::take_credit() {
   const size_t credit = owed_ - std::min(owed_, unsent_);
   owed_ -= credit;
   return credit;
 }
 
-size_t Upload::discard() {
+size_t RequestWriter::discard() {
   std::string().swap(front_);
   later_.clear();
   offset_ = unsent_ = 0;
   return take_credit();
 }
 
-void Upload::rewind() {
+void RequestWriter::rewind() {
   unsent_ += offset_;
   offset_ = 0;
 }

@@ -1,29 +1,29 @@
 #pragma once
 
-#include "http/exchange.h"
+#include "http/client.h"
 
 namespace quicedge::http {
 
-// A request's bytes on their way to a backend, framed for HTTP/1.1. The client's flow control
-// bounds them: it gets credit only for what has left.
+// Frames and buffers one request for HTTP/1.1. The client's flow control bounds the buffer, since
+// the client gets credit only for bytes that have been written.
 //
-// The backend never has a whole request before the client has ended its stream in good order, so
-// it cannot act on one whose length turns out to be a lie.
-class Upload {
+// The server never has a complete request before the client has ended its stream cleanly, so it
+// cannot act on one whose Content-Length turns out to be wrong.
+class RequestWriter {
  public:
-  // `head` lacks its framing and its empty line.
-  Upload(std::string head, const Request& request);
+  // `websocket_key` is for a head that opens a WebSocket.
+  RequestWriter(const RequestHead& head, std::string_view websocket_key);
 
   // False if the client contradicts its Content-Length.
   bool add(std::string_view data);
-  bool end(std::string_view trailer_lines);
+  bool end(std::span<const FieldView> trailers);
 
   // False while it is unknown whether there is a body, which the head must say.
   bool can_begin() const { return framing_ != Framing::undecided; }
   // What to write next; empty if there is nothing just now.
   std::string_view next();
   void advance(size_t count);
-  // The bytes of body that the client may now send anew.
+  // The body bytes written since the last call, for which the client may now get credit.
   size_t take_credit();
   // Frees everything, and returns the last of the credit.
   size_t discard();
@@ -36,7 +36,8 @@ class Upload {
   bool is_replayable() const { return replayable_; }
   void rewind();
 
-  // A WebSocket's bytes wait until the backend has agreed: it would read them as a request.
+  // A WebSocket's bytes wait until the server has accepted it, or the server would read them as a
+  // request.
   void open_tunnel() { gated_ = false; }
 
  private:

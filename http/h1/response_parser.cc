@@ -14,7 +14,7 @@ using boost::beast::error_code;
 // How far the search for the end of a head has come.
 struct HeadScan {
   size_t line_start = 0;
-  bool untidy = false;
+  bool needs_repair = false;
 };
 
 // The size of the head at the front of `input`, or zero if its empty line is yet to come.
@@ -24,7 +24,7 @@ size_t find_head_end(std::string_view input, HeadScan& scan) {
     const bool crlf = line.ends_with('\r');
     line.remove_suffix(crlf ? 1 : 0);
     const bool no_reason = scan.line_start == 0 && line.size() == sizeof "HTTP/1.1 200" - 1;
-    scan.untidy = scan.untidy || !crlf || no_reason;
+    scan.needs_repair = scan.needs_repair || !crlf || no_reason;
     scan.line_start = end + 1;
     if (line.empty()) return end + 1;
   }
@@ -33,18 +33,18 @@ size_t find_head_end(std::string_view input, HeadScan& scan) {
 
 // Beast refuses two things that servers send and other proxies take: a bare LF (RFC 9112 §2.2),
 // and a status code with no space after it.
-std::string tidied(std::string_view head) {
-  std::string tidy;
+std::string repaired(std::string_view head) {
+  std::string copy;
   for (const char c : head) {
-    if (c == '\n' && !tidy.ends_with('\r')) tidy += '\r';
-    tidy += c;
+    if (c == '\n' && !copy.ends_with('\r')) copy += '\r';
+    copy += c;
   }
-  return tidy.insert(tidy.find("\r\n"), " ");
+  return copy.insert(copy.find("\r\n"), " ");
 }
 
 }  // namespace
 
-// One message: Beast's parser, with callbacks that only take note.
+// One message: Beast's parser, with callbacks that only record what they are given.
 class ResponseParser::Message final : public beast_http::basic_parser<false> {
  public:
   Message(Fields& fields, bool bodiless) : fields_(fields) {
@@ -130,9 +130,9 @@ ResponseParser::Event ResponseParser::read_head(std::string_view& input) {
   const size_t size = find_head_end(input.substr(0, kMaxHeadSize), state_->scan);
   if (size == 0) return input.size() < kMaxHeadSize ? Event::need_more : Event::malformed;
 
-  std::string tidy;
+  std::string copy;
   std::string_view head = input.substr(0, size);
-  if (state_->scan.untidy) head = tidy = tidied(head);
+  if (state_->scan.needs_repair) head = copy = repaired(head);
   input.remove_prefix(size);
   state_->scan = {};
   state_->fields.clear();
@@ -157,8 +157,8 @@ ResponseParser::Event ResponseParser::read_body(std::string_view& input, size_t 
   while (!message.is_done()) {
     // Beast asserts that it is shown a last chunk again only once that could be whole.
     const bool may_be_last = state_->in_chunk_header && input.starts_with('0');
-    const size_t least = may_be_last ? sizeof "0\r\n\r\n" - 1 : 1;
-    if (input.size() < least) return Event::need_more;
+    const size_t minimum = may_be_last ? sizeof "0\r\n\r\n" - 1 : 1;
+    if (input.size() < minimum) return Event::need_more;
 
     error_code error;
     // Never more than a chunk's header and the trailers may have, however much one read gave.

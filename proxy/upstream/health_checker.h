@@ -1,37 +1,30 @@
 #pragma once
 
-#include "proxy/upstream/health_probe.h"
-#include "proxy/upstream/resolver.h"
+#include <thread>
+
+#include "balancer/health_scheduler.h"
+#include "balancer/pool_set.h"
+#include "http/client.h"
 
 namespace quicedge::proxy {
 
-// Runs the active checks of the resolver's backends, on a thread of its own. It also logs the
-// failures that workers meet, since they may not wait on a log themselves.
+// The thread that runs the active checks of all HTTP pools.
 class HealthChecker {
  public:
-  explicit HealthChecker(const Resolver& resolver);
-
-  // To take up new pools at once.
-  void wake();
+  explicit HealthChecker(balancer::PoolSet& pools);
+  ~HealthChecker();
 
  private:
-  struct Watch {
-    std::shared_ptr<balancer::Backend> backend;
-    std::unique_ptr<HealthProbe> probe;
-    uint64_t troubles_logged = 0;
-    base::Instant quiet_until = base::Instant::min();
-  };
-
+  void wake() const;
   void run(const std::stop_token& stop);
   void follow_pools();
-  void tend(Watch& watch, const std::shared_ptr<const balancer::SharedPool>& pool);
 
-  const Resolver& resolver_;
+  balancer::PoolSet& pools_;
   base::Descriptor wake_;
+  bool pools_changed_ = false;
   base::TimerQueue timers_;
-  base::Poller poller_{timers_};
-  base::Timer rounds_{timers_, [this] { follow_pools(); }};
-  std::map<const balancer::Backend*, Watch> watches_;
+  http::ClientContext context_{timers_};
+  balancer::HealthScheduler scheduler_;
   std::jthread thread_;
 };
 

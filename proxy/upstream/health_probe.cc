@@ -1,106 +1,53 @@
 #include "proxy/upstream/health_probe.h"
 
-#include "base/log.h"
+#include <fmt/core.h>
+
+#include "proxy/upstream/upstream.h"
+#include "wire/host_name.h"
 
 namespace quicedge::proxy {
 namespace {
 
-using Event = http::ResponseParser::Event;
-using Status = engine::BackendSocket::Status;
+constexpr std::array<http::FieldView, 2> kFields = {
+    {{"User-Agent", "quicedge-health"}, {"Connection", "close"}}};
 
-std::string authority_of(const balancer::Backend& backend, const balancer::Pool& pool) {
+std::string authority_of(const balancer::Server& server, const balancer::PoolSettings& pool) {
   if (!pool.health_check->host.empty()) return pool.health_check->host;
   if (pool.http.tls && wire::is_host_name(pool.http.tls->server_name)) {
     return pool.http.tls->server_name;
   }
-  if (backend.address.kind == wire::ServerAddress::Kind::unix_socket) return backend.host;
-  if (wire::IpAddress::parse(backend.host)) return backend.label;
-  return fmt::format("{}:{}", backend.host, backend.address.endpoint.port);
+  if (server.address.kind == wire::ServerAddress::Kind::unix_socket) return server.host;
+  if (wire::IpAddress::parse(server.host)) return server.label;
+  return fmt::format("{}:{}", server.host, server.address.endpoint.port);
 }
 
 }  // namespace
 
-HealthProbe::HealthProbe(base::TimerQueue& timers, base::Poller& poller,
-                         std::shared_ptr<balancer::Backend> backend,
-                         std::shared_ptr<const balancer::SharedPool> pool)
-    : timers_(timers),
-      poller_(poller),
-      backend_(std::move(backend)),
-      pool_(std::move(pool)),
-      timer_(timers, [this] { socket_ ? conclude("the check timed out") : begin(); }) {
-  begin();
+HttpProbe::HttpProbe(http::ClientContext& context, balancer::HealthScheduler::Check& check)
+    : check_(check) {
+  const balancer::Server& server = check.server();
+  const http::ClientCodec& codec = codec_for(check.pool().settings());
+  connections_ = codec.make_pool(context, server.address, server.host);
+  exchange_ =
+      codec.make_exchange(context, {.method = "GET",
+                                    .authority = authority_of(server, check.pool().settings()),
+                                    .target = check.settings().path,
+                                    .fields = kFields,
+                                    .ended = true});
+  exchange_->begin(*connections_, {.tls = check.pool().tls()}, *this);
+  context.poller.schedule(*this);
 }
 
-void HealthProbe::set_pool(std::shared_ptr<const balancer::SharedPool> pool) {
-  pool_ = std::move(pool);
-  if (!socket_) timer_.set(began_ + check().interval);
-}
-
-void HealthProbe::begin() try {
-  began_ = timers_.now().steady;
-  unsent_ = fmt::format(
-      "GET {} HTTP/1.1\r\nHost: {}\r\nUser-Agent: quicedge-health\r\nConnection: close\r\n\r\n",
-      check().path, authority_of(*backend_, pool_->settings()));
-  unparsed_.clear();
-  parser_.begin(false);
-  socket_.emplace(poller_, static_cast<base::Task&>(*this), *backend_, pool_->tls());
-  timer_.set(began_ + check().timeout);
-  poller_.schedule(*this);
+void HttpProbe::run() try {
+  const auto progress = exchange_->advance(*this);
+  if (status_ >= 400) return check_.fail({.status = status_});
+  if (status_ != 0) return check_.pass();
+  if (progress != http::ClientExchange::Status::failed) return;
+  const http::ClientFailure failure = exchange_->failure();
+  if (failure.kind == http::ClientFailure::Kind::no_resources) return check_.skip();
+  check_.fail({failure.detail});
 } catch (const std::bad_alloc&) {
-  skip();
-}
-
-void HealthProbe::run() try {
-  Status status = socket_->establish();
-  while (status == Status::ok && !unsent_.empty()) {
-    const engine::BackendSocket::Io io = socket_->write(unsent_);
-    status = io.status;
-    unsent_.erase(0, io.count);
-  }
-  if (status == Status::ok) return read_response();
-  if (status != Status::blocked) conclude(socket_->detail());
-} catch (const std::bad_alloc&) {
-  skip();
-}
-
-void HealthProbe::read_response() {
-  std::array<char, 4096> buffer;
-  const auto [status, count] = socket_->read(buffer);
-  if (status == Status::blocked) return;
-  if (status != Status::ok) return conclude(socket_->detail());
-
-  std::string_view input = unparsed_.append(buffer.data(), count);
-  for (Event event; (event = parser_.next(input, 0)) != Event::need_more;) {
-    if (event == Event::malformed) return conclude("the response is not valid HTTP/1.1");
-    const unsigned code = parser_.status();
-    if (code >= 200) return conclude(code < 400 ? "" : fmt::format("status {}", code));
-  }
-  unparsed_.erase(0, unparsed_.size() - input.size());
-  poller_.schedule(*this);
-}
-
-void HealthProbe::await_next() {
-  socket_.reset();
-  unlink();
-  timer_.set(began_ + check().interval);
-}
-
-// Our own shortage says nothing about the server.
-void HealthProbe::skip() {
-  ++backend_->skipped_checks;
-  await_next();
-}
-
-void HealthProbe::conclude(std::string_view fault) {
-  if (socket_->failure() == Failure::no_resources) return skip();
-  await_next();
-  if (!backend_->health.record(fault.empty(), check())) return;
-  if (fault.empty()) {
-    backend_->troubles.ejected_until = base::Instant::min();
-    base::log_info("pool {}: {} is up", pool_->settings().name, backend_->label);
-  } else {
-    base::log_warning("pool {}: {} is down: {}", pool_->settings().name, backend_->label, fault);
-  }
+  check_.skip();
 }
 
 }  // namespace quicedge::proxy

@@ -1,42 +1,30 @@
 #pragma once
 
-#include "balancer/pool.h"
-#include "engine/tcp/stream.h"
-#include "http/h1/response_parser.h"
+#include "balancer/health_scheduler.h"
+#include "http/client.h"
 
 namespace quicedge::proxy {
 
-// Checks one backend again and again: a GET on a new connection, which a 2xx or 3xx passes.
-class HealthProbe final : private base::Task {
+// One check of an HTTP server: a GET on a new connection, which a 2xx or 3xx status passes.
+class HttpProbe final : public balancer::Probe, private base::Task, private http::ResponseReceiver {
  public:
-  // The first check begins at once. `pool` has a health check.
-  HealthProbe(base::TimerQueue& timers, base::Poller& poller,
-              std::shared_ptr<balancer::Backend> backend,
-              std::shared_ptr<const balancer::SharedPool> pool);
-
-  // After a reload.
-  void set_pool(std::shared_ptr<const balancer::SharedPool> pool);
+  HttpProbe(http::ClientContext& context, balancer::HealthScheduler::Check& check);
 
  private:
-  void begin();
   void run() override;
-  void read_response();
-  // An empty `fault` is a pass.
-  void conclude(std::string_view fault);
-  void skip();
-  void await_next();
-  const balancer::HealthCheck& check() const { return *pool_->settings().health_check; }
 
-  base::TimerQueue& timers_;
-  base::Poller& poller_;
-  std::shared_ptr<balancer::Backend> backend_;
-  std::shared_ptr<const balancer::SharedPool> pool_;
-  base::Timer timer_;  // the end of a check, or of the pause between two
-  base::Instant began_;
-  std::optional<engine::BackendSocket> socket_;
-  http::ResponseParser parser_;
-  std::string unsent_;
-  std::string unparsed_;
+  size_t response_room() const override { return 0; }  // the status is all that counts
+  void on_progress() override {}
+  void on_body_sent(size_t /*count*/) override {}
+  void on_interim(unsigned /*status*/, http::Fields& /*fields*/) override {}
+  void on_head(unsigned status, http::Fields& /*fields*/) override { status_ = status; }
+  void on_response_body(std::string_view /*data*/) override {}
+  void on_response_end(http::Fields& /*trailers*/) override {}
+
+  balancer::HealthScheduler::Check& check_;
+  std::unique_ptr<http::ConnectionPool> connections_;
+  std::unique_ptr<http::ClientExchange> exchange_;
+  unsigned status_ = 0;
 };
 
 }  // namespace quicedge::proxy

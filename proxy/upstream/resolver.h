@@ -4,21 +4,18 @@
 #include <map>
 #include <thread>
 
-#include "balancer/pool.h"
 #include "proxy/services.h"
 
 namespace quicedge::proxy {
 
-// Keeps the members of the current pools in step with their host names, on a thread of its own.
+// Resolves the host names among the pools' servers, again and again on a thread of its own, and
+// gives their addresses to the PoolSet.
 class Resolver {
  public:
-  using Pools = std::vector<std::shared_ptr<balancer::SharedPool>>;
+  Resolver(balancer::PoolSet& pools, LookUp look_up);
 
-  explicit Resolver(LookUp look_up);
-
-  // Gives each its first members, and makes them the current pools.
-  void configure(const Pools& pools);
-  Pools pools() const;
+  // Follows the names of these pools from now on. Waits for the first lookup of each new name.
+  void configure(const std::vector<std::shared_ptr<balancer::Pool>>& pools);
 
  private:
   struct Name {
@@ -32,13 +29,12 @@ class Resolver {
   void run(const std::stop_token& stop);
   // Says whether the addresses changed.
   static bool update(const std::string& host, Name& name, std::vector<wire::IpAddress> found);
-  void publish(balancer::SharedPool& pool, const balancer::Members* previous);
 
+  balancer::PoolSet& pools_;
   LookUp look_up_;
-  mutable std::mutex mutex_;
+  std::mutex mutex_;
   std::condition_variable_any wake_;
   bool reconfigured_ = false;
-  Pools pools_;
   std::map<std::string, Name> names_;
   std::jthread thread_;
 };

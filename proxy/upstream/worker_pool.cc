@@ -4,20 +4,20 @@
 
 namespace quicedge::proxy {
 
-WorkerPool::WorkerPool(ProxyContext& context, const balancer::SharedPool& shared,
+WorkerPool::WorkerPool(http::ClientContext& context, unsigned worker, const balancer::Pool& shared,
                        const WorkerPool* previous)
-    : context_(context), shared_(shared) {
-  adopt(shared.first_members(), previous != nullptr ? previous->upstreams_ : upstreams_);
+    : context_(context), worker_(worker), shared_(shared), codec_(codec_for(shared.settings())) {
+  adopt(shared.members_for(worker), previous != nullptr ? previous->upstreams_ : upstreams_);
 }
 
 void WorkerPool::adopt(std::shared_ptr<const balancer::Members> members,
                        const std::vector<std::shared_ptr<Upstream>>& known) {
-  std::map<const balancer::Backend*, std::shared_ptr<Upstream>> by_backend;
-  for (const auto& upstream : known) by_backend[&upstream->backend()] = upstream;
+  std::map<const balancer::Server*, std::shared_ptr<Upstream>> by_server;
+  for (const auto& upstream : known) by_server[&upstream->server()] = upstream;
   std::vector<std::shared_ptr<Upstream>> upstreams;
-  for (const auto& backend : members->backends) {
-    const auto& upstream = by_backend[backend.get()];
-    upstreams.push_back(upstream ? upstream : std::make_shared<Upstream>(context_, backend));
+  for (const auto& server : members->servers) {
+    const auto& upstream = by_server[server.get()];
+    upstreams.push_back(upstream ? upstream : std::make_shared<Upstream>(context_, codec_, server));
   }
   picker_ = balancer::Picker(members->weights);
   upstreams_ = std::move(upstreams);
@@ -26,13 +26,15 @@ void WorkerPool::adopt(std::shared_ptr<const balancer::Members> members,
 
 std::shared_ptr<Upstream> WorkerPool::pick(const wire::IpAddress& client,
                                            const std::vector<std::shared_ptr<Upstream>>& tried) {
-  if (auto newer = shared_.members_newer_than(*members_)) adopt(std::move(newer), upstreams_);
+  if (const auto& latest = shared_.members_for(worker_); latest != members_) {
+    adopt(latest, upstreams_);
+  }
 
-  // An ejected backend is still a better bet than a certain 503.
+  // As a last resort, an ejected server is better than a certain 503.
   for (const bool last_resort : {false, true}) {
     const auto usable = [&](size_t index) {
       const auto& upstream = upstreams_[index];
-      return upstream->backend().health.up() && (last_resort || !upstream->is_ejected()) &&
+      return upstream->server().health.is_available() && (last_resort || !upstream->is_ejected()) &&
              std::ranges::find(tried, upstream) == tried.end();
     };
     std::optional<size_t> chosen;

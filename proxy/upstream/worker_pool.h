@@ -9,12 +9,14 @@ namespace quicedge::proxy {
 // A pool as one worker uses it.
 class WorkerPool {
  public:
-  // Backends that `previous` has too keep their connections, load and failures.
-  WorkerPool(ProxyContext& context, const balancer::SharedPool& shared, const WorkerPool* previous);
+  // Servers that `previous` has too keep their connections, load and failures.
+  WorkerPool(http::ClientContext& context, unsigned worker, const balancer::Pool& shared,
+             const WorkerPool* previous);
 
-  const balancer::SharedPool& shared() const { return shared_; }
+  const balancer::Pool& shared() const { return shared_; }
+  const http::ClientCodec& codec() const { return codec_; }
 
-  // Null if every backend is down or has been tried.
+  // Null if every server is down or has been tried.
   std::shared_ptr<Upstream> pick(const wire::IpAddress& client,
                                  const std::vector<std::shared_ptr<Upstream>>& tried);
 
@@ -22,8 +24,10 @@ class WorkerPool {
   void adopt(std::shared_ptr<const balancer::Members> members,
              const std::vector<std::shared_ptr<Upstream>>& known);
 
-  ProxyContext& context_;
-  const balancer::SharedPool& shared_;
+  http::ClientContext& context_;
+  const unsigned worker_;
+  const balancer::Pool& shared_;
+  const http::ClientCodec& codec_;
   std::shared_ptr<const balancer::Members> members_;
   std::vector<std::shared_ptr<Upstream>> upstreams_;  // in the members' order
   balancer::Picker picker_;
@@ -32,7 +36,7 @@ class WorkerPool {
 // One worker's view of one snapshot. Each request keeps the one that it began with.
 struct WorkerRoutes {
   std::shared_ptr<const ProxySnapshot> snapshot;
-  std::vector<WorkerPool> pools;
+  std::vector<std::optional<WorkerPool>> pools;  // by Route::pool; null for passthrough
 };
 
 }  // namespace quicedge::proxy

@@ -74,20 +74,19 @@ void check_edits(const balancer::HeaderEdits& edits) {
   }
 }
 
-void check_routes(const proxy::ProxySettings& proxy) {
-  for (const balancer::Route& route : proxy.routes) {
-    const size_t pools = route.passthrough ? proxy.quic_pools.size() : proxy.pools.size();
-    REQUIRE(route.pool ? *route.pool < pools : !route.passthrough);
+void check_routes(const balancer::RoutingSettings& routing) {
+  for (const balancer::Route& route : routing.routes) {
+    REQUIRE(!route.pool || *route.pool < routing.pools.size());
+    REQUIRE(route.passthrough == (route.pool && routing.pools[*route.pool].passes_through()));
     REQUIRE(route.respond.status >= 200 && route.respond.status <= 599);
     REQUIRE(route.path_prefix.starts_with('/'));
     check_edits(route.request_headers);
     check_edits(route.response_headers);
   }
-  const balancer::RouteTable table(proxy.routes);
-  for (const balancer::Pool& pool : proxy.pools) REQUIRE(!pool.servers.empty());
-  for (const balancer::QuicPool& pool : proxy.quic_pools) {
-    REQUIRE(!pool.servers.empty() && pool.idle_timeout > 0s);
-    REQUIRE(!pool.health_check || pool.health_check->schedule.interval > 0s);
+  const balancer::RouteTable table(routing.routes);
+  for (const balancer::PoolSettings& pool : routing.pools) {
+    REQUIRE(!pool.servers.empty() && pool.quic.idle_timeout > 0s);
+    REQUIRE(!pool.health_check || pool.health_check->interval > 0s);
   }
 }
 
@@ -99,8 +98,8 @@ void check_settings(const Config& config) {
   for (const auto& [address, port] : device.listeners)
     REQUIRE(address.can_be_a_peer() && port != 0);
   REQUIRE(!device.device.empty() && device.device.find('\0') == std::string::npos);
-  REQUIRE(!config.proxy.routes.empty());
-  check_routes(config.proxy);
+  REQUIRE(!config.routing.routes.empty());
+  check_routes(config.routing);
 }
 
 void check_versions(const negotiation::VersionSets& sets) {

@@ -9,7 +9,7 @@
 
 namespace quicedge::fuzz {
 
-// It listens where test::Frame writes to. "nat.test" and "dsr.test" are passed through to the
+// It listens where test::Frame sends to. "nat.test" and "dsr.test" are passed through to the
 // servers at 192.0.2.100 and .101; other names are answered here, at length under /long.
 class Machine {
  public:

@@ -2,6 +2,7 @@
 // and what an engine then does with the rest.
 #include <ngtcp2/ngtcp2.h>
 
+#include "engine/quic/application.h"
 #include "engine/quic/engine.h"
 #include "negotiation/client_rules.h"
 #include "negotiation/listener.h"
@@ -52,7 +53,7 @@ void check_client_rules(const Information& server, uint8_t choice) {
 }
 
 // A listener and an engine, and a client that falls silent after its first flight.
-class Server : wire::DatagramSink, http::RequestHandler {
+class Server : wire::DatagramSink, engine::ApplicationProtocol {
  public:
   void answer(const Buffer& flight) {
     Buffer reply = flight;
@@ -76,8 +77,9 @@ class Server : wire::DatagramSink, http::RequestHandler {
 
   wire::MutableBytes reserve() override { return space_; }
   size_t max_payload(const wire::IpAddress&) const override { return space_.size(); }
-  std::unique_ptr<http::Exchange> start(http::Request, http::Downstream&) override {
-    fail("no request comes without a handshake", __FILE__, __LINE__);
+  uint64_t early_data_settings() const override { return 0; }
+  std::unique_ptr<engine::Application> start(engine::Streams&) override {
+    fail("no application starts without a handshake", __FILE__, __LINE__);
   }
   void send(const wire::Path&, wire::Ecn, size_t size) override {
     sent_ += size;

@@ -9,8 +9,9 @@
 #include "base/handle.h"
 #include "http/h1/request_writer.h"
 #include "http/h3/field_counter.h"
+#include "http/request.h"
+#include "proxy/forwarded_request.h"
 #include "proxy/log_format.h"
-#include "proxy/request_head.h"
 #include "tests/fuzz/target.h"
 
 namespace quicedge::fuzz {
@@ -111,8 +112,8 @@ void check_head(const Backend& backend, const http::Request& request) {
 void check_upload(const http::Request& request, Choices& choices) {
   static const balancer::HeaderEdits edits{{{"x-set", "ours"}}, {"x-removed"}};
   const bool tunnel = !request.protocol.empty();
-  http::Upload upload(write_request_head(request, request.path, edits, tunnel ? "key" : ""),
-                      request);
+  http::RequestWriter upload(proxy::ForwardedRequest(request, request.path, edits).head(),
+                             tunnel ? "key" : "");
   std::string body, written;
   size_t credit = 0;
   const auto write = [&](size_t most) {
@@ -136,8 +137,9 @@ void check_upload(const http::Request& request, Choices& choices) {
       upload.rewind();
       written.clear();
     } else if (step == 'e') {
-      const auto trailers = write_trailers(read_fields(choices), edits);
-      honest = ended = trailers && upload.end(*trailers);
+      const http::Fields fields = read_fields(choices);
+      const auto trailers = proxy::forwarded_trailers(fields, edits);
+      honest = ended = trailers && upload.end({trailers->data(), trailers->size()});
     } else {
       const bool large = step == 'L' && body.size() < 150'000;
       const std::string data = large ? std::string(40'000, 'x') : std::string(choices.until(kEnd));
@@ -209,7 +211,7 @@ void check(Bytes input) {
   }
   request.fields = read_fields(choices);
   if ((choice & 4) != 0) check_log(request, (choice & 8) != 0);
-  if (judge_request(request) != 0 || is_last_hop(request)) return;
+  if (http::validate_request(request) != 0 || http::max_forwards(request) == 0U) return;
   if ((choice & 16) != 0) check_path(request.path);
   check_upload(request, choices);
 }

@@ -8,7 +8,8 @@ namespace {
 
 using Event = http::ResponseParser::Event;
 
-// Drives the parser as Relay does, over the responses of one connection, and notes all it says.
+// Drives the parser as the HTTP/1.1 client does, over the responses of one connection, and notes
+// all it says.
 class Reading {
  public:
   explicit Reading(bool to_head_request) : to_head_request_(to_head_request) {

@@ -1,6 +1,6 @@
 // Something runs out under a whole edge. It must be counted, and service must return by itself.
 #include "tests/simulation/world.h"
-#include "tests/unit/passthrough/front.h"
+#include "tests/support/flights.h"
 
 namespace quicedge::simulation {
 namespace {
@@ -27,7 +27,7 @@ TEST(Exhaustion, ADownloadOutlastsATimeWithNoBuffers) {
   const Visitor& visitor = begin_download(world);
   std::vector<rte_mbuf*> hoard;
   const auto hoard_all = [&] {
-    while (rte_mbuf* buffer = rte_pktmbuf_alloc(Nic::get().pool->get())) hoard.push_back(buffer);
+    while (rte_mbuf* buffer = rte_pktmbuf_alloc(nic().buffers())) hoard.push_back(buffer);
     return false;
   };
   world.run_until(hoard_all, 500ms);
@@ -56,8 +56,8 @@ TEST(Exhaustion, ADownloadOutlastsALinkThatTakesNothing) {
 TEST(Exhaustion, ADownloadOutlastsAFullRingToItsWorker) {
   World world(1, {});
   const Visitor& visitor = begin_download(world);
-  for (Node::Worker& worker : world.front().workers) {
-    if (worker.edge.open_connections() > 0) worker.stalled_until = world.now.steady + 1s;
+  for (Node::Core& core : world.front().cores) {
+    if (core.dispatcher().open_connections() > 0) core.stalled_until = world.now.steady + 1s;
   }
   const Buffer datagram = world.last_sent;
   for (int i = 0; i < 3000; ++i) world.send(world.new_address(), datagram);
@@ -137,24 +137,6 @@ TEST(Exhaustion, FullTablesOfFlightsAndOfUnansweredFlowsMakeRoomForARealClient) 
   trip.long_hello = true;
   EXPECT_TRUE(world.serves(world.visit(trip)));
   world.expect_nothing_left();
-}
-
-TEST(Exhaustion, NatPortsThatRanOutComeBackAsTheirFlowsEnd) {
-  testing::Front front(64, testing::pool_of(1));  // which leaves each worker about 1,000
-  const auto open_flows = [&](uint32_t first, uint32_t count) {
-    uint32_t opened = 0;
-    for (uint32_t n = first; n < first + count; ++n) {
-      testing::Passage passage = testing::passage(n);
-      passage.queue = 0;
-      opened += passage.establish(front);
-    }
-    return opened;
-  };
-  const uint32_t opened = open_flows(0, 1100);
-  EXPECT_LT(opened, 1100);
-  EXPECT_EQ(front.metric("refused_flows_total", "no_port"), 1100 - opened);
-  for (int i = 0; i < 10; ++i) front.pass(20s);
-  EXPECT_EQ(open_flows(2000, 500), 500);
 }
 
 // The table has the configured servers alone, so it cannot fill; but it can lack one.
@@ -276,7 +258,7 @@ class Allocation : public ::testing::TestWithParam<std::tuple<Scene, bool>> {
     shortage = {.to_grant = failing, .to_refuse = lasting ? SIZE_MAX : 1};
     if (scene == Scene::reloaded) {
       configuration.secrets.insert(configuration.secrets.begin(), crypto::ClusterSecret::random());
-      configuration.quic_check = {.server_name = "example.test", .alpn = {"h3"}};
+      configuration.quic_check = {.host = "example.test", .alpn = {"h3"}};
       world.reload();
       if (shortage.refused == 0) return false;
     }

@@ -128,13 +128,13 @@ class Story {
       next.secrets.insert(next.secrets.begin(), crypto::ClusterSecret::random());
     // Patient enough that no weather takes a server out.
     const balancer::HealthCheck schedule{.interval = 30s, .timeout = 30s, .fall = 100};
-    next.quic_check = dice_.pick<std::optional<balancer::QuicCheck>>(
-        {std::nullopt, balancer::QuicCheck{schedule}});
+    next.quic_check = dice_.pick<std::optional<balancer::HealthCheck>>(
+        {std::nullopt, balancer::HealthCheck{schedule}});
     world.reload();
   }
 
   void stall() {
-    auto& workers = world.front().workers;
+    auto& workers = world.front().cores;
     workers[dice_.below(workers.size())].stalled_until =
         world.now.steady + dice_.below(20 * world.weather.delay);
   }

@@ -101,12 +101,12 @@ World::World(uint64_t seed, const Layout& given, const Weather& first_weather)
     nodes_.emplace_back(100 + i, address(100 + i), device, 4 + i);
   }
   reload();
-  run_for(10ms);  // for ARP, and to take the workers off the real clock that they start with
+  run_for(10ms);  // for ARP
 }
 
 World::~World() {
   nodes_.clear();
-  EXPECT_EQ(Nic::get().buffers_in_use(), 0) << "buffers were leaked";
+  EXPECT_EQ(nic().buffers_in_use(), 0) << "buffers were leaked";
 }
 
 void World::reload() {
@@ -116,26 +116,25 @@ void World::reload() {
 void World::configure(Node& node, uint32_t server_id) {
   const Configuration& wanted = configuration;
   const bool is_front = server_id == 0;
-  proxy::ProxySettings proxy{.routes = {{.pool = 0}},
-                             .pools = {{.name = "web", .policy = wanted.policy}}};
-  if (wanted.access_log) proxy.access_log = {"/dev/null"};
+  balancer::RoutingSettings routing{{{.pool = 0}}, {{.name = "web", .policy = wanted.policy}}};
   for (size_t i = 0; i < origins_.size(); ++i) {
     if (!wanted.listed[i]) continue;
-    proxy.pools[0].servers.push_back({*wire::ServerAddress::parse("unix:" + origins_[i].path)});
+    routing.pools[0].servers.push_back({*wire::ServerAddress::parse("unix:" + origins_[i].path)});
   }
   if (is_front && layout.passthrough) {
-    proxy.routes.push_back({.hosts = {"through.test"}, .pool = 0, .passthrough = true});
-    balancer::QuicPool& pool =
-        proxy.quic_pools.emplace_back(balancer::QuicPool{.name = "quic",
-                                                         .forward = *layout.passthrough,
-                                                         .idle_timeout = 70s,
-                                                         .shares_secret = layout.shares_secret,
-                                                         .health_check = wanted.quic_check});
+    routing.routes.push_back({.hosts = {"through.test"}, .pool = 1, .passthrough = true});
+    routing.pools.push_back({.name = "quic",
+                             .protocol = balancer::Protocol::quic,
+                             .health_check = wanted.quic_check,
+                             .quic = {*layout.passthrough, 70s, layout.shares_secret}});
     for (size_t i = 1; i < nodes_.size(); ++i) {
       const auto id = balancer::ServerId::from(Buffer{static_cast<uint8_t>(i)});
-      pool.servers.push_back({{nodes_[i].address, 443}, wanted.listed[i - 1], id});
+      routing.pools[1].servers.push_back(
+          {{.endpoint = {nodes_[i].address, 443}}, wanted.listed[i - 1], id});
     }
   }
+  std::optional<proxy::AccessLogSettings> access_log;
+  if (wanted.access_log) access_log = {"/dev/null"};
 
   static const crypto::ClusterSecrets kOwnSecret{
       *crypto::ClusterSecret::parse(std::string(64, '5'))};
@@ -144,13 +143,10 @@ void World::configure(Node& node, uint32_t server_id) {
                           .secrets = is_front || layout.shares_secret ? wanted.secrets : kOwnSecret,
                           .fully_deployed = wanted.versions.fully_deployed};
   engine.tls.identities.add("*", certificate(layout.long_chain), nullptr);
-  node.configure(std::make_shared<edge::EdgeSettings>(edge::EdgeSettings{
-      .versions = wanted.versions,
-      .admission = wanted.admission,
-      .server_id = server_id,
-      .engine = std::make_shared<engine::Settings>(engine),
-      .proxy = node.proxy.configure(proxy),
-      .passthrough = node.passthrough.configure(proxy.quic_pools, engine.secrets)}));
+  const auto settings = std::make_shared<edge::Settings>(
+      wanted.versions, wanted.admission, server_id, std::make_shared<engine::Settings>(engine));
+  node.services.configure(routing, access_log, *settings);
+  node.configure(settings, now);
 }
 
 wire::Endpoint World::new_address(bool ipv6) {
@@ -305,16 +301,16 @@ void World::expect_nothing_left() {
   for (const Origin& origin : origins_) EXPECT_EQ(origin.connections(), 0);
   size_t workers = 0;
   for (const Node& node : nodes_) {
-    for (const Node::Worker& worker : node.workers) {
-      EXPECT_EQ(worker.edge.open_connections(), 0);
+    for (const Node::Core& core : node.cores) {
+      EXPECT_EQ(core.dispatcher().open_connections(), 0);
       // Only the front of a pool has something to do for ever: it asks for its neighbours.
       if (&node != &front() || !layout.passthrough) {
-        EXPECT_EQ(worker.edge.next_deadline(), base::kNever) << "a timer is left";
+        EXPECT_EQ(core.dispatcher().next_deadline(), base::kNever) << "a timer is left";
       }
       ++workers;
     }
   }
-  EXPECT_LE(Nic::get().buffers_in_use(), workers) << "each may keep one for its next datagram";
+  EXPECT_LE(nic().buffers_in_use(), workers) << "each may keep one for its next datagram";
   expect_ids_forgotten();
 }
 

@@ -38,7 +38,7 @@ struct Configuration {
   crypto::ClusterSecrets secrets;
   balancer::Policy policy = balancer::Policy::round_robin;
   std::array<bool, 2> listed = {true, true};  // the servers of both pools
-  std::optional<balancer::QuicCheck> quic_check;
+  std::optional<balancer::HealthCheck> quic_check;
   bool access_log = false;
 };
 

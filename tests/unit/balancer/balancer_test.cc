@@ -3,16 +3,18 @@
 #include <map>
 #include <random>
 
-#include "balancer/health.h"
+#include "balancer/health_scheduler.h"
 #include "balancer/maglev.h"
 #include "balancer/path.h"
 #include "balancer/picker.h"
+#include "balancer/pool_set.h"
 #include "balancer/route_table.h"
 
 namespace quicedge::balancer {
 namespace {
 
 using namespace std::chrono_literals;
+using wire::ServerAddress;
 using Kind = RouteTable::ConnectionMatch::Kind;
 using Strings = std::vector<std::string>;
 
@@ -185,15 +187,68 @@ TEST(Maglev, AnUnusableServersKeysSpreadAndNoOthersMove) {
 }
 
 TEST(Health, TheFirstCheckDecidesAndLaterOnesMustAgreeInARow) {
-  CheckedHealth health;
+  Health health;
   std::string verdicts;
   for (const char result : std::string("-+-++--+---")) {
-    health.record(result == '+', {.rise = 2, .fall = 3});
-    verdicts += health.up() ? 'U' : 'd';
+    health.record_check(result == '+' ? std::nullopt : std::optional(CheckFailure{}),
+                        {.rise = 2, .fall = 3});
+    verdicts += health.is_available() ? 'U' : 'd';
   }
   EXPECT_EQ(verdicts, "ddddUUUUUUd");
-  health.forget();
-  EXPECT_TRUE(health.up());
+  health.forget_checks();
+  EXPECT_TRUE(health.is_available());
+}
+
+TEST(Pools, AServerThatStaysKeepsItsHealthAndWorkersSeeNewAddresses) {
+  const auto pool_of = [](const char* second) {
+    return std::make_shared<Pool>(PoolSettings{
+        .name = "web",
+        .servers = {{*ServerAddress::parse("192.0.2.1:80")}, {*ServerAddress::parse(second)}}});
+  };
+  PoolSet set(2);
+  const auto first = pool_of("192.0.2.2:80");
+  set.replace({first});
+  first->members_for(0)->servers[0]->health.record_check(CheckFailure{}, {});
+
+  const auto second = pool_of("app.example:80");
+  set.replace({second});
+  ASSERT_EQ(second->members_for(1)->servers.size(), 1);
+  EXPECT_FALSE(second->members_for(1)->servers[0]->health.is_available());
+  set.set_addresses("app.example", {*wire::IpAddress::parse("192.0.2.3")});
+  for (const unsigned worker : {0, 1}) {
+    EXPECT_EQ(second->members_for(worker)->servers.back()->label, "192.0.2.3:80");
+  }
+}
+
+TEST(HealthScheduler, AProbeThatNeverReportsTimesOutAndAReloadKeepsTheSchedule) {
+  base::TimerQueue timers;
+  const auto pass = [&](base::Duration time) {
+    timers.set_now({timers.now().steady + time});
+    timers.run_due();
+  };
+  int probes = 0;
+  HealthScheduler scheduler(timers, {}, [&](HealthScheduler::Check&) {
+    ++probes;
+    return std::make_unique<Probe>();
+  });
+  PoolSet set(1);
+  const auto reload = [&] {
+    set.replace({std::make_shared<Pool>(
+        PoolSettings{.servers = {{*ServerAddress::parse("192.0.2.1:80")}},
+                     .health_check = HealthCheck{.interval = 10s, .timeout = 1s}})});
+    scheduler.follow(set.pools());
+  };
+  reload();
+  const Health& health = set.pools()[0].members->servers[0]->health;
+  pass(0s);
+  EXPECT_TRUE(health.is_available());
+  pass(1s);
+  EXPECT_FALSE(health.is_available());
+  reload();
+  pass(8s);
+  EXPECT_EQ(probes, 1);
+  pass(1s);
+  EXPECT_EQ(probes, 2);
 }
 
 TEST(Health, FailuresInARowEjectForAWhileAndThenOneMoreIsEnough) {

@@ -1,24 +1,21 @@
 // Real workers on DPDK's ring driver, where the test is the wire and can let it fill up.
 #include <gmock/gmock.h>
-#include <rte_eth_ring.h>
-#include <rte_ethdev.h>
 
 #include <deque>
 #include <fstream>
 #include <map>
 
 #include "dataplane/checkup/checkup.h"
-#include "dataplane/device/buffer_pool.h"
-#include "dataplane/device/eal.h"
 #include "dataplane/device/sizes.h"
-#include "dataplane/worker.h"
+#include "dataplane/worker_thread.h"
+#include "tests/support/ring_port.h"
 #include "tests/unit/dataplane/frames.h"
 
 namespace quicedge::dataplane::test {
 namespace {
 
 using namespace std::chrono_literals;
-using testing::HasSubstr;
+using ::testing::HasSubstr;
 using wire::Buffer;
 using Clock = std::chrono::steady_clock;
 
@@ -51,11 +48,10 @@ struct Echo : Service {
 
   void receive(std::span<Arrival> burst, const base::Now&) override {
     for (Arrival& arrival : burst) {
-      arrival.owner = arrival.payload[1];
-      arrival.action =
-          arrival.owner == context.index ? Arrival::Action::reply : Arrival::Action::steer;
-      arrival.payload[2] = context.index;
-      arrival.reply_size = 3;
+      const unsigned owner = arrival.payload[1];
+      arrival.payload[2] = context.channel.self();
+      arrival.disposition =
+          owner == context.channel.self() ? Disposition::reply(3) : Disposition::steer(owner);
     }
   }
   bool poll(const base::Now&) override { return stream(); }
@@ -79,44 +75,24 @@ struct Echo : Service {
   size_t streamed = 0;
 };
 
-class Workers : public testing::Test {
+class Workers : public ::testing::Test {
  protected:
   static constexpr unsigned kWorkers = 3;
   static constexpr unsigned kWireSlots = 63;
 
   Workers() {
-    start_eal(settings_);
-    pool_.emplace(settings_, SOCKET_ID_ANY);
     for (unsigned i = 0; i < kWorkers; ++i) {
-      in_[i] = rte_ring_create(("in" + std::to_string(i)).c_str(), 4096, SOCKET_ID_ANY, 0);
-      out_[i] =
-          rte_ring_create(("out" + std::to_string(i)).c_str(), kWireSlots + 1, SOCKET_ID_ANY, 0);
+      workers_.emplace_back(settings_, port_.queue(i, kOurMac), LinkResponder(kOurMac, {}),
+                            inboxes_);
     }
-    port_ = rte_eth_from_rings("wire", in_.data(), kWorkers, out_.data(), kWorkers, 0);
-    const rte_eth_conf conf{};
-    rte_eth_dev_configure(port_, kWorkers, kWorkers, &conf);
-    for (uint16_t i = 0; i < kWorkers; ++i) {
-      rte_eth_rx_queue_setup(port_, i, 64, SOCKET_ID_ANY, nullptr, pool_->get());
-      rte_eth_tx_queue_setup(port_, i, 64, SOCKET_ID_ANY, nullptr);
-    }
-    rte_eth_dev_start(port_);
-    for (unsigned i = 0; i < kWorkers; ++i)
-      workers_.emplace_back(settings_, queue(i), LinkResponder(kOurMac, {}), inboxes_);
   }
 
   ~Workers() override {
     workers_.clear();
     inboxes_.clear();
     for (unsigned i = 0; i < kWorkers; ++i) take(i);
-    EXPECT_EQ(rte_mempool_in_use_count(pool_->get()), 0) << "buffers were leaked";
-    rte_eth_dev_info info{};
-    EXPECT_EQ(rte_eth_dev_info_get(port_, &info), 0);
-    rte_dev_remove(info.device);
-    for (rte_ring* ring : in_) rte_ring_free(ring);
-    for (rte_ring* ring : out_) rte_ring_free(ring);
+    EXPECT_EQ(port_.buffers_in_use(), 0) << "buffers were leaked";
   }
-
-  Queue queue(uint16_t index) { return {port_, index, pool_->get(), -1, kOurMac, 1500}; }
 
   void start(unsigned worker) {
     workers_[worker].start(
@@ -129,22 +105,14 @@ class Workers : public testing::Test {
 
   void inject(unsigned worker, uint8_t owner, size_t count = 1) {
     const Buffer bytes = Frame{.payload = {0x40, owner, 0xff, 0}}.bytes();
-    while (count-- > 0) {
-      rte_mbuf* frame = rte_pktmbuf_alloc(pool_->get());
-      std::ranges::copy(bytes, rte_pktmbuf_append(frame, bytes.size()));
-      ASSERT_EQ(rte_ring_enqueue(in_[worker], frame), 0);
-    }
+    while (count-- > 0) ASSERT_TRUE(port_.inject(worker, bytes));
   }
 
   // The UDP payloads that a worker has sent since the last call.
   std::vector<Buffer> take(unsigned worker) {
     std::vector<Buffer> payloads;
-    for (void* item = nullptr; rte_ring_dequeue(out_[worker], &item) == 0;) {
-      auto* frame = static_cast<rte_mbuf*>(item);
-      const uint8_t* data = rte_pktmbuf_mtod(frame, uint8_t*);
-      payloads.emplace_back(data + 42, data + frame->data_len);
-      rte_pktmbuf_free(frame);
-    }
+    port_.take_sent(
+        worker, [&](wire::Bytes frame) { payloads.push_back(wire::to_buffer(frame.subspan(42))); });
     return payloads;
   }
 
@@ -156,17 +124,14 @@ class Workers : public testing::Test {
 
   double metric(const std::string& name) {
     Metrics metrics;
-    for (const Worker& worker : workers_) worker.report(metrics, false);
+    for (const WorkerThread& worker : workers_) worker.report(metrics, false);
     return metrics.sums.at(name);
   }
 
   const Settings settings_{.workers = kWorkers, .listeners = listeners()};
-  std::optional<BufferPool> pool_;
-  std::array<rte_ring*, kWorkers> in_{};
-  std::array<rte_ring*, kWorkers> out_{};
-  uint16_t port_ = 0;
+  const quicedge::testing::RingPort port_{settings_, kWorkers, kWireSlots};
   std::vector<Inbox> inboxes_ = std::vector<Inbox>(kWorkers);
-  std::deque<Worker> workers_;
+  std::deque<WorkerThread> workers_;
 };
 
 TEST_F(Workers, ADatagramReachesItsOwnerFromEveryQueue) {
@@ -212,8 +177,9 @@ TEST_F(Workers, AFullTransmitQueueDropsAndCountsAndThenCarriesAgain) {
 
 TEST_F(Workers, ASlowDeviceHoldsTheSenderBackAndLosesNothing) {
   wire::DropCounters drops;
-  Transmitter transmitter(queue(0), drops);
-  Echo echo({0, 1, transmitter, drops, kOurMac});
+  Transmitter transmitter(port_.queue(0, kOurMac), drops);
+  WorkerChannel channel(inboxes_, 0);
+  Echo echo({channel, transmitter, drops, kOurMac});
   echo.to_stream = 5000;
   size_t received = 0;
   for (base::Instant now{}; received < 5000; now += Transmitter::kStallTimeout / 2) {
@@ -227,7 +193,7 @@ TEST_F(Workers, ASlowDeviceHoldsTheSenderBackAndLosesNothing) {
 
 TEST_F(Workers, WithNoBuffersSendingWaitsAndIsCountedAndThenGoesOn) {
   std::vector<rte_mbuf*> hoard;
-  while (rte_mbuf* buffer = rte_pktmbuf_alloc(pool_->get())) hoard.push_back(buffer);
+  while (rte_mbuf* buffer = rte_pktmbuf_alloc(port_.buffers())) hoard.push_back(buffer);
   start(0);
   stream(1);
   EXPECT_TRUE(eventually([&] { return metric("no_buffer") > 0; }));
@@ -257,6 +223,19 @@ TEST_F(Workers, TasksAndFactoriesRunOnTheWorkersThreadAndThrowToTheCaller) {
   EXPECT_TRUE(eventually([&] { return workers_[0].heartbeat() > before; }));
 }
 
+TEST(WorkerChannel, MessagesWaitWhileARingIsFullAndKeepTheirOrder) {
+  std::vector<Inbox> inboxes(2);
+  WorkerChannel sender(inboxes, 0);
+  for (uint32_t i = 0; i < 10'000; ++i) sender.post(1, Message::of(7, i));
+  EXPECT_GT(sender.backlog(), 0);
+  EXPECT_LE(inboxes[1].size(), kInboxFrames / 2) << "the rest is kept for frames";
+  uint32_t next = 0;
+  for (Inbox::Item item{}; inboxes[1].take({&item, 1}) > 0; sender.flush()) {
+    ASSERT_EQ(item.message.as<uint32_t>(), next++);
+  }
+  EXPECT_EQ(next, 10'000);
+}
+
 TEST(Doorbell, NoRingIsLostHoweverItRacesWithFallingAsleep) {
   constexpr int kRounds = 5000;
   std::array<Doorbell, 2> bells;
@@ -276,7 +255,7 @@ TEST(Doorbell, NoRingIsLostHoweverItRacesWithFallingAsleep) {
 }
 
 // A machine with one NIC, as sysfs would show it.
-class PciCheckup : public testing::Test {
+class PciCheckup : public ::testing::Test {
  protected:
   PciCheckup() {
     write(nic_ + "/class", "0x020000");
@@ -304,23 +283,23 @@ class PciCheckup : public testing::Test {
   // What is wrong, if anything.
   std::string complaint(std::string_view subject) {
     for (const Finding& finding : examine(settings_, root_)) {
-      if (finding.subject == subject) return finding.mend.empty() ? "" : finding.sentence();
+      if (finding.subject == subject) return finding.fix.empty() ? "" : finding.sentence();
     }
     return "not examined";
   }
 
-  const std::filesystem::path root_ = testing::TempDir() + "sysfs-" + std::to_string(getpid());
+  const std::filesystem::path root_ = ::testing::TempDir() + "sysfs-" + std::to_string(getpid());
   const std::string nic_ = "sys/bus/pci/devices/0000:3b:00.0";
   const std::string pages_ = "sys/devices/system/node/node1/hugepages/hugepages-2048kB";
   Settings settings_{.driver = Driver::pci, .device = "0000:3b:00.0", .cores = {8}};
 };
 
-TEST_F(PciCheckup, AReadyMachineHasNothingToMend) {
+TEST_F(PciCheckup, AReadyMachineHasNothingToFix) {
   for (const char* subject : {"device", "driver", "IOMMU", "huge pages", "NUMA"})
     EXPECT_EQ(complaint(subject), "") << subject;
 }
 
-TEST_F(PciCheckup, EachFaultComesWithItsMend) {
+TEST_F(PciCheckup, EachFaultComesWithItsFix) {
   write(pages_ + "/free_hugepages", "3");
   EXPECT_THAT(complaint("huge pages"), HasSubstr("`echo 40 > /" + pages_ + "/nr_hugepages`"));
   settings_.cores = {0};

@@ -1,4 +1,4 @@
-// Real Edges with passthrough, in memory, for tests and benchmarks.
+// Real dispatchers with passthrough, in memory, for tests and benchmarks.
 #pragma once
 
 #include <deque>
@@ -7,8 +7,7 @@
 #include "dataplane/frame/discovery.h"
 #include "dataplane/frame/parser.h"
 #include "edge/dispatcher.h"
-#include "passthrough/services.h"
-#include "proxy/services.h"
+#include "edge/services.h"
 #include "tests/support/flights.h"
 
 namespace quicedge::testing {
@@ -24,9 +23,10 @@ inline wire::Path client_at(uint32_t n) {
   return path;
 }
 
-inline balancer::QuicPool pool_of(unsigned servers, balancer::Forward forward = {}) {
-  balancer::QuicPool pool{.name = "pool", .forward = forward};
-  for (unsigned n = 0; n < servers; ++n) pool.servers.push_back({server_at(n)});
+inline balancer::PoolSettings pool_of(unsigned servers, balancer::Forward forward = {}) {
+  balancer::PoolSettings pool{
+      .name = "pool", .protocol = balancer::Protocol::quic, .quic = {forward}};
+  for (unsigned n = 0; n < servers; ++n) pool.servers.push_back({{.endpoint = server_at(n)}});
   return pool;
 }
 
@@ -39,51 +39,60 @@ class Front : public wire::DatagramSink {
     Buffer payload;
   };
 
-  Front(unsigned workers, const balancer::QuicPool& pool,
+  Front(unsigned workers, const balancer::PoolSettings& pool,
         const negotiation::AdmissionSettings& bounds = {})
-      : services_({.workers = workers, .listeners = {path_from().local}}) {
+      : services_({.workers = workers, .listeners = {path_from().local}}), inboxes_(workers) {
     const auto settings = make_settings(pool, bounds);
     for (unsigned i = 0; i < workers; ++i) {
-      const auto keep = [this](Bytes frame) { questions_.push_back(wire::to_buffer(frame)); };
-      edges.emplace_back(dataplane::WorkerContext{i, workers, *this, drops, kMac, keep},
-                         proxy_services_, settings);
+      const auto keep = [this](Bytes frame) { arp_requests_.push_back(wire::to_buffer(frame)); };
+      dispatchers.emplace_back(dataplane::WorkerContext{channels_.emplace_back(inboxes_, i), *this,
+                                                        drops, kMac, keep, now},
+                               services_.proxy(), settings);
     }
     pass({});
   }
 
-  void reconfigure(const balancer::QuicPool& pool) {
+  void reconfigure(const balancer::PoolSettings& pool) {
     const auto settings = make_settings(pool, {});
-    for (edge::Edge& edge : edges) edge.reconfigure(settings);
+    for (edge::Dispatcher& dispatcher : dispatchers) dispatcher.reconfigure(settings);
     pass({});
   }
 
   // Every server answers ARP, on the last queue.
   void pass(base::Duration time) {
     now.steady += time;
-    for (edge::Edge& edge : edges) edge.poll(now);
-    for (const Buffer& question : std::exchange(questions_, {})) {
-      const auto server = wire::IpAddress::from(Bytes(question).last(4));
+    for (unsigned i = 0; i < dispatchers.size(); ++i) {
+      read_messages(i);
+      dispatchers[i].poll(now);
+      channels_[i].flush();
+    }
+    for (const Buffer& request : std::exchange(arp_requests_, {})) {
+      const auto server = wire::IpAddress::from(Bytes(request).last(4));
       const wire::MacAddress mac = {2, 0, 0, 0, 0, server.octets.back()};
-      edges.back().overhear(dataplane::write_solicitation(mac, server, path_from().local.address));
+      dispatchers.back().on_link_frame(
+          dataplane::write_solicitation(mac, server, path_from().local.address));
     }
   }
 
   // What leaves when this arrives on that queue.
   std::vector<Sent> deliver(const wire::Path& path, Buffer payload, unsigned queue = 0) {
     using enum dataplane::QuicClass;
-    using Action = dataplane::Arrival::Action;
+    using Action = dataplane::Disposition::Action;
     dataplane::Arrival arrival{.path = path, .payload = payload};
     arrival.kind = path.local != path_from().local    ? other_port
                    : wire::is_long_header(payload[0]) ? long_header
                                                       : short_header;
-    for (queue %= edges.size();; queue = arrival.owner, arrival.steered = true) {
-      arrival.action = Action::release;
-      edges[queue].receive({&arrival, 1}, now);
-      if (arrival.action != Action::steer) break;
+    dataplane::Disposition result = dataplane::Disposition::steer(queue % dispatchers.size());
+    for (; result.action == Action::steer; arrival.steered = true) {
+      arrival.steer_tag = result.steer_tag;
+      arrival.disposition = {};
+      read_messages(result.value);
+      dispatchers[result.value].receive({&arrival, 1}, now);
+      result = arrival.disposition;
     }
-    if (arrival.action == Action::redirect) std::swap(arrival.path.local, arrival.path.remote);
-    if (arrival.action == Action::reply) payload.resize(arrival.reply_size);
-    if (arrival.action != Action::release) sent_.push_back({arrival.path, payload});
+    if (result.action == Action::redirect) std::swap(arrival.path.local, arrival.path.remote);
+    if (result.action == Action::reply) payload.resize(result.value);
+    if (result.action != Action::consumed) sent_.push_back({arrival.path, payload});
     return std::exchange(sent_, {});
   }
 
@@ -101,7 +110,7 @@ class Front : public wire::DatagramSink {
       std::map<std::pair<std::string, std::string>, double> sums;
     } sink;
     services_.report(sink);
-    for (const edge::Edge& edge : edges) edge.report(sink);
+    for (const edge::Dispatcher& dispatcher : dispatchers) dispatcher.report(sink);
     return sink.sums.at({std::string(name), std::string(label)});
   }
 
@@ -116,25 +125,31 @@ class Front : public wire::DatagramSink {
   wire::DropCounters drops;
 
  private:
-  std::shared_ptr<edge::EdgeSettings> make_settings(const balancer::QuicPool& pool,
-                                                    const negotiation::AdmissionSettings& bounds) {
-    auto settings = std::make_shared<edge::EdgeSettings>();
+  std::shared_ptr<edge::Settings> make_settings(const balancer::PoolSettings& pool,
+                                                const negotiation::AdmissionSettings& bounds) {
+    auto settings = std::make_shared<edge::Settings>();
     settings->admission = bounds;
     settings->engine = std::make_shared<engine::Settings>(engine::Settings{.secrets = secrets});
     const balancer::Route route{.alpn = {}, .pool = 0, .passthrough = true};
-    settings->proxy = proxy_services_.configure({.routes = {route}});
-    settings->passthrough = services_.configure({pool}, secrets);
+    services_.configure({{route}, {pool}}, std::nullopt, *settings);
     return settings;
   }
 
-  proxy::ProxyServices proxy_services_;
-  passthrough::PassthroughServices services_;
+  void read_messages(unsigned worker) {
+    for (dataplane::Inbox::Item item{}; inboxes_[worker].take({&item, 1}) > 0;) {
+      dispatchers[worker].on_message(item.message);
+    }
+  }
+
+  edge::Services services_;
+  std::vector<dataplane::Inbox> inboxes_;
+  std::deque<dataplane::WorkerChannel> channels_;
   std::array<uint8_t, 1452> space_{};
   std::vector<Sent> sent_;
-  std::vector<Buffer> questions_;
+  std::vector<Buffer> arp_requests_;
 
  public:
-  std::deque<edge::Edge> edges;  // last, since they use the rest to the end
+  std::deque<edge::Dispatcher> dispatchers;  // last, since they use the rest to the end
 };
 
 // One connection through a Front, whose server calls itself `id`.
@@ -142,7 +157,7 @@ struct Passage {
   wire::Path client;
   Buffer id;
   unsigned queue = 0;
-  wire::Path server;  // as the front writes to it
+  wire::Path server;  // as the front sends to it
 
   Buffer short_packet() const { return Buffer{0x40} + id + Buffer(30, 0xaa); }
 

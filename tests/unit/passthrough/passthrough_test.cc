@@ -35,7 +35,7 @@ void expect_alive(Front& front, const Passage& live) {
   const wire::Path out = only(front.deliver(live.client, live.short_packet(), live.queue));
   EXPECT_EQ(out.local, live.server.local);
   EXPECT_EQ(out.remote, live.server.remote);
-  for (unsigned queue = 0; queue < front.edges.size(); ++queue) {
+  for (unsigned queue = 0; queue < front.dispatchers.size(); ++queue) {
     const wire::Path back = only(front.deliver(live.server, Buffer(30, 0x40), queue));
     EXPECT_EQ(back.remote, live.client.remote);
     EXPECT_EQ(back.local, live.client.local);
@@ -59,7 +59,7 @@ TEST(Passthrough, AFlightIsHeldUntilWholeAndThenForwardedUnchanged) {
 }
 
 TEST(Passthrough, RemovingOneOfTenServersMovesNoLiveFlow) {
-  balancer::QuicPool pool = pool_of(10);
+  balancer::PoolSettings pool = pool_of(10);
   Front front(3, pool);
   const auto passages = establish(front, 1000);
   EXPECT_GT(front.metric("flows", server_at(4).to_string()), 50);
@@ -71,7 +71,7 @@ TEST(Passthrough, RemovingOneOfTenServersMovesNoLiveFlow) {
 }
 
 TEST(Passthrough, NewFlowsFollowTheWeights) {
-  balancer::QuicPool pool = pool_of(3);
+  balancer::PoolSettings pool = pool_of(3);
   pool.servers[0].weight = 3;
   pool.servers[2].weight = 0;
   Front front(1, pool);
@@ -171,15 +171,33 @@ TEST(Passthrough, PortsRunOutWithoutHarmAndAreNeverShared) {
   EXPECT_EQ(front.metric("refused_flows_total", "no_port"), 1100 - opened);
 }
 
+TEST(Passthrough, NatPortsThatRanOutComeBackAsTheirFlowsEnd) {
+  Front front(64, pool_of(1));  // which leaves each worker about 1,000
+  const auto open_flows = [&](uint32_t first, uint32_t count) {
+    uint32_t opened = 0;
+    for (uint32_t n = first; n < first + count; ++n) {
+      Passage one = passage(n);
+      one.queue = 0;
+      opened += one.establish(front);
+    }
+    return opened;
+  };
+  const uint32_t opened = open_flows(0, 1100);
+  EXPECT_LT(opened, 1100);
+  EXPECT_EQ(front.metric("refused_flows_total", "no_port"), 1100 - opened);
+  for (int i = 0; i < 10; ++i) front.pass(20s);
+  EXPECT_EQ(open_flows(2000, 500), 500);
+}
+
 TEST(Passthrough, SilentFlowsEndAndTheirIdsAreForgotten) {
   Front front(3, pool_of(2));
   const auto passages = establish(front, 20);
   ASSERT_TRUE(passage(20).begin(front));
   front.pass(11s);
   EXPECT_EQ(front.metric("flows"), 20);
-  EXPECT_EQ(front.edges[0].open_connections(), 7);
+  EXPECT_EQ(front.dispatchers[0].open_connections(), 7);
   front.pass(60s);
-  EXPECT_EQ(front.edges[0].open_connections(), 0) << "a drain need not wait for silent flows";
+  EXPECT_EQ(front.dispatchers[0].open_connections(), 0) << "a drain need not wait for silent flows";
   expect_alive(front, passages[0]);
   front.pass(60s);
   EXPECT_EQ(front.metric("flows"), 1);
@@ -192,8 +210,8 @@ TEST(Passthrough, SilentFlowsEndAndTheirIdsAreForgotten) {
 TEST(Passthrough, OurRetryIsOnlyForServersThatCanCheckIt) {
   for (const Forward forward : {Forward::nat, Forward::dsr}) {
     for (const bool shares_secret : {false, true}) {
-      balancer::QuicPool pool = pool_of(1, forward);
-      pool.shares_secret = shares_secret;
+      balancer::PoolSettings pool = pool_of(1, forward);
+      pool.quic.shares_secret = shares_secret;
       Front front(1, pool, {.retry = negotiation::AdmissionSettings::Retry::always});
       const bool retried = forward == Forward::dsr && shares_secret;
       EXPECT_EQ(passage(0).begin(front), !retried);
@@ -204,9 +222,9 @@ TEST(Passthrough, OurRetryIsOnlyForServersThatCanCheckIt) {
 
 TEST(Passthrough, ThePublishedIdsAreRoutedAndDirectReturnKeepsNoState) {
   for (const QuicLbVector& vector : kQuicLbVectors) {
-    balancer::QuicPool pool = pool_of(3, Forward::dsr);
-    pool.quic_lb = {*crypto::QuicLbCodec::create(vector.config_id, vector.server_id.size() / 2,
-                                                 vector.nonce.size() / 2, hex(vector.key))};
+    balancer::PoolSettings pool = pool_of(3, Forward::dsr);
+    pool.quic.quic_lb = {*crypto::QuicLbCodec::create(vector.config_id, vector.server_id.size() / 2,
+                                                      vector.nonce.size() / 2, hex(vector.key))};
     pool.servers[0].id = balancer::ServerId::from(hex("01"));
     pool.servers[1].id = balancer::ServerId::from(hex(vector.server_id));
     pool.servers[1].weight = 0;
@@ -220,9 +238,10 @@ TEST(Passthrough, ThePublishedIdsAreRoutedAndDirectReturnKeepsNoState) {
       packets.back()[2] ^= i % 2;
       burst.push_back({.path = client_at(i), .payload = packets.back()});
     }
-    front.edges[0].receive(burst, front.now);
+    front.dispatchers[0].receive(burst, front.now);
     for (size_t i = 0; i < burst.size(); ++i) {
-      EXPECT_EQ(burst[i].action == dataplane::Arrival::Action::redirect, i % 2 == 0) << vector.id;
+      EXPECT_EQ(burst[i].disposition.action == dataplane::Disposition::Action::redirect, i % 2 == 0)
+          << vector.id;
       EXPECT_EQ(burst[i].path.hop.mac.back(), i % 2 == 0 ? 101 : 0);
     }
     EXPECT_EQ(front.metric("flows"), 0);
@@ -258,17 +277,6 @@ TEST(FlowIndex, AgreesWithAMultimapThroughGrowthAndCollisions) {
       index.insert(hashes[flow] = random() | 0x007fffff, flow);  // some wrap round the end
     }
   }
-}
-
-TEST(Mail, NotesWaitWhileABoxIsFullAndKeepTheirOrder) {
-  const auto mail = std::make_shared<passthrough::Mail>(2);
-  passthrough::Courier sender(mail, 0, 2);
-  passthrough::Courier reader(mail, 1, 2);
-  for (uint32_t i = 0; i < 10'000; ++i) sender.post(1, {.server = i});
-  EXPECT_GT(sender.backlog(), 0);
-  uint32_t next = 0;
-  for (passthrough::Note note; reader.take(note); sender.retry()) ASSERT_EQ(note.server, next++);
-  EXPECT_EQ(next, 10'000);
 }
 
 TEST(Rewrite, GivesTheFrameThatASenderWouldHaveBuilt) {

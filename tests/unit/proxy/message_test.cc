@@ -3,7 +3,7 @@
 
 #include "http/fields.h"
 #include "http/h1/response_parser.h"
-#include "proxy/request_head.h"
+#include "http/h1/websocket.h"
 #include "tests/unit/proxy/rig.h"
 
 namespace quicedge::proxy {
@@ -374,12 +374,12 @@ class WebSockets : public Rig {
   static std::string agreement(const std::string& head) {
     return "HTTP/1.1 101 OK\r\nUpgrade: WebSocket\r\nConnection: upgrade\r\n"
            "Sec-WebSocket-Protocol: chat\r\nSec-WebSocket-Accept: " +
-           websocket_accept(head.substr(head.find("Key: ") + 5, 24)) + "\r\n\r\n";
+           http::websocket_accept(head.substr(head.find("Key: ") + 5, 24)) + "\r\n\r\n";
   }
 };
 
 TEST_F(WebSockets, TheAcceptValueIsThatOfRfc6455) {
-  EXPECT_EQ(websocket_accept("dGhlIHNhbXBsZSBub25jZQ=="), "s3pPLMBiTxaQ9kYGzzhZRbK+xOo=");
+  EXPECT_EQ(http::websocket_accept("dGhlIHNhbXBsZSBub25jZQ=="), "s3pPLMBiTxaQ9kYGzzhZRbK+xOo=");
 }
 
 TEST_F(WebSockets, BytesFlowBothWaysAndEachSideEndsItsOwnHalf) {

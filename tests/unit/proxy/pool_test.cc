@@ -296,7 +296,7 @@ class Logs : public Pools {
 };
 
 TEST_F(Logs, BothFormatsEscapeTheClientsTextAndAReloadReopensTheFile) {
-  settings.access_log = {.path = folder / "log"};
+  access_log = {.path = folder / "log"};
   const http::Request hostile = get("/\"\n", {{"user-agent", "a\\\x1b\xff"}});
   start(hostile);
   EXPECT_EQ(
@@ -308,7 +308,7 @@ TEST_F(Logs, BothFormatsEscapeTheClientsTextAndAReloadReopensTheFile) {
       R"("referer":null,"user_agent":"a\u005C\u001B\u00FF"})");
 
   std::filesystem::rename(folder / "log", folder / "old");
-  settings.access_log->format = AccessLogSettings::Format::combined;
+  access_log->format = AccessLogSettings::Format::combined;
   apply();
   start(hostile);
   start(get()).exchange.reset();
@@ -319,7 +319,7 @@ TEST_F(Logs, BothFormatsEscapeTheClientsTextAndAReloadReopensTheFile) {
 
 TEST_F(Logs, AFileThatCannotGrowLosesCountedLinesAndLaterHoldsOnlyWholeOnes) {
   route() = {.respond = {200, "ok"}};
-  settings.access_log = {.path = folder / "log"};
+  access_log = {.path = folder / "log"};
   start(get());
   const std::string line = lines(1)[0];
 
@@ -336,7 +336,7 @@ TEST_F(Logs, AFileThatCannotGrowLosesCountedLinesAndLaterHoldsOnlyWholeOnes) {
 }
 
 TEST_F(Logs, AFileThatCannotBeReopenedStaysInUseAndDoesNotStopAReload) {
-  settings.access_log = {.path = folder / "log"};
+  access_log = {.path = folder / "log"};
   apply();
   std::filesystem::rename(folder / "log", folder / "old");
   std::filesystem::create_directory(folder / "log");
@@ -348,8 +348,9 @@ TEST_F(Logs, AFileThatCannotBeReopenedStaysInUseAndDoesNotStopAReload) {
 
 TEST_F(Logs, ANewFileThatCannotBeOpenedChangesNothing) {
   apply();
-  EXPECT_THROW(services.configure({.access_log = {{.path = folder / "absent" / "log"}}}),
-               std::runtime_error);
+  settings = {};
+  access_log = {.path = folder / "absent" / "log"};
+  EXPECT_THROW(apply(), std::runtime_error);
   EXPECT_EQ(up(origin), 1);
 }
 

@@ -142,7 +142,7 @@ Peer Origin::accept() {
 }
 
 Rig::Rig()
-    : services([this](const std::string&) {
+    : services_(pools_, [this](const std::string&) {
         const std::lock_guard lock(mutex_);
         return addresses_;
       }) {
@@ -201,11 +201,12 @@ http::Request Rig::post(http::Fields fields, std::string method) {
 }
 
 void Rig::apply() {
-  auto snapshot = services.configure(settings);
+  auto snapshot = services_.configure(std::make_shared<balancer::Routing>(settings), access_log);
+  pools_.replace(snapshot->routing->pools);
   if (proxy_) {
     proxy_->reconfigure(std::move(snapshot));
   } else {
-    proxy_.emplace(timers_, services, std::move(snapshot));
+    proxy_.emplace(timers_, 0, services_, std::move(snapshot));
   }
 }
 
@@ -225,7 +226,8 @@ FakeClient& Rig::await(FakeClient& client) {
 double Rig::metric(const std::string& key) {
   Samples samples;
   proxy_->report(samples);
-  services.report(samples);
+  services_.report(samples);
+  pools_.report(samples, std::chrono::steady_clock::now());
   const auto found = samples.values.find(key);
   return found != samples.values.end() ? found->second : -1;
 }

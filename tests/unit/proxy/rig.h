@@ -97,7 +97,7 @@ class Rig : public testing::Test {
   // With its body still to come.
   static http::Request post(http::Fields fields = {}, std::string method = "POST");
 
-  balancer::Pool& pool() { return settings.pools.front(); }
+  balancer::PoolSettings& pool() { return settings.pools.front(); }
   balancer::Route& route() { return settings.routes.front(); }
   // As a reload. The first request does it if the test has not.
   void apply();
@@ -109,18 +109,16 @@ class Rig : public testing::Test {
 
   std::filesystem::path folder;
   Origin origin{*this};  // listening, and the pool's one server
-  ProxySettings settings;
+  balancer::RoutingSettings settings;
+  std::optional<AccessLogSettings> access_log;
 
  private:
   bool turn();
 
   std::mutex mutex_;
   std::vector<wire::IpAddress> addresses_;  // of every host name
-
- protected:
-  ProxyServices services;
-
- private:
+  balancer::PoolSet pools_{1};
+  ProxyServices services_;
   base::TimerQueue timers_;
   std::optional<Proxy> proxy_;
   std::vector<std::unique_ptr<FakeClient>> clients_;

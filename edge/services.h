@@ -1,0 +1,40 @@
+#pragma once
+
+#include <thread>
+
+#include "balancer/health_log.h"
+#include "edge/settings.h"
+#include "passthrough/services.h"
+#include "proxy/services.h"
+
+namespace quicedge::edge {
+
+// All that the workers share and that runs off them: the pools in force, the proxy's threads, and
+// the thread that logs servers' health. There is one in the process, and it outlives the workers.
+class Services {
+ public:
+  // Throws std::runtime_error, with a sentence for the operator, if an address cannot be used.
+  explicit Services(const dataplane::Settings& device);
+
+  // For start-up and every reload: puts these routes and pools in force, and completes `settings`
+  // for the workers. If it throws std::runtime_error, nothing has changed. The first call starts
+  // the threads, so that they have no more privileges than its caller.
+  void configure(balancer::RoutingSettings routing,
+                 const std::optional<proxy::AccessLogSettings>& access_log, Settings& settings);
+
+  // These need a configure() first.
+  proxy::ProxyServices& proxy() { return *proxy_; }
+  // From any thread but a worker's.
+  void report(base::MetricSink& sink) const;
+
+ private:
+  void log_health(const std::stop_token& stop);
+
+  balancer::PoolSet pools_;
+  passthrough::PassthroughServices passthrough_;
+  std::optional<proxy::ProxyServices> proxy_;
+  balancer::HealthLog health_log_;
+  std::jthread health_logger_;
+};
+
+}  // namespace quicedge::edge

@@ -1,0 +1,259 @@
+#include "http/h1/client.h"
+
+#include "http/fields.h"
+#include "http/h1/connection_pool.h"
+#include "http/h1/request_writer.h"
+#include "http/h1/websocket.h"
+
+namespace quicedge::http {
+namespace {
+
+using Event = ResponseParser::Event;
+using Io = engine::TcpStream::Status;
+using Kind = ClientFailure::Kind;
+
+// After this many, other work gets its turn.
+constexpr int kReadsPerTurn = 4;
+constexpr size_t kHeadReadSize = size_t{16} << 10;
+
+Kind kind_of(engine::TcpStream::Error error) {
+  using Error = engine::TcpStream::Error;
+  switch (error) {
+    case Error::no_resources: return Kind::no_resources;
+    case Error::connect_failed: return Kind::connect_failed;
+    case Error::tls_failed: return Kind::tls_failed;
+    case Error::closed: break;
+  }
+  return Kind::closed;
+}
+
+class Http1Exchange final : public ClientExchange {
+ public:
+  Http1Exchange(ClientContext& context, const RequestHead& head)
+      : context_(context),
+        websocket_key_(head.opens_websocket ? new_websocket_key() : ""),
+        writer_(head, websocket_key_),
+        is_head_request_(head.method == "HEAD") {}
+
+  bool add_body(std::string_view data) override { return writer_.add(data); }
+  bool end_request(std::span<const FieldView> trailers) override { return writer_.end(trailers); }
+
+  bool can_begin() const override { return writer_.can_begin(); }
+  Connection begin(ConnectionPool& pool, const ConnectionOptions& options,
+                   base::Task& task) override;
+  Status advance(ResponseReceiver& receiver) override;
+  ClientFailure failure() const override { return failure_; }
+
+  void rewind() override {
+    attempt_ = {};
+    writer_.rewind();
+  }
+  size_t discard() override {
+    attempt_ = {};
+    return writer_.discard();
+  }
+
+  bool is_connecting() const override {
+    return attempt_.connection && !attempt_.connection->stream.established();
+  }
+  bool request_began() const override { return writer_.began(); }
+  bool request_is_sent() const override { return writer_.is_complete(); }
+  bool awaits_body() const override { return writer_.waits_for_client(); }
+  bool can_rewind() const override { return writer_.is_replayable(); }
+
+ private:
+  void write_request(ResponseReceiver& receiver);
+  Status read_response(ResponseReceiver& receiver);
+  Status consume(std::string_view input, ResponseReceiver& receiver);
+  Status parse(std::string_view& input, ResponseReceiver& receiver);
+  Status on_head(ResponseReceiver& receiver);
+  Status on_end(bool has_excess, ResponseReceiver& receiver);
+  Status on_close(Io status, ResponseReceiver& receiver);
+  Status fail(Kind kind, const char* detail);
+  Status fail_with_stream();
+  bool opens_websocket() const { return !websocket_key_.empty(); }
+
+  ClientContext& context_;
+  const std::string websocket_key_;
+  RequestWriter writer_;
+  const bool is_head_request_;
+  ClientFailure failure_;
+
+  struct Attempt {
+    std::unique_ptr<Http1Connection> connection;
+    ConnectionOptions options;
+    base::Task* task = nullptr;
+    std::string unparsed;  // read, but too little to parse or too much for the receiver
+    bool received_any = false;
+    bool received_head = false;
+    bool writing = true;
+    bool tunnel = false;
+  } attempt_;
+};
+
+ClientExchange::Connection Http1Exchange::begin(ConnectionPool& pool,
+                                                const ConnectionOptions& options,
+                                                base::Task& task) {
+  attempt_ = {static_cast<Http1Pool&>(pool).take(options, task), options, &task};
+  attempt_.connection->parser.begin(is_head_request_);
+  return attempt_.connection->reused ? Connection::reused : Connection::opened;
+}
+
+ClientExchange::Status Http1Exchange::advance(ResponseReceiver& receiver) {
+  const Io status = attempt_.connection->stream.establish();
+  if (status == Io::failed) return fail_with_stream();
+  if (status != Io::ok) return Status::pending;
+  write_request(receiver);
+  return read_response(receiver);
+}
+
+void Http1Exchange::write_request(ResponseReceiver& receiver) {
+  engine::TcpStream& stream = attempt_.connection->stream;
+  while (attempt_.writing) {
+    const std::string_view data = writer_.next();
+    if (data.empty()) break;
+    const auto [status, count] = stream.write(data);
+    if (status == Io::blocked) break;
+    // A server that has stopped reading may have answered first (RFC 9112 §9.5).
+    attempt_.writing = status == Io::ok;
+    writer_.advance(count);
+    receiver.on_progress();
+  }
+  // RFC 9220 §3: the end of the stream becomes TCP's FIN.
+  if (attempt_.tunnel && attempt_.writing && writer_.is_complete()) {
+    attempt_.writing = stream.end_writing() == Io::blocked;
+  }
+  if (const size_t credit = writer_.take_credit()) receiver.on_body_sent(credit);
+}
+
+ClientExchange::Status Http1Exchange::read_response(ResponseReceiver& receiver) {
+  Status result = attempt_.unparsed.empty() ? Status::pending : consume({}, receiver);
+  for (int reads = 0; result == Status::pending; ++reads) {
+    if (reads == kReadsPerTurn) {
+      context_.poller.schedule(*attempt_.task);
+      break;
+    }
+    // What the receiver cannot take stays in the kernel, whose window then stops the server.
+    const size_t room = attempt_.received_head ? receiver.response_room() : kHeadReadSize;
+    if (room == 0) break;
+    const auto buffer =
+        std::span(context_.read_buffer).first(std::min(room, context_.read_buffer.size()));
+    const auto [status, count] = attempt_.connection->stream.read(buffer);
+    if (status == Io::blocked) break;
+    if (status != Io::ok) return on_close(status, receiver);
+    attempt_.received_any = true;
+    receiver.on_progress();
+    result = consume({buffer.data(), count}, receiver);
+  }
+  return result;
+}
+
+ClientExchange::Status Http1Exchange::consume(std::string_view input, ResponseReceiver& receiver) {
+  std::string joined = std::exchange(attempt_.unparsed, {});
+  if (!joined.empty()) input = joined.append(input);
+  const Status status = parse(input, receiver);
+  if (status == Status::pending && !input.empty()) attempt_.unparsed = input;
+  return status;
+}
+
+ClientExchange::Status Http1Exchange::parse(std::string_view& input, ResponseReceiver& receiver) {
+  ResponseParser& parser = attempt_.connection->parser;
+  while (!attempt_.tunnel) {
+    switch (parser.next(input, receiver.response_room())) {
+      case Event::need_more: return Status::pending;
+      case Event::head:
+        if (on_head(receiver) == Status::failed) return Status::failed;
+        break;
+      case Event::body: receiver.on_response_body(parser.body()); break;
+      case Event::end: return on_end(/*has_excess=*/!input.empty(), receiver);
+      case Event::malformed: return fail(Kind::bad_response, "the response is not valid HTTP/1.1");
+    }
+  }
+  const std::string_view part = input.substr(0, receiver.response_room());
+  receiver.on_response_body(part);
+  input.remove_prefix(part.size());
+  return Status::pending;
+}
+
+ClientExchange::Status Http1Exchange::on_head(ResponseReceiver& receiver) {
+  unsigned status = attempt_.connection->parser.status();
+  Fields& fields = attempt_.connection->parser.fields();
+  if (status == 101) {
+    if (!opens_websocket() || !take_websocket_accept(fields, websocket_key_)) {
+      return fail(Kind::bad_response, "it switched to a protocol that was not requested");
+    }
+    status = 200;  // RFC 8441 §5
+    attempt_.tunnel = true;
+    writer_.open_tunnel();
+    context_.poller.schedule(*attempt_.task);
+  } else if (opens_websocket() && status / 100 == 2) {
+    return fail(Kind::not_upgraded, "it did not open the WebSocket");
+  }
+
+  remove_hop_by_hop(fields);
+  if (status < 200) {
+    receiver.on_interim(status, fields);
+  } else {
+    attempt_.received_head = true;
+    receiver.on_head(status, fields);
+  }
+  return Status::pending;
+}
+
+ClientExchange::Status Http1Exchange::on_end(bool has_excess, ResponseReceiver& receiver) {
+  ResponseParser& parser = attempt_.connection->parser;
+  remove_hop_by_hop(parser.fields());
+  receiver.on_response_end(parser.fields());
+  // Anything left over, in either direction, would be read as part of the next exchange.
+  if (parser.keep_alive() && !has_excess && writer_.is_complete() && attempt_.writing &&
+      !opens_websocket()) {
+    Http1Pool::keep(std::move(attempt_.connection), attempt_.options);
+  }
+  attempt_ = {};
+  return Status::complete;
+}
+
+ClientExchange::Status Http1Exchange::on_close(Io status, ResponseReceiver& receiver) {
+  if (status != Io::ended || !(attempt_.tunnel || attempt_.connection->parser.ends_at_close())) {
+    return fail_with_stream();
+  }
+  Fields no_trailers;
+  receiver.on_response_end(no_trailers);
+  attempt_ = {};
+  return Status::complete;
+}
+
+ClientExchange::Status Http1Exchange::fail(Kind kind, const char* detail) {
+  failure_ = {kind, detail,
+              kind == Kind::closed && attempt_.connection->reused && !attempt_.received_any};
+  attempt_ = {};
+  return Status::failed;
+}
+
+ClientExchange::Status Http1Exchange::fail_with_stream() {
+  const engine::TcpStream& stream = attempt_.connection->stream;
+  return fail(kind_of(stream.error()), stream.detail());
+}
+
+class Http1Client final : public ClientCodec {
+ public:
+  std::unique_ptr<ConnectionPool> make_pool(ClientContext& context,
+                                            const wire::ServerAddress& address,
+                                            const std::string& host) const override {
+    return std::make_unique<Http1Pool>(context, address, host);
+  }
+
+  std::unique_ptr<ClientExchange> make_exchange(ClientContext& context,
+                                                const RequestHead& head) const override {
+    return std::make_unique<Http1Exchange>(context, head);
+  }
+};
+
+}  // namespace
+
+const ClientCodec& http1_client() {
+  static const Http1Client codec;
+  return codec;
+}
+
+}  // namespace quicedge::http

@@ -1,0 +1,54 @@
+#include "passthrough/link.h"
+
+#include <fmt/core.h>
+
+#include "dataplane/device/interface.h"
+
+namespace quicedge::passthrough {
+namespace {
+
+std::optional<wire::IpAddress> of_family(const std::vector<wire::IpAddress>& addresses,
+                                         const wire::IpAddress& like) {
+  const auto found = std::ranges::find(addresses, like.is_v4(), &wire::IpAddress::is_v4);
+  return found != addresses.end() ? std::optional(*found) : std::nullopt;
+}
+
+}  // namespace
+
+Link::Link(const dataplane::Settings& device)
+    : listeners_(device.listeners),
+      sources_(device.source_addresses),
+      configured_sources_(sources_.size()),
+      gateways_(device.gateways) {
+  // The kernel would answer our NAT ports with ICMP, and take some of them for itself.
+  const bool shared =
+      device.driver == dataplane::Driver::af_packet || device.driver == dataplane::Driver::af_xdp;
+  for (const wire::IpAddress& address : sources_) {
+    if (!shared || !dataplane::host_owns(address)) continue;
+    throw std::runtime_error(fmt::format(
+        "The host owns {}, so it cannot be one of dataplane.source_addresses; choose a free one.",
+        address.to_string()));
+  }
+  for (const auto& [address, port] : listeners_) {
+    if (of_family(sources_, address) || (shared && dataplane::host_owns(address))) continue;
+    sources_.push_back(address);
+  }
+  if (device.reply_via_gateway) reply_gateways_ = gateways_;
+}
+
+// With direct server return, the server has the listener's address too and cannot reply to it.
+std::vector<uint8_t> Link::sources_for(const wire::IpAddress& server,
+                                       balancer::Forward forward) const {
+  const size_t usable = forward == balancer::Forward::nat ? sources_.size() : configured_sources_;
+  std::vector<uint8_t> sources;
+  for (size_t i = 0; i < usable; ++i) {
+    if (sources_[i].is_v4() == server.is_v4()) sources.push_back(i);
+  }
+  return sources;
+}
+
+wire::IpAddress Link::next_hop(const wire::IpAddress& server, balancer::Forward forward) const {
+  return forward == balancer::Forward::nat ? of_family(gateways_, server).value_or(server) : server;
+}
+
+}  // namespace quicedge::passthrough

@@ -1,0 +1,33 @@
+#pragma once
+
+#include "balancer/settings.h"
+#include "dataplane/settings.h"
+
+namespace quicedge::passthrough {
+
+// Our addresses on the device's link, and which of them lead to a server. It never changes.
+class Link {
+ public:
+  Link() = default;
+  // Throws std::runtime_error if a source address is one that the host's kernel uses too.
+  explicit Link(const dataplane::Settings& device);
+
+  const std::vector<wire::Endpoint>& listeners() const { return listeners_; }
+  // The configured source addresses, and then the listener addresses that stand in for them.
+  const std::vector<wire::IpAddress>& sources() const { return sources_; }
+  // Empty if replies go back to the neighbour that the datagram came from.
+  const std::vector<wire::IpAddress>& reply_gateways() const { return reply_gateways_; }
+
+  // The indices of the sources from which we can send to this server.
+  std::vector<uint8_t> sources_for(const wire::IpAddress& server, balancer::Forward forward) const;
+  wire::IpAddress next_hop(const wire::IpAddress& server, balancer::Forward forward) const;
+
+ private:
+  std::vector<wire::Endpoint> listeners_;
+  std::vector<wire::IpAddress> sources_;
+  size_t configured_sources_ = 0;
+  std::vector<wire::IpAddress> gateways_;
+  std::vector<wire::IpAddress> reply_gateways_;
+};
+
+}  // namespace quicedge::passthrough
