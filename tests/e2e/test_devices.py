@@ -66,6 +66,7 @@ def test_a_batch_from_a_client_on_the_same_machine_arrives_as_its_datagrams(star
         assert all(answers(sender.recv(2048), dcid) for dcid in ids)
 
 
+@pytest.mark.threads
 def test_three_workers_share_a_tap_device(start_edge, client):
     edge = start_edge(dataplane={"driver": "tap", "workers": 3})
     fetches = [client.start(edge) for _ in range(12)]

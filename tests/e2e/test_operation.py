@@ -47,6 +47,7 @@ def test_a_reload_swaps_routes_versions_and_certificates_and_loses_no_request(
     assert (waiting.wait().body, waiting.version) == (b"late", V1)
 
 
+@pytest.mark.threads
 def test_a_new_secret_and_new_limits_keep_open_connections(start_edge, start_backend, client, tmp_path):
     gate = Gate()
     backend = start_backend(gate)
@@ -100,6 +101,7 @@ def test_100_reloads_under_load_fail_no_request_and_leak_nothing(
     assert is_sanitized() or sizes[1] - sizes[0] < 1 << 20, sizes
 
 
+@pytest.mark.threads
 def test_sigterm_refuses_new_clients_and_exits_when_open_requests_end(
         start_edge, start_backend, client):
     gate = Gate()

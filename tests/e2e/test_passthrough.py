@@ -129,6 +129,7 @@ def test_one_listener_serves_four_kinds_of_server_by_name(forward, network, serv
 
 
 @pytest.mark.parametrize("forward", ["nat", "dsr"])
+@pytest.mark.threads
 def test_the_servers_own_retry_and_versions_pass_and_a_rebinding_survives(
         forward, network, servers, start_edge, client):
     direct = forward == "dsr"
@@ -170,6 +171,7 @@ def test_two_connections_from_one_port_go_to_different_pools(servers, start_edge
 
 
 @pytest.mark.parametrize("check", [{}, {"host": ECHO, "alpn": ["echo"]}], ids=["versions", "handshake"])
+@pytest.mark.threads
 def test_checks_and_drains_steer_new_connections_and_leave_live_ones(check, servers, start_edge, client):
     host = servers.host(21)
     first = servers.echo(host, "192.0.2.21", "first", 1001)

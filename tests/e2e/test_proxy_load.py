@@ -103,6 +103,7 @@ def test_a_gibibyte_goes_up_and_down_to_a_slow_reader_in_bounded_memory(network,
 
 @pytest.mark.parametrize("checks", [None, {"interval": "50ms", "path": "/health"}],
                          ids=["passive", "active"])
+@pytest.mark.threads
 def test_killing_one_of_three_backends_fails_no_get_and_repeats_no_post(
         checks, network, start_edge, client):
     def start(port, name):
@@ -167,6 +168,7 @@ def test_100000_requests_and_10000_cancellations_leave_memory_and_descriptors_fl
     assert cancelled > 1_000
 
 
+@pytest.mark.threads
 def test_reloads_under_load_fail_no_request_and_weights_are_kept(
         network, start_edge, start_backend, client):
     light, heavy = start_backend(), start_backend()
@@ -184,6 +186,7 @@ def test_reloads_under_load_fail_no_request_and_weights_are_kept(
     assert set(result()["outcomes"]) == {"GET 200", "POST 200"}
 
 
+@pytest.mark.threads
 def test_three_workers_agree_on_a_clients_server_and_share_one_log(
         network, start_edge, start_backend, client):
     backends = [start_backend(host=network.client) for _ in range(4)]
