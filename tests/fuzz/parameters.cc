@@ -55,6 +55,8 @@ void check_client_rules(const Information& server, uint8_t choice) {
 // A listener and an engine, and a client that falls silent after its first flight.
 class Server : wire::DatagramSink, engine::ApplicationProtocol {
  public:
+  Server() : ApplicationProtocol("h3", {}) {}
+
   void answer(const Buffer& flight) {
     Buffer reply = flight;
     auto verdict = listener_.receive({path_from(), {}, flight}, reply, now_);
