@@ -299,13 +299,13 @@ def test_nat_from_an_address_of_the_host_is_refused_at_start(network, make_edge)
 
 @pytest.mark.parametrize("keys, route, message", [
     ('servers = ["app.example:443"]', "", "pool.p.servers"),
-    ('servers = ["127.0.0.1:443"]', "", "an address beyond it"),
+    ('servers = ["127.0.0.1:443"]', "", "an address that it can reach"),
     ('servers = ["192.0.2.10:8443"]', "", "our own address"),
     ('servers = ["[2001:db8::21]:443"]', "", "add an IPv6 one"),
-    ('servers = ["192.0.2.21:853"]\nforward = "dsr"', "", "dsr changes no port"),
+    ('servers = ["192.0.2.21:853"]\nforward = "dsr"', "", "dsr does not change the port"),
     ('servers = ["192.0.2.21:443"]\nforward = "dsr"\nhealth_check = {}', "", "source_addresses"),
     ('servers = ["192.0.2.21:443"]\nshares_secret = true', "", "no secret to share"),
-    ('servers = [{ address = "192.0.2.21:443", server_id = 1 }]', "", "nothing here reads it"),
+    ('servers = [{ address = "192.0.2.21:443", server_id = 1 }]', "", "does not route by connection ID"),
     ('servers = [{ address = "192.0.2.21:443", server_id = 256 }]\n'
      'quic_lb = { config_id = 0, server_id_length = 1, nonce_length = 4 }', "", "one that fits"),
     ('servers = ["192.0.2.21:443"]\n'

@@ -300,7 +300,7 @@ def test_errors_in_routes_and_pools_are_all_reported(make_edge):
     done = quicedge("check", "-c", edge.file)
     assert done.returncode == 2
     for complaint in ('did you mean "web"', "already serves", "has no body", "starts with",
-                      "only HTTP/3", "route.pool", "proxy's own", "line break", "not a header's name",
+                      "only HTTP/3", "route.pool", "set by the proxy itself", "line break", "not a header's name",
                       "is not a server", "listed twice", "add tls = true", "least_requests",
                       "not a path", "tls_server_name", "PEM certificates", "no folder"):
         assert complaint in done.stderr
