@@ -5,15 +5,29 @@ project('quicedge', 'cpp',
                     'werror=true', 'b_pie=true', 'b_staticpic=false'])
 
 cxx = meson.get_compiler('cpp')
-add_project_arguments('-Wshadow', '-Wno-missing-field-initializers', '-fstack-protector-strong',
-                      '-D_GLIBCXX_ASSERTIONS=1', language: 'cpp')
+fs = import('fs')
+hardening = ['-fstack-protector-strong']
 # The sanitizers have checks of their own for these calls, which the fortified ones would go round.
 if get_option('b_sanitize') == 'none' and get_option('optimization') != '0'
-  add_project_arguments('-U_FORTIFY_SOURCE', '-D_FORTIFY_SOURCE=2', '-fstack-clash-protection',
-                        language: 'cpp')
+  hardening += ['-U_FORTIFY_SOURCE', '-D_FORTIFY_SOURCE=2', '-fstack-clash-protection']
 endif
+add_project_arguments(hardening, '-Wshadow', '-Wno-missing-field-initializers',
+                      '-D_GLIBCXX_ASSERTIONS=1', language: 'cpp')
 add_project_link_arguments('-Wl,-z,relro,-z,now', language: 'cpp')
 root = include_directories('.')
+
+# For the code that workers run. The rest is compiled once for both stages of a release build.
+profile_folder = meson.project_build_root() / 'profile'
+tuning = {
+  'off': declare_dependency(),
+  'generate': declare_dependency(compile_args: '-fprofile-generate=' + profile_folder,
+                                 link_args: '-fprofile-generate'),
+  # What the training did not run, such as another CPU's SIMD code, is still optimised for speed.
+  'use': declare_dependency(
+    compile_args: ['-fprofile-use=' + profile_folder, '-fprofile-partial-training',
+                   '-fprofile-correction', '-Wno-missing-profile', '-Wno-error', '-flto'],
+    link_args: '-flto=auto'),
+}[get_option('profile')]
 
 threads = dependency('threads')
 fmt = dependency('fmt', include_type: 'system')
@@ -40,4 +54,6 @@ quicedge = executable('quicedge', 'app/main.cc',
 if get_option('tests')
   subdir('tests')
   subdir('bench')
+elif get_option('profile') != 'off'
+  subdir('bench/load')  # for the training
 endif

@@ -12,6 +12,8 @@
 #include "app/run/run.h"
 #include "app/status.h"
 #include "crypto/library.h"
+#include "dataplane/device/eal.h"
+#include "engine/quic/library.h"
 
 namespace quicedge::app {
 namespace {
@@ -19,8 +21,10 @@ namespace {
 class CommandLine {
  public:
   CommandLine() {
-    app_.set_version_flag("--version",
-                          fmt::format("quicedge {}\nTLS: {}", kRelease, crypto::tls_library()));
+    app_.set_version_flag(
+        "--version",
+        fmt::format("quicedge {}\nTLS: {}\nQUIC: {}\nDataplane: {}", kRelease,
+                    crypto::tls_library(), engine::quic_library(), dataplane::dpdk_version()));
     app_.require_subcommand(0, 1);
     app_.footer("Exit status: 0 success, 1 failure, 2 invalid command line or configuration.");
     add_run();

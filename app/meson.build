@@ -1,6 +1,6 @@
 configure_file(input: 'embedded.h.in', output: 'embedded.h', configuration: {
   'RELEASE': meson.project_version(),
-  'STATUS_PAGE': import('fs').read('admin/status.html'),
+  'STATUS_PAGE': fs.read('admin/status.html'),
 })
 
 app_dependencies = [

@@ -14,7 +14,7 @@ class MemoryMeter {
   // Whether any allocation has failed. The libraries do not always report that as out of memory.
   bool ran_out() const { return ran_out_; }
 
-  // An ngtcp2_mem or an nghttp3_mem.
+  // An ngtcp2_mem.
   template <typename Allocator>
   Allocator allocator() {
     return {

@@ -3,5 +3,5 @@ subdir('precompiled')
 base = declare_dependency(
   link_with: static_library('base',
     files('log.cc', 'poller.cc', 'timer.cc'),
-    include_directories: root, dependencies: [fmt, threads, spdlog, precompiled]),
-  include_directories: root, dependencies: [fmt, threads])
+    include_directories: root, dependencies: [fmt, threads, spdlog, precompiled, tuning]),
+  include_directories: root, dependencies: [fmt, threads, tuning.partial_dependency(link_args: true)])

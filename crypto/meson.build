@@ -1,4 +1,10 @@
 tls_root = get_option('boringssl_root')
+if tls_root == '' and get_option('tls') == 'aws-lc'
+  tls_root = meson.project_source_root() / 'build-deps/aws-lc'
+  if not fs.is_dir(tls_root)
+    error('Run `scripts/build --tls aws-lc --fetch` first, to build AWS-LC from Debian\'s archive.')
+  endif
+endif
 if tls_root == ''
   tls_include = '/usr/include/android'
   gcc = cxx.get_id() == 'gcc' ? cxx.cmd_array() : ['g++']  # clang lacks the option
@@ -11,7 +17,6 @@ else
               tls_root / 'build/crypto']
 endif
 
-fs = import('fs')
 if not fs.is_absolute(tls_include) or not fs.is_file(tls_include / 'openssl/base.h')
   error('There is no BoringSSL or AWS-LC in @0@. Install android-libboringssl-dev, '.format(tls_include)
         + 'or give -Dboringssl_root the absolute path of one.')
@@ -50,5 +55,5 @@ crypto = declare_dependency(
           'initial.cc', 'key_log.cc', 'key_schedule.cc', 'quic_lb.cc', 'random.cc',
           'replay_filter.cc', 'secret.cc', 'ticket.cc', 'tls_client.cc', 'token.cc',
           'kernels/initial_sha.cc', 'kernels/vector_gcm.cc'),
-    dependencies: [wire, boringssl, precompiled]),
+    dependencies: [wire, boringssl, precompiled, tuning]),
   dependencies: [wire, boringssl])

@@ -5,7 +5,7 @@ frames = declare_dependency(
   link_with: static_library('frames',
     files('frame/builder.cc', 'frame/checksum.cc', 'frame/discovery.cc', 'frame/link_responder.cc',
           'frame/parser.cc', 'frame/parser_simd.cc', 'frame/rewrite.cc'),
-    dependencies: [wire, highway, precompiled]),
+    dependencies: [wire, highway, precompiled, tuning]),
   dependencies: [wire, highway])
 
 # DPDK is linked statically, with only these drivers. Linked shared it loads every installed one,
@@ -26,7 +26,7 @@ dpdk_folder = libdpdk.get_variable('libdir')
 dpdk_archives = []
 foreach part : dpdk_parts + dpdk_parts_if_present
   archive = dpdk_folder / 'librte_@0@.a'.format(part)
-  if part in dpdk_parts or import('fs').exists(archive)
+  if part in dpdk_parts or fs.exists(archive)
     dpdk_archives += archive
   endif
 endforeach
@@ -54,5 +54,5 @@ dataplane = declare_dependency(
           'dataplane.cc', 'doorbell.cc', 'pipeline.cc', 'transmitter.cc', 'worker.cc',
           'worker_channel.cc', 'worker_thread.cc'),
     dpdk_object,
-    cpp_pch: '../base/precompiled/precompiled.h', dependencies: [frames, dpdk_headers]),
+    cpp_pch: '../base/precompiled/precompiled.h', dependencies: [frames, dpdk_headers, tuning]),
   dependencies: [frames, dpdk_needs])

@@ -12,17 +12,12 @@
 
 namespace quicedge::http {
 
-struct FieldView {
-  std::string_view name;  // in any case
-  std::string_view value;
-};
-
 // A request's start line and headers, in no particular HTTP version. All of it is valid syntax.
 struct RequestHead {
   std::string_view method;
   std::string_view authority;
   std::string_view target;
-  std::span<const FieldView> fields;  // without Host and the framing headers
+  std::span<const Field> fields;  // in any case, without Host and the framing headers
   std::optional<uint64_t> content_length;
   bool ended = false;  // no body or trailers follow
   bool announces_trailers = false;
@@ -82,6 +77,8 @@ class ResponseReceiver {
  public:
   // How many more bytes of body it can take. If none, its owner calls advance() when that changes.
   virtual size_t response_room() const = 0;
+  // Space into which up to `size` bytes of body may be read, to save a copy; or none.
+  virtual wire::MutableBytes response_space(size_t /*size*/) { return {}; }
   // Some bytes were written or read.
   virtual void on_progress() = 0;
   // So many bytes of the request's body are no longer buffered.
@@ -108,7 +105,7 @@ class ClientExchange {
   // These buffer the rest of the request. They return false if it contradicts its Content-Length,
   // and then no server has received a complete request.
   virtual bool add_body(std::string_view data) = 0;
-  virtual bool end_request(std::span<const FieldView> trailers) = 0;
+  virtual bool end_request(std::span<const Field> trailers) = 0;
 
   // False while the codec needs more of the request before it can send any.
   virtual bool can_begin() const = 0;

@@ -9,18 +9,12 @@
 
 #include <memory>
 #include <string>
-#include <vector>
 
+#include "http/field_list.h"
 #include "wire/address.h"
 #include "wire/version.h"
 
 namespace quicedge::http {
-
-struct Field {
-  std::string name;  // lower case
-  std::string value;
-};
-using Fields = std::vector<Field>;
 
 // A request's head, with its pseudo-header fields as the client sent them.
 struct Request {
@@ -48,6 +42,13 @@ class Downstream {
   virtual void send_head(unsigned status, const Fields& fields) = 0;
   // Copies all of `data`. Callers keep within send_room().
   virtual void send_body(wire::Bytes data) = 0;
+  // The same without a copy: `owner` keeps the bytes in place for as long as they are needed.
+  virtual void send_shared_body(wire::Bytes data, std::shared_ptr<const void> /*owner*/) {
+    send_body(data);
+  }
+  // Space for up to `size` bytes, or none. If the next call is send_body() with the start of this
+  // space, that makes no copy.
+  virtual wire::MutableBytes body_space(size_t /*size*/) { return {}; }
   // Ends a whole response. A client that is still uploading is told to stop (RFC 9114 §4.1).
   virtual void finish(const Fields& trailers = {}) = 0;
   // Resets the stream, so that the client cannot take a partial response for a complete one.
@@ -79,7 +80,7 @@ class RequestHandler {
   virtual ~RequestHandler() = default;
 
   // May return null if it has already called finish() or abort().
-  virtual std::unique_ptr<Exchange> start(Request request, Downstream& downstream) = 0;
+  virtual std::unique_ptr<Exchange> start(Request&& request, Downstream& downstream) = 0;
 };
 
 }  // namespace quicedge::http

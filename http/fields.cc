@@ -2,16 +2,29 @@
 
 #include <algorithm>
 #include <array>
+#include <bit>
+#include <charconv>
 
 namespace quicedge::http {
 namespace {
 
-constexpr auto kTokenCharacters = [] {
-  std::array<bool, 256> table{};
-  for (const char c : std::string_view("!#$%&'*+-.^_`|~0123456789")) table[c] = true;
-  for (char c = 'a'; c <= 'z'; ++c) table[c] = table[c - 'a' + 'A'] = true;
+enum CharacterClass : uint8_t { kToken = 1, kName = 2 };
+
+constexpr auto kClasses = [] {
+  std::array<uint8_t, 256> table{};
+  for (const char c : std::string_view("!#$%&'*+-.^_`|~0123456789")) table[c] = kToken | kName;
+  for (char c = 'a'; c <= 'z'; ++c) {
+    table[c] = kToken | kName;
+    table[c - 'a' + 'A'] = kToken;
+  }
   return table;
 }();
+
+bool consists_of(std::string_view text, CharacterClass wanted) {
+  uint8_t common = text.empty() ? 0 : wanted;
+  for (const uint8_t c : text) common &= kClasses[c];
+  return common != 0;
+}
 
 char to_lower(char c) {
   return c >= 'A' && c <= 'Z' ? static_cast<char>(c - 'A' + 'a') : c;
@@ -29,17 +42,33 @@ bool lists(std::string_view list, std::string_view token) {
 }  // namespace
 
 bool is_token(std::string_view text) {
-  return !text.empty() &&
-         std::ranges::all_of(text, [](unsigned char c) { return kTokenCharacters[c]; });
+  return consists_of(text, kToken);
+}
+
+bool is_field_name(std::string_view text) {
+  return consists_of(text, kName);
 }
 
 bool is_field_value(std::string_view text) {
-  return std::ranges::all_of(text,
-                             [](unsigned char c) { return (c >= ' ' && c != 0x7f) || c == '\t'; });
+  using Vector [[gnu::vector_size(16)]] = uint8_t;
+  const auto is_forbidden = [](auto c) { return ((c < ' ') & (c != '\t')) | (c == 0x7f); };
+  for (Vector block; text.size() >= sizeof block; text.remove_prefix(sizeof block)) {
+    std::memcpy(&block, text.data(), sizeof block);
+    const auto found = std::bit_cast<std::array<uint64_t, 2>>(is_forbidden(block));
+    if ((found[0] | found[1]) != 0) return false;
+  }
+  return std::ranges::none_of(text, [&](uint8_t c) { return is_forbidden(c); });
 }
 
 bool equal_ignoring_case(std::string_view a, std::string_view b) {
   return std::ranges::equal(a, b, {}, to_lower, to_lower);
+}
+
+std::optional<uint64_t> parse_number(std::string_view text) {
+  uint64_t number = 0;
+  const auto [end, error] = std::from_chars(text.begin(), text.end(), number);
+  if (error != std::errc{} || end != text.end() || number > INT64_MAX) return std::nullopt;
+  return number;
 }
 
 bool is_hop_by_hop(std::string_view name) {
@@ -48,22 +77,13 @@ bool is_hop_by_hop(std::string_view name) {
          name == "proxy-authenticate" || name == "proxy-authorization" || name == "http2-settings";
 }
 
-const std::string* find_field(const Fields& fields, std::string_view name) {
-  for (const Field& field : fields) {
-    if (field.name == name) return &field.value;
-  }
-  return nullptr;
-}
-
 void remove_hop_by_hop(Fields& fields) {
-  using namespace std::string_view_literals;
   std::string named;
-  for (const Field& field : fields) {
-    if (field.name == "connection"sv && field.value != "keep-alive"sv) named += field.value + ",";
+  for (const Field field : fields) {
+    if (field.name == "connection" && field.value != "keep-alive") named.append(field.value) += ',';
   }
-  std::erase_if(fields, [&](const Field& field) {
-    return is_hop_by_hop(field.name) || lists(named, field.name);
-  });
+  fields.remove_if(
+      [&](const Field& field) { return is_hop_by_hop(field.name) || lists(named, field.name); });
 }
 
 }  // namespace quicedge::http

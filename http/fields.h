@@ -7,15 +7,18 @@ namespace quicedge::http {
 
 // RFC 9110 §5.6.2.
 bool is_token(std::string_view text);
+// A token in lower case (RFC 9114 §4.2).
+bool is_field_name(std::string_view text);
 // RFC 9110 §5.5: no control character but the tab.
 bool is_field_value(std::string_view text);
 bool equal_ignoring_case(std::string_view a, std::string_view b);
+// Digits alone, as in a Content-Length.
+std::optional<uint64_t> parse_number(std::string_view text);
 
 // Names below are in lower case.
 
 // Whether a field describes one connection, not the message (RFC 9110 §7.6.1).
 bool is_hop_by_hop(std::string_view name);
-const std::string* find_field(const Fields& fields, std::string_view name);
 
 // Removes the hop-by-hop fields, those that Connection names included.
 void remove_hop_by_hop(Fields& fields);

@@ -1,7 +1,5 @@
 #include "http/request.h"
 
-#include <charconv>
-
 #include "http/fields.h"
 #include "wire/host_name.h"
 
@@ -9,13 +7,6 @@ namespace quicedge::http {
 namespace {
 
 using namespace std::string_view_literals;
-
-std::optional<uint64_t> parse_number(std::string_view text) {
-  uint64_t number = 0;
-  const auto [end, error] = std::from_chars(text.begin(), text.end(), number);
-  if (error != std::errc{} || end != text.end() || number > INT64_MAX) return std::nullopt;
-  return number;
-}
 
 // RFC 3986 §3.2 without userinfo, and without the characters that no DNS name has.
 bool is_authority(std::string_view authority) {
@@ -42,8 +33,7 @@ bool is_target(const Request& request) {
 }  // namespace
 
 bool is_well_formed(const Field& field) {
-  return is_token(field.name) && is_field_value(field.value) &&
-         std::ranges::none_of(field.name, [](char c) { return c >= 'A' && c <= 'Z'; });
+  return is_field_name(field.name) && is_field_value(field.value);
 }
 
 unsigned validate_request(const Request& request) {
@@ -74,8 +64,8 @@ unsigned validate_request(const Request& request) {
 }
 
 std::optional<uint64_t> declared_length(const Request& request) {
-  const std::string* value = find_field(request.fields, "content-length");
-  return value != nullptr ? parse_number(*value) : std::nullopt;
+  const auto value = request.fields.find("content-length");
+  return value ? parse_number(*value) : std::nullopt;
 }
 
 bool is_idempotent(std::string_view method) {
@@ -85,8 +75,8 @@ bool is_idempotent(std::string_view method) {
 
 std::optional<uint64_t> max_forwards(const Request& request) {
   if (request.method != "OPTIONS"sv && request.method != "TRACE"sv) return std::nullopt;
-  const std::string* value = find_field(request.fields, "max-forwards");
-  return value != nullptr ? parse_number(*value) : std::nullopt;
+  const auto value = request.fields.find("max-forwards");
+  return value ? parse_number(*value) : std::nullopt;
 }
 
 }  // namespace quicedge::http

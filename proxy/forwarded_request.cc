@@ -36,8 +36,8 @@ ForwardedRequest::ForwardedRequest(const http::Request& request, std::string_vie
             .target = target,
             .content_length = http::declared_length(request),
             .ended = request.ended,
-            .announces_trailers = http::find_field(request.fields, "trailer") != nullptr,
-            .expects_continue = http::find_field(request.fields, "expect") != nullptr,
+            .announces_trailers = request.fields.contains("trailer"),
+            .expects_continue = request.fields.contains("expect"),
             .opens_websocket = !request.protocol.empty()} {
   add_client_fields(request, edits);
   add_own_fields(request, edits);
@@ -89,7 +89,7 @@ void ForwardedRequest::add_own_fields(const http::Request& request,
     fields_.push_back({"Client-Cert", certificate_});
   }
   // An earlier hop's Early-Data header must be kept (RFC 8470 §5.1).
-  if (request.early_data || http::find_field(request.fields, "early-data") != nullptr) {
+  if (request.early_data || request.fields.contains("early-data")) {
     fields_.push_back({"Early-Data", "1"});
   }
 }

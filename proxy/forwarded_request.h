@@ -7,7 +7,7 @@
 
 namespace quicedge::proxy {
 
-using FieldViews = boost::container::small_vector<http::FieldView, 32>;
+using FieldViews = boost::container::small_vector<http::Field, 32>;
 
 // A client's request as its backend gets it: without the headers that a client may not pass on, and
 // with the proxy's own and the route's. It refers to its arguments.

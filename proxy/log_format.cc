@@ -22,8 +22,8 @@ void add_escaped(std::string& out, std::string_view text, std::string_view escap
 }
 
 std::string_view field_or_empty(const http::Request& request, std::string_view name) {
-  const std::string* value = http::find_field(request.fields, name);
-  return value != nullptr ? *value : std::string_view();
+  const auto value = request.fields.find(name);
+  return value ? *value : std::string_view();
 }
 
 void format_json(std::string& out, const http::Request& request, const Outcome& outcome,

@@ -3,5 +3,5 @@ proxy = declare_dependency(
     files('access_log.cc', 'forwarded_request.cc', 'log_format.cc', 'proxy.cc', 'relay.cc',
           'responder.cc', 'services.cc', 'upstream/health_checker.cc', 'upstream/health_probe.cc',
           'upstream/resolver.cc', 'upstream/upstream.cc', 'upstream/worker_pool.cc'),
-    dependencies: [balancer, http, precompiled]),
+    dependencies: [balancer, http, precompiled, tuning]),
   dependencies: [balancer, http])

@@ -26,7 +26,7 @@ class LongResponse final : public http::Exchange {
   void on_send_room() override {
     while (!rest_.empty() && downstream_.send_room() > 0) {
       const std::string_view part = rest_.substr(0, downstream_.send_room());
-      responder_.send_body(part);
+      responder_.send_shared_body(part, routes_);
       rest_.remove_prefix(part.size());
     }
     if (rest_.empty() && !responder_.ended()) responder_.finish();
@@ -72,7 +72,8 @@ Proxy::Proxy(base::TimerQueue& timers, unsigned worker, ProxyServices& services,
 
 Proxy::~Proxy() = default;
 
-std::unique_ptr<http::Exchange> Proxy::start(http::Request request, http::Downstream& downstream) {
+std::unique_ptr<http::Exchange> Proxy::start(http::Request&& request,
+                                             http::Downstream& downstream) {
   balancer::RouteTable::RequestMatch match;
   unsigned status = http::validate_request(request);
   if (status == 0) {

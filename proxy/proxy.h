@@ -18,7 +18,7 @@ class Proxy final : public http::RequestHandler {
         std::shared_ptr<const ProxySnapshot> snapshot);
   ~Proxy() override;
 
-  std::unique_ptr<http::Exchange> start(http::Request request,
+  std::unique_ptr<http::Exchange> start(http::Request&& request,
                                         http::Downstream& downstream) override;
 
   // Does the backends' I/O without blocking, and says whether there was any. Call it every turn,

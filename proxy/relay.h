@@ -27,6 +27,7 @@ class Relay final : public http::Exchange, private base::Task, private http::Res
   void end_attempt();
 
   size_t response_room() const override { return downstream_.send_room(); }
+  wire::MutableBytes response_space(size_t size) override { return downstream_.body_space(size); }
   void on_progress() override { last_progress_ = context_.now(); }
   void on_body_sent(size_t count) override { downstream_.release(count); }
   void on_interim(unsigned status, http::Fields& fields) override;

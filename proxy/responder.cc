@@ -26,7 +26,7 @@ std::string_view text_of(unsigned status) {
 
 void remove_edited(http::Fields& fields, const balancer::HeaderEdits& edits) {
   if (edits.empty()) return;
-  std::erase_if(fields, [&](const http::Field& field) { return edits.affects(field.name); });
+  fields.remove_if([&](const http::Field& field) { return edits.affects(field.name); });
 }
 
 }  // namespace
@@ -56,12 +56,12 @@ void Responder::send_interim(unsigned status, http::Fields& fields) {
 
 void Responder::send_head(unsigned status, http::Fields& fields) {
   // RFC 9110 §6.6.1.
-  if (http::find_field(fields, "date") == nullptr) {
-    fields.push_back({"date", context_.calendar.at(context_.timers.now().wall).http});
+  if (!fields.contains("date")) {
+    fields.add("date", context_.calendar.at(context_.timers.now().wall).http);
   }
   if (route_ != nullptr) {
     remove_edited(fields, route_->response_headers);
-    for (const auto& [name, value] : route_->response_headers.set) fields.push_back({name, value});
+    for (const auto& [name, value] : route_->response_headers.set) fields.add(name, value);
   }
   outcome_.status = status;
   // RFC 9110 §15: a status past 599 is read as a server's error.
@@ -73,6 +73,11 @@ void Responder::send_body(std::string_view data) {
   if (data.empty()) return;
   outcome_.bytes_sent += data.size();
   downstream_.send_body(wire::as_bytes(data));
+}
+
+void Responder::send_shared_body(std::string_view data, std::shared_ptr<const void> owner) {
+  outcome_.bytes_sent += data.size();
+  downstream_.send_shared_body(wire::as_bytes(data), std::move(owner));
 }
 
 void Responder::finish(http::Fields& trailers) {
@@ -92,19 +97,11 @@ void Responder::abort() {
 }
 
 std::string_view Responder::send_own_head(unsigned status, std::string_view body) {
-  // Assigning to the last response's strings allocates nothing.
   http::Fields& fields = context_.own_fields;
-  size_t count = 0;
-  const auto put = [&](std::string_view name, std::string_view value) {
-    if (count == fields.size()) fields.emplace_back();
-    if (fields[count].name != name) fields[count].name = name;
-    if (fields[count].value != value) fields[count].value = value;
-    ++count;
-  };
-  put("date", context_.calendar.at(context_.timers.now().wall).http);
-  if (status != 204 && status != 304) put("content-length", std::to_string(body.size()));
-  if (!body.empty()) put("content-type", "text/plain; charset=utf-8");
-  fields.resize(count);
+  fields.clear();
+  fields.add("date", context_.calendar.at(context_.timers.now().wall).http);
+  if (status != 204 && status != 304) fields.add("content-length", std::to_string(body.size()));
+  if (!body.empty()) fields.add("content-type", "text/plain; charset=utf-8");
   send_head(status, fields);
   return request_.method == std::string_view("HEAD") ? "" : body;
 }

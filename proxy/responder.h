@@ -22,6 +22,8 @@ class Responder {
   void finish(http::Fields& trailers);
 
   void send_body(std::string_view data);
+  // See http::Downstream.
+  void send_shared_body(std::string_view data, std::shared_ptr<const void> owner);
   void finish();
   void abort();
 

@@ -1,5 +1,5 @@
 wire = declare_dependency(
   link_with: static_library('wire',
     files('address.cc', 'bytes.cc', 'header.cc', 'host_name.cc', 'server_address.cc', 'version.cc'),
-    dependencies: [base, precompiled]),
+    dependencies: [base, precompiled, tuning]),
   dependencies: base)

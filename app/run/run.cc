@@ -8,6 +8,7 @@
 #include "app/run/service_manager.h"
 #include "base/log.h"
 #include "crypto/library.h"
+#include "engine/quic/library.h"
 
 namespace quicedge::app {
 namespace {
@@ -80,6 +81,12 @@ class Supervisor {
         signals_(signals),
         restart_only_(config),
         drain_timeout_(config.process.drain_timeout) {
+    if (engine::quic_library_is_outdated()) {
+      base::log_warning(
+          "this build uses {}, which has known faults; it is not for production. Run scripts/build "
+          "again with access to Debian's archive.",
+          engine::quic_library());
+    }
     // Bind before privileges are dropped, and before the device is opened, so that a second copy
     // of the process fails without touching the device.
     if (config.admin) admin_.emplace(*config.admin);

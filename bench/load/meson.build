@@ -1,9 +1,11 @@
+# Its HTTP/3 is not ours, so that it favours no server.
+nghttp3 = dependency('libnghttp3', version: '>=1.8', include_type: 'system')
 generator = declare_dependency(
   link_with: static_library('generator',
     files('crowd.cc', 'first_flights.cc', 'flood.cc', 'flows.cc', 'route.cc', 'session.cc',
           'socket_port.cc'),
-    dependencies: [http, frames]),
-  dependencies: [http, frames])
+    dependencies: [engine, frames, nghttp3, precompiled]),
+  dependencies: [engine, frames, nghttp3])
 dpdk_port = static_library('dpdk_port', 'dpdk_port.cc', dependencies: [dataplane, dpdk_headers])
 
 executable('load', 'main.cc', link_with: dpdk_port, build_rpath: tls_rpath,
@@ -12,5 +14,7 @@ executable('load', 'main.cc', link_with: dpdk_port, build_rpath: tls_rpath,
 executable('bare_loop', 'bare_loop.cc', dependencies: [dataplane, dpdk_headers])
 executable('bare_seal', 'bare_seal.cc', dependencies: boringssl, build_rpath: tls_rpath)
 
-test('load', executable('load_test', 'load_test.cc', dependencies: [generator, gtest],
-  override_options: test_options, build_rpath: tls_rpath), protocol: 'gtest')
+if get_option('tests')
+  test('load', executable('load_test', 'load_test.cc', dependencies: [generator, gtest],
+    override_options: test_options, build_rpath: tls_rpath), protocol: 'gtest')
+endif

@@ -3,6 +3,7 @@
 #include <rte_eal.h>
 #include <rte_errno.h>
 #include <rte_log.h>
+#include <rte_version.h>
 #include <sched.h>
 
 #include "base/log.h"
@@ -59,6 +60,10 @@ std::vector<std::string> eal_arguments(const Settings& settings) {
 }
 
 }  // namespace
+
+std::string dpdk_version() {
+  return rte_version();
+}
 
 void start_eal(const Settings& settings) {
   static bool started = false;

@@ -8,4 +8,7 @@ namespace quicedge::dataplane {
 // Once in a process; later calls do nothing. DPDK's log goes to ours, at the debug level.
 void start_eal(const Settings& settings);
 
+// Such as "DPDK 22.11.8".
+std::string dpdk_version();
+
 }  // namespace quicedge::dataplane

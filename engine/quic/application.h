@@ -16,7 +16,7 @@ struct Chunk {
   StreamId stream = kNoStream;
   bool fin = false;
   size_t count = 0;  // of parts
-  std::array<iovec, 16> parts;
+  std::array<iovec, 4> parts;
 };
 
 // The protocol on one connection. It exists from when the server can send 1-RTT data, which is
@@ -35,10 +35,8 @@ class Application {
   virtual void on_acknowledged(StreamId id, uint64_t count) = 0;
   // The peer sent RESET_STREAM.
   virtual void on_stream_reset(StreamId id) = 0;
-  // We are sending STOP_SENDING, so no more data will be delivered.
-  virtual void on_reading_stopped(StreamId id) = 0;
   // Both directions have ended, and the engine has forgotten the stream.
-  virtual void on_stream_closed(StreamId id, uint64_t error) = 0;
+  virtual void on_stream_closed(StreamId id) = 0;
   // The peer has given a blocked stream more credit.
   virtual void on_send_window(StreamId id) = 0;
   // How many bidirectional streams the peer may have opened, since the connection began.
@@ -46,15 +44,15 @@ class Application {
   virtual void on_handshake_complete() = 0;
 
   // Sending. Each next_chunk() is followed by one of the three calls after it, or by none if the
-  // packet had no room. What is left of a chunk is offered again for the next packet of the burst.
+  // packet had no room.
   // A packet is half built during these calls, so they must not reset a stream.
 
   virtual void next_chunk(Chunk& chunk) = 0;
-  virtual void chunk_written(Chunk& chunk, size_t size) = 0;
+  virtual void chunk_written(const Chunk& chunk, size_t size) = 0;
   // The stream is out of credit, until on_send_window().
-  virtual void chunk_blocked(Chunk& chunk) = 0;
+  virtual void chunk_blocked(const Chunk& chunk) = 0;
   // The peer sent STOP_SENDING.
-  virtual void chunk_refused(Chunk& chunk) = 0;
+  virtual void chunk_refused(const Chunk& chunk) = 0;
 
   // After each burst, when no packet is being read or written.
   virtual void maintain() = 0;

@@ -63,6 +63,7 @@ void Connection::receive(const wire::Datagram& datagram) {
 }
 
 bool Connection::service() {
+  turn_.unlink();
   if (transport_) end_if(transport_->flush());
   if (!transport_ && !closing_) return false;
   timer_.set(transport_ ? transport_->deadline() : closing_->until);

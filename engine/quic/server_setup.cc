@@ -126,14 +126,11 @@ ngtcp2_callbacks ServerTransport::callbacks() {
   };
   // With this set, we extend the stream limit when a stream closes, instead of ngtcp2.
   on.stream_open = [](ngtcp2_conn*, int64_t, void*) { return 0; };
-  on.stream_close = [](ngtcp2_conn*, uint32_t, int64_t id, uint64_t error, void* self, void*) {
-    return forward_event(self, [&](Application& app) { app.on_stream_closed(id, error); });
+  on.stream_close = [](ngtcp2_conn*, uint32_t, int64_t id, uint64_t, void* self, void*) {
+    return forward_event(self, [&](Application& app) { app.on_stream_closed(id); });
   };
   on.stream_reset = [](ngtcp2_conn*, int64_t id, uint64_t, uint64_t, void* self, void*) {
     return forward_event(self, [&](Application& app) { app.on_stream_reset(id); });
-  };
-  on.stream_stop_sending = [](ngtcp2_conn*, int64_t id, uint64_t, void* self, void*) {
-    return forward_event(self, [&](Application& app) { app.on_reading_stopped(id); });
   };
   on.extend_max_stream_data = [](ngtcp2_conn*, int64_t id, uint64_t, void* self, void*) {
     return forward_event(self, [&](Application& app) { app.on_send_window(id); });
@@ -215,7 +212,7 @@ bool ServerTransport::before_handshake() {
 bool ServerTransport::after_application_write_key() {
   choices_->count_early_data(tls_.get(), context_.stats);
   choices_->learn_certificate(tls_.get());
-  Streams& streams = streams_.emplace(owner_, context_, limits_, peer_, quic_.get(), meter_);
+  Streams& streams = streams_.emplace(owner_, context_, limits_, peer_, quic_.get());
   application_ = context_.protocol.start(streams);
   return !failed();
 }

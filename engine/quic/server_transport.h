@@ -1,5 +1,6 @@
 #pragma once
 
+#include "base/memory_meter.h"
 #include "base/out_of_memory.h"
 #include "engine/quic/server_tls.h"
 #include "engine/quic/transport.h"

@@ -1,6 +1,5 @@
 #pragma once
 
-#include "base/memory_meter.h"
 #include "engine/peer.h"
 #include "engine/quic/settings.h"
 #include "wire/address.h"
@@ -40,13 +39,8 @@ class Streams {
   };
 
   Streams(Owner& owner, const Context& context, const TransportSettings& limits, const Peer& peer,
-          ngtcp2_conn* quic, base::MemoryMeter& meter)
-      : owner_(owner),
-        context_(context),
-        limits_(limits),
-        peer_(peer),
-        quic_(quic),
-        meter_(meter) {}
+          ngtcp2_conn* quic)
+      : owner_(owner), context_(context), limits_(limits), peer_(peer), quic_(quic) {}
 
   const TransportSettings& limits() const { return limits_; }
   const Peer& peer() const { return peer_; }
@@ -54,8 +48,6 @@ class Streams {
   // Uses the latest settings: since the handshake, a reload may have made the host require a client
   // certificate.
   ClientAuth check_client_auth(std::string_view authority) const;
-  // For a C library's allocations, which then count toward max_connection_memory.
-  base::MemoryMeter& meter() const { return meter_; }
   Usage& usage() { return usage_; }
   const Usage& usage() const { return usage_; }
 
@@ -89,7 +81,6 @@ class Streams {
   const TransportSettings& limits_;
   const Peer& peer_;
   ngtcp2_conn* quic_;
-  base::MemoryMeter& meter_;
   Usage usage_;
   std::optional<uint64_t> error_;
   bool out_of_memory_ = false;

@@ -36,7 +36,7 @@ class Http1Exchange final : public ClientExchange {
         is_head_request_(head.method == "HEAD") {}
 
   bool add_body(std::string_view data) override { return writer_.add(data); }
-  bool end_request(std::span<const FieldView> trailers) override { return writer_.end(trailers); }
+  bool end_request(std::span<const Field> trailers) override { return writer_.end(trailers); }
 
   bool can_begin() const override { return writer_.can_begin(); }
   Connection begin(ConnectionPool& pool, const ConnectionOptions& options,
@@ -64,6 +64,7 @@ class Http1Exchange final : public ClientExchange {
  private:
   void write_request(ResponseReceiver& receiver);
   Status read_response(ResponseReceiver& receiver);
+  std::span<char> read_space(size_t size, ResponseReceiver& receiver);
   Status consume(std::string_view input, ResponseReceiver& receiver);
   Status parse(std::string_view& input, ResponseReceiver& receiver);
   Status on_head(ResponseReceiver& receiver);
@@ -136,8 +137,8 @@ ClientExchange::Status Http1Exchange::read_response(ResponseReceiver& receiver) 
     // What the receiver cannot take stays in the kernel, whose window then stops the server.
     const size_t room = attempt_.received_head ? receiver.response_room() : kHeadReadSize;
     if (room == 0) break;
-    const auto buffer =
-        std::span(context_.read_buffer).first(std::min(room, context_.read_buffer.size()));
+    const std::span<char> buffer =
+        read_space(std::min(room, context_.read_buffer.size()), receiver);
     const auto [status, count] = attempt_.connection->stream.read(buffer);
     if (status == Io::blocked) break;
     if (status != Io::ok) return on_close(status, receiver);
@@ -146,6 +147,16 @@ ClientExchange::Status Http1Exchange::read_response(ResponseReceiver& receiver) 
     result = consume({buffer.data(), count}, receiver);
   }
   return result;
+}
+
+// A long body is read straight into the place from which it will be sent.
+std::span<char> Http1Exchange::read_space(size_t size, ResponseReceiver& receiver) {
+  const uint64_t body = attempt_.connection->parser.plain_body_left();
+  if (body >= kHeadReadSize && attempt_.unparsed.empty()) {
+    const wire::MutableBytes space = receiver.response_space(std::min<uint64_t>(size, body));
+    if (!space.empty()) return {reinterpret_cast<char*>(space.data()), space.size()};
+  }
+  return std::span(context_.read_buffer).first(size);
 }
 
 ClientExchange::Status Http1Exchange::consume(std::string_view input, ResponseReceiver& receiver) {

@@ -90,7 +90,7 @@ bool RequestWriter::add(std::string_view data) {
   return true;
 }
 
-bool RequestWriter::end(std::span<const FieldView> trailers) {
+bool RequestWriter::end(std::span<const Field> trailers) {
   if (remaining_.value_or(0) > 0) return false;
   ended_ = true;
   if (framing_ == Framing::undecided) begin_with_length(std::nullopt);

@@ -16,7 +16,7 @@ class RequestWriter {
 
   // False if the client contradicts its Content-Length.
   bool add(std::string_view data);
-  bool end(std::span<const FieldView> trailers);
+  bool end(std::span<const Field> trailers);
 
   // False while it is unknown whether there is a body, which the head must say.
   bool can_begin() const { return framing_ != Framing::undecided; }

@@ -47,7 +47,7 @@ std::string repaired(std::string_view head) {
 // One message: Beast's parser, with callbacks that only record what they are given.
 class ResponseParser::Message final : public beast_http::basic_parser<false> {
  public:
-  Message(Fields& fields, bool bodiless) : fields_(fields) {
+  Message(Fields& fields, std::string& name, bool bodiless) : fields_(fields), name_(name) {
     header_limit(2 * kMaxHeadSize);
     body_limit(boost::none);
     skip(bodiless);
@@ -72,10 +72,11 @@ class ResponseParser::Message final : public beast_http::basic_parser<false> {
         (version_ < 11 || !equal_ignoring_case({value.data(), value.size()}, "chunked"))) {
       error = beast_http::error::bad_transfer_encoding;
     }
-    fields_.push_back({{name.data(), name.size()}, {value.data(), value.size()}});
-    for (char& c : fields_.back().name) {
+    name_.assign(name.data(), name.size());
+    for (char& c : name_) {
       if (c >= 'A' && c <= 'Z') c += 'a' - 'A';
     }
+    fields_.add(name_, {value.data(), value.size()});
   }
 
   size_t on_body_impl(BeastText data, error_code&) override {
@@ -93,6 +94,7 @@ class ResponseParser::Message final : public beast_http::basic_parser<false> {
   void on_finish_impl(error_code&) override {}
 
   Fields& fields_;
+  std::string& name_;
   int version_ = 0;
 };
 
@@ -104,6 +106,7 @@ struct ResponseParser::State {
   bool in_chunk_header = false;
   HeadScan scan;
   Fields fields;
+  std::string name;  // of the field that is being read
   std::optional<Message> message;
 };
 
@@ -137,7 +140,7 @@ ResponseParser::Event ResponseParser::read_head(std::string_view& input) {
   state_->scan = {};
   state_->fields.clear();
 
-  Message& message = state_->message.emplace(state_->fields, state_->bodiless);
+  Message& message = state_->message.emplace(state_->fields, state_->name, state_->bodiless);
   error_code error;
   message.put(boost::asio::const_buffer(head.data(), head.size()), error);
   if (error || !message.is_header_done()) return Event::malformed;
@@ -145,7 +148,7 @@ ResponseParser::Event ResponseParser::read_head(std::string_view& input) {
 
   state_->stage = State::Stage::body_begins;
   if (const auto length = message.content_length(); length && message.status != 204) {
-    state_->fields.push_back({"content-length", std::to_string(*length)});
+    state_->fields.add("content-length", std::to_string(*length));
   }
   return Event::head;
 }
@@ -172,6 +175,11 @@ ResponseParser::Event ResponseParser::read_body(std::string_view& input, size_t 
     if (used == 0) return Event::need_more;
   }
   return Event::end;
+}
+
+uint64_t ResponseParser::plain_body_left() const {
+  if (state_->stage == State::Stage::head || state_->message->is_done()) return 0;
+  return state_->message->content_length_remaining().value_or(0);
 }
 
 bool ResponseParser::ends_at_close() const {

@@ -26,6 +26,8 @@ class ResponseParser {
   void begin(bool answers_head_request);
   // Consumes from the front of `input`, taking at most `room` bytes of body.
   Event next(std::string_view& input, size_t room);
+  // How many of the next bytes are known to be body, with no framing among them.
+  uint64_t plain_body_left() const;
   // Whether the response is whole, if the stream ends here.
   bool ends_at_close() const;
 

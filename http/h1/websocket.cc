@@ -18,13 +18,13 @@ std::string websocket_accept(std::string_view key) {
 }
 
 bool take_websocket_accept(Fields& fields, std::string_view key) {
-  const std::string* upgrade = find_field(fields, "upgrade");
-  const std::string* accept = find_field(fields, "sec-websocket-accept");
-  if (upgrade == nullptr || !equal_ignoring_case(*upgrade, "websocket") || accept == nullptr ||
+  const auto upgrade = fields.find("upgrade");
+  const auto accept = fields.find("sec-websocket-accept");
+  if (!upgrade || !equal_ignoring_case(*upgrade, "websocket") || !accept ||
       *accept != websocket_accept(key)) {
     return false;
   }
-  std::erase_if(fields, [](const Field& field) { return field.name == "sec-websocket-accept"; });
+  fields.remove_if([](const Field& field) { return field.name == "sec-websocket-accept"; });
   return true;
 }
 

@@ -1,19 +1,29 @@
 #include "http/h3/server.h"
 
-#include "http/h3/session.h"
+#include "http/h3/server_session.h"
 #include "wire/alpn.h"
 
 namespace quicedge::http {
 
 Http3Server::Http3Server(RequestHandler& handler, const Settings& settings)
-    : ApplicationProtocol(wire::kAlpnHttp3, {.no_error = NGHTTP3_H3_NO_ERROR,
-                                             .internal_error = NGHTTP3_H3_INTERNAL_ERROR,
-                                             .excessive_load = NGHTTP3_H3_EXCESSIVE_LOAD}),
+    : ApplicationProtocol(wire::kAlpnHttp3, {.no_error = h3::kNoError,
+                                             .internal_error = h3::kInternalError,
+                                             .excessive_load = h3::kExcessiveLoad}),
       handler_(handler),
-      settings_(settings) {}
+      settings_(settings),
+      workspace_(std::make_unique<h3::Workspace>()) {}
+
+Http3Server::~Http3Server() = default;
+
+// A ticket without this bit is from a release that offered a QPACK dynamic table, which its client
+// may use in early data. Such a ticket still resumes its session.
+uint64_t Http3Server::early_data_settings() const {
+  constexpr uint64_t kNoDynamicTable = uint64_t{1} << 63;
+  return kNoDynamicTable | settings_.max_field_section;
+}
 
 std::unique_ptr<engine::Application> Http3Server::start(engine::Streams& streams) {
-  return std::make_unique<Session>(*this, streams);
+  return std::make_unique<h3::ServerSession>(*this, *workspace_, streams);
 }
 
 void Http3Server::report(base::MetricSink& sink) const {

@@ -7,10 +7,15 @@
 
 namespace quicedge::http {
 
+namespace h3 {
+struct Workspace;
+}
+
 // HTTP/3 for one worker's connections. Their requests go to the handler.
 class Http3Server final : public engine::ApplicationProtocol {
  public:
   Http3Server(RequestHandler& handler, const Settings& settings);
+  ~Http3Server();
 
   // Open connections keep the settings that they began with.
   void configure(const Settings& settings) { settings_ = settings; }
@@ -19,7 +24,7 @@ class Http3Server final : public engine::ApplicationProtocol {
   void report(base::MetricSink& sink) const;
 
   // RFC 9114 §7.2.4.2.
-  uint64_t early_data_settings() const override { return settings_.max_field_section; }
+  uint64_t early_data_settings() const override;
   std::unique_ptr<engine::Application> start(engine::Streams& streams) override;
 
   base::Counter open_requests;
@@ -27,6 +32,7 @@ class Http3Server final : public engine::ApplicationProtocol {
  private:
   RequestHandler& handler_;
   Settings settings_;
+  std::unique_ptr<h3::Workspace> workspace_;
 };
 
 }  // namespace quicedge::http

@@ -8,7 +8,7 @@
 namespace quicedge::proxy {
 namespace {
 
-constexpr std::array<http::FieldView, 2> kFields = {
+constexpr std::array<http::Field, 2> kFields = {
     {{"User-Agent", "quicedge-health"}, {"Connection", "close"}}};
 
 std::string authority_of(const balancer::Server& server, const balancer::PoolSettings& pool) {

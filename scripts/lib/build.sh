@@ -4,20 +4,44 @@
 cd "$(dirname "${BASH_SOURCE[0]}")/../.." || exit
 # shellcheck source=scripts/lib/packages.sh
 source scripts/lib/packages.sh
+# shellcheck source=scripts/lib/libraries.sh
+source scripts/lib/libraries.sh
 PATH=$PATH:/usr/sbin:/sbin
 build=build # the folder that configure, compile and run_tests work in
+tls=boringssl
 
 # Prints the comment at the top of the calling script.
 usage() {
   sed -n '2,/^[^#]/s/^# \?//p' "scripts/$(basename "$0")"
 }
 
-# Takes meson options. Those given before stay as they were.
+# Sets $tls from any --tls LIBRARY among its arguments, and $arguments to the rest of them.
+take_tls() {
+  arguments=()
+  while (($#)); do
+    case $1 in
+      --tls=*) tls=${1#*=} ;;
+      --tls) tls=${2:-} && { (($# == 1)) || shift; } ;;
+      *) arguments+=("$1") ;;
+    esac
+    shift
+  done
+  [[ $tls == boringssl || $tls == aws-lc ]] || { echo "--tls takes boringssl or aws-lc." >&2 && exit 2; }
+}
+
+need_libraries() {
+  need_ngtcp2
+  [[ $tls != aws-lc ]] || need_aws_lc
+}
+
+# Takes meson options. Those given before stay as they were, except for the choice of libraries.
 configure() {
   local log
+  need_libraries
+  set -- "-Dtls=$tls" "-Dngtcp2=$ngtcp2" "$@"
   if [[ ! -f $build/build.ninja ]]; then
     log=$(meson setup "$build" "$@" 2>&1)
-  elif (($#)); then
+  else
     log=$(meson configure "$build" "$@" 2>&1 && ninja -C "$build" build.ninja 2>&1)
   fi || {
     echo "$log" >&2
@@ -31,6 +55,22 @@ compile() {
   cores=$(nproc)
   gibibytes=$(awk '/^MemAvailable/ { print int($2 / 1048576) }' /proc/meminfo)
   ninja -C "$build" -j "$((gibibytes < 1 ? 1 : gibibytes < cores ? gibibytes : cores))" "$@"
+}
+
+# Takes meson options. Builds quicedge twice in build-release/: to record a profile, and then with it.
+build_release() {
+  need release
+  build="build-release"
+  # Any change needs a new profile.
+  if [[ -f $build/profile/trained ]]; then
+    configure -Dprofile=use "$@"
+    ! ninja -C "$build" -n quicedge | grep -q 'no work to do' || return 0
+  fi
+  configure -Dprofile=generate "$@"
+  compile quicedge bench/load/load
+  /usr/bin/python3 -B -m bench.training "$build"
+  configure -Dprofile=use
+  compile quicedge
 }
 
 # Installs what the end-to-end tests need, and unpacks the peers into build/peers/.

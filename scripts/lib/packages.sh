@@ -3,11 +3,14 @@
 
 declare -A packages=(
   [build]="g++ ninja-build pkgconf libdpdk-dev libhwy-dev libtomlplusplus-dev libcli11-dev
-           libspdlog-dev libpcap-dev libxdp-dev zlib1g-dev libidn2-dev"
+           libspdlog-dev libpcap-dev libxdp-dev zlib1g-dev libidn2-dev xz-utils"
   [demo]="iproute2 openssl python3 util-linux"
   [test]="groff-base libgtest-dev libgmock-dev libbenchmark-dev python3-pytest chromium firefox-esr
           libnss3-tools python3-cryptography iputils-ping ethtool nftables libev4 libpcre2-8-0
           ca-certificates curl libfaketime"
+  [aws_lc]="cmake"
+  [nginx]="make libpcre2-dev"
+  [release]="python3 openssl"
   [trixie]="debootstrap"
   [package]="build-essential debhelper"
   [fuzz]="clang-19 libclang-rt-19-dev llvm-19"
@@ -18,9 +21,11 @@ declare -A packages=(
 
 # Debian 12's own versions of these are too old, so there they come from the backports.
 declare -A recent_packages=(
-  [build]="meson libngtcp2-dev=1.11 libnghttp3-dev=1.8 android-libboringssl-dev=14"
+  [build]="meson android-libboringssl-dev=14"
+  [old_ngtcp2]="libngtcp2-dev=1.11"
+  [release]="libnghttp3-dev=1.8"
   [demo]="ngtcp2-client=1.11"
-  [test]="golang-go=1.23~ golang-github-lucas-clemente-quic-go-dev=0.46"
+  [test]="libnghttp3-dev=1.8 golang-go=1.23~ golang-github-lucas-clemente-quic-go-dev=0.46"
 )
 
 # shellcheck source=/dev/null

@@ -35,7 +35,8 @@ def test_the_unit_runs_the_installed_program_on_the_installed_file(root):
     assert "SystemCallFilter=@system-service" in unit
     assert (root / file).read_text() == (ROOT / "examples/quicedge.toml").read_text()
     version = subprocess.check_output([root / program, "--version"], text=True)
-    assert re.fullmatch(r"quicedge [\d.]+\nTLS: (BoringSSL|AWS-LC).*\n", version)
+    assert re.fullmatch(r"quicedge [\d.]+\nTLS: (BoringSSL|AWS-LC).*\nQUIC: ngtcp2 [\d.]+\n"
+                        r"Dataplane: DPDK [\d.]+\n", version)
 
 
 @pytest.mark.unsanitized("it is about the release build")

@@ -302,5 +302,5 @@ def test_errors_in_routes_and_pools_are_all_reported(make_edge):
     for complaint in ('did you mean "web"', "already serves", "has no body", "starts with",
                       "only HTTP/3", "route.pool", "set by the proxy itself", "line break", "not a header's name",
                       "is not a server", "listed twice", "add tls = true", "least_requests",
-                      "not a path", "tls_server_name", "PEM certificates", "no folder"):
+                      "not a path", "tls_server_name", "PEM certificates", "no directory"):
         assert complaint in done.stderr

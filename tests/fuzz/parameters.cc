@@ -2,8 +2,8 @@
 // and what an engine then does with the rest.
 #include <ngtcp2/ngtcp2.h>
 
-#include "engine/quic/application.h"
 #include "engine/quic/engine.h"
+#include "http/h3/server.h"
 #include "negotiation/client_rules.h"
 #include "negotiation/listener.h"
 #include "tests/fuzz/target.h"
@@ -53,10 +53,8 @@ void check_client_rules(const Information& server, uint8_t choice) {
 }
 
 // A listener and an engine, and a client that falls silent after its first flight.
-class Server : wire::DatagramSink, engine::ApplicationProtocol {
+class Server : wire::DatagramSink, http::RequestHandler {
  public:
-  Server() : ApplicationProtocol("h3", {}) {}
-
   void answer(const Buffer& flight) {
     Buffer reply = flight;
     auto verdict = listener_.receive({path_from(), {}, flight}, reply, now_);
@@ -79,9 +77,8 @@ class Server : wire::DatagramSink, engine::ApplicationProtocol {
 
   wire::MutableBytes reserve() override { return space_; }
   size_t max_payload(const wire::IpAddress&) const override { return space_.size(); }
-  uint64_t early_data_settings() const override { return 0; }
-  std::unique_ptr<engine::Application> start(engine::Streams&) override {
-    fail("no application starts without a handshake", __FILE__, __LINE__);
+  std::unique_ptr<http::Exchange> start(http::Request&&, http::Downstream&) override {
+    fail("no request comes without a handshake", __FILE__, __LINE__);
   }
   void send(const wire::Path&, wire::Ecn, size_t size) override {
     sent_ += size;
@@ -115,7 +112,8 @@ class Server : wire::DatagramSink, engine::ApplicationProtocol {
   crypto::IdIssuer ids_{settings()->secrets, {1, 0}};
   negotiation::Admission admission_{{}, settings()->secrets, ids_};
   negotiation::Listener listener_{{}, {}, drops_};
-  engine::Context context_{timers_, *this, drops_, ids_, admission_, *this, settings()};
+  http::Http3Server http3_{*this, {}};
+  engine::Context context_{timers_, *this, drops_, ids_, admission_, http3_, settings()};
   engine::Engine engine_{context_};
 };
 

@@ -1,14 +1,10 @@
 // From HTTP/3 fields to a backend's bytes. Boost.Beast plays the backend: whatever the client says,
 // it must read exactly one request, the same one, and not before the client has ended it.
-#include <nghttp3/nghttp3.h>
-
 #include <boost/beast/http/basic_parser.hpp>
 #include <map>
 
 #include "balancer/path.h"
-#include "base/handle.h"
 #include "http/h1/request_writer.h"
-#include "http/h3/field_counter.h"
 #include "http/request.h"
 #include "proxy/forwarded_request.h"
 #include "proxy/log_format.h"
@@ -66,7 +62,7 @@ class Backend final : public beast_http::basic_parser<true> {
 http::Fields read_fields(Choices& choices) {
   http::Fields fields;
   for (std::string_view name; !(name = choices.until(kEnd)).empty();) {
-    fields.push_back({std::string(name), std::string(choices.until(kEnd))});
+    fields.add(name, choices.until(kEnd));
   }
   return fields;
 }
@@ -164,44 +160,9 @@ void check_upload(const http::Request& request, Choices& choices) {
   REQUIRE(upload.is_complete() == ended);
 }
 
-// Where nghttp3 can decode a field section, it has as many lines as we count.
-void check_counter(size_t step, Bytes section) {
-  nghttp3_qpack_decoder* decoder = nullptr;
-  nghttp3_qpack_stream_context* stream = nullptr;
-  REQUIRE(nghttp3_qpack_decoder_new(&decoder, 0, 0, nghttp3_mem_default()) == 0);
-  REQUIRE(nghttp3_qpack_stream_context_new(&stream, 0, nghttp3_mem_default()) == 0);
-  const base::Handle<nghttp3_qpack_decoder, nghttp3_qpack_decoder_del> decoder_owner(decoder);
-  const base::Handle<nghttp3_qpack_stream_context, nghttp3_qpack_stream_context_del> own(stream);
-
-  const Buffer frames = parameter(0x21, hex("0101")) + parameter(1, wire::to_buffer(section));
-  const Buffer more = frames + hex("0001");
-  http::FieldCounter counter;
-  size_t fed = 0;
-  while (fed < frames.size()) fed += counter.feed(Choices(Bytes(more).subspan(fed)).bytes(step));
-  REQUIRE(fed == frames.size());
-
-  size_t lines = 0;
-  for (uint8_t flags = 0; (flags & NGHTTP3_QPACK_DECODE_FLAG_FINAL) == 0;) {
-    nghttp3_qpack_nv line;
-    const nghttp3_ssize used = nghttp3_qpack_decoder_read_request(
-        decoder, stream, &line, &flags, section.data(), section.size(), /*fin=*/1);
-    if (used < 0 || (flags & NGHTTP3_QPACK_DECODE_FLAG_BLOCKED) != 0) return;
-    section = section.subspan(used);
-    if ((flags & NGHTTP3_QPACK_DECODE_FLAG_EMIT) == 0) continue;
-    ++lines;
-    nghttp3_rcbuf_decref(line.name);
-    nghttp3_rcbuf_decref(line.value);
-  }
-  REQUIRE(counter.lines() == lines);
-}
-
 void check(Bytes input) {
   Choices choices(input);
   const uint8_t choice = choices.byte();
-  if (choice >= 0xe0) {
-    if (!choices.empty()) check_counter(choice - 0xdf, choices.rest());
-    return;
-  }
   http::Request request{.ended = (choice & 1) != 0, .early_data = (choice & 2) != 0};
   static const wire::Endpoint client = path_from().remote;
   request.client = client;
@@ -217,7 +178,7 @@ void check(Bytes input) {
 }
 
 Seeds seeds() {
-  Seeds all = {hex("e30000d1d7c15003") + text("a.b") + hex("2178") + prefixed(1, text("y"))};
+  Seeds all;
   for (std::string seed : {
            "\x15GET|https|example.test:443|/a/../b%2f;c?d||cookie|a=1|cookie|b=2|referer|r||",
            "\x0cPOST|https|[::1]|/||content-length|5|x_forwarded_for|me||dhe|w\x10rdllo|e|",

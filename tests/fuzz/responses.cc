@@ -57,8 +57,8 @@ class Reading {
     REQUIRE(status >= 100 && status <= 999);
     notes_ += "<head " + std::to_string(status) + ">";
     REQUIRE(note_fields() <= 1);
-    const std::string* length = http::find_field(parser_.fields(), "content-length");
-    length_ = length != nullptr ? std::optional(std::stoull(*length)) : std::nullopt;
+    const auto length = parser_.fields().find("content-length");
+    length_ = length ? std::optional(std::stoull(std::string(*length))) : std::nullopt;
     bodiless_ = to_head_request_ || status < 200 || status == 204 || status == 304;
     body_size_ = 0;
     over_ = status == 101;

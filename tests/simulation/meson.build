@@ -3,6 +3,6 @@ test('simulation', executable('simulation_test',
     link_args: [dpdk_folder / 'librte_net_ring.a',
                 '-Wl,--wrap=malloc,--wrap=calloc,--wrap=realloc,--wrap=mmap,--wrap=mmap64'],
     cpp_pch: '../precompiled/precompiled.h',
-    dependencies: [edge, dpdk_headers, plain_gtest], override_options: test_options,
+    dependencies: [edge, nghttp3, dpdk_headers, plain_gtest], override_options: test_options,
     build_rpath: tls_rpath),
   timeout: 180)

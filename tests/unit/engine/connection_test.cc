@@ -1,7 +1,6 @@
-#include <nghttp3/nghttp3.h>
-
 #include <random>
 
+#include "http/h3/protocol.h"
 #include "tests/unit/engine/rig.h"
 
 namespace quicedge::testing {
@@ -68,7 +67,7 @@ TEST(Request, ThatIsCancelledInAnyWayFreesItsExchangeAndItsPlace) {
     const int64_t id = rig.client.send(request("POST"), false);
     Call& call = rig.next_call();
     call.downstream->send_head(200, {});
-    cancel(rig.client.quic(), 0, id, NGHTTP3_H3_REQUEST_CANCELLED);
+    cancel(rig.client.quic(), 0, id, http::h3::kRequestCancelled);
     EXPECT_TRUE(rig.run_until([&] { return !call.downstream; }));
     EXPECT_TRUE(
         rig.run_until([&] { return ngtcp2_conn_get_streams_bidi_left(rig.client.quic()) == 1; }));
@@ -92,7 +91,7 @@ TEST(Request, WithForbiddenCharactersInAFieldIsRefusedAndTheConnectionGoesOn) {
                                   {{"A", "b"}}}) {
     const int64_t id = rig.client.send(request("GET", fields));
     rig.run_until([&] { return rig.client.responses[id].reset.has_value(); });
-    EXPECT_EQ(rig.client.responses[id].reset, NGHTTP3_H3_MESSAGE_ERROR) << fields[0].first;
+    EXPECT_EQ(rig.client.responses[id].reset, http::h3::kMessageError) << fields[0].first;
   }
   EXPECT_TRUE(rig.calls.empty());
 
@@ -109,7 +108,7 @@ TEST(Request, WithAnOversizedFieldSectionIsMarked431AndNotKept) {
   rig.client.send(request("GET", FieldList(200, {"name", std::string(100, 'v')})));
   const http::Request& head = rig.next_call().request;
   EXPECT_EQ(head.refusal, 431U);
-  EXPECT_LT(head.fields.size(), 20U);
+  EXPECT_LT(std::ranges::distance(head.fields), 20);
   rig.client.send(request("GET", FieldList(10, {"name", std::string(100, 'v')})));
   EXPECT_EQ(rig.next_call().request.refusal, 0U);
 }
@@ -141,7 +140,7 @@ TEST(Connection, IsClosedForAStreamOfUselessFrames) {
   rig.connect();
   for (int i = 0; i < 1000; ++i) rig.client.append(rig.control, h3_frame(0x21, {}));
   ASSERT_TRUE(rig.run_until([&] { return rig.client.closed; }));
-  EXPECT_EQ(rig.client.close_code(), NGHTTP3_H3_EXCESSIVE_LOAD);
+  EXPECT_EQ(rig.client.close_code(), http::h3::kExcessiveLoad);
   EXPECT_EQ(rig.endings(Ending::useless_packets), 1U);
 }
 
@@ -243,14 +242,14 @@ TEST(Connection, ThatDrainsEndsItsRequestsAndThenCloses) {
   rig.run_for(2s);
   const int64_t late = rig.client.send(request());
   rig.run_for(1s);
-  EXPECT_EQ(rig.client.responses[late].reset, NGHTTP3_H3_REQUEST_REJECTED);
+  EXPECT_EQ(rig.client.responses[late].reset, http::h3::kRequestRejected);
   ASSERT_FALSE(rig.client.closed);
 
   size_t sent = 0;
   stream_body(call, 100'000, sent);
   ASSERT_TRUE(rig.run_until([&] { return rig.client.closed; }));
   EXPECT_EQ(rig.client.responses[id].body().size(), sent);
-  EXPECT_EQ(rig.client.close_code(), NGHTTP3_H3_NO_ERROR);
+  EXPECT_EQ(rig.client.close_code(), http::h3::kNoError);
 }
 
 // Loses, repeats and delays datagrams in both directions, and now and then changes the client's

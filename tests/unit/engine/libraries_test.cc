@@ -1,10 +1,10 @@
-// What ngtcp2, nghttp3 and BoringSSL must be spared.
-#include <nghttp3/nghttp3.h>
+// Inputs that have made QUIC, HTTP/3 or TLS libraries misbehave.
 #include <sys/mman.h>
 
 #include <fstream>
 
 #include "base/descriptor.h"
+#include "http/h3/protocol.h"
 #include "tests/unit/engine/rig.h"
 
 namespace quicedge::testing {
@@ -43,7 +43,7 @@ TEST(ControlStream, WithAFrameInsideAnotherClosesTheConnection) {
     rig.connect();
     rig.client.append(rig.control, h3_frame(type, hex("00800f07000400")));
     ASSERT_TRUE(rig.run_until([&] { return rig.client.closed; }));
-    EXPECT_EQ(rig.client.close_code(), NGHTTP3_H3_FRAME_ERROR);
+    EXPECT_EQ(rig.client.close_code(), http::h3::kFrameError);
   }
 }
 
@@ -54,7 +54,7 @@ TEST(UnidirectionalStream, MayEndWithinItsType) {
   rig.client.send(hex("40"), true, false);
   const int64_t id = rig.client.send(hex("40"), false, false);
   rig.run_for(10ms);
-  ngtcp2_conn_shutdown_stream_write(rig.client.quic(), 0, id, NGHTTP3_H3_NO_ERROR);
+  ngtcp2_conn_shutdown_stream_write(rig.client.quic(), 0, id, http::h3::kNoError);
   EXPECT_TRUE(is_served(rig));
 }
 
@@ -70,7 +70,7 @@ TEST(Request, WhoseFramesContradictItIsResetAloneAndNeverEnds) {
     ASSERT_TRUE(rig.run_until([&] { return rig.client.responses[id].reset.has_value(); }));
     const bool has_head = stream.size() > 2;
     EXPECT_EQ(rig.client.responses[id].reset,
-              has_head ? NGHTTP3_H3_MESSAGE_ERROR : NGHTTP3_H3_REQUEST_INCOMPLETE);
+              has_head ? http::h3::kMessageError : http::h3::kRequestIncomplete);
   }
   for (const Call& call : rig.calls) {
     EXPECT_FALSE(call.ended);
@@ -94,7 +94,7 @@ TEST(Request, ThatIsRefusedAmidReorderedDataGivesAllOfItsWindowBack) {
       for (Buffer next; !(next = rig.client.write(rig.now.steady)).empty();) rig.to_server(next);
       if (!overtaken.empty()) rig.to_server(overtaken);
       rig.run_for(100ms);
-      ASSERT_EQ(rig.client.responses[id].reset, NGHTTP3_H3_MESSAGE_ERROR) << late << ", " << i;
+      ASSERT_EQ(rig.client.responses[id].reset, http::h3::kMessageError) << late << ", " << i;
     }
     EXPECT_TRUE(is_served(rig, 7000)) << late;
   }

@@ -120,7 +120,8 @@ class Rig : wire::DatagramSink, http::RequestHandler {
     return made;
   }
 
-  std::unique_ptr<http::Exchange> start(http::Request head, http::Downstream& downstream) override {
+  std::unique_ptr<http::Exchange> start(http::Request&& head,
+                                        http::Downstream& downstream) override {
     return std::make_unique<Recorder>(calls.emplace_back(Call{std::move(head), &downstream}));
   }
   wire::MutableBytes reserve() override { return space; }

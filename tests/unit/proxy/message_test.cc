@@ -26,7 +26,7 @@ TEST_F(Messages, FieldsAreTranslatedAndWhatTheClientClaimsAboutItselfIsReplaced)
   for (const char* name : {"x-forwarded-for", "x_forwarded_for", "x-forwarded-host", "forwarded",
                            "x-real-ip", "client-cert", "client_cert-chain", "te", "content_length",
                            "transfer-encoding", "proxy-authorization"}) {
-    fields.push_back({name, "forged"});
+    fields.add(name, "forged");
   }
   http::Request request = get("/a%2Fb//../c?q=%20", fields);
   request.authority = "Example.Test:8443";
@@ -109,7 +109,7 @@ TEST_F(Messages, MaxForwardsCountsDownAndEndsHereAtZero) {
   http::Request request = get("*", {{"max-forwards", "0"}});
   request.method = "OPTIONS";
   EXPECT_EQ(start(request).status, 200U);
-  request.fields[0].value = "2";
+  request.fields = {{"max-forwards", "2"}};
   start(request);
   EXPECT_TRUE(has(origin.accept().read_through(), "max-forwards: 1\r\n"));
 }
@@ -334,7 +334,7 @@ std::optional<std::string> parse_in_steps(std::string_view wire, size_t step) {
       for (const http::Field& field : parser.fields()) {
         EXPECT_TRUE(http::is_token(field.name) && http::is_field_value(field.value))
             << wire::printable(held);
-        seen += field.name + ":" + field.value;
+        seen.append(field.name).append(":").append(field.value);
       }
       if (event == Event::end) return seen;
     }
@@ -384,7 +384,7 @@ TEST_F(WebSockets, TheAcceptValueIsThatOfRfc6455) {
 
 TEST_F(WebSockets, BytesFlowBothWaysAndEachSideEndsItsOwnHalf) {
   http::Request request = opening();
-  request.fields.push_back({"x-longer-than-a-block", std::string(70'000, 'a')});
+  request.fields.add("x-longer-than-a-block", std::string(70'000, 'a'));
   FakeClient& client = start(request);
   client.upload("early");
   Peer peer = origin.accept();

@@ -11,7 +11,7 @@ namespace {
 std::string to_text(const http::Fields& fields) {
   std::string text;
   for (const http::Field& field : fields) {
-    if (field.name != "date") text += field.name + ": " + field.value + "\n";
+    if (field.name != "date") text.append(field.name).append(": ").append(field.value) += "\n";
   }
   return text;
 }

@@ -1,0 +1,61 @@
+#pragma once
+
+#include "http/h3/session.h"
+
+namespace quicedge::http::h3 {
+
+class ServerSession;
+
+// A server's side of one request stream: it gives the request to the handler, and sends the
+// response.
+class RequestStream final : public MessageStream, public Downstream {
+ public:
+  RequestStream(ServerSession& session, engine::StreamId id);
+  ~RequestStream() override;
+
+  // Starts a request that waited for the handshake.
+  void on_handshake_complete();
+  // From a PRIORITY_UPDATE frame, which overrides the request's header.
+  void update_priority(Priority priority);
+  void on_peer_reset() override;
+  void maintain() override;
+
+  void send_interim(unsigned status, const Fields& fields) override;
+  void send_head(unsigned status, const Fields& fields) override;
+  wire::MutableBytes body_space(size_t size) override;
+  void send_body(wire::Bytes data) override { send_shared_body(data, nullptr); }
+  void send_shared_body(wire::Bytes data, std::shared_ptr<const void> owner) override;
+  void finish(const Fields& trailers) override;
+  void abort() override { reset(kInternalError); }
+  size_t send_room() const override;
+  void release(size_t count) override { MessageStream::release(count); }
+
+ private:
+  enum class Input : uint8_t { head, held, started };
+  enum class Output : uint8_t { none, body, finished };
+
+  Head read_head(const Section& section) override;
+  void on_head(bool ends) override;
+  void on_body(wire::Bytes data) override;
+  void on_end(const Fields& trailers) override;
+  Error incomplete_error() const override { return kRequestIncomplete; }
+
+  void start();
+  void write_head(unsigned status, const Fields& fields);
+  bool is_at(Output stage) const { return output_ == stage && !reset_error(); }
+  bool has_answered() const { return output_ == Output::finished || reset_error(); }
+  size_t room() const;
+  ServerSession& server_session() const;
+
+  Request request_;  // until it starts
+  // What has come while the request waits for the handshake.
+  wire::Buffer held_body_;
+  const Fields* held_trailers_ = nullptr;
+  std::unique_ptr<Exchange> exchange_;
+  Input input_ = Input::head;
+  Output output_ = Output::none;
+  bool ended_with_head_ = false;
+  bool priority_updated_ = false;
+};
+
+}  // namespace quicedge::http::h3
