@@ -153,6 +153,10 @@ bool Certificate::install(SSL* tls) const {
   return SSL_set_chain_and_key(tls, chain_.data(), chain_.size(), key_.get(), nullptr) == 1;
 }
 
+bool Certificate::install(SSL_CTX* context) const {
+  return SSL_CTX_set_chain_and_key(context, chain_.data(), chain_.size(), key_.get(), nullptr) == 1;
+}
+
 std::shared_ptr<const ClientTrust> ClientTrust::from_pem(std::string_view authorities,
                                                          bool required) {
   std::shared_ptr<ClientTrust> trust(new ClientTrust);

@@ -34,6 +34,7 @@ class Certificate {
   // `schemes` is the list in a client's signature_algorithms.
   bool can_sign_for(wire::Bytes schemes) const;
   bool install(SSL* tls) const;
+  bool install(SSL_CTX* context) const;
 
  private:
   Certificate() = default;

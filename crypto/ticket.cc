@@ -13,16 +13,20 @@ uint32_t epoch_of(base::WallTime time) {
   return static_cast<uint32_t>(time.time_since_epoch() / kTicketEpoch);
 }
 
-Aead cipher(const ClusterSecret& secret, uint32_t epoch) {
-  std::array<uint8_t, 32> key;
-  secret.derive("ticket", epoch, key);
-  return {Suite::aes256_gcm, key};
-}
-
 }  // namespace
 
-void seal_ticket(const ClusterSecrets& secrets, wire::Bytes binding, wire::Bytes session,
-                 base::WallTime now, uint8_t* out) {
+const Aead& TicketKeys::cipher(const ClusterSecret& secret, uint32_t epoch) {
+  if (source_ != std::pair(secret, epoch)) {
+    std::array<uint8_t, 32> key;
+    secret.derive("ticket", epoch, key);
+    cipher_.emplace(Suite::aes256_gcm, key);
+    source_ = {secret, epoch};
+  }
+  return *cipher_;
+}
+
+void TicketKeys::seal(const ClusterSecrets& secrets, wire::Bytes binding, wire::Bytes session,
+                      base::WallTime now, uint8_t* out) {
   wire::Writer writer({out, session.size() + kTicketOverhead});
   const wire::MutableBytes body(out + kTicketOverhead - kTagSize, session.size());
   wire::move_bytes(session, body.data());
@@ -33,8 +37,8 @@ void seal_ticket(const ClusterSecrets& secrets, wire::Bytes binding, wire::Bytes
   cipher(secrets.front(), epoch_of(now)).seal(nonce, binding, body, body.data());
 }
 
-bool open_ticket(const ClusterSecrets& secrets, wire::Bytes binding, wire::Bytes ticket,
-                 base::WallTime now, base::Duration lifetime, uint8_t* out) {
+bool TicketKeys::open(const ClusterSecrets& secrets, wire::Bytes binding, wire::Bytes ticket,
+                      base::WallTime now, base::Duration lifetime, uint8_t* out) {
   // A failed decryption zeroes `out`.
   const wire::Buffer copy = out == ticket.data() ? wire::to_buffer(ticket) : wire::Buffer();
   wire::Reader reader(copy.empty() ? ticket : copy);

@@ -122,7 +122,7 @@ Disposition Dispatcher::reset(Arrival& arrival, wire::Bytes id) try {
     return dataplane::drop(drops_, Drop::reset_limit);
   }
   const size_t size =
-      negotiation::write_stateless_reset(ids_.reset_token(id), random_, arrival.payload);
+      negotiation::write_stateless_reset(ids_.reset_token(id), context_.random, arrival.payload);
   if (size == 0) return dataplane::drop(drops_, Drop::unknown_connection);
   resets_.add();
   return Disposition::reply(size);

@@ -69,7 +69,6 @@ class Dispatcher final : public dataplane::Service {
   engine::Engine engine_;
   passthrough::Passthrough passthrough_;
 
-  crypto::RandomPool random_;
   base::RateLimit reset_rate_;
   base::Counter resets_;
 };

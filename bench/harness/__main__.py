@@ -11,9 +11,9 @@ import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from tests.e2e.harness import BUILD, QUICEDGE
+from tests.e2e.harness import QUICEDGE, ROOT
 
-from . import bypass, chart, floods, idle, memory, report, wire
+from . import bypass, chart, floods, goodput, idle, memory, report, wire
 from .figure import Figure
 from .lab import Lab, Options, open_lab
 from .servers import program
@@ -23,18 +23,27 @@ ROWS: dict[str, Callable[[Lab], Iterator[Figure]]] = {
     "retry": wire.retry,
     "passthrough": wire.passthrough,
     "connection": wire.connection,
+    "resumed": wire.resumed,
     "fixed": wire.fixed,
     "proxied": wire.proxied,
+    "proxied-browser": wire.proxied_browser,
+    "download": wire.download,
+    "upload": wire.upload,
+    "goodput": goodput.goodput,
+    "fairness": goodput.fairness,
     "flood": floods.forged_initials,
     "flood-incomplete": floods.unfinished_flights,
     "idle": idle.idle_connections,
     "bypass-vn": bypass.version_negotiation,
     "bypass-retry": bypass.retry,
     "bypass-passthrough": bypass.passthrough,
+    "bypass-connection": bypass.connection,
+    "bypass-fixed": bypass.fixed,
     "bypass-download": bypass.download,
     "memory-parser": memory.parser,
     "memory-door": memory.door,
     "memory-flows": memory.flows,
+    "memory-workers": memory.two_workers,
 }
 
 
@@ -57,11 +66,14 @@ def parse_arguments() -> argparse.Namespace:
         metavar=("LOAD", "SERVER"), help="(the last two)")
     add("--quicedge", type=executable, default=QUICEDGE, metavar="PATH", help="another build")
     add("--nginx", type=executable, metavar="PATH", help="another build, with HTTP/3 and stream")
+    add("--same-tls-nginx", type=executable, help=argparse.SUPPRESS)  # from the script
     add("--haproxy", type=executable, metavar="PATH", help="another build, with QUIC")
     add("--alone", action="store_true", help="leave out nginx and HAProxy")
     add("--perf", type=Path, metavar="FILE", help="have `perf record` profile quicedge's last round")
-    add("--json", type=Path, default=BUILD / "bench.json", metavar="FILE", help="(build/bench.json)")
-    add("--chart", type=Path, default=BUILD / "bench.svg", metavar="FILE", help="(build/bench.svg)")
+    add("--json", type=Path, default=ROOT / "build/bench.json", metavar="FILE",
+        help="(build/bench.json)")
+    add("--chart", type=Path, default=ROOT / "build/bench.svg", metavar="FILE",
+        help="(build/bench.svg)")
     arguments = parser.parse_args()
     if unknown := [row for row in arguments.rows if row not in ROWS]:
         parser.error(f"there is no row {unknown[0]}; choose from {', '.join(ROWS)}")
@@ -84,8 +96,9 @@ def describe_setting(options: Options) -> dict[str, str]:
     return {
         "machine": f"{processor}, {os.cpu_count()} cores, Linux {platform.release()}",
         "quicedge": said(r"^.+", options.quicedge, "--version"),
-        "nginx": said(r"(?<=version: nginx/)\S+|(?<=^built with ).*",
-                      *program("nginx", options.nginx), "-V"),
+        **{name: said(r"(?<=version: nginx/)\S+|(?<=^built with ).*", *program("nginx", given), "-V")
+           for name, given in (("nginx", options.same_tls_nginx or options.nginx),
+                               ("nginx (OpenSSL)", None))},
         "HAProxy": said(r"(?<=^HAProxy version )\S+|(?<=^Running on OpenSSL version : )\S+ \S+",
                         *program("haproxy", options.haproxy), "-vv"),
         "method": f"{options.driver}, median of {options.rounds} rounds of {options.seconds:g} s",
@@ -115,7 +128,7 @@ def main() -> int:
 
     print("\n".join(f"{name}: {value}" for name, value in setting.items()))
     print(report.table(figures), report.details(figures), sep="\n\n")
-    arguments.chart.write_text(chart.to_svg([figure for figure in figures if figure.references]))
+    arguments.chart.write_text(chart.to_svg([figure for figure in figures if figure.has_target]))
     return 1 if failures else 0
 
 

@@ -4,11 +4,10 @@ from collections.abc import Iterator
 from tests.e2e.harness import BUILD
 
 from .figure import Figure, Series
-from .lab import BACKEND, EDGE, Lab, Target, flawless
+from .lab import BACKEND, EDGE, Lab, Result, Target, flawless
 from .servers import Edge, Server, Service
-from .wire import FLOWS, answer_rate, busy_percent, one_round
-
-MIB = 1 << 20
+from .wire import (FLOWS, KEEP_BUSY, MIB, ONE_EACH, answer_rate, busy_percent, connection_rate,
+                   cpu_per_request, fixed_get, one_round)
 
 
 def beside_bare_loop(lab: Lab, work: str, service: Service, distinct: int,
@@ -40,6 +39,25 @@ def retry(lab: Lab) -> Iterator[Figure]:
 def passthrough(lab: Lab) -> Iterator[Figure]:
     yield beside_bare_loop(lab, "Passthrough", Service(backend=BACKEND), FLOWS,
                            "flows", "--backend", BACKEND)
+
+
+def alone(lab: Lab, *arguments: object) -> list[Result]:
+    """No peer runs on memif."""
+    results = []
+    for _ in range(lab.options.rounds):
+        with Edge(lab, Service(), memif=True) as edge:
+            results.append(one_round(edge, *fixed_get(lab), *arguments))
+    return results
+
+
+def connection(lab: Lab) -> Iterator[Figure]:
+    yield Figure("bypass", "New connection and one GET", "/CPU s",
+                 connection_rate("quicedge", alone(lab, *ONE_EACH)), [])
+
+
+def fixed(lab: Lab) -> Iterator[Figure]:
+    yield Figure("bypass", "Fixed response", "µs CPU",
+                 cpu_per_request("quicedge", alone(lab, *KEEP_BUSY)), [])
 
 
 def download(lab: Lab) -> Iterator[Figure]:

@@ -31,6 +31,10 @@ class Figure:
     details: dict[str, float] = field(default_factory=dict)
 
     @property
+    def has_target(self) -> bool:
+        return bool(self.references) and (self.at_least is not None or self.at_most is not None)
+
+    @property
     def reference(self) -> Series:
         best = min if self.at_least is None else max
         return best(self.references, key=lambda series: series.median)

@@ -57,7 +57,8 @@ def idle_connections(lab: Lab) -> Iterator[Figure]:
     with Edge(lab, Service(idle_connections=MOST)) as edge:
         idlers = Idlers(edge)
         many = idlers.grow_to(MANY)
-        yield Figure("wire", f"Idle connection, of {MANY:,}", "KiB", many, peers, at_most=1)
+        yield Figure("wire", f"Idle connection, of {MANY:,}", "KiB", many, [Series("wanted", [24])],
+                     at_most=1, details={peer.name: peer.median for peer in peers})
         most = idlers.grow_to(MOST)
         yield Figure("wire", f"Idle connection, of {MOST:,}", "KiB", most,
                      [Series(f"of {MANY:,}", many.samples)], at_most=1.1)

@@ -13,6 +13,7 @@ from tests.e2e.harness.pki import Authority
 
 NAME = "example.test"
 CLIENT, HOST, EDGE = "198.18.0.1", "198.18.0.2", "198.18.0.10"
+SECOND_EDGE = "198.18.0.11"
 HOST_MAC = "02:00:00:00:00:02"
 # Not the interface's own, so that the kernel drops replies at once, and at no cost to the server.
 GENERATOR, GENERATOR_MAC = "198.18.0.3", "02:00:00:00:00:03"
@@ -34,6 +35,7 @@ class Options:
     driver: str
     quicedge: Path
     nginx: Path | None
+    same_tls_nginx: Path | None
     haproxy: Path | None
     alone: bool
     perf: Path | None

@@ -10,13 +10,15 @@ from .lab import Failure, Lab
 NANOSECONDS = {"ns": 1, "us": 1e3, "ms": 1e6, "s": 1e9}
 
 
-def times(lab: Lab, program: str, pattern: str, repetitions: int = 0) -> dict[str, list[float]]:
+def times(lab: Lab, program: str, pattern: str, repetitions: int = 0,
+          both_cores: bool = False) -> dict[str, list[float]]:
     """Nanoseconds a packet by name, without the settings that Google Benchmark appends."""
     repetitions = repetitions or 4 * lab.options.rounds  # many and short, so that they interleave
     seconds = lab.options.rounds * lab.options.seconds / 4 / repetitions
     output = lab.folder / "times.json"
     lab.host.run(
-        "taskset", "-c", lab.server_core, BUILD / f"bench/{program}_bench",
+        "taskset", "-c", f"{lab.server_core},{lab.load_core}" if both_cores else lab.server_core,
+        BUILD / f"bench/{program}_bench",
         f"--benchmark_out={output}", f"--benchmark_filter={pattern}",
         f"--benchmark_repetitions={repetitions}",
         "--benchmark_enable_random_interleaving", f"--benchmark_min_time={seconds}",
@@ -57,3 +59,11 @@ def flows(lab: Lab) -> Iterator[Figure]:
     yield Figure("memory", "Passthrough at 1,000,000 flows", "ns",
                  Series("quicedge", found["nat/1000000"]),
                  [Series("at 1,000", found["nat/1000"])], at_most=2)
+
+
+def two_workers(lab: Lab) -> Iterator[Figure]:
+    found = times(lab, "scaling", "^workers/", lab.options.rounds, both_cores=True)
+    for name, work in (("retry", "Retry"), ("nat", "NAT in both directions"), ("requests", "requests")):
+        one, two = ([1e6 / time for time in found[f"workers/{name}/{count}"]] for count in (1, 2))
+        yield Figure("memory", f"Two workers: {work}", "k/s", Series("quicedge", two),
+                     [Series("one worker", one)], at_least=1.8)

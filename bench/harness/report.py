@@ -16,7 +16,7 @@ def _series(series: Series, unit: str) -> str:
 
 def _cells(figure: Figure) -> list[str]:
     own = [figure.tier, figure.work, _series(figure.ours, figure.unit)]
-    if not figure.references:
+    if not figure.has_target:
         return own + [""] * 4
     others = "; ".join(f"{series.name} {_series(series, '')}" for series in figure.references)
     target = f"≤ {figure.at_most:g}" if figure.at_least is None else f"≥ {figure.at_least:g}"
@@ -42,6 +42,6 @@ def details(figures: list[Figure]) -> str:
 
 def to_json(setting: dict[str, str], figures: list[Figure], failures: dict[str, str]) -> str:
     rows = [dataclasses.asdict(figure)
-            | ({"ratio": figure.ratio, "met": figure.met} if figure.references else {})
+            | ({"ratio": figure.ratio, "met": figure.met} if figure.has_target else {})
             for figure in figures]
     return json.dumps({"setting": setting, "figures": rows, "failures": failures}, indent=1) + "\n"

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from tests.e2e.harness import PEERS, wait_until
 
-from .lab import EDGE, HOST, Failure, Lab, Target
+from .lab import EDGE, HOST, SECOND_EDGE, Failure, Lab, Target
 
 TRIXIE = PEERS / "trixie"
 ORIGIN_PORT, ADMIN_PORT = 8080, 9464
@@ -28,6 +28,7 @@ class Service:
     origin: bool = False        # proxy to the HTTP/1.1 origin
     backend: str | None = None  # pass datagrams through to this endpoint
     idle_connections: int = 0   # hold so many, for long
+    long_path: bool = False     # allow a download enough in flight for 100 Mbit/s at 40 ms
     endless_port: int = 0       # proxy /endless to an origin at this port
 
 
@@ -73,10 +74,13 @@ def memif_target(socket: Path) -> Target:
 
 
 class Edge(Server):
-    def __init__(self, lab: Lab, service: Service, memif: bool = False):
-        target = memif_target(lab.folder / "memif") if memif else Target(EDGE)
+    def __init__(self, lab: Lab, service: Service, memif: bool = False, congestion: str = "",
+                 second: bool = False):
+        """A `second` one has another address, and leaves XDP to the first."""
+        target = memif_target(lab.folder / "memif") if memif else Target(SECOND_EDGE if second else EDGE)
+        self.admin_port = ADMIN_PORT + second
         device = (f'driver = "memif"\ndevice = "{target.memif}"\nidle = "spin"' if memif else
-                  f'driver = "{lab.options.driver}"\ndevice = "eth0"')
+                  f'driver = "{"af_packet" if second else lab.options.driver}"\ndevice = "eth0"')
         device += f"\ncores = [{lab.server_core}]"
         route = f'respond = {{ body = "{service.body}" }}'
         if service.origin:
@@ -87,7 +91,7 @@ class Edge(Server):
         if service.backend:
             route = f'pool = "quic"\n[pool.quic]\nprotocol = "quic"\nservers = ["{service.backend}"]'
         admission = 'retry = "always"' if service.retry else ""
-        transport = ""
+        transport = f'congestion = "{congestion}"' if congestion else ""
         if service.idle_connections:
             admission += f"\nmax_connections = {2 * service.idle_connections}"
             transport = 'idle_timeout = "10min"'
@@ -95,12 +99,12 @@ class Edge(Server):
             [dataplane]
             {device}
             [[listener]]
-            address = "{EDGE}:443"
+            address = "{target.address}:443"
             [[certificate]]
             chain = "{lab.certificate.chain}"
             key = "{lab.certificate.key}"
             [admin]
-            address = "127.0.0.1:{ADMIN_PORT}"
+            address = "127.0.0.1:{self.admin_port}"
             [admission]
             {admission}
             [transport]
@@ -108,8 +112,9 @@ class Edge(Server):
             [[route]]
             {route}
             """)
-        super().__init__(lab, "quicedge", target, lab.options.quicedge, "run", "-c", file)
-        self.wait_for("--tcp", f"sport = :{ADMIN_PORT}")
+        super().__init__(lab, f"quicedge {congestion}".strip(), target, lab.options.quicedge,
+                         "run", "-c", file)
+        self.wait_for("--tcp", f"sport = :{self.admin_port}")
         self.metric("connections")
 
     def __enter__(self) -> "Edge":
@@ -121,7 +126,7 @@ class Edge(Server):
 
     def metric(self, name: str) -> float:
         """The sum over all labels."""
-        connection = http.client.HTTPConnection("127.0.0.1", ADMIN_PORT, timeout=30)
+        connection = http.client.HTTPConnection("127.0.0.1", self.admin_port, timeout=30)
         with contextlib.closing(connection):
             with self.lab.host.entered():
                 connection.connect()
@@ -173,10 +178,22 @@ def nginx_http(lab: Lab, content: str) -> str:
 
 
 def nginx(lab: Lab, service: Service) -> Server:
+    """Debian 13's, on its OpenSSL; or that of --nginx."""
+    return start_nginx(lab, service, "nginx" if lab.options.nginx else "nginx (OpenSSL)", lab.options.nginx)
+
+
+def same_tls_nginx(lab: Lab, service: Service) -> Server:
+    return start_nginx(lab, service, "nginx", lab.options.same_tls_nginx or lab.options.nginx)
+
+
+def start_nginx(lab: Lab, service: Service, name: str, given: Path | None) -> Server:
     listen = f"listen {HOST}:443 reuseport rcvbuf=4m sndbuf=4m"
     location = f'return 200 "{service.body}";'
     if service.origin:
-        location = 'proxy_pass http://origin; proxy_http_version 1.1; proxy_set_header Connection "";'
+        # It streams bodies through memory, as the others do.
+        location = """proxy_pass http://origin; proxy_http_version 1.1; proxy_set_header Connection "";
+            proxy_request_buffering off; client_max_body_size 0; client_body_buffer_size 128k;
+            proxy_max_temp_file_size 0; proxy_buffers 8 64k;"""
     sections = nginx_http(lab, f"""
         upstream origin {{
             server 127.0.0.1:{ORIGIN_PORT};
@@ -186,6 +203,7 @@ def nginx(lab: Lab, service: Service) -> Server:
         server {{
             {listen} quic;
             quic_gso on;
+            http3_stream_buffer_size {"4m" if service.long_path else "1m"};
             quic_retry {"on" if service.retry else "off"};
             ssl_protocols TLSv1.3;
             ssl_certificate {lab.certificate.chain};
@@ -194,8 +212,7 @@ def nginx(lab: Lab, service: Service) -> Server:
         }}""")
     if service.backend:
         sections = f"stream {{ server {{ {listen} udp; proxy_pass {service.backend}; }} }}"
-    server = Server(lab, "nginx", Target(HOST),
-                    *nginx_command(lab, "nginx", lab.options.nginx, sections))
+    server = Server(lab, name, Target(HOST), *nginx_command(lab, "nginx", given, sections))
     server.wait_for("--udp", "sport = :443")
     return server
 
@@ -214,6 +231,7 @@ def haproxy(lab: Lab, service: Service) -> Server:
             tune.rcvbuf.frontend 4194304
             tune.sndbuf.frontend 4194304
             tune.quic.frontend.max-idle-timeout 10m
+            {"tune.quic.frontend.conn-tx-buffers.limit 256" if service.long_path else ""}
             tune.quic.retry-threshold 10000
             ssl-default-bind-ciphersuites TLS_AES_128_GCM_SHA256
         defaults
@@ -236,11 +254,24 @@ def haproxy(lab: Lab, service: Service) -> Server:
 
 @contextlib.contextmanager
 def origin(lab: Lab) -> Iterator[None]:
-    """nginx on the generator's core. It serves the lab's folder over HTTP/1.1."""
+    """nginx on the generator's core. It serves the lab's folder, and answers /upload with its size."""
     process = lab.host.start(*nginx_command(lab, "origin", None, nginx_http(lab, f"""
         sendfile on;
         open_file_cache max=16;
-        server {{ listen 127.0.0.1:{ORIGIN_PORT} backlog=4096; root {lab.folder}; }}""")))
+        server {{
+            listen 127.0.0.1:{ORIGIN_PORT} backlog=4096;
+            root {lab.folder};
+            location = /size {{ return 200 $http_x_size; }}
+            # To read a whole body before it answers, nginx must proxy it.
+            location = /upload {{
+                client_max_body_size 0;
+                client_body_buffer_size 8m;
+                proxy_pass http://127.0.0.1:{ORIGIN_PORT}/size;
+                proxy_pass_request_body off;
+                proxy_set_header Content-Length "";
+                proxy_set_header X-Size $content_length;
+            }}
+        }}""")))
     try:
         lab.host.wait_for_port(ORIGIN_PORT)
         yield

@@ -2,14 +2,18 @@
 import os
 import statistics
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 
 from .figure import Figure, Series
 from .lab import BACKEND, Failure, Lab, Result, flawless
-from .servers import FIXED_BODY, Edge, Server, Service, haproxy, nginx, origin
+from .servers import FIXED_BODY, Edge, Server, Service, haproxy, nginx, origin, same_tls_nginx
 
 Starter = Callable[[Lab, Service], Server]
+HTTP_PEERS: list[Starter] = [same_tls_nginx, nginx, haproxy]
 FLOWS = 1024
+MIB = 1 << 20
 KEEP_BUSY = ["--connections", 16, "--parallel", 16, "--streams", 8, "--requests", 10**9]
+ONE_EACH = ["--connections", 10**6, "--parallel", 16]
 
 
 def one_round(server: Server, *arguments: object) -> Result:
@@ -45,8 +49,16 @@ def busy_percent(results: list[Result]) -> float:
                              for r in results)
 
 
-def cpu_per_request(name: str, results: list[Result]) -> Series:
-    return Series(name, [1e6 * result["cpu"] / flawless(result)["right"] for result in results])
+def cpu_per_request(name: str, results: list[Result], divided_by: float = 1) -> Series:
+    return Series(name, [1e6 * r["cpu"] / flawless(r)["right"] / divided_by for r in results])
+
+
+def connection_rate(name: str, results: list[Result]) -> Series:
+    return Series(name, [flawless(result)["right"] / result["cpu"] for result in results])
+
+
+def fixed_get(lab: Lab) -> list[object]:
+    return ["get", "--spin", "--expect", lab.write("fixed", FIXED_BODY)]
 
 
 def saturated(work: str, results: dict[str, list[Result]], at_least: float) -> Figure:
@@ -72,30 +84,57 @@ def passthrough(lab: Lab) -> Iterator[Figure]:
     yield saturated("Passthrough", results, 2.5)
 
 
+def connections(lab: Lab, work: str, resume: bool) -> Figure:
+    """Beside nginx on the same TLS library alone, since that library is most of the work."""
+    results = contest(lab, Service(), [same_tls_nginx], *fixed_get(lab), *ONE_EACH,
+                      *(["--resume"] if resume else []))
+    for name, each in results.items():
+        if resume and any(result["resumed"] < result["finished"] - 1 for result in each):
+            raise Failure(f"{name} did not resume every session: {each}")
+    ours, *peers = (connection_rate(*each) for each in results.items())
+    return Figure("wire", work, "/CPU s", ours, peers, at_least=1.25)
+
+
 def connection(lab: Lab) -> Iterator[Figure]:
-    """Against Debian's peers; or, where --nginx names one, against that on current BoringSSL."""
-    current = lab.options.nginx is not None
-    results = contest(lab, Service(), [nginx] if current else [nginx, haproxy], "get", "--spin",
-                      "--expect", lab.write("fixed", FIXED_BODY), "--connections", 10**6,
-                      "--parallel", 16)
-    ours, *peers = (Series(name, [flawless(r)["right"] / r["cpu"] for r in each])
-                    for name, each in results.items())
-    yield Figure("wire", "New connection and one GET" + (", given builds" if current else ""),
-                 "/CPU s", ours, peers, at_least=1.25 if current else 3)
+    yield connections(lab, "New connection and one GET", resume=False)
 
 
-def requests(lab: Lab, work: str, service: Service, *arguments: object) -> Figure:
-    results = contest(lab, service, [nginx, haproxy], "get", *KEEP_BUSY, *arguments)
-    ours, *peers = (cpu_per_request(*each) for each in results.items())
-    return Figure("wire", work, "µs CPU", ours, peers, at_most=1)
+def resumed(lab: Lab) -> Iterator[Figure]:
+    yield connections(lab, "Resumed connection and one GET", resume=True)
 
 
 def fixed(lab: Lab) -> Iterator[Figure]:
-    yield requests(lab, "Fixed response", Service(), "--spin",
-                   "--expect", lab.write("fixed", FIXED_BODY))
+    results = contest(lab, Service(), HTTP_PEERS, *fixed_get(lab), *KEEP_BUSY)
+    ours, *peers = (cpu_per_request(*each) for each in results.items())
+    yield Figure("wire", "Fixed response", "µs CPU", ours, peers, at_most=0.6)
+
+
+def through_proxy(lab: Lab, work: str, at_most: float, expected: Path, *arguments: object,
+                  mebibytes: float = 1) -> Figure:
+    with origin(lab):
+        results = contest(lab, Service(origin=True), HTTP_PEERS, "get", "--expect", expected,
+                          "--path", f"/{expected.name}", *arguments)
+    ours, *peers = (cpu_per_request(*each, mebibytes) for each in results.items())
+    return Figure("wire", work, "µs CPU", ours, peers, at_most=at_most)
 
 
 def proxied(lab: Lab) -> Iterator[Figure]:
-    body = lab.write("1k", os.urandom(1024))
-    with origin(lab):
-        yield requests(lab, "Proxied 1 KiB", Service(origin=True), "--expect", body, "--path", "/1k")
+    yield through_proxy(lab, "Proxied 1 KiB", 0.75, lab.write("1k", os.urandom(1024)), *KEEP_BUSY)
+
+
+def proxied_browser(lab: Lab) -> Iterator[Figure]:
+    yield through_proxy(lab, "Proxied 1 KiB, a browser's headers", 0.75,
+                        lab.write("1k", os.urandom(1024)), *KEEP_BUSY, "--browser-headers")
+
+
+BULK = ["--connections", 2, "--parallel", 2, "--requests", 10**9]
+
+
+def download(lab: Lab) -> Iterator[Figure]:
+    yield through_proxy(lab, "Proxied download, each MiB", 0.7, lab.write("4m", os.urandom(4 * MIB)),
+                        *BULK, mebibytes=4)
+
+
+def upload(lab: Lab) -> Iterator[Figure]:
+    yield through_proxy(lab, "Proxied upload, each MiB", 0.7, lab.write("upload", str(4 * MIB)),
+                        *BULK, "--upload", 4 * MIB, mebibytes=4)

@@ -29,7 +29,7 @@ class Crowd {
 
       const bool received = receive();
       timers_.run_due();
-      base::Instant next_start = more && working_ < settings_.parallel ? start : base::kNever;
+      base::Instant next_start = more && working_ < parallel() ? start : base::kNever;
       if (next_start == start && settings_.rate != 0) {
         next_start += base::Duration(1s) * result_.started / settings_.rate;
       }
@@ -45,15 +45,16 @@ class Crowd {
 
  private:
   struct Client {
-    Client(Crowd& crowd, const wire::Endpoint& from)
+    Client(Crowd& crowd, const wire::Endpoint& from, const wire::Endpoint& to)
         : source(from),
+          target(to),
           began(crowd.now()),
           heard(began),
-          session({from, crowd.route_.target}, crowd.trust_, crowd.settings_.requests,
-                  crowd.result_.responses, began),
+          session({from, to}, crowd.trust_, crowd.settings_.requests, crowd.result_.responses,
+                  began),
           timer(crowd.timers_, [&crowd, this] { crowd.serve(*this); }) {}
 
-    wire::Endpoint source;
+    wire::Endpoint source, target;
     base::Instant began;
     base::Instant heard;
     Session session;
@@ -67,10 +68,17 @@ class Crowd {
     return now();
   }
 
+  // The first connection gets the ticket for the others.
+  uint64_t parallel() const {
+    return settings_.requests.resume && !result_.responses.ticket ? 1 : settings_.parallel;
+  }
+
   void add_client() {
     const wire::Endpoint source = route_.sources.endpoint(first_source_ + result_.started++);
     tick();
-    const auto [place, added] = clients_.try_emplace(source, *this, source);
+    const auto [place, added] = clients_.try_emplace(
+        source, *this, source,
+        result_.started % 2 == 0 ? settings_.second_target.value_or(route_.target) : route_.target);
     if (!added) throw std::runtime_error("too few sources for so many connections");
     ++working_;
     serve(place->second);
@@ -80,9 +88,9 @@ class Crowd {
     const auto frames = port_.receive();
     for (const wire::Bytes frame : frames) {
       const auto datagram = read_datagram(frame);
-      if (!datagram || datagram->path.remote != route_.target) continue;
+      if (!datagram) continue;
       const auto found = clients_.find(datagram->path.local);
-      if (found == clients_.end()) continue;
+      if (found == clients_.end() || datagram->path.remote != found->second.target) continue;
       Client& client = found->second;
       const bool was_confirmed = client.session.confirmed();
       client.session.receive(datagram->payload, now());
@@ -98,13 +106,15 @@ class Crowd {
   void serve(Client& client) {
     Session& session = client.session;
     if (ending_) session.ask_no_more();
-    const bool closing = session.finished() && !settings_.leave_open;
+    const bool closing =
+        (session.finished() && !settings_.leave_open) || (ending_ && settings_.abandon);
     while (!closing && send(client, session.write(space(), now()))) {
     }
     if (client.working && session.finished()) {
       ++result_.finished;
       result_.first_try += session.resent() ? 0 : 1;
       result_.retried += session.retried() ? 1 : 0;
+      result_.resumed += session.resumed() ? 1 : 0;
       client.working = false;
       --working_;
     }
@@ -115,6 +125,8 @@ class Crowd {
     } else if (now() < end) {
       return client.timer.set(std::min(session.deadline(), end));
     }
+    result_.body_bytes += session.body_bytes();
+    result_.second_body_bytes += client.target != route_.target ? session.body_bytes() : 0;
     working_ -= client.working ? 1 : 0;
     clients_.erase(wire::Endpoint(client.source));
   }
@@ -124,7 +136,7 @@ class Crowd {
   bool send(const Client& client, size_t size) {
     if (size == 0) return false;
     const auto frame = std::span(buffers_[queued_]).first(kFrameHeaders + size);
-    route_.write_headers(frame, client.source, route_.target);
+    route_.write_headers(frame, client.source, client.target);
     frames_[queued_++] = frame;
     if (queued_ == kBatch) flush();
     return true;

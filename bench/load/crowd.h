@@ -15,6 +15,10 @@ struct CrowdSettings {
   bool leave_open = false;
   // Busy-polls. When both run on one machine, waking a sleeping client costs the server CPU time.
   bool spin = false;
+  // Closes the connections when the time is up, without waiting for their responses.
+  bool abandon = false;
+  // Every second connection goes to this server instead, which has the same MAC address.
+  std::optional<wire::Endpoint> second_target;
 };
 
 struct CrowdResult {
@@ -23,6 +27,9 @@ struct CrowdResult {
   uint64_t finished = 0;
   uint64_t first_try = 0;  // finished, and no first flight was sent twice
   uint64_t retried = 0;    // finished, after a Retry packet
+  uint64_t resumed = 0;    // finished, on a resumed session
+  uint64_t body_bytes = 0;
+  uint64_t second_body_bytes = 0;  // those of them that came from the second target
   Responses responses;
   std::vector<base::Duration> handshakes;  // times until handshake confirmation, sorted
 };

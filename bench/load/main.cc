@@ -7,6 +7,7 @@
 #include "bench/load/crowd.h"
 #include "bench/load/first_flights.h"
 #include "bench/load/flows.h"
+#include "bench/load/link.h"
 
 namespace quicedge::bench {
 namespace {
@@ -19,7 +20,9 @@ struct Options {
   FirstFlights::Kind kind{};
   std::optional<std::string> backend;
   size_t distinct = 16'384;
-  std::string body_file;
+  std::string body_file, second_target;
+  unsigned round_trip_ms = 0;
+  double loss_percent = 0;
   CrowdSettings crowd;
 };
 
@@ -40,6 +43,14 @@ void describe(CLI::App& app, Options& options) {
   app.add_flag("--on-cue", options.on_cue, "Prepare, and start when the standard input ends");
   app.add_option("--rate", crowd.rate, "Datagrams or connections a second; 0 for no limit")
       ->check(CLI::Range(0, 1'000'000'000));
+
+  auto* round_trip =
+      app.add_option("--round-trip", options.round_trip_ms,
+                     "Emulate a path of 100 Mbit/s toward the clients, with so many milliseconds")
+          ->check(CLI::Range(1, 2000));
+  app.add_option("--loss", options.loss_percent, "The percentage of frames that it loses")
+      ->check(CLI::Range(0.0, 100.0))
+      ->needs(round_trip);
 
   auto* flood = app.add_subcommand("flood", "Send first flights and count the right answers");
   const std::map<std::string, FirstFlights::Kind> kinds = {
@@ -67,6 +78,13 @@ void describe(CLI::App& app, Options& options) {
   get->add_option("--requests", crowd.requests.count, "On each connection");
   get->add_option("--streams", crowd.requests.streams, "Requests at once on each connection")
       ->check(CLI::Range(1, 1000));
+  get->add_option("--upload", crowd.requests.upload, "POST so many bytes");
+  get->add_option("--second-target", options.second_target,
+                  "The ADDRESS:PORT for every second connection");
+  get->add_flag("--browser-headers", crowd.requests.browser_headers,
+                "Send a browser's usual headers");
+  get->add_flag("--resume", crowd.requests.resume, "Resume each session after the first");
+  get->add_flag("--abandon", crowd.abandon, "When the time is up, wait for no response");
   get->add_flag("--leave-open", crowd.leave_open, "Leave each connection idle on the server");
   get->add_flag("--spin", crowd.spin, "Poll for answers without sleeping");
 }
@@ -112,24 +130,36 @@ void print(const CrowdResult& result) {
     return all.empty() ? "null" : fmt::to_string(seconds(all[(all.size() - 1) * percent / 100]));
   };
   fmt::print(R"({{"seconds":{},"started":{},"finished":{},"first_try":{},"retried":{},)"
-             R"("right":{},"wrong":{},"handshake_p50":{},"handshake_p99":{}}})"
+             R"("right":{},"wrong":{},"handshake_p50":{},"handshake_p99":{},)"
+             R"("resumed":{},"body_bytes":{},"second_body_bytes":{}}})"
              "\n",
              seconds(result.elapsed), result.started, result.finished, result.first_try,
              result.retried, result.responses.right, result.responses.wrong, percentile(50),
-             percentile(99));
+             percentile(99), result.resumed, result.body_bytes, result.second_body_bytes);
 }
 
 void generate(Options& options, const std::string& command) {
   Route route = route_of(options);
   const auto backend = wire::Endpoint::parse(options.backend.value_or(""));
   if (options.backend && !backend) throw CLI::ValidationError("--backend", "write ADDRESS:PORT");
-  const auto port = !options.memif.empty() ? open_memif(options.memif)
-                    : !options.pci.empty() ? open_pci(options.pci)
-                                           : open_socket(options.interface, route.sources);
+  auto port = !options.memif.empty() ? open_memif(options.memif)
+              : !options.pci.empty() ? open_pci(options.pci)
+                                     : open_socket(options.interface, route.sources);
   route.own_mac =
       options.source_mac.empty() ? port->mac() : read_mac("--source-mac", options.source_mac);
   const base::Duration duration(static_cast<int64_t>(options.seconds * 1e9));
   CrowdSettings& crowd = options.crowd;
+  if (options.round_trip_ms > 0) {
+    port = std::make_unique<SlowLink>(
+        std::move(port),
+        LinkSettings{std::chrono::milliseconds(options.round_trip_ms), options.loss_percent / 100});
+    crowd.requests.window = 16 << 20;  // so that the congestion window is the limit
+  }
+  crowd.second_target = wire::Endpoint::parse(options.second_target);
+  if (!options.second_target.empty() &&
+      !(crowd.second_target && crowd.second_target->address.is_v4())) {
+    throw CLI::ValidationError("--second-target", "write an IPv4 ADDRESS:PORT");
+  }
   if (command == "flows") {
     Flows flows(route, backend, options.distinct);
     flows.open(*port, crowd.requests.server_name);

@@ -1,11 +1,31 @@
 #include "bench/load/session.h"
 
+#include <boost/container/small_vector.hpp>
+
 #include "wire/header.h"
 
 namespace quicedge::bench {
 namespace {
 
-constexpr uint64_t kWindow = 1 << 20;  // less than a memif ring holds
+// What a desktop browser sends for an image on a site that has set two cookies.
+constexpr std::array<std::pair<std::string_view, std::string_view>, 14> kBrowserHeaders = {{
+    {"sec-ch-ua-platform", R"("Linux")"},
+    {"user-agent",
+     "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/140.0.0.0 "
+     "Safari/537.36"},
+    {"sec-ch-ua", R"("Chromium";v="140", "Not=A?Brand";v="24")"},
+    {"sec-ch-ua-mobile", "?0"},
+    {"accept", "image/avif,image/webp,image/apng,image/svg+xml,image/*,*/*;q=0.8"},
+    {"sec-fetch-site", "same-origin"},
+    {"sec-fetch-mode", "no-cors"},
+    {"sec-fetch-dest", "image"},
+    {"referer", "https://example.test/articles/2026/a-page-with-images"},
+    {"accept-encoding", "gzip, deflate, br, zstd"},
+    {"accept-language", "en-GB,en-US;q=0.9,en;q=0.8"},
+    {"cookie", "session=7d1f0c5b9e2a4c68b3f1a0d94e7c2b58"},
+    {"cookie", "preferences=theme%3Ddark%26currency%3DEUR"},
+    {"priority", "i"},
+}};
 
 int outcome(bool succeeded) {
   return succeeded ? 0 : NGTCP2_ERR_CALLBACK_FAILURE;
@@ -29,8 +49,21 @@ Session::Session(const wire::Path& path, const engine::ServerTrust& trust, const
       responses_(responses),
       to_ask_(requests.count) {
   ngtcp2_transport_params local = parameters();
-  local.initial_max_data = local.initial_max_stream_data_bidi_local = kWindow;
+  local.initial_max_data = local.initial_max_stream_data_bidi_local = requests.window;
   open(quic_callbacks(), local);
+  if (requests.resume) keep_tickets();
+}
+
+void Session::keep_tickets() {
+  SSL_CTX* context = SSL_get_SSL_CTX(tls_.get());
+  SSL_CTX_set_session_cache_mode(context, SSL_SESS_CACHE_CLIENT);
+  SSL_CTX_sess_set_new_cb(context, [](SSL* tls, SSL_SESSION* ticket) {
+    Session& self = of(&Transport::of(tls));
+    self.responses_.ticket.reset(ticket, SSL_SESSION_free);
+    self.has_ticket_ = true;
+    return 1;
+  });
+  if (responses_.ticket) SSL_set_session(tls_.get(), responses_.ticket.get());
 }
 
 ngtcp2_callbacks Session::quic_callbacks() {
@@ -51,6 +84,10 @@ ngtcp2_callbacks Session::quic_callbacks() {
   on.acked_stream_data_offset = [](ngtcp2_conn*, int64_t stream, uint64_t, uint64_t size,
                                    void* self, void*) {
     return outcome(nghttp3_conn_add_ack_offset(of(self).http_.get(), stream, size) == 0);
+  };
+  on.extend_max_stream_data = [](ngtcp2_conn*, int64_t stream, uint64_t, void* self, void*) {
+    return outcome(!of(self).http_ ||
+                   nghttp3_conn_unblock_stream(of(self).http_.get(), stream) == 0);
   };
   on.stream_close = [](ngtcp2_conn*, uint32_t, int64_t stream, uint64_t code, void* self, void*) {
     Session& session = of(self);
@@ -77,6 +114,7 @@ nghttp3_callbacks Session::http_callbacks() {
     response.ok = response.ok && response.size + size <= body.size() &&
                   wire::equal(body.subspan(response.size, size), {data, size});
     response.size += size;
+    of(self).body_bytes_ += response.ok ? size : 0;
     of(self).consume(stream, size);
     return 0;
   };
@@ -113,17 +151,34 @@ bool Session::ask() {
   int64_t stream = 0;
   while (to_ask_ > 0 && open_.size() < requests_.streams &&
          ngtcp2_conn_open_bidi_stream(quic_.get(), &stream, nullptr) == 0) {
-    const std::array fields = {field(":method", "GET"), field(":scheme", "https"),
-                               field(":authority", requests_.server_name),
-                               field(":path", requests_.path)};
-    if (nghttp3_conn_submit_request(http_.get(), stream, fields.data(), fields.size(), nullptr,
-                                    nullptr) != 0) {
+    const bool uploads = requests_.upload > 0;
+    const std::string length = std::to_string(requests_.upload);
+    boost::container::small_vector<nghttp3_nv, 20> fields = {
+        field(":method", uploads ? "POST" : "GET"), field(":scheme", "https"),
+        field(":authority", requests_.server_name), field(":path", requests_.path)};
+    if (uploads) fields.push_back(field("content-length", length));
+    if (requests_.browser_headers) {
+      for (const auto& [name, value] : kBrowserHeaders) fields.push_back(field(name, value));
+    }
+    const nghttp3_data_reader body{next_upload};
+    if (nghttp3_conn_submit_request(http_.get(), stream, fields.data(), fields.size(),
+                                    uploads ? &body : nullptr, nullptr) != 0) {
       return false;
     }
     open_[stream] = {};
     --to_ask_;
   }
   return true;
+}
+
+nghttp3_ssize Session::next_upload(nghttp3_conn*, int64_t stream, nghttp3_vec* out, size_t,
+                                   uint32_t* flags, void* self, void*) {
+  static std::array<uint8_t, size_t{64} << 10> zeros{};
+  uint64_t& uploaded = of(self).open_[stream].uploaded;
+  *out = {zeros.data(), std::min(zeros.size(), of(self).requests_.upload - uploaded)};
+  uploaded += out->len;
+  if (uploaded == of(self).requests_.upload) *flags |= NGHTTP3_DATA_FLAG_EOF;
+  return 1;
 }
 
 void Session::consume(int64_t stream, size_t size) {
@@ -151,8 +206,9 @@ size_t Session::write(wire::MutableBytes out, base::Instant now) {
     int fin = 0;
     std::array<nghttp3_vec, 8> parts;
     const nghttp3_ssize count =
-        http_ ? nghttp3_conn_writev_stream(http_.get(), &stream, &fin, parts.data(), parts.size())
-              : 0;
+        http_ && ngtcp2_conn_get_max_data_left(quic) > 0
+            ? nghttp3_conn_writev_stream(http_.get(), &stream, &fin, parts.data(), parts.size())
+            : 0;
     if (count < 0) return fail();
     ngtcp2_ssize taken = -1;
     const ngtcp2_ssize size = ngtcp2_conn_writev_stream(
@@ -160,7 +216,8 @@ size_t Session::write(wire::MutableBytes out, base::Instant now) {
         NGTCP2_WRITE_STREAM_FLAG_MORE | (fin != 0 ? NGTCP2_WRITE_STREAM_FLAG_FIN : 0), stream,
         reinterpret_cast<const ngtcp2_vec*>(parts.data()), count, time);
     if (taken >= 0 && nghttp3_conn_add_write_offset(http_.get(), stream, taken) != 0) return fail();
-    if (size == NGTCP2_ERR_WRITE_MORE) continue;
+    if (size == NGTCP2_ERR_STREAM_DATA_BLOCKED) nghttp3_conn_block_stream(http_.get(), stream);
+    if (size == NGTCP2_ERR_WRITE_MORE || size == NGTCP2_ERR_STREAM_DATA_BLOCKED) continue;
     if (size < 0) return fail();
     if (size > 0 && !answered_) ++first_flights_;
     return size;

@@ -15,11 +15,16 @@ struct Requests {
   wire::Buffer body;     // the expected response body
   uint64_t count = 1;    // on one connection
   uint64_t streams = 1;  // open at once
+  uint64_t upload = 0;   // the size of a body to POST
+  bool browser_headers = false;
+  bool resume = false;        // with the latest ticket
+  uint64_t window = 1 << 20;  // less than a memif ring holds
 };
 
 struct Responses {
   uint64_t right = 0;  // status 200, and every byte of the body
   uint64_t wrong = 0;
+  std::shared_ptr<SSL_SESSION> ticket;  // the latest
 };
 
 // One HTTP/3 client connection. It does no I/O and reads no clock.
@@ -36,9 +41,14 @@ class Session final : engine::ClientTransport {
   void ask_no_more() { to_ask_ = 0; }
 
   bool failed() const { return failed_; }
-  bool finished() const { return confirmed_ && to_ask_ == 0 && open_.empty(); }
+  bool finished() const {
+    return confirmed_ && to_ask_ == 0 && open_.empty() && (!requests_.resume || has_ticket_);
+  }
   bool confirmed() const { return confirmed_; }
   bool retried() const { return findings_.retried; }
+  bool resumed() const { return SSL_session_reused(tls_.get()) != 0; }
+  // Those that were right, also of responses that have not ended.
+  uint64_t body_bytes() const { return body_bytes_; }
   // Whether a first flight went unanswered, and had to be sent again.
   bool resent() const { return first_flights_ > (retried() ? 2 : 1); }
 
@@ -46,6 +56,7 @@ class Session final : engine::ClientTransport {
   struct Response {
     bool ok = false;
     size_t size = 0;
+    uint64_t uploaded = 0;
   };
 
   static Session& of(void* user_data) {
@@ -54,7 +65,10 @@ class Session final : engine::ClientTransport {
   static ngtcp2_callbacks quic_callbacks();
   static nghttp3_callbacks http_callbacks();
   bool start_http();
+  void keep_tickets();
   bool ask();
+  static nghttp3_ssize next_upload(nghttp3_conn*, int64_t stream, nghttp3_vec* out, size_t,
+                                   uint32_t* flags, void* self, void*);
   void consume(int64_t stream, size_t size);
   size_t fail();
 
@@ -63,6 +77,8 @@ class Session final : engine::ClientTransport {
   base::Handle<nghttp3_conn, nghttp3_conn_del> http_;
   std::unordered_map<int64_t, Response> open_;
   uint64_t to_ask_;
+  uint64_t body_bytes_ = 0;
+  bool has_ticket_ = false;
   unsigned first_flights_ = 0;
   bool answered_ = false;  // by more than a Retry packet
   bool confirmed_ = false;

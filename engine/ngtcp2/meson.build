@@ -1,21 +1,26 @@
 # ngtcp2 is built from the source that the scripts fetch, so that it is optimised together with the
 # code that calls it.
+add_languages('c', native: false)
 ngtcp2_source = meson.project_source_root() / 'build-deps/ngtcp2/lib'
+no_internals = '-DQUICEDGE_NO_NGTCP2_INTERNALS'
+
 if get_option('ngtcp2') == 'system'
-  ngtcp2 = dependency('libngtcp2', version: '>=1.11', include_type: 'system', static: true)
-  if ngtcp2.version().version_compare('<1.22.1')
-    warning('ngtcp2 @0@ has known faults. Do not use this build in production.'.format(ngtcp2.version()))
+  installed = dependency('libngtcp2', version: '>=1.11', include_type: 'system', static: true)
+  if installed.version().version_compare('<1.22.1')
+    warning('ngtcp2', installed.version(), 'has known faults. Do not use this build in production.')
   endif
+  ngtcp2 = declare_dependency(dependencies: installed,
+    link_with: static_library('stall', 'stall.c', c_args: no_internals, dependencies: installed))
   subdir_done()
 elif not fs.is_dir(ngtcp2_source)
-  error('quicedge needs ngtcp2 1.22.1 or later. Run `scripts/build --fetch` to get it from Debian\'s '
-        + 'archive, or give -Dngtcp2=system to use the installed one.')
+  error('quicedge needs ngtcp2 1.22.1 or later. Run `scripts/build --fetch` to get it from Debian\'s',
+        'archive, or give -Dngtcp2=system to use the installed one.')
 endif
 
-add_languages('c', native: false)
 ngtcp2_files = run_command('find', ngtcp2_source, '-maxdepth', '1', '-name', '*.c', check: true)
 ngtcp2_headers = ['-isystem', ngtcp2_source / 'includes', '-DNGTCP2_STATICLIB']
-ngtcp2_options = [
+ngtcp2_options = ngtcp2_headers + [
+  '-isystem', ngtcp2_source,
   '-DHAVE_ARPA_INET_H', '-DHAVE_NETINET_IN_H', '-DHAVE_ENDIAN_H', '-DHAVE_BYTESWAP_H',
   '-DHAVE_DECL_BE64TOH=1', '-DHAVE_DECL_BSWAP_64=1', '-DHAVE_UNISTD_H', '-DHAVE_EXPLICIT_BZERO',
   # Its pools of objects never shrink, and would be half of an idle connection's memory.
@@ -24,9 +29,13 @@ ngtcp2_options = [
   # carrying on would corrupt the memory of every connection of the worker.
   '-UNDEBUG',
 ]
+if not meson.get_compiler('c').compiles(files('stall.c'), args: ngtcp2_options)
+  warning('engine/ngtcp2/stall.c does not fit this ngtcp2. A connection may stall after a migration.')
+  ngtcp2_options += no_internals
+endif
 
 ngtcp2 = declare_dependency(
-  link_with: static_library('ngtcp2', ngtcp2_files.stdout().strip().split('\n'),
-    c_args: [ngtcp2_headers, ngtcp2_options, hardening], dependencies: tuning,
+  link_with: static_library('ngtcp2', 'stall.c', ngtcp2_files.stdout().strip().split('\n'),
+    c_args: [ngtcp2_options, hardening], dependencies: tuning,
     override_options: ['warning_level=0', 'werror=false']),
   compile_args: ngtcp2_headers)

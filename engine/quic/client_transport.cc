@@ -43,7 +43,7 @@ ngtcp2_callbacks ClientTransport::callbacks() {
                ? 0
                : NGTCP2_ERR_CALLBACK_FAILURE;
   };
-  // After a Retry packet, ngtcp2 1.11 passes the server's latest ID here, which an ACK may have
+  // After a Retry packet, ngtcp2 passes the server's latest ID here, which an ACK may have
   // changed.
   on.version_negotiation = [](ngtcp2_conn*, uint32_t version, const ngtcp2_cid*, void* user_data) {
     auto& self = role<ClientTransport>(user_data);
@@ -151,14 +151,7 @@ bool ClientTransport::before_application_keys() {
     fail_with(static_cast<uint64_t>(refusal->error));
     return false;
   }
-  if (!set_peer_parameters({data, size}, findings_.declared)) return false;
-
-  // We need neither. With either, an early NEW_CONNECTION_ID makes ngtcp2 1.11 abort.
-  auto* taken =
-      const_cast<ngtcp2_transport_params*>(ngtcp2_conn_get_remote_transport_params(quic_.get()));
-  taken->stateless_reset_token_present = 0;
-  taken->preferred_addr_present = 0;
-  return true;
+  return set_peer_parameters({data, size}, findings_.declared);
 }
 
 }  // namespace quicedge::engine

@@ -28,7 +28,7 @@ Connection::~Connection() {
   if (!established_) context_.stats.half_open.subtract();
 }
 
-void Connection::start(SSL_CTX* tls_context) {
+void Connection::start(TlsContexts& contexts) {
   const auto flight = std::move(flight_);
   if (!base::had_memory_for([&] {
         transport_ = std::make_unique<ServerTransport>(static_cast<Owner&>(*this), context_);
@@ -36,7 +36,7 @@ void Connection::start(SSL_CTX* tls_context) {
     return end_if(ServerTransport::End{Ending::memory});
   }
   if (draining_) transport_->drain();
-  end_if(transport_->start(*flight, tls_context));
+  end_if(transport_->start(*flight, contexts));
 }
 
 void Connection::receive(const wire::Datagram& datagram) {
@@ -95,7 +95,7 @@ void Connection::end_if(const std::optional<ServerTransport::End>& end) {
   transport_.reset();
 }
 
-// The closing state is kept here: ngtcp2 1.11 does not always enter its own.
+// The closing state is kept here, so that ngtcp2's memory can be freed at once.
 void Connection::linger(const ServerTransport::End& end) {
   const base::Instant until = context_.timers.now().steady + 3 * transport_->probe_timeout();
   std::array<uint8_t, wire::kMinInitialDatagram> space;

@@ -36,7 +36,7 @@ class Connection final : private ServerTransport::Owner {
   // Valid only before start().
   const negotiation::FirstFlight& flight() const { return *flight_; }
   // The caller must call service() next.
-  void start(SSL_CTX* tls_context);
+  void start(TlsContexts& contexts);
   void add_id(const wire::ConnectionId& id) override;
   void receive(const wire::Datagram& datagram);
   // Returns false when the connection is to be destroyed.

@@ -2,6 +2,8 @@
 
 #include "base/timer.h"
 #include "crypto/id_issuer.h"
+#include "crypto/random.h"
+#include "crypto/ticket.h"
 #include "engine/quic/application.h"
 #include "engine/quic/settings.h"
 #include "engine/quic/stats.h"
@@ -21,6 +23,8 @@ struct Context {
   ApplicationProtocol& protocol;
   std::shared_ptr<const Settings> settings;  // the latest
   Stats stats;
+  crypto::RandomPool random;
+  crypto::TicketKeys ticket_keys;
 };
 
 }  // namespace quicedge::engine

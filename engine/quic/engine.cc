@@ -6,7 +6,7 @@ namespace quicedge::engine {
 
 struct Engine::State {
   Context& context;
-  bssl::UniquePtr<SSL_CTX> tls = ServerTls::new_context();
+  TlsContexts tls;
   ConnectionTable table;
   Connection::Lists lists;                   // they own the connections
   Connection::Queue validated, unvalidated;  // handshakes to start, in this order
@@ -88,7 +88,7 @@ bool Engine::poll(size_t handshakes) {
     Connection::Queue& waiting = state.validated.empty() ? state.unvalidated : state.validated;
     Connection& connection = waiting.front();
     waiting.pop_front();
-    connection.start(state.tls.get());
+    connection.start(state.tls);
     State::serve(connection);
   }
   if (state.backlog > 0) state.context.stats.deferred_handshakes.add();

@@ -15,7 +15,6 @@ ngtcp2_settings settings_for(const FirstFlight& flight, const TransportSettings&
   ngtcp2_settings_default(&settings);
   settings.initial_ts = to_ngtcp2(now);
   settings.handshake_timeout = limits.handshake_timeout.count();
-  // no_pmtud stays unset: with it, ngtcp2 1.11 aborts when a client returns to an old address.
   settings.max_tx_udp_payload_size =
       std::clamp<size_t>(max_payload, wire::kMinInitialDatagram, NGTCP2_MAX_PMTUD_UDP_PAYLOAD_SIZE);
   switch (limits.congestion) {
@@ -36,7 +35,7 @@ ngtcp2_settings settings_for(const FirstFlight& flight, const TransportSettings&
 
 ngtcp2_transport_params parameters_for(const FirstFlight& flight, const TransportSettings& limits,
                                        const crypto::ResetToken& reset_token) {
-  // disable_active_migration stays unset: with it, ngtcp2 1.11 also ignores NAT rebinding.
+  // disable_active_migration stays unset: with it, ngtcp2 also ignores NAT rebinding.
   ngtcp2_transport_params parameters;
   ngtcp2_transport_params_default(&parameters);
   parameters.initial_max_streams_bidi = limits.max_streams;
@@ -77,6 +76,9 @@ int ServerTransport::forward_event(void* user_data, Call call) {
 
 ngtcp2_callbacks ServerTransport::callbacks() {
   ngtcp2_callbacks on = common_callbacks();
+  on.rand = [](uint8_t* out, size_t size, const ngtcp2_rand_ctx* pool) {
+    wire::move_bytes(static_cast<crypto::RandomPool*>(pool->native_handle)->take(size), out);
+  };
   on.recv_client_initial = [](ngtcp2_conn*, const ngtcp2_cid*, void* user_data) {
     auto& self = role<ServerTransport>(user_data);
     const FirstFlight* flight = self.flight_;
@@ -142,8 +144,8 @@ ngtcp2_callbacks ServerTransport::callbacks() {
 }
 
 std::optional<ServerTransport::End> ServerTransport::start(const FirstFlight& flight,
-                                                           SSL_CTX* tls_context) {
-  if (!create(flight, tls_context)) return End{Ending::memory};
+                                                           TlsContexts& contexts) {
+  if (!create(flight, contexts)) return End{Ending::memory};
   std::optional<End> end;
   flight_ = &flight;
   for (const FirstFlight::Held& held : flight.datagrams) {
@@ -153,7 +155,7 @@ std::optional<ServerTransport::End> ServerTransport::start(const FirstFlight& fl
   return end;
 }
 
-bool ServerTransport::create(const FirstFlight& flight, SSL_CTX* tls_context) try {
+bool ServerTransport::create(const FirstFlight& flight, TlsContexts& contexts) try {
   started_ = flight.last_arrival;
   const wire::ConnectionId scid = flight.server_id ? *flight.server_id : context_.ids.issue();
   const ngtcp2_transport_params parameters =
@@ -161,6 +163,7 @@ bool ServerTransport::create(const FirstFlight& flight, SSL_CTX* tls_context) tr
   // Allow for IPv6 headers, since a client may migrate from one address family to the other.
   ngtcp2_settings settings =
       settings_for(flight, limits_, context_.sink.max_payload({}), now().steady);
+  settings.rand_ctx.native_handle = &context_.random;
   // The listener has chosen the version. Given only that one, ngtcp2 must choose it too.
   const auto negotiated = static_cast<uint32_t>(*flight.negotiated);
   settings.preferred_versions = &negotiated;
@@ -176,8 +179,8 @@ bool ServerTransport::create(const FirstFlight& flight, SSL_CTX* tls_context) tr
   static const ngtcp2_callbacks kCallbacks = callbacks();
   const ngtcp2_cid theirs = to_ngtcp2(flight.scid);
   const ngtcp2_cid ours = to_ngtcp2(scid);
-  // When one migration overtakes another, ngtcp2 1.11 retires IDs but keeps counting them, and
-  // would close the connection when their replacements arrive.
+  // When one migration overtakes another, ngtcp2 retires IDs but keeps counting them, and would
+  // close the connection when their replacements arrive.
   ngtcp2_transport_params enforced = parameters;
   enforced.active_connection_id_limit += 2;
   ngtcp2_conn* quic = nullptr;
@@ -196,7 +199,7 @@ bool ServerTransport::create(const FirstFlight& flight, SSL_CTX* tls_context) tr
       .chosen = *flight.negotiated,
       .available = context_.settings->fully_deployed};
   choices_ = std::make_unique<ServerTls>(context_, flight, peer_);
-  return attach_tls(tls_context) && choices_->configure(tls_.get()) &&
+  return attach_tls(choices_->context(contexts)) && choices_->configure(tls_.get()) &&
          set_local_parameters(parameters, scid, answer);
 } catch (const std::bad_alloc&) {
   return false;

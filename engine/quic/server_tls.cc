@@ -33,7 +33,7 @@ std::array<uint8_t, 32> early_data_context(const TransportSettings& settings,
 
 }  // namespace
 
-bssl::UniquePtr<SSL_CTX> ServerTls::new_context() {
+bssl::UniquePtr<SSL_CTX> ServerTls::new_context(const Settings& settings) {
   static constexpr SSL_TICKET_AEAD_METHOD kTickets = {
       .max_overhead = [](SSL*) { return crypto::kTicketOverhead; },
       .seal =
@@ -41,8 +41,9 @@ bssl::UniquePtr<SSL_CTX> ServerTls::new_context() {
             const ServerTls& self = of(tls);
             *size = in_size + crypto::kTicketOverhead;
             return int{base::had_memory_for([&] {
-              crypto::seal_ticket(self.settings_->secrets, self.ticket_binding(self.peer_.version),
-                                  {in, in_size}, self.clock_.now().wall, out);
+              self.ticket_keys_.seal(self.settings_->secrets,
+                                     self.ticket_binding(self.peer_.version), {in, in_size},
+                                     self.clock_.now().wall, out);
             })};
           },
       .open =
@@ -61,6 +62,13 @@ bssl::UniquePtr<SSL_CTX> ServerTls::new_context() {
     return of(hello->ssl).choose_certificate(*hello) ? ssl_select_cert_success
                                                      : ssl_select_cert_error;
   });
+  SSL_CTX_set_session_psk_dhe_timeout(context.get(),
+                                      settings.tls.ticket_lifetime / std::chrono::seconds(1));
+  if (settings.key_log) {
+    SSL_CTX_set_keylog_callback(context.get(), [](const SSL* logged, const char* line) {
+      base::had_memory_for([&] { of(logged).settings_->key_log->append(line); });
+    });
+  }
   return context;
 }
 
@@ -81,10 +89,11 @@ int ServerTls::select_alpn(SSL* tls, const uint8_t** out, uint8_t* out_size, con
   return SSL_TLSEXT_ERR_ALERT_FATAL;
 }
 
-ServerTls::ServerTls(const Context& context, const negotiation::FirstFlight& flight, Peer& peer)
+ServerTls::ServerTls(Context& context, const negotiation::FirstFlight& flight, Peer& peer)
     : settings_(context.settings),
       clock_(context.timers),
       protocol_(context.protocol),
+      ticket_keys_(context.ticket_keys),
       peer_(peer),
       original_(flight.original->version),
       expected_hello_(
@@ -96,17 +105,6 @@ ServerTls::ServerTls(const Context& context, const negotiation::FirstFlight& fli
 }
 
 bool ServerTls::configure(SSL* tls) {
-  // BoringSSL can set these two only on the context, which no other worker uses.
-  SSL_CTX* context = SSL_get_SSL_CTX(tls);
-  SSL_CTX_set_session_psk_dhe_timeout(context,
-                                      settings_->tls.ticket_lifetime / std::chrono::seconds(1));
-  if (settings_->key_log) {
-    SSL_CTX_set_keylog_callback(context, [](const SSL* logged, const char* line) {
-      const auto& log = of(logged).settings_->key_log;
-      if (log) base::had_memory_for([&] { log->append(line); });
-    });
-  }
-
   SSL_set_early_data_enabled(tls, settings_->tls.early_data && settings_->replay_filter);
   const auto limits = early_data_context(settings_->transport, protocol_);
   return SSL_set_quic_early_data_context(tls, limits.data(), limits.size());
@@ -122,8 +120,9 @@ bool ServerTls::choose_certificate(const SSL_CLIENT_HELLO& hello) {
   early_data_offered_ = find_extension(hello, TLSEXT_TYPE_early_data).has_value();
   const auto schemes = find_extension(hello, TLSEXT_TYPE_signature_algorithms);
   return identity_ != nullptr &&
-         identity_->choose(wire::Reader(schemes.value_or(wire::Bytes{})).prefixed16())
-             .install(hello.ssl) &&
+         (TlsContexts::preinstalled(identity_) != nullptr ||
+          identity_->choose(wire::Reader(schemes.value_or(wire::Bytes{})).prefixed16())
+              .install(hello.ssl)) &&
          (!identity_->client_trust || identity_->client_trust->install(hello.ssl));
 }
 
@@ -139,8 +138,8 @@ wire::Buffer ServerTls::ticket_binding(wire::Version version) const {
 }
 
 bool ServerTls::open_ticket(SSL* tls, wire::Bytes ticket, uint8_t* out) try {
-  if (!crypto::open_ticket(settings_->secrets, ticket_binding(original_), ticket, clock_.now().wall,
-                           settings_->tls.ticket_lifetime, out)) {
+  if (!ticket_keys_.open(settings_->secrets, ticket_binding(original_), ticket, clock_.now().wall,
+                         settings_->tls.ticket_lifetime, out)) {
     return false;
   }
   // After decryption, so that ClientHellos without a valid ticket cannot fill the filter.

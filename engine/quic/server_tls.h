@@ -3,6 +3,7 @@
 #include <openssl/base.h>
 
 #include "engine/quic/context.h"
+#include "engine/quic/tls_contexts.h"
 #include "negotiation/first_flight.h"
 
 namespace quicedge::engine {
@@ -10,11 +11,14 @@ namespace quicedge::engine {
 // The server's choices in one TLS handshake: certificate, ALPN, tickets, early data.
 class ServerTls {
  public:
-  // Each worker uses one context for all its handshakes, whatever the settings.
-  static bssl::UniquePtr<SSL_CTX> new_context();
+  // A context without a certificate. Throws std::bad_alloc.
+  static bssl::UniquePtr<SSL_CTX> new_context(const Settings& settings);
 
-  ServerTls(const Context& context, const negotiation::FirstFlight& flight, Peer& peer);
+  ServerTls(Context& context, const negotiation::FirstFlight& flight, Peer& peer);
 
+  SSL_CTX* context(TlsContexts& contexts) const {
+    return contexts.for_identity(settings_, identity_);
+  }
   // This object must outlive the handshake.
   bool configure(SSL* tls);
   // Call once the server's flight is written.
@@ -33,6 +37,7 @@ class ServerTls {
   std::shared_ptr<const Settings> settings_;
   const base::TimerQueue& clock_;
   const ApplicationProtocol& protocol_;
+  crypto::TicketKeys& ticket_keys_;
   Peer& peer_;
   const crypto::Identity* identity_;
   wire::Version original_;

@@ -8,7 +8,6 @@ static_assert(sizeof(ngtcp2_vec) == sizeof(iovec) &&
 
 // Packets that one connection may send before the others get their turn.
 constexpr size_t kMaxBurst = 32;
-constexpr uint8_t kMaxChallenges = 4;  // as many as ngtcp2 keeps
 
 ServerTransport::End application_close(Ending cause, uint64_t code) {
   ngtcp2_ccerr close;
@@ -26,7 +25,6 @@ ServerTransport::~ServerTransport() {
 }
 
 std::optional<ServerTransport::End> ServerTransport::receive(const wire::Datagram& datagram) {
-  const bool established = !tls_;
   NativePath path(datagram.path);
   const ngtcp2_pkt_info info{.ecn = static_cast<uint8_t>(datagram.ecn)};
   const int error = ngtcp2_conn_read_pkt(quic_.get(), path.get(), &info, datagram.payload.data(),
@@ -40,19 +38,11 @@ std::optional<ServerTransport::End> ServerTransport::receive(const wire::Datagra
       ngtcp2_path_eq(current, path.get())) {
     ngtcp2_conn_set_path_user_data(quic_.get(), path.get()->user_data);
   }
-  if (established && datagram.payload.size() >= wire::kMinInitialDatagram) {
-    possible_challenges_ = std::min<uint8_t>(possible_challenges_ + 1, kMaxChallenges);
-  }
 
   const ApplicationProtocol::ErrorCodes& codes = context_.protocol.codes;
   const uint64_t progress = streams_ ? std::exchange(streams_->usage().progress, 0) : 0;
   if (budget_.account(fresh, progress, now().steady) > limits_.max_useless_packets) {
     return application_close(Ending::useless_packets, codes.excessive_load);
-  }
-  if (progress > 0) {
-    window_full_since_ = base::kNever;
-  } else if (is_stuck()) {
-    return application_close(Ending::idle, codes.internal_error);
   }
   if (meter_.bytes() + (streams_ ? streams_->usage().held_bytes : 0) >
       limits_.max_connection_memory) {
@@ -61,23 +51,15 @@ std::optional<ServerTransport::End> ServerTransport::receive(const wire::Datagra
   return std::nullopt;
 }
 
-// After a migration, ngtcp2 1.11 may be left with a congestion window full of lost packets and no
-// loss timer. It then sends only ACKs, and a client that sends PINGs would wait forever.
-bool ServerTransport::is_stuck() {
-  ngtcp2_conn_info info;
-  ngtcp2_conn_get_conn_info(quic_.get(), &info);
-  const bool full = info.bytes_in_flight >= info.cwnd;
-  window_full_since_ = full ? std::min(window_full_since_, now().steady) : base::kNever;
-  return full && now().steady - window_full_since_ >= limits_.idle_timeout;
-}
-
 std::optional<ServerTransport::End> ServerTransport::flush() try {
   const ngtcp2_tstamp time = to_ngtcp2(now().steady);
   if (ngtcp2_conn_get_expiry(quic_.get()) <= time) {
     if (const int error = ngtcp2_conn_handle_expiry(quic_.get(), time)) return end_for(error);
   }
   if (application_ && !failed()) maintain();
+  probe_if_stalled(now().steady);
   if (auto end = send_packets()) return end;
+  probe_if_stalled(now().steady);
   if (!application_) return std::nullopt;
 
   if (!failed()) application_->maintain();
@@ -151,9 +133,6 @@ std::optional<ServerTransport::End> ServerTransport::send_packets() {
 
 ngtcp2_ssize ServerTransport::write_packet(Chunk& chunk, NativePath& path, ngtcp2_pkt_info& info,
                                            wire::MutableBytes out) {
-  // ngtcp2 1.11 forgets to pad a PATH_RESPONSE (RFC 9000 §8.2.2) in a packet that is built in
-  // several calls. Its PATH_CHALLENGE came padded, so only a full datagram can have held one.
-  const uint32_t more = possible_challenges_ == 0 ? NGTCP2_WRITE_STREAM_FLAG_MORE : 0;
   for (;;) {
     if (application_ && !failed()) application_->next_chunk(chunk);
     if (failed()) return NGTCP2_ERR_CALLBACK_FAILURE;
@@ -161,8 +140,8 @@ ngtcp2_ssize ServerTransport::write_packet(Chunk& chunk, NativePath& path, ngtcp
     ngtcp2_ssize taken = -1;
     const ngtcp2_ssize size = ngtcp2_conn_writev_stream(
         quic_.get(), path.get(), &info, out.data(), out.size(), &taken,
-        more | (chunk.fin ? NGTCP2_WRITE_STREAM_FLAG_FIN : 0), chunk.stream,
-        reinterpret_cast<const ngtcp2_vec*>(chunk.parts.data()), chunk.count,
+        NGTCP2_WRITE_STREAM_FLAG_MORE | (chunk.fin ? NGTCP2_WRITE_STREAM_FLAG_FIN : 0),
+        chunk.stream, reinterpret_cast<const ngtcp2_vec*>(chunk.parts.data()), chunk.count,
         to_ngtcp2(now().steady));
     if (taken >= 0) application_->chunk_written(chunk, taken);
     switch (size) {
@@ -170,16 +149,13 @@ ngtcp2_ssize ServerTransport::write_packet(Chunk& chunk, NativePath& path, ngtcp
       case NGTCP2_ERR_STREAM_DATA_BLOCKED: application_->chunk_blocked(chunk); break;
       case NGTCP2_ERR_STREAM_NOT_FOUND:
       case NGTCP2_ERR_STREAM_SHUT_WR: application_->chunk_refused(chunk); break;
-      default:
-        // A packet with stream data has had room for one PATH_RESPONSE.
-        if (taken >= 0 && possible_challenges_ > 0) --possible_challenges_;
-        return size;
+      default: return size;
     }
   }
 }
 
 base::Instant ServerTransport::deadline() const {
-  return std::min(to_instant(ngtcp2_conn_get_expiry(quic_.get())), refuse_at_);
+  return std::min(expiry(), refuse_at_);
 }
 
 void ServerTransport::drain() {
@@ -193,8 +169,8 @@ ServerTransport::End ServerTransport::shutdown() const {
 ServerTransport::End ServerTransport::end_for(int error) {
   const bool no_memory = error == NGTCP2_ERR_NOMEM || out_of_memory_ || meter_.ran_out() ||
                          (streams_ && streams_->out_of_memory());
-  // ngtcp2 1.11 aborts if it is to close with keys that it could not install. The client will send
-  // its flight again.
+  // ngtcp2 aborts if it is to close with keys that it could not install. The client will send its
+  // flight again.
   if (no_memory && !application_) return {Ending::memory};
   const Ending fault = no_memory ? Ending::memory : Ending::protocol_error;
   switch (error) {

@@ -31,7 +31,7 @@ class ServerTransport final : public Transport {
   ~ServerTransport() override;
 
   // Replays the flight, which starts the handshake.
-  std::optional<End> start(const negotiation::FirstFlight& flight, SSL_CTX* tls_context);
+  std::optional<End> start(const negotiation::FirstFlight& flight, TlsContexts& contexts);
   std::optional<End> receive(const wire::Datagram& datagram);
   // Handles expired timers, and sends what pacing allows.
   std::optional<End> flush();
@@ -66,7 +66,7 @@ class ServerTransport final : public Transport {
   static int forward_event(void* user_data, Call call);
   bool failed() const { return streams_ && streams_->error(); }
 
-  bool create(const negotiation::FirstFlight& flight, SSL_CTX* tls_context);
+  bool create(const negotiation::FirstFlight& flight, TlsContexts& contexts);
   bool before_handshake() override;
   bool after_application_write_key() override;
   void on_handshake_complete();
@@ -76,7 +76,6 @@ class ServerTransport final : public Transport {
   ngtcp2_ssize write_packet(Chunk& chunk, NativePath& path, ngtcp2_pkt_info& info,
                             wire::MutableBytes out);
   void maintain();
-  bool is_stuck();
   End end_for(int error);
   const base::Now& now() const { return context_.timers.now(); }
 
@@ -97,9 +96,7 @@ class ServerTransport final : public Transport {
 
   base::Instant started_;
   UselessBudget budget_;
-  base::Instant window_full_since_ = base::kNever;  // with no progress since
   uint64_t packets_under_key_ = 0;
-  uint8_t possible_challenges_ = 0;
   bool fills_packets_ = false;
   bool keeping_alive_ = false;
   Drain drain_ = Drain::no;

@@ -4,6 +4,7 @@
 
 #include "base/out_of_memory.h"
 #include "crypto/random.h"
+#include "engine/ngtcp2/stall.h"
 
 namespace quicedge::engine {
 namespace {
@@ -11,7 +12,8 @@ namespace {
 using crypto::Side;
 using wire::TransportError;
 
-// ngtcp2 1.11 does not limit a peer's CRYPTO data. This is enough for any real handshake.
+// ngtcp2 limits only the CRYPTO data that arrives out of order. This is enough for any real
+// handshake.
 constexpr size_t kMaxCryptoBytes = size_t{128} << 10;
 
 constexpr std::array<std::pair<ssl_encryption_level_t, ngtcp2_encryption_level>, 4> kLevels = {{
@@ -239,6 +241,25 @@ std::unique_ptr<PacketKey> Transport::next_key(wire::Bytes secret, uint8_t* next
 
 const wire::VersionSpec& Transport::negotiated() const {
   return *wire::find_version(wire::Version{ngtcp2_conn_get_negotiated_version(quic_.get())});
+}
+
+void Transport::probe_if_stalled(base::Instant now) {
+  if (!quicedge_is_stalled(quic_.get())) [[likely]] {
+    stall_probes_ = 0;
+    next_stall_probe_ = base::kNever;
+    return;
+  }
+  if (next_stall_probe_ <= now) {
+    quicedge_allow_probe(quic_.get());
+    stall_probes_ = std::min(stall_probes_ + 1, 16);
+  } else if (next_stall_probe_ != base::kNever) {
+    return;
+  }
+  next_stall_probe_ = now + base::Duration(ngtcp2_conn_get_pto(quic_.get()) << stall_probes_);
+}
+
+base::Instant Transport::expiry() const {
+  return std::min(to_instant(ngtcp2_conn_get_expiry(quic_.get())), next_stall_probe_);
 }
 
 void Transport::fail_with(uint64_t code, ngtcp2_ccerr_type type) {

@@ -42,6 +42,10 @@ class Transport {
   // For the client's chosen version, or for a compatible one beside it.
   bool install_initial_keys(wire::Version version, wire::Bytes dcid);
   bool advance_handshake();
+  // Call it before and after writing packets. See engine/ngtcp2/stall.h.
+  void probe_if_stalled(base::Instant now);
+  // When to write packets again, at the latest.
+  base::Instant expiry() const;
   // The CONNECTION_CLOSE for an error that an ngtcp2 call returned.
   ngtcp2_ccerr close_for(int error) const;
   // Records why a callback failed. The first error is kept.
@@ -73,6 +77,8 @@ class Transport {
   const wire::VersionSpec& negotiated() const;
 
   crypto::Suite suite_{};
+  uint8_t stall_probes_ = 0;
+  base::Instant next_stall_probe_ = base::kNever;
   size_t crypto_bytes_ = 0;
   std::optional<std::pair<uint64_t, ngtcp2_ccerr_type>> failure_;
 };

@@ -37,6 +37,7 @@ void TcpStream::FreeSsl::operator()(SSL* ssl) const {
 }
 
 TcpStream::~TcpStream() {
+  acknowledge();  // or closing would reset the connection
   if (watched_) poller_.forget(socket_.get());
 }
 
@@ -55,7 +56,8 @@ void TcpStream::connect(const wire::ServerAddress& address) {
 
   socket_ =
       base::Descriptor(socket(peer.any.sa_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0));
-  if (socket_ && peer.any.sa_family != AF_UNIX) {
+  is_tcp_ = peer.any.sa_family != AF_UNIX;
+  if (socket_ && is_tcp_) {
     const int on = 1;
     setsockopt(socket_.get(), IPPROTO_TCP, TCP_NODELAY, &on, sizeof on);
   }
@@ -128,6 +130,17 @@ TcpStream::Io TcpStream::read(std::span<char> out) {
   return tls_outcome(SSL_read(ssl_.get(), out.data(), static_cast<int>(out.size())));
 }
 
+TcpStream::Io TcpStream::read_unacknowledged(std::span<char> out) {
+  if (ssl_ || !is_tcp_) return read(out);
+  const Io io = receive(out, MSG_PEEK);
+  peeked_ += io.count;
+  return io;
+}
+
+void TcpStream::acknowledge() {
+  if (peeked_ > 0) recv(socket_.get(), nullptr, std::exchange(peeked_, 0), MSG_TRUNC);
+}
+
 TcpStream::Io TcpStream::write(std::string_view data) {
   if (!ssl_) return send(data);
   return tls_outcome(SSL_write(ssl_.get(), data.data(), static_cast<int>(data.size())));
@@ -148,9 +161,10 @@ bool TcpStream::is_quiet(bool ask_kernel) {
   return read({&byte, 1}).status == Status::blocked;
 }
 
-TcpStream::Io TcpStream::receive(std::span<char> out) {
+TcpStream::Io TcpStream::receive(std::span<char> out, int flags) {
   if (!readiness_.readable) return {Status::blocked};
-  const ssize_t count = recv(socket_.get(), out.data(), out.size(), 0);
+  acknowledge();
+  const ssize_t count = recv(socket_.get(), out.data(), out.size(), flags);
   if (count > 0) {
     // A short read has emptied the socket, but the end of the stream would bring no second event.
     readiness_.readable = static_cast<size_t>(count) == out.size() || readiness_.hung_up;
@@ -165,7 +179,10 @@ TcpStream::Io TcpStream::receive(std::span<char> out) {
 TcpStream::Io TcpStream::send(std::string_view data) {
   if (!readiness_.writable) return {Status::blocked};
   const ssize_t count = ::send(socket_.get(), data.data(), data.size(), MSG_NOSIGNAL);
-  if (count >= 0) return {Status::ok, static_cast<size_t>(count)};
+  if (count >= 0) {
+    acknowledge();
+    return {Status::ok, static_cast<size_t>(count)};
+  }
   if (errno == EAGAIN) {
     readiness_.writable = false;
     return {Status::blocked};

@@ -38,6 +38,12 @@ class TcpStream {
 
   // Only an orderly close is `ended`: a reset is not, nor TLS without close_notify (RFC 9112 §9.8).
   Io read(std::span<char> out);
+  // The same, for what may be the end of a short response. The kernel acknowledges two segments as
+  // soon as they are read, with a packet that costs as much as the request's. So these bytes stay
+  // in the socket until the next write() has carried the acknowledgement, or until acknowledge().
+  Io read_unacknowledged(std::span<char> out);
+  // Call it before waiting for more: the peer may be waiting too (RFC 896).
+  void acknowledge();
   // After `blocked`, the next call must begin with the same bytes.
   Io write(std::string_view data);
   Status end_writing();
@@ -59,7 +65,7 @@ class TcpStream {
 
   void connect(const wire::ServerAddress& address);
   void start_tls(const crypto::TlsClientContext& tls, const std::string& host);
-  Io receive(std::span<char> out);
+  Io receive(std::span<char> out, int flags = 0);
   Io send(std::string_view data);
   Io tls_outcome(int result);
   Status fail(Error error, const char* detail);
@@ -68,6 +74,8 @@ class TcpStream {
   base::Descriptor socket_;
   base::Readiness readiness_;
   std::unique_ptr<SSL, FreeSsl> ssl_;
+  size_t peeked_ = 0;  // bytes that were read, and are still in the socket
+  bool is_tcp_ = false;
   State state_ = State::failed;
   bool watched_ = false;
   bool was_reset_ = false;

@@ -14,6 +14,7 @@ using Kind = ClientFailure::Kind;
 
 // After this many, other work gets its turn.
 constexpr int kReadsPerTurn = 4;
+constexpr size_t kShortResponse = 4096;
 constexpr size_t kHeadReadSize = size_t{16} << 10;
 
 Kind kind_of(engine::TcpStream::Error error) {
@@ -85,7 +86,7 @@ class Http1Exchange final : public ClientExchange {
     ConnectionOptions options;
     base::Task* task = nullptr;
     std::string unparsed;  // read, but too little to parse or too much for the receiver
-    bool received_any = false;
+    uint64_t received = 0;
     bool received_head = false;
     bool writing = true;
     bool tunnel = false;
@@ -139,13 +140,17 @@ ClientExchange::Status Http1Exchange::read_response(ResponseReceiver& receiver) 
     if (room == 0) break;
     const std::span<char> buffer =
         read_space(std::min(room, context_.read_buffer.size()), receiver);
-    const auto [status, count] = attempt_.connection->stream.read(buffer);
+    engine::TcpStream& stream = attempt_.connection->stream;
+    const bool is_short = attempt_.received < kShortResponse && attempt_.options.max_idle > 0;
+    const auto [status, count] =
+        is_short ? stream.read_unacknowledged(buffer) : stream.read(buffer);
     if (status == Io::blocked) break;
     if (status != Io::ok) return on_close(status, receiver);
-    attempt_.received_any = true;
+    attempt_.received += count;
     receiver.on_progress();
     result = consume({buffer.data(), count}, receiver);
   }
+  if (result == Status::pending) attempt_.connection->stream.acknowledge();
   return result;
 }
 
@@ -236,7 +241,7 @@ ClientExchange::Status Http1Exchange::on_close(Io status, ResponseReceiver& rece
 
 ClientExchange::Status Http1Exchange::fail(Kind kind, const char* detail) {
   failure_ = {kind, detail,
-              kind == Kind::closed && attempt_.connection->reused && !attempt_.received_any};
+              kind == Kind::closed && attempt_.connection->reused && attempt_.received == 0};
   attempt_ = {};
   return Status::failed;
 }

@@ -123,16 +123,16 @@ void check_ticket(Choices& choices, const crypto::ClusterSecrets& openers, bool 
   const Bytes session = choices.short_run();
   const bool in_place = session.size() % 2 != 0;
   Buffer ticket = wire::to_buffer(session) + Buffer(crypto::kTicketOverhead);
-  crypto::seal_ticket({secret('1')}, binding,
-                      in_place ? Bytes(ticket).first(session.size()) : session, kNow,
-                      ticket.data());
+  crypto::TicketKeys().seal({secret('1')}, binding,
+                            in_place ? Bytes(ticket).first(session.size()) : session, kNow,
+                            ticket.data());
 
   const Buffer shown = altered(ticket, choices);
   const Buffer shown_binding = altered(binding, choices);
   const size_t size = shown.size() - std::min(shown.size(), crypto::kTicketOverhead);
   Buffer out = in_place ? shown : Buffer(size);
-  const bool opened = crypto::open_ticket(openers, shown_binding, in_place ? out : shown,
-                                          kNow + later, kLifetime, out.data());
+  const bool opened = crypto::TicketKeys().open(openers, shown_binding, in_place ? out : shown,
+                                                kNow + later, kLifetime, out.data());
   out.resize(size);
   const bool genuine = known && shown == ticket && shown_binding == binding;
   REQUIRE(!opened || (genuine && wire::equal(out, session)));

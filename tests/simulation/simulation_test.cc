@@ -34,10 +34,6 @@ class Story {
     for (Visitor& visitor : world.visitors) {
       world.serves(visitor);
       if (visitor.satisfied() || visitor.trip.deaf || lost_.contains(&visitor)) continue;
-      if (visitor.is_stuck_after_a_move()) {
-        ++stuck;
-        continue;
-      }
       for (const Order* order : visitor.orders) {
         EXPECT_TRUE(order->outcome == Outcome::whole || order->mishap != Order::Mishap::none)
             << "order " << order->number
@@ -49,7 +45,6 @@ class Story {
   }
 
   World world;
-  size_t stuck = 0;
 
  private:
   static Layout draw_layout(Dice dice) {
@@ -161,7 +156,6 @@ TEST_P(Simulation, EveryRequestEndsWholeOrForAReasonAndNothingIsLeft) {
   story.tell();
   RecordProperty("requests", story.world.orders.size());
   RecordProperty("whole", std::ranges::count(story.world.orders, Outcome::whole, &Order::outcome));
-  RecordProperty("stuck", story.stuck);
   RecordProperty("fingerprint", std::to_string(story.world.fingerprint()));
 }
 

@@ -91,18 +91,12 @@ class Visitor : public testing::RawClient {
   bool done() const { return count(Order::Outcome::open) == 0; }
   bool satisfied() const { return count(Order::Outcome::whole) == orders.size(); }
 
-  // After a move, ngtcp2 1.11 can be left for good with a full window of lost packets. On the
-  // server's side, the engine then closes the connection.
-  bool is_stuck_after_a_move() {
-    ngtcp2_conn_info info;
-    ngtcp2_conn_get_conn_info(quic(), &info);
-    return outside != home_ &&
-           (info.bytes_in_flight >= info.cwnd || close_code() == NGHTTP3_H3_INTERNAL_ERROR);
-  }
-
   std::string describe(const Order& order) {
     const Response& response = responses[order.stream];
-    return fmt::format("{}{}, confirmed {}, {} bytes, ended {}, reset {:#x}, {}, close {:#x}",
+    ngtcp2_conn_info info;
+    ngtcp2_conn_get_conn_info(quic(), &info);
+    return fmt::format("{} of {} bytes in flight, ", info.bytes_in_flight, info.cwnd) +
+           fmt::format("{}{}, confirmed {}, {} bytes, ended {}, reset {:#x}, {}, close {:#x}",
                        outside.to_string(), trip.passed_through ? " passed through" : "", confirmed,
                        response.bytes.size(), response.ended, response.reset.value_or(0),
                        ngtcp2_strerror(read_error_), close_code());

@@ -122,6 +122,7 @@ class RawClient : public engine::ClientTransport {
     const ngtcp2_tstamp time = engine::to_ngtcp2(now);
     closed = closed || ngtcp2_conn_handle_expiry(quic(), time) != 0;
     if (closed) return {};
+    probe_if_stalled(now);
     Buffer out(wire::kMinInitialDatagram);
     for (auto piece = unsent_.begin();;) {
       const Piece next = piece != unsent_.end() ? *piece : Piece{};
@@ -144,9 +145,7 @@ class RawClient : public engine::ClientTransport {
     }
   }
 
-  base::Instant deadline() {
-    return closed ? base::kNever : engine::to_instant(ngtcp2_conn_get_expiry(quic()));
-  }
+  base::Instant deadline() { return closed ? base::kNever : expiry(); }
 
   std::map<int64_t, Response> responses;
   bool reads = true;  // if not, it gives the server no more credit

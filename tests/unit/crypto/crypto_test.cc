@@ -255,22 +255,23 @@ TEST(Token, DecryptsOnAnyInstanceWithTheSecretAndOnlyForItsAddress) {
 TEST(Ticket, DecryptsWithItsBindingUntilItsKeyExpires) {
   const Buffer session = text("a session");
   Buffer ticket(session.size() + kTicketOverhead);
-  seal_ticket({kOld}, text("here"), session, kNoon, ticket.data());
+  TicketKeys keys;
+  keys.seal({kOld}, text("here"), session, kNoon, ticket.data());
   Buffer out(session.size());
-  EXPECT_TRUE(open_ticket({kNew, kOld}, text("here"), ticket, kNoon + 23h, 24h, out.data()));
+  EXPECT_TRUE(keys.open({kNew, kOld}, text("here"), ticket, kNoon + 23h, 24h, out.data()));
   EXPECT_EQ(out, session);
-  EXPECT_FALSE(open_ticket({kOld}, text("here"), ticket, kNoon + 25h, 24h, out.data()));
-  EXPECT_FALSE(open_ticket({kOld}, text("there"), ticket, kNoon, 24h, out.data()));
-  EXPECT_FALSE(open_ticket({kNew}, text("here"), ticket, kNoon, 24h, out.data()));
+  EXPECT_FALSE(keys.open({kOld}, text("here"), ticket, kNoon + 25h, 24h, out.data()));
+  EXPECT_FALSE(keys.open({kOld}, text("there"), ticket, kNoon, 24h, out.data()));
+  EXPECT_FALSE(keys.open({kNew}, text("here"), ticket, kNoon, 24h, out.data()));
   for (size_t size = 0; size < ticket.size(); ++size) {
     EXPECT_FALSE(
-        open_ticket({kOld}, text("here"), Bytes(ticket).first(size), kNoon, 24h, out.data()));
+        keys.open({kOld}, text("here"), Bytes(ticket).first(size), kNoon, 24h, out.data()));
   }
 
   Buffer later(ticket.size());
-  seal_ticket({kOld}, text("here"), session, kNoon + 1h, later.data());
+  keys.seal({kOld}, text("here"), session, kNoon + 1h, later.data());
   std::copy_n(ticket.begin(), 5, later.begin());
-  EXPECT_FALSE(open_ticket({kOld}, text("here"), later, kNoon, 24h, out.data()))
+  EXPECT_FALSE(keys.open({kOld}, text("here"), later, kNoon, 24h, out.data()))
       << "one key for two hours";
 }
 
@@ -293,7 +294,7 @@ TEST(StoredFormats, StayReadable) {
             Version::v1);
 
   Buffer session(9);
-  EXPECT_TRUE(open_ticket(
+  EXPECT_TRUE(TicketKeys().open(
       {kOld}, text("here"),
       hex("010007a120a653d74afd7abc5fd214ae0ba6cb2575b6456b1fc703653670d00e0d1cc73a4bbcb6b0100b"),
       kNoon, 24h, session.data()));
