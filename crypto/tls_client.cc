@@ -7,6 +7,7 @@
 
 #include <stdexcept>
 
+#include "base/out_of_memory.h"
 #include "wire/address.h"
 
 namespace quicedge::crypto {
@@ -38,11 +39,13 @@ void trust(SSL_CTX& context, const std::string& pem) {
 }  // namespace
 
 TlsClientContext::TlsClientContext(const TlsClientSettings& settings)
-    : context_(SSL_CTX_new(TLS_client_method())), server_name_(settings.server_name) {
+    : context_(SSL_CTX_new(TLS_client_method()), SSL_CTX_free), server_name_(settings.server_name) {
   if (!context_) throw std::bad_alloc();
   SSL_CTX_set_min_proto_version(context_.get(), TLS1_2_VERSION);
   SSL_CTX_set_mode(context_.get(),
                    SSL_MODE_ENABLE_PARTIAL_WRITE | SSL_MODE_ACCEPT_MOVING_WRITE_BUFFER);
+  SSL_CTX_set_session_cache_mode(context_.get(), SSL_SESS_CACHE_CLIENT);
+  SSL_CTX_sess_set_new_cb(context_.get(), keep_session);
   const std::string alpn = static_cast<char>(settings.alpn.size()) + settings.alpn;
   SSL_CTX_set_alpn_protos(context_.get(), wire::as_bytes(alpn).data(), alpn.size());
   if (!settings.verify) return;
@@ -50,17 +53,23 @@ TlsClientContext::TlsClientContext(const TlsClientSettings& settings)
   trust(*context_, settings.trusted_pem);
 }
 
-void TlsClientContext::Free::operator()(SSL_CTX* context) const {
-  SSL_CTX_free(context);
+int TlsClientContext::keep_session(SSL* client, SSL_SESSION* session) {
+  auto& latest = *static_cast<TlsSession*>(SSL_get_app_data(client));
+  if (latest.verified_by_.lock().get() != SSL_get_SSL_CTX(client)) return 0;
+  base::had_memory_for([&] { latest.session_.reset(session, SSL_SESSION_free); });
+  return 1;  // it is ours now, even if that has freed it
 }
 
 bool TlsClientContext::made(const SSL& client) const {
   return SSL_get_SSL_CTX(&client) == context_.get();
 }
 
-SSL* TlsClientContext::new_client(const std::string& host) const {
+SSL* TlsClientContext::new_client(const std::string& host, TlsSession& latest) const {
   bssl::UniquePtr<SSL> client(SSL_new(context_.get()));
-  if (!client) return nullptr;
+  if (!client || !SSL_set_app_data(client.get(), &latest)) return nullptr;
+  if (latest.verified_by_.lock() != context_) latest.session_.reset();
+  latest.verified_by_ = context_;
+  SSL_set_session(client.get(), latest.session_.get());
   SSL_set_connect_state(client.get());
   const std::string& name = server_name_.empty() ? host : server_name_;
   X509_VERIFY_PARAM* expected = SSL_get0_param(client.get());

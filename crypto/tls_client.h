@@ -14,6 +14,15 @@ struct TlsClientSettings {
   std::string alpn = "http/1.1";
 };
 
+// The latest session with one server, for the next connection to resume. It belongs to one thread.
+class TlsSession {
+  friend class TlsClientContext;
+
+  std::shared_ptr<SSL_SESSION> session_;
+  // Resuming verifies no certificate, so it is only for the settings that did.
+  std::weak_ptr<SSL_CTX> verified_by_;
+};
+
 // The TLS client context for one pool's TCP connections to its servers.
 class TlsClientContext {
  public:
@@ -21,17 +30,16 @@ class TlsClientContext {
   explicit TlsClientContext(const TlsClientSettings& settings);
 
   // `host` is the server's name or address, which its certificate must match unless the settings
-  // have a `server_name`. The caller owns the result, which is null if allocation fails.
-  SSL* new_client(const std::string& host) const;
+  // have a `server_name`. The caller owns the result, which is null if allocation fails, and which
+  // resumes and replaces `latest`. That must outlive it.
+  SSL* new_client(const std::string& host, TlsSession& latest) const;
   // Whether `client` was created from this context.
   bool made(const SSL& client) const;
 
  private:
-  struct Free {
-    void operator()(SSL_CTX* context) const;
-  };
+  static int keep_session(SSL* client, SSL_SESSION* session);
 
-  std::unique_ptr<SSL_CTX, Free> context_;
+  std::shared_ptr<SSL_CTX> context_;
   std::string server_name_;
 };
 

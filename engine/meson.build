@@ -5,6 +5,7 @@ engine = declare_dependency(
     files('peer.cc', 'quic/client.cc', 'quic/client_socket.cc', 'quic/client_transport.cc',
           'quic/connection.cc', 'quic/engine.cc', 'quic/keys.cc', 'quic/library.cc',
           'quic/server_setup.cc', 'quic/server_tls.cc', 'quic/server_transport.cc', 'quic/stats.cc',
-          'quic/streams.cc', 'quic/tls_contexts.cc', 'quic/transport.cc', 'tcp/stream.cc'),
+          'quic/streams.cc', 'quic/tls_contexts.cc', 'quic/transport.cc',
+          'quic/transport_streams.cc', 'tcp/stream.cc'),
     dependencies: [negotiation, ngtcp2, precompiled, tuning]),
   dependencies: [negotiation, ngtcp2])

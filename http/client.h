@@ -5,6 +5,7 @@
 
 #include <span>
 
+#include "base/metrics.h"
 #include "base/poller.h"
 #include "crypto/tls_client.h"
 #include "http/exchange.h"
@@ -33,7 +34,8 @@ struct ClientContext {
 
   base::TimerQueue& timers;
   base::Poller poller;
-  std::array<char, size_t{64} << 10> read_buffer;  // nothing stays in it beyond a call
+  base::Counter full_handshakes, resumed_handshakes;  // of TLS
+  std::array<char, size_t{64} << 10> read_buffer;     // nothing stays in it beyond a call
 };
 
 // One thread's connections to one server. It outlives the attempts that use it.

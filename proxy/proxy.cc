@@ -165,6 +165,11 @@ void Proxy::report(base::MetricSink& sink) const {
         counters.connections_opened);
   count("backend_connections_reused_total", "Requests sent on a connection that was kept alive.",
         {}, counters.connections_reused);
+  constexpr std::string_view kHelp =
+      "TLS handshakes with backends, by whether a session was resumed.";
+  count("backend_tls_handshakes_total", kHelp, {{"session", "new"}}, context_->full_handshakes);
+  count("backend_tls_handshakes_total", kHelp, {{"session", "resumed"}},
+        context_->resumed_handshakes);
 }
 
 }  // namespace quicedge::proxy

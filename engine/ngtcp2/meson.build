@@ -10,7 +10,7 @@ if get_option('ngtcp2') == 'system'
     warning('ngtcp2', installed.version(), 'has known faults. Do not use this build in production.')
   endif
   ngtcp2 = declare_dependency(dependencies: installed,
-    link_with: static_library('stall', 'stall.c', c_args: no_internals, dependencies: installed))
+    link_with: static_library('internals', 'internals.c', c_args: no_internals, dependencies: installed))
   subdir_done()
 elif not fs.is_dir(ngtcp2_source)
   error('quicedge needs ngtcp2 1.22.1 or later. Run `scripts/build --fetch` to get it from Debian\'s',
@@ -29,13 +29,13 @@ ngtcp2_options = ngtcp2_headers + [
   # carrying on would corrupt the memory of every connection of the worker.
   '-UNDEBUG',
 ]
-if not meson.get_compiler('c').compiles(files('stall.c'), args: ngtcp2_options)
-  warning('engine/ngtcp2/stall.c does not fit this ngtcp2. A connection may stall after a migration.')
+if not meson.get_compiler('c').compiles(files('internals.c'), args: ngtcp2_options)
+  warning('engine/ngtcp2/internals.c does not fit this ngtcp2. A connection may stall after a migration.')
   ngtcp2_options += no_internals
 endif
 
 ngtcp2 = declare_dependency(
-  link_with: static_library('ngtcp2', 'stall.c', ngtcp2_files.stdout().strip().split('\n'),
+  link_with: static_library('ngtcp2', 'internals.c', ngtcp2_files.stdout().strip().split('\n'),
     c_args: [ngtcp2_options, hardening], dependencies: tuning,
     override_options: ['warning_level=0', 'werror=false']),
   compile_args: ngtcp2_headers)

@@ -81,7 +81,7 @@ class ApplicationProtocol {
   // its ticket was issued when this value was different.
   virtual uint64_t early_data_settings() const = 0;
   // `streams` outlives the result.
-  virtual std::unique_ptr<Application> start(Streams& streams) = 0;
+  virtual std::unique_ptr<Application> start(ServerStreams& streams) = 0;
 
  protected:
   ApplicationProtocol(std::string_view name, ErrorCodes error_codes)

@@ -41,17 +41,21 @@ ServerTrust ServerTrust::authorities(const std::optional<std::string>& file) {
   return trust;
 }
 
-class Client::Handshake final : ClientTransport {
+class Client::Connection final : public ClientTransport, Streams::Owner {
  public:
-  Handshake(const ClientSettings& settings, const ServerTrust& trust, base::Instant now)
+  Connection(const ClientSettings& settings, const ServerTrust& trust, base::Instant now)
       : ClientTransport(settings, trust, now), give_up_at_(now + settings.timeout) {
     ngtcp2_callbacks on = callbacks();
     on.handshake_confirmed = [](ngtcp2_conn*, void* self) {
-      static_cast<Handshake*>(static_cast<Transport*>(self))->confirmed_ = true;
+      role<Connection>(self).confirmed_ = true;
+      role<Connection>(self).give_up_at_ = base::kNever;
       return 0;
     };
-    open(on, parameters());
+    ngtcp2_transport_params local = parameters();
+    if (settings.start_application) prepare_application(on, local);
+    open(on, local);
   }
+  ~Connection() override { application_.reset(); }
 
   void receive(wire::Bytes datagram, base::Instant now) {
     if (result) return;
@@ -66,7 +70,7 @@ class Client::Handshake final : ClientTransport {
       end(Outcome::closed_by_server);
     } else if (error != 0) {
       refuse(error);
-    } else if (confirmed_) {
+    } else if (confirmed_ && (!application_ || application_->is_drained())) {
       ngtcp2_ccerr_default(&close_.emplace());
       if (const auto code = wire::no_error_code(findings_.alpn)) {
         ngtcp2_ccerr_set_application_error(&*close_, *code, nullptr, 0);
@@ -81,8 +85,7 @@ class Client::Handshake final : ClientTransport {
     if (!result && now >= give_up_at_) end(Outcome::timeout);
     if (!result) {
       ngtcp2_ssize size = ngtcp2_conn_handle_expiry(quic, time);
-      if (size == 0)
-        size = ngtcp2_conn_write_pkt(quic, nullptr, nullptr, out.data(), out.size(), time);
+      if (size == 0) size = write_next(out, now);
       if (size >= 0) return size;
       if (size == NGTCP2_ERR_IDLE_CLOSE) {
         end(Outcome::timeout);
@@ -97,13 +100,40 @@ class Client::Handshake final : ClientTransport {
                                               &*close, time));
   }
 
-  base::Instant deadline() const {
-    return std::min(give_up_at_, to_instant(ngtcp2_conn_get_expiry(quic_.get())));
-  }
+  base::Instant deadline() const { return std::min(give_up_at_, expiry()); }
 
   std::optional<ClientResult> result;
 
  private:
+  void prepare_application(ngtcp2_callbacks& on, ngtcp2_transport_params& local) const {
+    local.initial_max_stream_data_bidi_local = limits_.stream_window;
+    local.initial_max_data = limits_.connection_window;
+    local.max_idle_timeout = limits_.idle_timeout.count();
+    add_stream_callbacks(on);
+    on.handshake_completed = [](ngtcp2_conn*, void* user_data) {
+      auto& self = role<Connection>(user_data);
+      return base::had_memory_for([&] { self.start_application(); }) ? 0
+                                                                     : NGTCP2_ERR_CALLBACK_FAILURE;
+    };
+  }
+
+  void start_application() {
+    streams_ = &own_streams_.emplace(static_cast<Owner&>(*this), limits_, NGTCP2_INTERNAL_ERROR,
+                                     quic_.get());
+    application_ = settings_.start_application(*streams_);
+  }
+
+  // The caller of write() needs no reminder.
+  void wake() override {}
+
+  ngtcp2_ssize write_next(wire::MutableBytes out, base::Instant now) {
+    if (application_ && !failed()) application_->maintain();
+    probe_if_stalled(now);
+    NativePath path;
+    ngtcp2_pkt_info info{};
+    return write_packet(path, info, out, now);
+  }
+
   void negotiate(wire::Bytes datagram) {
     // Too late once any other packet of the server's has been processed (RFC 9000 §6.2).
     if (findings_.retried ||
@@ -118,6 +148,7 @@ class Client::Handshake final : ClientTransport {
   }
 
   void refuse(int error) {
+    if (failed()) fail_with(*streams_->error(), NGTCP2_CCERR_TYPE_APPLICATION);
     close_ = close_for(error);
     findings_.error_code = close_->error_code;
     if (findings_.reason.empty()) findings_.reason = explain(error);
@@ -137,32 +168,35 @@ class Client::Handshake final : ClientTransport {
   void end(Outcome outcome) {
     findings_.outcome = outcome;
     result = findings_;
+    application_.reset();
   }
 
+  const TransportSettings limits_;
+  std::optional<Streams> own_streams_;
   base::Instant give_up_at_;
   bool confirmed_ = false;
   std::optional<ngtcp2_ccerr> close_;  // still to be sent
 };
 
 Client::Client(const ClientSettings& settings, const ServerTrust& trust, base::Instant now)
-    : handshake_(std::make_unique<Handshake>(settings, trust, now)) {}
+    : connection_(std::make_unique<Connection>(settings, trust, now)) {}
 
 Client::~Client() = default;
 
 void Client::receive(wire::Bytes datagram, base::Instant now) {
-  handshake_->receive(datagram, now);
+  connection_->receive(datagram, now);
 }
 
 size_t Client::write(wire::MutableBytes out, base::Instant now) {
-  return handshake_->write(out, now);
+  return connection_->write(out, now);
 }
 
 base::Instant Client::deadline() const {
-  return handshake_->deadline();
+  return connection_->deadline();
 }
 
 const std::optional<ClientResult>& Client::result() const {
-  return handshake_->result;
+  return connection_->result;
 }
 
 }  // namespace quicedge::engine

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <functional>
 #include <memory>
 
 #include "base/instant.h"
@@ -9,6 +10,9 @@
 struct ssl_ctx_st;
 
 namespace quicedge::engine {
+
+class Application;
+class Streams;
 
 // Which server certificates a client trusts.
 class ServerTrust {
@@ -30,7 +34,10 @@ struct ClientSettings {
   std::string server_name;  // a host name for SNI and the certificate, or an address for the latter
   std::vector<std::string> alpn;
   negotiation::ClientVersions versions;
-  base::Duration timeout{};
+  base::Duration timeout{};  // for the handshake
+  // Called once the handshake is complete. The connection then stays open until the application is
+  // drained. Without one, it closes as soon as the server has confirmed the handshake.
+  std::function<std::unique_ptr<Application>(Streams&)> start_application;
 };
 
 // The result of one connection attempt.
@@ -53,7 +60,7 @@ struct ClientResult {
   wire::VersionList offered;
 };
 
-// One handshake in the client's role, for probes. It does no I/O and reads no clock.
+// One connection in the client's role. It does no I/O and reads no clock.
 class Client {
  public:
   // Throws std::runtime_error if the settings cannot make a ClientHello.
@@ -62,15 +69,15 @@ class Client {
 
   void receive(wire::Bytes datagram, base::Instant now);
   // Writes the next datagram and returns its size, or zero if there is none. Call it until it
-  // returns zero after each receive(), and at the deadline. Once there is a result, the last
-  // datagram is the CONNECTION_CLOSE.
+  // returns zero after each receive(), after each use of the application, and at the deadline. Once
+  // there is a result, the last datagram is the CONNECTION_CLOSE.
   size_t write(wire::MutableBytes out, base::Instant now);
   base::Instant deadline() const;
   const std::optional<ClientResult>& result() const;
 
  private:
-  class Handshake;
-  std::unique_ptr<Handshake> handshake_;
+  class Connection;
+  std::unique_ptr<Connection> connection_;
 };
 
 }  // namespace quicedge::engine

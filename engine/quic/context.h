@@ -25,6 +25,7 @@ struct Context {
   Stats stats;
   crypto::RandomPool random;
   crypto::TicketKeys ticket_keys;
+  wire::Buffer scratch = wire::Buffer(size_t{2} << 16);  // for the packet that is being decrypted
 };
 
 }  // namespace quicedge::engine

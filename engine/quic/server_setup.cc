@@ -69,11 +69,6 @@ int ServerTransport::guard(void* user_data, Call call) {
              : NGTCP2_ERR_CALLBACK_FAILURE;
 }
 
-template <typename Call>
-int ServerTransport::forward_event(void* user_data, Call call) {
-  return role<ServerTransport>(user_data).call_application(call) ? 0 : NGTCP2_ERR_CALLBACK_FAILURE;
-}
-
 ngtcp2_callbacks ServerTransport::callbacks() {
   ngtcp2_callbacks on = common_callbacks();
   on.rand = [](uint8_t* out, size_t size, const ngtcp2_rand_ctx* pool) {
@@ -116,30 +111,7 @@ ngtcp2_callbacks ServerTransport::callbacks() {
     return 0;
   };
 
-  on.recv_stream_data = [](ngtcp2_conn*, uint32_t flags, int64_t id, uint64_t, const uint8_t* data,
-                           size_t size, void* self, void*) {
-    const bool fin = (flags & NGTCP2_STREAM_DATA_FLAG_FIN) != 0;
-    return forward_event(self,
-                         [&](Application& app) { app.on_stream_data(id, {data, size}, fin); });
-  };
-  on.acked_stream_data_offset = [](ngtcp2_conn*, int64_t id, uint64_t, uint64_t count, void* self,
-                                   void*) {
-    return forward_event(self, [&](Application& app) { app.on_acknowledged(id, count); });
-  };
-  // With this set, we extend the stream limit when a stream closes, instead of ngtcp2.
-  on.stream_open = [](ngtcp2_conn*, int64_t, void*) { return 0; };
-  on.stream_close = [](ngtcp2_conn*, uint32_t, int64_t id, uint64_t, void* self, void*) {
-    return forward_event(self, [&](Application& app) { app.on_stream_closed(id); });
-  };
-  on.stream_reset = [](ngtcp2_conn*, int64_t id, uint64_t, uint64_t, void* self, void*) {
-    return forward_event(self, [&](Application& app) { app.on_stream_reset(id); });
-  };
-  on.extend_max_stream_data = [](ngtcp2_conn*, int64_t id, uint64_t, void* self, void*) {
-    return forward_event(self, [&](Application& app) { app.on_send_window(id); });
-  };
-  on.extend_max_remote_streams_bidi = [](ngtcp2_conn*, uint64_t limit, void* self) {
-    return forward_event(self, [&](Application& app) { app.on_stream_limit(limit); });
-  };
+  add_stream_callbacks(on);
   return on;
 }
 
@@ -215,8 +187,8 @@ bool ServerTransport::before_handshake() {
 bool ServerTransport::after_application_write_key() {
   choices_->count_early_data(tls_.get(), context_.stats);
   choices_->learn_certificate(tls_.get());
-  Streams& streams = streams_.emplace(owner_, context_, limits_, peer_, quic_.get());
-  application_ = context_.protocol.start(streams);
+  streams_ = &server_streams_.emplace(owner_, context_, limits_, peer_, quic_.get());
+  application_ = context_.protocol.start(*server_streams_);
   return !failed();
 }
 

@@ -1,10 +1,9 @@
 #include "engine/quic/server_transport.h"
 
+#include "engine/ngtcp2/internals.h"
+
 namespace quicedge::engine {
 namespace {
-
-static_assert(sizeof(ngtcp2_vec) == sizeof(iovec) &&
-              offsetof(ngtcp2_vec, len) == offsetof(iovec, iov_len));
 
 // Packets that one connection may send before the others get their turn.
 constexpr size_t kMaxBurst = 32;
@@ -27,8 +26,10 @@ ServerTransport::~ServerTransport() {
 std::optional<ServerTransport::End> ServerTransport::receive(const wire::Datagram& datagram) {
   NativePath path(datagram.path);
   const ngtcp2_pkt_info info{.ecn = static_cast<uint8_t>(datagram.ecn)};
+  quicedge_lend_scratch(quic_.get(), context_.scratch.data(), context_.scratch.size());
   const int error = ngtcp2_conn_read_pkt(quic_.get(), path.get(), &info, datagram.payload.data(),
                                          datagram.payload.size(), to_ngtcp2(now().steady));
+  quicedge_take_back_scratch(quic_.get(), context_.scratch.data());
   if (error != 0) return end_for(error);
 
   const uint64_t fresh = std::exchange(fresh_packets_, 0);
@@ -111,7 +112,6 @@ std::optional<ServerTransport::End> ServerTransport::send_packets() {
   fills_packets_ |= streams_ && streams_->usage().send_bytes >= wire::kMinInitialDatagram;
   const size_t room = fills_packets_ ? SIZE_MAX : wire::kMinInitialDatagram;
   NativePath path;
-  Chunk chunk;
   for (size_t sent = 0; sent < burst; ++sent) {
     const wire::MutableBytes space = context_.sink.reserve();
     if (space.empty()) {
@@ -120,7 +120,7 @@ std::optional<ServerTransport::End> ServerTransport::send_packets() {
     }
     ngtcp2_pkt_info info{};
     const ngtcp2_ssize size =
-        write_packet(chunk, path, info, space.first(std::min(space.size(), room)));
+        write_packet(path, info, space.first(std::min(space.size(), room)), now().steady);
     if (size < 0) return end_for(static_cast<int>(size));
     if (size == 0) break;
     context_.sink.send(path.path(), wire::Ecn{info.ecn}, size);
@@ -129,29 +129,6 @@ std::optional<ServerTransport::End> ServerTransport::send_packets() {
   }
   ngtcp2_conn_update_pkt_tx_time(quic, to_ngtcp2(now().steady));
   return std::nullopt;
-}
-
-ngtcp2_ssize ServerTransport::write_packet(Chunk& chunk, NativePath& path, ngtcp2_pkt_info& info,
-                                           wire::MutableBytes out) {
-  for (;;) {
-    if (application_ && !failed()) application_->next_chunk(chunk);
-    if (failed()) return NGTCP2_ERR_CALLBACK_FAILURE;
-
-    ngtcp2_ssize taken = -1;
-    const ngtcp2_ssize size = ngtcp2_conn_writev_stream(
-        quic_.get(), path.get(), &info, out.data(), out.size(), &taken,
-        NGTCP2_WRITE_STREAM_FLAG_MORE | (chunk.fin ? NGTCP2_WRITE_STREAM_FLAG_FIN : 0),
-        chunk.stream, reinterpret_cast<const ngtcp2_vec*>(chunk.parts.data()), chunk.count,
-        to_ngtcp2(now().steady));
-    if (taken >= 0) application_->chunk_written(chunk, taken);
-    switch (size) {
-      case NGTCP2_ERR_WRITE_MORE: break;
-      case NGTCP2_ERR_STREAM_DATA_BLOCKED: application_->chunk_blocked(chunk); break;
-      case NGTCP2_ERR_STREAM_NOT_FOUND:
-      case NGTCP2_ERR_STREAM_SHUT_WR: application_->chunk_refused(chunk); break;
-      default: return size;
-    }
-  }
 }
 
 base::Instant ServerTransport::deadline() const {

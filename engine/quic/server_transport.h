@@ -1,7 +1,6 @@
 #pragma once
 
 #include "base/memory_meter.h"
-#include "base/out_of_memory.h"
 #include "engine/quic/server_tls.h"
 #include "engine/quic/transport.h"
 #include "engine/quic/useless_budget.h"
@@ -53,18 +52,6 @@ class ServerTransport final : public Transport {
   static ngtcp2_callbacks callbacks();
   template <typename Call>
   static int guard(void* user_data, Call call);
-  // Calls the application, if it exists yet. Returns false if it has failed.
-  template <typename Call>
-  bool call_application(Call call) {
-    if (!application_) return true;
-    if (!failed() && !base::had_memory_for([&] { call(*application_); })) {
-      streams_->close_for_memory();
-    }
-    return !failed();
-  }
-  template <typename Call>
-  static int forward_event(void* user_data, Call call);
-  bool failed() const { return streams_ && streams_->error(); }
 
   bool create(const negotiation::FirstFlight& flight, TlsContexts& contexts);
   bool before_handshake() override;
@@ -73,8 +60,6 @@ class ServerTransport final : public Transport {
   void send_token(const wire::IpAddress& client);
 
   std::optional<End> send_packets();
-  ngtcp2_ssize write_packet(Chunk& chunk, NativePath& path, ngtcp2_pkt_info& info,
-                            wire::MutableBytes out);
   void maintain();
   End end_for(int error);
   const base::Now& now() const { return context_.timers.now(); }
@@ -90,9 +75,7 @@ class ServerTransport final : public Transport {
   Peer peer_;
   const negotiation::FirstFlight* flight_ = nullptr;  // during start()
   std::unique_ptr<ServerTls> choices_;                // during the handshake
-  // From the 1-RTT write key on.
-  std::optional<Streams> streams_;
-  std::unique_ptr<Application> application_;
+  std::optional<ServerStreams> server_streams_;       // from the 1-RTT write key on
 
   base::Instant started_;
   UselessBudget budget_;

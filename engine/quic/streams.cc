@@ -6,17 +6,17 @@
 
 namespace quicedge::engine {
 
-wire::Endpoint Streams::peer_address() const {
-  return wire::Endpoint::from(*ngtcp2_conn_get_path(quic_)->remote.addr);
-}
-
-ClientAuth Streams::check_client_auth(std::string_view authority) const {
-  return engine::check_client_auth(peer_, context_.settings->tls.identities, authority);
-}
-
 StreamId Streams::open_unidirectional() {
   StreamId id = kNoStream;
-  const int error = ngtcp2_conn_open_uni_stream(quic_, &id, nullptr);
+  return opened(ngtcp2_conn_open_uni_stream(quic_, &id, nullptr), id);
+}
+
+StreamId Streams::open_bidirectional() {
+  StreamId id = kNoStream;
+  return opened(ngtcp2_conn_open_bidi_stream(quic_, &id, nullptr), id);
+}
+
+StreamId Streams::opened(int error, const StreamId& id) {
   if (error == NGTCP2_ERR_NOMEM) close_for_memory();
   return error == 0 ? id : kNoStream;
 }
@@ -48,7 +48,21 @@ void Streams::stop_reading(StreamId id, uint64_t error) {
 
 void Streams::close_for_memory() {
   out_of_memory_ = true;
-  close(context_.protocol.codes.internal_error);
+  close(internal_error_);
+}
+
+ServerStreams::ServerStreams(Owner& owner, const Context& context, const TransportSettings& limits,
+                             const Peer& peer, ngtcp2_conn* quic)
+    : Streams(owner, limits, context.protocol.codes.internal_error, quic),
+      context_(context),
+      peer_(peer) {}
+
+wire::Endpoint ServerStreams::peer_address() const {
+  return wire::Endpoint::from(*ngtcp2_conn_get_path(quic_)->remote.addr);
+}
+
+ClientAuth ServerStreams::check_client_auth(std::string_view authority) const {
+  return engine::check_client_auth(peer_, context_.settings->tls.identities, authority);
 }
 
 }  // namespace quicedge::engine

@@ -38,21 +38,17 @@ class Streams {
     uint64_t progress = 0;    // useful bytes moved; the engine resets it after each datagram
   };
 
-  Streams(Owner& owner, const Context& context, const TransportSettings& limits, const Peer& peer,
-          ngtcp2_conn* quic)
-      : owner_(owner), context_(context), limits_(limits), peer_(peer), quic_(quic) {}
+  // `internal_error` is the protocol's code for a close that is our own fault.
+  Streams(Owner& owner, const TransportSettings& limits, uint64_t internal_error, ngtcp2_conn* quic)
+      : quic_(quic), owner_(owner), limits_(limits), internal_error_(internal_error) {}
 
   const TransportSettings& limits() const { return limits_; }
-  const Peer& peer() const { return peer_; }
-  wire::Endpoint peer_address() const;
-  // Uses the latest settings: since the handshake, a reload may have made the host require a client
-  // certificate.
-  ClientAuth check_client_auth(std::string_view authority) const;
   Usage& usage() { return usage_; }
   const Usage& usage() const { return usage_; }
 
   // kNoStream if the peer allows no more.
   StreamId open_unidirectional();
+  StreamId open_bidirectional();
   // Lets the peer open another bidirectional stream, in place of one that has closed.
   void allow_another_stream();
   // Lets the peer send `count` more bytes: on this stream and the connection, or the latter alone.
@@ -75,15 +71,35 @@ class Streams {
   std::optional<uint64_t> error() const { return error_; }
   bool out_of_memory() const { return out_of_memory_; }
 
- private:
-  Owner& owner_;
-  const Context& context_;
-  const TransportSettings& limits_;
-  const Peer& peer_;
+ protected:
   ngtcp2_conn* quic_;
+
+ private:
+  StreamId opened(int error, const StreamId& id);
+
+  Owner& owner_;
+  const TransportSettings& limits_;
+  const uint64_t internal_error_;
   Usage usage_;
   std::optional<uint64_t> error_;
   bool out_of_memory_ = false;
+};
+
+// The same on a server, which also knows its client.
+class ServerStreams : public Streams {
+ public:
+  ServerStreams(Owner& owner, const Context& context, const TransportSettings& limits,
+                const Peer& peer, ngtcp2_conn* quic);
+
+  const Peer& peer() const { return peer_; }
+  wire::Endpoint peer_address() const;
+  // Uses the latest settings: since the handshake, a reload may have made the host require a client
+  // certificate.
+  ClientAuth check_client_auth(std::string_view authority) const;
+
+ private:
+  const Context& context_;
+  const Peer& peer_;
 };
 
 }  // namespace quicedge::engine

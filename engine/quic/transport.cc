@@ -4,7 +4,7 @@
 
 #include "base/out_of_memory.h"
 #include "crypto/random.h"
-#include "engine/ngtcp2/stall.h"
+#include "engine/ngtcp2/internals.h"
 
 namespace quicedge::engine {
 namespace {

@@ -3,6 +3,8 @@
 #include <openssl/ssl.h>
 
 #include "base/handle.h"
+#include "base/out_of_memory.h"
+#include "engine/quic/application.h"
 #include "engine/quic/convert.h"
 #include "engine/quic/keys.h"
 #include "negotiation/version_information.h"
@@ -33,6 +35,24 @@ class Transport {
     return static_cast<Role&>(*static_cast<Transport*>(user_data));
   }
 
+  // For a connection with an application.
+  static void add_stream_callbacks(ngtcp2_callbacks& on);
+  // Calls the application, if it exists yet. Returns a result for ngtcp2.
+  template <typename Call>
+  static int forward_event(void* user_data, Call call) {
+    auto& self = role<Transport>(user_data);
+    if (self.application_ && !self.failed() &&
+        !base::had_memory_for([&] { call(*self.application_); })) {
+      self.streams_->close_for_memory();
+    }
+    return self.failed() ? NGTCP2_ERR_CALLBACK_FAILURE : 0;
+  }
+  // Whether the application has closed the connection.
+  bool failed() const { return streams_ != nullptr && streams_->error(); }
+  // Returns the datagram's size, zero if there is nothing to send, or ngtcp2's error.
+  ngtcp2_ssize write_packet(NativePath& path, ngtcp2_pkt_info& info, wire::MutableBytes out,
+                            base::Instant now);
+
   bool attach_tls(SSL_CTX* context);
   bool set_local_parameters(ngtcp2_transport_params parameters, const wire::ConnectionId& scid,
                             const std::optional<negotiation::VersionInformation>& information);
@@ -42,7 +62,7 @@ class Transport {
   // For the client's chosen version, or for a compatible one beside it.
   bool install_initial_keys(wire::Version version, wire::Bytes dcid);
   bool advance_handshake();
-  // Call it before and after writing packets. See engine/ngtcp2/stall.h.
+  // Call it before and after writing packets. See engine/ngtcp2/internals.h.
   void probe_if_stalled(base::Instant now);
   // When to write packets again, at the latest.
   base::Instant expiry() const;
@@ -63,6 +83,9 @@ class Transport {
   base::Handle<ngtcp2_conn, ngtcp2_conn_del> quic_;
   bssl::UniquePtr<SSL> tls_;    // a server frees it once the handshake is complete
   uint64_t fresh_packets_ = 0;  // see PacketKey
+  // The role owns the streams, and so must destroy the application.
+  Streams* streams_ = nullptr;
+  std::unique_ptr<Application> application_;
   bool ignores_initial_acks_ = false;
   bool out_of_memory_ = false;
 

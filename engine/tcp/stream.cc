@@ -26,10 +26,11 @@ int to_bio_result(BIO* bio, TcpStream::Io io, void (*set_retry)(BIO*)) {
 }  // namespace
 
 TcpStream::TcpStream(base::Poller& poller, base::Task& task, const wire::ServerAddress& address,
-                     const std::string& host, const crypto::TlsClientContext* tls)
+                     const std::string& host, const crypto::TlsClientContext* tls,
+                     crypto::TlsSession& session)
     : poller_(poller), readiness_{.task = &task} {
   connect(address);
-  if (tls != nullptr && state_ != State::failed) start_tls(*tls, host);
+  if (tls != nullptr && state_ != State::failed) start_tls(*tls, host, session);
 }
 
 void TcpStream::FreeSsl::operator()(SSL* ssl) const {
@@ -72,7 +73,8 @@ void TcpStream::connect(const wire::ServerAddress& address) {
   }
 }
 
-void TcpStream::start_tls(const crypto::TlsClientContext& tls, const std::string& host) {
+void TcpStream::start_tls(const crypto::TlsClientContext& tls, const std::string& host,
+                          crypto::TlsSession& session) {
   // BoringSSL's own socket BIO would raise SIGPIPE, and knows nothing of readiness.
   static const BIO_METHOD* const kMethod = [] {
     BIO_METHOD* method = BIO_meth_new(0, "backend");
@@ -89,7 +91,7 @@ void TcpStream::start_tls(const crypto::TlsClientContext& tls, const std::string
     return method;
   }();
 
-  ssl_.reset(tls.new_client(host));
+  ssl_.reset(tls.new_client(host, session));
   BIO* bio = ssl_ ? BIO_new(kMethod) : nullptr;
   if (bio == nullptr) {
     state_ = State::failed;
@@ -123,6 +125,10 @@ TcpStream::Status TcpStream::establish() {
     state_ = State::open;
   }
   return state_ == State::open ? Status::ok : Status::failed;
+}
+
+bool TcpStream::resumed_tls() const {
+  return ssl_ && SSL_session_reused(ssl_.get());
 }
 
 TcpStream::Io TcpStream::read(std::span<char> out) {

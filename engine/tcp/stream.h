@@ -20,9 +20,10 @@ class TcpStream {
   };
 
   // Begins to connect. `task` is scheduled whenever a blocked call is worth making again.
-  // With `tls`, the server's certificate must match `host`.
+  // With `tls`, the server's certificate must match `host`, and `session` is resumed and replaced.
   TcpStream(base::Poller& poller, base::Task& task, const wire::ServerAddress& address,
-            const std::string& host, const crypto::TlsClientContext* tls);
+            const std::string& host, const crypto::TlsClientContext* tls,
+            crypto::TlsSession& session);
   TcpStream(const TcpStream&) = delete;
   TcpStream& operator=(const TcpStream&) = delete;
   ~TcpStream();
@@ -35,6 +36,7 @@ class TcpStream {
   // Continues connecting and the TLS handshake. Call it until it returns ok.
   Status establish();
   bool established() const { return state_ == State::open; }
+  bool resumed_tls() const;
 
   // Only an orderly close is `ended`: a reset is not, nor TLS without close_notify (RFC 9112 §9.8).
   Io read(std::span<char> out);
@@ -64,7 +66,8 @@ class TcpStream {
   };
 
   void connect(const wire::ServerAddress& address);
-  void start_tls(const crypto::TlsClientContext& tls, const std::string& host);
+  void start_tls(const crypto::TlsClientContext& tls, const std::string& host,
+                 crypto::TlsSession& session);
   Io receive(std::span<char> out, int flags = 0);
   Io send(std::string_view data);
   Io tls_outcome(int result);

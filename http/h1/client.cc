@@ -102,9 +102,14 @@ ClientExchange::Connection Http1Exchange::begin(ConnectionPool& pool,
 }
 
 ClientExchange::Status Http1Exchange::advance(ResponseReceiver& receiver) {
-  const Io status = attempt_.connection->stream.establish();
-  if (status == Io::failed) return fail_with_stream();
-  if (status != Io::ok) return Status::pending;
+  if (engine::TcpStream& stream = attempt_.connection->stream; !stream.established()) {
+    const Io status = stream.establish();
+    if (status == Io::failed) return fail_with_stream();
+    if (status != Io::ok) return Status::pending;
+    if (attempt_.options.tls != nullptr) {
+      (stream.resumed_tls() ? context_.resumed_handshakes : context_.full_handshakes).add();
+    }
+  }
   write_request(receiver);
   return read_response(receiver);
 }

@@ -4,7 +4,7 @@ namespace quicedge::http {
 
 Http1Connection::Http1Connection(Http1Pool& pool, base::Task& user,
                                  const crypto::TlsClientContext* tls)
-    : stream(pool.context_.poller, user, pool.address_, pool.host_, tls),
+    : stream(pool.context_.poller, user, pool.address_, pool.host_, tls, pool.session_),
       pool_(pool),
       expiry_(pool.context_.timers, [this] { pool_.close_idle(*this); }) {}
 

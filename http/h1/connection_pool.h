@@ -43,6 +43,7 @@ class Http1Pool final : public ConnectionPool {
   ClientContext& context_;
   const wire::ServerAddress& address_;
   const std::string& host_;
+  crypto::TlsSession session_;
   std::vector<std::unique_ptr<Http1Connection>> idle_;  // the most recently used last
 };
 

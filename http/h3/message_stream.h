@@ -20,6 +20,8 @@ class MessageStream : public SendStream {
 
   void receive(wire::Bytes data, bool fin);
   virtual void on_peer_reset() = 0;
+  // A write has met STOP_SENDING.
+  virtual void on_peer_stopped_reading() = 0;
   // Resets our half with `error`. The next maintain() stops the peer's half.
   void reset(uint64_t error);
   // Called outside the engine's callbacks, after Session::schedule().

@@ -18,6 +18,7 @@ class RequestStream final : public MessageStream, public Downstream {
   // From a PRIORITY_UPDATE frame, which overrides the request's header.
   void update_priority(Priority priority);
   void on_peer_reset() override;
+  void on_peer_stopped_reading() override { reset(kRequestCancelled); }
   void maintain() override;
 
   void send_interim(unsigned status, const Fields& fields) override;

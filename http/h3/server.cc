@@ -22,7 +22,7 @@ uint64_t Http3Server::early_data_settings() const {
   return kNoDynamicTable | settings_.max_field_section;
 }
 
-std::unique_ptr<engine::Application> Http3Server::start(engine::Streams& streams) {
+std::unique_ptr<engine::Application> Http3Server::start(engine::ServerStreams& streams) {
   return std::make_unique<h3::ServerSession>(*this, *workspace_, streams);
 }
 

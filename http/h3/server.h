@@ -25,7 +25,7 @@ class Http3Server final : public engine::ApplicationProtocol {
 
   // RFC 9114 §7.2.4.2.
   uint64_t early_data_settings() const override;
-  std::unique_ptr<engine::Application> start(engine::Streams& streams) override;
+  std::unique_ptr<engine::Application> start(engine::ServerStreams& streams) override;
 
   base::Counter open_requests;
 

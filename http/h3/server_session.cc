@@ -4,7 +4,7 @@ namespace quicedge::http::h3 {
 
 using engine::StreamId;
 
-ServerSession::ServerSession(Http3Server& server, Workspace& workspace, engine::Streams& quic)
+ServerSession::ServerSession(Http3Server& server, Workspace& workspace, engine::ServerStreams& quic)
     : Session(Role::server, server.settings(), workspace, quic),
       server_(server),
       max_streams_(quic.limits().max_streams) {}

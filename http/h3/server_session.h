@@ -10,7 +10,7 @@ namespace quicedge::http::h3 {
 // A server's HTTP/3 connection.
 class ServerSession final : public Session {
  public:
-  ServerSession(Http3Server& server, Workspace& workspace, engine::Streams& quic);
+  ServerSession(Http3Server& server, Workspace& workspace, engine::ServerStreams& quic);
 
   void on_stream_limit(uint64_t max_streams) override { max_streams_ = max_streams; }
   void on_handshake_complete() override;
@@ -21,6 +21,9 @@ class ServerSession final : public Session {
   bool is_drained() const override;
 
   // For its streams.
+  engine::ServerStreams& quic() const {
+    return static_cast<engine::ServerStreams&>(Session::quic());
+  }
   Http3Server& server() const { return server_; }
   bool handshake_complete() const { return handshake_complete_; }
   void describe_client(Request& request) const;

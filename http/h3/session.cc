@@ -79,7 +79,7 @@ void Session::on_send_window(StreamId id) {
   if (SendStream* stream = find_sending(id)) stream->on_send_window();
 }
 
-// The reset waits for maintain().
+// Any reset waits for maintain().
 void Session::chunk_refused(const engine::Chunk& chunk) {
   if (chunk.stream == control_.id()) return quic_.close(kClosedCriticalStream);
   find(chunk.stream)->stop_sending();
@@ -92,7 +92,7 @@ void Session::schedule(const MessageStream& stream) {
 
 void Session::maintain() {
   for (const StreamId id : std::exchange(refused_, {})) {
-    if (MessageStream* stream = find(id)) stream->reset(kRequestCancelled);
+    if (MessageStream* stream = find(id)) stream->on_peer_stopped_reading();
   }
   if (scheduled_.empty()) return;
   StreamList due;

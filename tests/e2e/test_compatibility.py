@@ -109,10 +109,9 @@ def test_its_retry_token_and_new_token_validate_the_address(start_upgraded, issu
 
 @fakes_the_clock
 @each_version
-def test_its_session_ticket_resumes_with_0_rtt(start_upgraded, issued, network, start_backend):
+def test_its_session_ticket_resumes(start_upgraded, issued, network):
     """Sends the first flight of a client that held the ticket, so no client's clock is involved."""
-    backend = start_backend()
-    edge = start_upgraded(**backend.sections, tls={"early_data": True})
+    edge = start_upgraded(tls={"early_data": True})
     caller = quic.Caller(network.client, edge)
     flight = [bytes.fromhex(datagram) for datagram in issued["resuming_flight"]]
     for datagram in flight:
@@ -126,7 +125,8 @@ def test_its_session_ticket_resumes_with_0_rtt(start_upgraded, issued, network, 
                 assert close_code is None
                 crypto.update(frames)
     assert quic.PRE_SHARED_KEY in server_hello_extensions(crypto[0])
-    backend.wait_for_request("/early")  # the handshake never completes, so this was 0-RTT
+    # Its client remembers a QPACK table that is no longer offered (RFC 9114 §7.2.4.2).
+    edge.wait_for_metric("early_data_total", result="refused")
 
 
 def server_hello_extensions(message):

@@ -262,6 +262,28 @@ def test_tls_to_a_backend_is_verified_unless_the_pool_says_not(connect, origin, 
         assert stream.wait().complete == orderly
 
 
+@pytest.mark.parametrize("version", [ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3], ids=["1.2", "1.3"])
+def test_a_backends_tls_session_is_resumed_until_a_reload(connect, origin, authority, version):
+    issued = authority.issue("IP:127.0.0.1")
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(issued.chain, issued.key)
+    context.maximum_version = version
+    h3 = connect(tls=True, tls_ca=authority.file, keepalive_connections=0)
+
+    def resumes():
+        stream = h3.open().end()
+        peer = origin.accept(context)
+        reused = peer.socket.session_reused
+        peer.answer()
+        assert stream.wait().body == b"ok"
+        return reused
+
+    assert [resumes(), resumes(), resumes()] == [False, True, True]
+    assert h3.edge.reload()
+    assert [resumes(), resumes()] == [False, True]
+    assert h3.edge.metric("backend_tls_handshakes_total", session="resumed") == 3
+
+
 def test_the_access_log_escapes_the_client_and_is_reopened_by_a_reload(connect, origin, network):
     log = network.folder / "access.log"
     h3 = connect(access_log={"path": "access.log"})

@@ -1,0 +1,39 @@
+#include "internals.h"
+
+#ifdef QUICEDGE_NO_NGTCP2_INTERNALS
+
+#pragma GCC diagnostic ignored "-Wunused-parameter"
+
+int quicedge_is_stalled(const ngtcp2_conn* conn) {
+  return 0;
+}
+void quicedge_allow_probe(ngtcp2_conn* conn) {}
+void quicedge_lend_scratch(ngtcp2_conn* conn, uint8_t* scratch, size_t size) {}
+void quicedge_take_back_scratch(ngtcp2_conn* conn, const uint8_t* scratch) {}
+
+#else
+
+#include <ngtcp2_conn.h>
+
+int quicedge_is_stalled(const ngtcp2_conn* conn) {
+  return conn->cstat.loss_detection_timer == UINT64_MAX &&
+         conn->cstat.bytes_in_flight >= conn->cstat.cwnd &&
+         (conn->flags & NGTCP2_CONN_FLAG_HANDSHAKE_CONFIRMED) != 0;
+}
+
+void quicedge_allow_probe(ngtcp2_conn* conn) {
+  conn->pktns.rtb.probe_pkt_left = 1;
+}
+
+void quicedge_lend_scratch(ngtcp2_conn* conn, uint8_t* scratch, size_t size) {
+  if (conn->crypto.decrypt_buf.base != NULL || conn->crypto.decrypt_hp_buf.base != NULL) return;
+  conn->crypto.decrypt_buf = (ngtcp2_vec){scratch, size / 2};
+  conn->crypto.decrypt_hp_buf = (ngtcp2_vec){scratch + size / 2, size / 2};
+}
+
+void quicedge_take_back_scratch(ngtcp2_conn* conn, const uint8_t* scratch) {
+  if (conn->crypto.decrypt_buf.base != scratch) return;
+  conn->crypto.decrypt_buf = conn->crypto.decrypt_hp_buf = (ngtcp2_vec){NULL, 0};
+}
+
+#endif

@@ -1,0 +1,27 @@
+// What quicedge needs of ngtcp2 and its public interface does not offer. These functions reach into
+// its state. If they do not compile against some version, they are built to do nothing.
+#pragma once
+
+#include <ngtcp2/ngtcp2.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+// ngtcp2 counts a PATH_CHALLENGE or PATH_RESPONSE packet as in flight, but sets no probe timer for
+// it. If such packets are lost and fill the congestion window, as they easily do after a migration,
+// nothing is sent that could be acknowledged and the connection stalls for ever.
+
+// Whether the congestion window is full and no loss timer is set.
+int quicedge_is_stalled(const ngtcp2_conn* conn);
+// Lets one packet exceed the window, as a probe timeout would (RFC 9002 §7.5).
+void quicedge_allow_probe(ngtcp2_conn* conn);
+
+// Each connection would keep buffers to decrypt into, though nothing stays in them between packets.
+// Around ngtcp2_conn_read_pkt(), it can borrow `size` bytes instead: at least twice its datagram's.
+void quicedge_lend_scratch(ngtcp2_conn* conn, uint8_t* scratch, size_t size);
+void quicedge_take_back_scratch(ngtcp2_conn* conn, const uint8_t* scratch);
+
+#ifdef __cplusplus
+}
+#endif
