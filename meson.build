@@ -26,7 +26,8 @@ tuning = {
   'use': declare_dependency(
     compile_args: ['-fprofile-use=' + profile_folder, '-fprofile-partial-training',
                    '-fprofile-correction', '-Wno-missing-profile', '-Wno-error', '-flto'],
-    link_args: '-flto=auto'),
+    # Across files, g++ 12 warns of copies that the callers' checks rule out.
+    link_args: ['-flto=auto', '-Wno-stringop-overread', '-Wno-stringop-overflow']),
 }[get_option('profile')]
 
 threads = dependency('threads')

@@ -46,6 +46,7 @@ void Poller::collect() {
     if (flags & (EPOLLIN | EPOLLRDHUP | EPOLLHUP | EPOLLERR)) readiness.readable = true;
     if (flags & (EPOLLOUT | EPOLLHUP | EPOLLERR)) readiness.writable = true;
     schedule(*readiness.task);
+    ++events_;
   }
 }
 

@@ -39,6 +39,7 @@ class Poller {
   bool watch(int socket, Readiness& readiness);
   void forget(int socket);
   size_t watched() const { return watched_; }
+  uint64_t events() const { return events_; }
 
   void schedule(Task& task);
   // Reads the pending epoll events, without blocking.
@@ -53,6 +54,7 @@ class Poller {
   TimerQueue& timers_;
   Descriptor epoll_;
   size_t watched_ = 0;
+  uint64_t events_ = 0;
   Tasks scheduled_;
   Timer reminder_;  // keeps the thread awake while tasks are scheduled
 };

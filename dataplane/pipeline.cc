@@ -45,6 +45,7 @@ void Pipeline::dispatch(std::span<rte_mbuf* const> frames, const uint32_t* tags,
   if (const size_t count = sort(frames, tags, service)) {
     service.receive(std::span(arrivals_).first(count), now);
     for (size_t i = 0; i < count; ++i) carry_out(arrivals_[i], arrival_frames_[i]);
+    steer_to_workers(count);
     channel_.flush();
   }
   rte_pktmbuf_free_bulk(spent_.data(), std::exchange(spent_count_, 0));
@@ -102,7 +103,7 @@ void Pipeline::answer_on_link(rte_mbuf* frame) {
   transmitter_.send_frame(frame);
 }
 
-inline void Pipeline::carry_out(const Arrival& arrival, rte_mbuf* frame) {
+inline void Pipeline::carry_out(Arrival& arrival, rte_mbuf* frame) {
   using enum Disposition::Action;
   switch (arrival.disposition.action) {
     case unrouted: return drop(frame, wire::Drop::unknown_connection);
@@ -112,18 +113,34 @@ inline void Pipeline::carry_out(const Arrival& arrival, rte_mbuf* frame) {
                                         arrival.path, wire::Ecn::not_ect);
     case translate:
     case redirect: return transmitter_.forward(frame, arrival);
-    case steer: return send_to_worker(arrival, frame);
+    case steer: return mark_for_worker(arrival, frame);
   }
 }
 
-void Pipeline::send_to_worker(const Arrival& arrival, rte_mbuf* frame) {
+void Pipeline::mark_for_worker(Arrival& arrival, rte_mbuf* frame) {
   const auto [action, worker, tag] = arrival.disposition;
   if ((arrival.steered && tag == 0) || worker >= channel_.workers()) {
+    arrival.disposition = Disposition::consumed();
     drop(frame, wire::Drop::unknown_connection);
-  } else if (channel_.steer(worker, frame, tag)) {
-    steered_.add();
   } else {
-    drop(frame, wire::Drop::ring_full);
+    steer_targets_ |= uint64_t{1} << worker;
+  }
+}
+
+// Each worker gets its frames at once, since every write to its ring moves cache lines between
+// cores.
+void Pipeline::steer_to_workers(size_t arrivals) {
+  for (; steer_targets_ != 0; steer_targets_ &= steer_targets_ - 1) {
+    const unsigned target = std::countr_zero(steer_targets_);
+    size_t count = 0;
+    for (size_t i = 0; i < arrivals; ++i) {
+      const auto [action, worker, tag] = arrivals_[i].disposition;
+      if (action != Disposition::Action::steer || worker != target) continue;
+      steering_[count++] = {arrival_frames_[i], {tag}};
+    }
+    const size_t taken = channel_.steer(target, std::span(steering_).first(count));
+    steered_.add(taken);
+    for (size_t i = taken; i < count; ++i) drop(steering_[i].frame, wire::Drop::ring_full);
   }
 }
 

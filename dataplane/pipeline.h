@@ -33,8 +33,9 @@ class Pipeline {
   // Handles all but the datagrams for the service, which become arrivals. Returns how many do.
   size_t sort(std::span<rte_mbuf* const> frames, const uint32_t* tags, Service& service);
   void answer_on_link(rte_mbuf* frame);
-  void carry_out(const Arrival& arrival, rte_mbuf* frame);
-  void send_to_worker(const Arrival& arrival, rte_mbuf* frame);
+  void carry_out(Arrival& arrival, rte_mbuf* frame);
+  void mark_for_worker(Arrival& arrival, rte_mbuf* frame);
+  void steer_to_workers(size_t arrivals);
   void release(rte_mbuf* frame) { spent_[spent_count_++] = frame; }
   void drop(rte_mbuf* frame, wire::Drop reason);
 
@@ -48,6 +49,8 @@ class Pipeline {
   FrameBurst burst_;
   std::array<Arrival, kBurst> arrivals_;
   std::array<rte_mbuf*, kBurst> arrival_frames_{};
+  uint64_t steer_targets_ = 0;  // a bit for each worker
+  std::array<Inbox::Item, kBurst> steering_{};
   std::array<rte_mbuf*, kBurst> spent_{};
   size_t spent_count_ = 0;
 

@@ -87,6 +87,8 @@ class Service {
   // An idle worker may sleep until this time, or until this descriptor is readable (-1: none).
   virtual base::Instant next_deadline() const = 0;
   virtual int wake_descriptor() const = 0;
+  // How many events that descriptor has brought.
+  virtual uint64_t socket_events() const { return 0; }
 
   virtual void report(base::MetricSink& sink) const = 0;
 };

@@ -36,6 +36,7 @@ bool Worker::turn(const base::Now& now) {
   for (size_t bursts = 0, count = kBurst; bursts < kBurstsPerTurn && count == kBurst; ++bursts) {
     count = rte_eth_rx_burst(queue_.port, queue_.index, frames.data(), kBurst);
     if (count == 0) break;
+    frames_ += count;
     pipeline_.receive_from_device({frames.data(), count}, *service_, now);
     worked = true;
   }

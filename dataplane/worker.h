@@ -23,6 +23,9 @@ class Worker {
   void stop() { service_.reset(); }
   bool flush(base::Instant now) { return transmitter_.flush(now); }
 
+  // Frames and socket events since the start.
+  uint64_t events() const { return frames_ + service_->socket_events(); }
+
   // Null unless it has started.
   Service* service() const { return service_.get(); }
   const Queue& queue() const { return queue_; }
@@ -38,6 +41,7 @@ class Worker {
   Pipeline pipeline_;
   std::array<Inbox::Item, kBurst> items_{};
   std::unique_ptr<Service> service_;
+  uint64_t frames_ = 0;
   bool transmit_waits_ = false;
 };
 

@@ -22,8 +22,9 @@ Inbox::~Inbox() {
   for (Item item{}; take({&item, 1}) != 0;) rte_pktmbuf_free(item.frame);
 }
 
-bool Inbox::put(const Item& item) {
-  return rte_ring_mp_rts_enqueue_bulk_elem(ring_.get(), &item, sizeof item, 1, nullptr) == 1;
+size_t Inbox::put(std::span<const Item> items) {
+  return rte_ring_mp_rts_enqueue_burst_elem(ring_.get(), items.data(), sizeof(Item), items.size(),
+                                            nullptr);
 }
 
 size_t Inbox::size() const {
@@ -35,20 +36,17 @@ size_t Inbox::take(std::span<Item> items) {
                                         nullptr);
 }
 
-bool WorkerChannel::put(unsigned worker, const Inbox::Item& item) {
+size_t WorkerChannel::put(unsigned worker, std::span<const Inbox::Item> items) {
   static_assert(kMaxWorkers <= 64);
-  if (!inboxes_[worker].put(item)) return false;
-  to_wake_ |= uint64_t{1} << worker;
-  return true;
-}
-
-bool WorkerChannel::steer(unsigned worker, rte_mbuf* frame, uint32_t tag) {
-  return put(worker, {frame, {tag}});
+  const size_t count = inboxes_[worker].put(items);
+  if (count > 0) to_wake_ |= uint64_t{1} << worker;
+  return count;
 }
 
 // Messages can wait and frames cannot, so messages leave half of the ring free.
 bool WorkerChannel::put_message(unsigned worker, const Message& message) {
-  return inboxes_[worker].size() < kInboxFrames / 2 && put(worker, {nullptr, message});
+  const Inbox::Item item{nullptr, message};
+  return inboxes_[worker].size() < kInboxFrames / 2 && put(worker, {&item, 1}) == 1;
 }
 
 void WorkerChannel::post(unsigned worker, const Message& message) {

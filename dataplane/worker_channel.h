@@ -48,8 +48,8 @@ class Inbox {
   Inbox(const Inbox&) = delete;
   Inbox& operator=(const Inbox&) = delete;
 
-  // For any worker, which then rings the bell. False if there is no room.
-  bool put(const Item& item);
+  // For any worker, which then rings the bell. Returns how many there was room for.
+  size_t put(std::span<const Item> items);
   size_t size() const;
   Doorbell& bell() { return bell_; }
   // For the owner.
@@ -71,8 +71,8 @@ class WorkerChannel {
   unsigned workers() const { return inboxes_.size(); }
   Inbox& inbox() const { return inboxes_[self_]; }
 
-  // Takes over the frame, unless that worker's ring is full.
-  bool steer(unsigned worker, rte_mbuf* frame, uint32_t tag);
+  // Takes over as many of the frames as that worker's ring has room for, and returns their number.
+  size_t steer(unsigned worker, std::span<const Inbox::Item> frames) { return put(worker, frames); }
   // A message is never lost, and never overtakes another: while the ring has no room, it waits
   // here. Throws std::bad_alloc.
   void post(unsigned worker, const Message& message);
@@ -84,7 +84,7 @@ class WorkerChannel {
   }
 
  private:
-  bool put(unsigned worker, const Inbox::Item& item);
+  size_t put(unsigned worker, std::span<const Inbox::Item> items);
   bool put_message(unsigned worker, const Message& message);
   void flush_all();
 

@@ -98,6 +98,9 @@ void WorkerThread::idle(base::Duration idle_for) {
   const base::Instant now = Clock::now();
   const base::Instant until = std::min(now + longest, worker_.next_deadline(now));
   if (until <= now) return;
+  if (moderation_.should_pause(worker_.events(), now)) {
+    return std::this_thread::sleep_for(std::min(until - now, WakeModeration::kPause));
+  }
   inbox_.bell().sleep(worker_.queue().descriptor, worker_.service()->wake_descriptor(), until - now,
                       [this] { return inbox_.size() > 0 || task_ || stopping_; });
 }

@@ -3,6 +3,7 @@
 #include <future>
 #include <thread>
 
+#include "dataplane/wake_moderation.h"
 #include "dataplane/worker.h"
 
 namespace quicedge::dataplane {
@@ -42,6 +43,7 @@ class WorkerThread {
   const Idle idle_;
   const std::optional<unsigned> core_;
   Inbox& inbox_;
+  WakeModeration moderation_;
   base::Counter busy_nanoseconds_;
   std::atomic<base::Instant> heartbeat_{};
 

@@ -24,6 +24,7 @@ class Dispatcher final : public dataplane::Service {
   bool poll(const base::Now& now) override;
   base::Instant next_deadline() const override;
   int wake_descriptor() const override { return proxy_.wake_descriptor(); }
+  uint64_t socket_events() const override { return proxy_.socket_events(); }
   void report(base::MetricSink& sink) const override;
 
   // Open connections keep the transport limits that they began with; all else applies at once.

@@ -118,6 +118,10 @@ int Proxy::wake_descriptor() const {
   return context_->poller.descriptor();
 }
 
+uint64_t Proxy::socket_events() const {
+  return context_->poller.events();
+}
+
 void Proxy::reconfigure(std::shared_ptr<const ProxySnapshot> snapshot) {
   auto routes = std::make_shared<WorkerRoutes>();
   std::map<std::string_view, const WorkerPool*> previous;

@@ -26,6 +26,7 @@ class Proxy final : public http::RequestHandler {
   bool poll();
   // Readable when poll() has work.
   int wake_descriptor() const;
+  uint64_t socket_events() const;
 
   // Requests in flight end under the snapshot that they began with.
   void reconfigure(std::shared_ptr<const ProxySnapshot> snapshot);

@@ -1,5 +1,6 @@
 """Downloads over a path of 100 Mbit/s and 40 ms, which the generator emulates."""
 import contextlib
+import dataclasses
 import functools
 import os
 from collections.abc import Iterator
@@ -55,6 +56,7 @@ def goodput(lab: Lab) -> Iterator[Figure]:
 def fairness(lab: Lab) -> Iterator[Figure]:
     """Two downloads share the path. One is from a second quicedge, which uses cubic."""
     service = Service(origin=True, long_path=True)
+    lab.options = dataclasses.replace(lab.options, driver="af_packet")  # two cannot share XDP
     with large_file(lab), Edge(lab, service, congestion="cubic", second=True):
         kept: dict[str, list[float]] = {}
         taken: dict[str, list[float]] = {}

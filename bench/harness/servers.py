@@ -76,11 +76,11 @@ def memif_target(socket: Path) -> Target:
 class Edge(Server):
     def __init__(self, lab: Lab, service: Service, memif: bool = False, congestion: str = "",
                  second: bool = False):
-        """A `second` one has another address, and leaves XDP to the first."""
+        """A `second` one has another address."""
         target = memif_target(lab.folder / "memif") if memif else Target(SECOND_EDGE if second else EDGE)
         self.admin_port = ADMIN_PORT + second
         device = (f'driver = "memif"\ndevice = "{target.memif}"\nidle = "spin"' if memif else
-                  f'driver = "{"af_packet" if second else lab.options.driver}"\ndevice = "eth0"')
+                  f'driver = "{lab.options.driver}"\ndevice = "eth0"')
         device += f"\ncores = [{lab.server_core}]"
         route = f'respond = {{ body = "{service.body}" }}'
         if service.origin:
@@ -115,7 +115,11 @@ class Edge(Server):
         super().__init__(lab, f"quicedge {congestion}".strip(), target, lab.options.quicedge,
                          "run", "-c", file)
         self.wait_for("--tcp", f"sport = :{self.admin_port}")
-        self.metric("connections")
+        try:
+            self.metric("connections")
+        except ConnectionError:
+            self.process.wait()
+            raise Failure(f"quicedge did not start:\n{self.process.log[-2000:]}") from None
 
     def __enter__(self) -> "Edge":
         return self

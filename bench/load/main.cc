@@ -3,6 +3,8 @@
 #include <netinet/ether.h>
 
 #include <CLI/CLI.hpp>
+#include <filesystem>
+#include <fstream>
 
 #include "bench/load/crowd.h"
 #include "bench/load/first_flights.h"
@@ -172,7 +174,9 @@ void generate(Options& options, const std::string& command) {
     return print(run(flood, *port, duration, crowd.rate));
   }
   std::ifstream file(options.body_file, std::ios::binary);
-  crowd.requests.body.assign(std::istreambuf_iterator<char>(file), {});
+  wire::Buffer& body = crowd.requests.body;
+  body.resize(std::filesystem::file_size(options.body_file));
+  file.read(reinterpret_cast<char*>(body.data()), std::ssize(body));
   announce(options);
   print(run(crowd, route, *port, duration));
 }

@@ -13,7 +13,7 @@ struct TransportSettings {
 
   base::Duration idle_timeout = std::chrono::seconds(30);
   base::Duration handshake_timeout = std::chrono::seconds(10);
-  Congestion congestion = Congestion::cubic;
+  Congestion congestion = Congestion::bbr;
   size_t max_streams = 128;
   size_t stream_window = size_t{1} << 20;
   size_t connection_window = size_t{4} << 20;

@@ -1,6 +1,5 @@
 #include "http/h3/message_stream.h"
 
-#include "http/h3/qpack.h"
 #include "http/h3/session.h"
 
 namespace quicedge::http::h3 {
@@ -136,7 +135,7 @@ void MessageStream::take_end() {
 }
 
 void MessageStream::write_fields(std::span<const Field> pseudo, const Fields& fields) {
-  write_frame(FrameType::headers, encode_fields(pseudo, fields, session_.workspace().encoded));
+  write_frame(FrameType::headers, session_.workspace().encoder.encode(pseudo, fields));
 }
 
 void MessageStream::release(size_t count) {

@@ -146,20 +146,36 @@ void FieldDecoder::fail() {
   rest_ = {};
 }
 
-wire::Bytes encode_fields(std::span<const Field> pseudo, const Fields& fields,
-                          std::string& scratch) {
+uint8_t* FieldEncoder::write(const Field& field, uint8_t* out) {
+  const auto [name, value] = field;
+  // The time of a comparison with another client's cookie could give it away.
+  if (name.empty() || name.size() + value.size() > Line::kMaxText || name.ends_with("cookie")) {
+    return write_line(field, out);
+  }
+  Line& line = lines_[StaticIndex::hash(name) % lines_.size()];
+  if (name != std::string_view(line.text.data(), line.name_size) ||
+      value != std::string_view(line.text.data() + name.size(), line.value_size)) {
+    std::ranges::copy(value, std::ranges::copy(name, line.text.data()).out);
+    line.name_size = name.size();
+    line.value_size = value.size();
+    line.encoded_size = write_line(field, line.encoded.data()) - line.encoded.data();
+  }
+  return std::copy_n(line.encoded.data(), line.encoded_size, out);
+}
+
+wire::Bytes FieldEncoder::encode(std::span<const Field> pseudo, const Fields& fields) {
   size_t room = 2;
   const auto make_room = [&](const Field& field) {
     room += field.name.size() + field.value.size() + 2 * kLongestInteger;
   };
   std::ranges::for_each(pseudo, make_room);
   std::ranges::for_each(fields, make_room);
-  if (scratch.size() < room) scratch.resize(room);
+  if (section_.size() < room) section_.resize(room);
 
-  auto* const start = reinterpret_cast<uint8_t*>(scratch.data());
+  uint8_t* const start = section_.data();
   uint8_t* out = std::fill_n(start, 2, 0);  // the Required Insert Count and the Base
-  for (const Field& field : pseudo) out = write_line(field, out);
-  for (const Field field : fields) out = write_line(field, out);
+  for (const Field& field : pseudo) out = write(field, out);
+  for (const Field field : fields) out = write(field, out);
   return {start, out};
 }
 

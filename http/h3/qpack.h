@@ -2,6 +2,8 @@
 // compression state, and decoding costs time in proportion to the bytes received.
 #pragma once
 
+#include <array>
+
 #include "http/field_list.h"
 #include "wire/bytes.h"
 
@@ -29,8 +31,26 @@ class FieldDecoder {
   bool failed_ = false;
 };
 
-// Encodes a field section into `scratch`. The pseudo-headers come first.
-wire::Bytes encode_fields(std::span<const Field> pseudo, const Fields& fields,
-                          std::string& scratch);
+// One thread's encoder of field sections. Most lines repeat from one response to the next, such as
+// Date and Content-Type, so it remembers the latest short one for each of a few names.
+class FieldEncoder {
+ public:
+  // The pseudo-headers come first. The result is valid until the next call.
+  wire::Bytes encode(std::span<const Field> pseudo, const Fields& fields);
+
+ private:
+  struct Line {
+    static constexpr size_t kMaxText = 94;
+
+    uint8_t name_size = 0, value_size = 0, encoded_size = 0;
+    std::array<char, kMaxText> text;  // the name and the value
+    std::array<uint8_t, kMaxText + 3> encoded;
+  };
+
+  uint8_t* write(const Field& field, uint8_t* out);
+
+  wire::Buffer section_;
+  std::array<Line, 32> lines_;
+};
 
 }  // namespace quicedge::http::h3

@@ -4,6 +4,7 @@
 
 #include "http/h3/control_reader.h"
 #include "http/h3/message_stream.h"
+#include "http/h3/qpack.h"
 #include "http/settings.h"
 
 namespace quicedge::http::h3 {
@@ -11,7 +12,7 @@ namespace quicedge::http::h3 {
 // Buffers that the connections of one thread share, and that none keeps beyond a call.
 struct Workspace {
   SectionReader sections;
-  std::string encoded;
+  FieldEncoder encoder;
 };
 
 // HTTP/3 on one connection, as far as it is the same for a server and a client: the control

@@ -53,7 +53,9 @@ void check_section(Bytes section) {
   REQUIRE(decoder.failed() == (error != 0));
   if (error != 0) return;
   REQUIRE(ours == theirs);
-  REQUIRE(decode_with_oracle(http::h3::encode_fields({}, fields, scratch), again) == 0);
+  http::h3::FieldEncoder encoder;
+  encoder.encode({}, fields);  // so that it remembers some lines
+  REQUIRE(decode_with_oracle(encoder.encode({}, fields), again) == 0);
   REQUIRE(again == ours);
 }
 

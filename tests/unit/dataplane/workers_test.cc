@@ -7,6 +7,7 @@
 
 #include "dataplane/checkup/checkup.h"
 #include "dataplane/device/sizes.h"
+#include "dataplane/wake_moderation.h"
 #include "dataplane/worker_thread.h"
 #include "tests/support/ring_port.h"
 #include "tests/unit/dataplane/frames.h"
@@ -320,6 +321,23 @@ TEST_F(PciCheckup, AMellanoxNicStaysWithItsKernelDriver) {
   EXPECT_THAT(complaint("driver"), HasSubstr("modprobe mlx5_core"));
   link(nic_ + "/driver", "mlx5_core");
   EXPECT_EQ(complaint("driver"), "");
+}
+
+TEST(WakeModeration, PausesOnlyWhileEventsComeFasterThan20000ASecond) {
+  WakeModeration moderation;
+  base::Instant now{std::chrono::seconds(1)};
+  uint64_t events = 0;
+  const auto pauses_in = [&](int count, int microseconds_apart) {
+    int pauses = 0;
+    for (; count > 0; --count, now += std::chrono::microseconds(microseconds_apart)) {
+      pauses += moderation.should_pause(++events, now);
+    }
+    return pauses;
+  };
+  EXPECT_EQ(pauses_in(1000, 55), 0);
+  EXPECT_EQ(pauses_in(15, 1), 0);
+  EXPECT_GT(pauses_in(1000, 25), 950);
+  EXPECT_LT(pauses_in(1000, 200), 10);
 }
 
 }  // namespace

@@ -54,8 +54,8 @@ TEST(Huffman, RefusesPaddingThatIsLongOrNotAllOnesAndTheEndOfStringSymbol) {
 
 TEST(Qpack, UsesTheStaticTableAndRefusesAnyDynamicOne) {
   std::string scratch;
-  EXPECT_EQ(wire::to_buffer(encode_fields(std::array{http::Field{":status", "200"}},
-                                          {{"content-length", "7"}, {"x", "Z"}}, scratch)),
+  EXPECT_EQ(wire::to_buffer(FieldEncoder().encode(std::array{http::Field{":status", "200"}},
+                                                  {{"content-length", "7"}, {"x", "Z"}})),
             hex("0000d95401372178015a"));
   for (const char* section : {"00", "0100", "0080", "000080", "000010", "00004000", "00000000",
                               "0000ff24", "00005102", "000051ffffffffffffffffffff01"}) {
