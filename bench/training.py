@@ -128,14 +128,15 @@ def main(build: Path) -> None:
     with tempfile.TemporaryDirectory(prefix="quicedge-") as name:
         folder = Path(name)
         subprocess.run(["openssl", "req", "-x509", "-nodes", "-subj", "/CN=*.site.test", "-newkey", "ec",
-                        "-pkeyopt", "ec_paramgen_curve:P-256", "-keyout", "key.pem", "-out", "chain.pem"],
-                       cwd=folder, check=True, capture_output=True)
+                        "-pkeyopt", "ec_paramgen_curve:P-256", "-keyout", "key.pem",
+                        "-out", "chain.pem"], cwd=folder, check=True, capture_output=True)
         with BackendServer(str(folder / "backend"), Backend) as backend:
             threading.Thread(target=backend.serve_forever, daemon=True).start()
             with running_edge(build / "quicedge", folder, retry="never"):
                 visit(build, folder)
             with running_edge(build / "quicedge", folder, retry="always"):
-                load(build, folder, "site.test", "--rate", 200_000, "flood", "initial", "--distinct", 500)
+                load(build, folder, "site.test", "--rate", 200_000, "flood", "initial",
+                     "--distinct", 500)
             backend.shutdown()
     (build / "profile/trained").touch()
 

@@ -16,6 +16,10 @@ struct TlsClientSettings {
 
 // The latest session with one server, for the next connection to resume. It belongs to one thread.
 class TlsSession {
+ public:
+  void forget() { session_.reset(); }
+
+ private:
   friend class TlsClientContext;
 
   std::shared_ptr<SSL_SESSION> session_;

@@ -43,7 +43,7 @@ class Downstream {
   // Copies all of `data`. Callers keep within send_room().
   virtual void send_body(wire::Bytes data) = 0;
   // The same without a copy: `owner` keeps the bytes in place for as long as they are needed.
-  virtual void send_shared_body(wire::Bytes data, std::shared_ptr<const void> /*owner*/) {
+  virtual void send_shared_body(wire::Bytes data, std::shared_ptr<const void>&& /*owner*/) {
     send_body(data);
   }
   // Space for up to `size` bytes, or none. If the next call is send_body() with the start of this

@@ -75,7 +75,7 @@ void Responder::send_body(std::string_view data) {
   downstream_.send_body(wire::as_bytes(data));
 }
 
-void Responder::send_shared_body(std::string_view data, std::shared_ptr<const void> owner) {
+void Responder::send_shared_body(std::string_view data, std::shared_ptr<const void>&& owner) {
   outcome_.bytes_sent += data.size();
   downstream_.send_shared_body(wire::as_bytes(data), std::move(owner));
 }

@@ -23,7 +23,7 @@ class Responder {
 
   void send_body(std::string_view data);
   // See http::Downstream.
-  void send_shared_body(std::string_view data, std::shared_ptr<const void> owner);
+  void send_shared_body(std::string_view data, std::shared_ptr<const void>&& owner);
   void finish();
   void abort();
 

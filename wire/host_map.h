@@ -34,7 +34,7 @@ class HostMap {
     // Only suffixes as short as a DNS name are tried, which bounds the cost of an overlong host.
     const size_t first = std::max<size_t>(host.size(), 255) - 254;
     for (size_t dot = host.find('.', first); dot != host.npos; dot = host.find('.', dot + 1)) {
-      if ((value = find_in(wildcards_, host.substr(dot)))) return value;
+      if (const Value* match = find_in(wildcards_, host.substr(dot))) return match;
     }
     return find_in(wildcards_, "");
   }

@@ -86,10 +86,10 @@ def result_of(load: Process) -> Result:
     return result
 
 
-def flawless(result: Result) -> Result:
+def flawless(result: Result, server: str = "the server") -> Result:
     """For requests: a server that fails some would seem cheap."""
     if result["wrong"] or result["finished"] < result["started"] or not result["right"]:
-        raise Failure(f"not every request succeeded: {result}")
+        raise Failure(f"not every request to {server} succeeded: {result}")
     return result
 
 

@@ -183,7 +183,8 @@ def nginx_http(lab: Lab, content: str) -> str:
 
 def nginx(lab: Lab, service: Service) -> Server:
     """Debian 13's, on its OpenSSL; or that of --nginx."""
-    return start_nginx(lab, service, "nginx" if lab.options.nginx else "nginx (OpenSSL)", lab.options.nginx)
+    name = "nginx" if lab.options.nginx else "nginx (OpenSSL)"
+    return start_nginx(lab, service, name, lab.options.nginx)
 
 
 def same_tls_nginx(lab: Lab, service: Service) -> Server:

@@ -50,11 +50,11 @@ def busy_percent(results: list[Result]) -> float:
 
 
 def cpu_per_request(name: str, results: list[Result], divided_by: float = 1) -> Series:
-    return Series(name, [1e6 * r["cpu"] / flawless(r)["right"] / divided_by for r in results])
+    return Series(name, [1e6 * r["cpu"] / flawless(r, name)["right"] / divided_by for r in results])
 
 
 def connection_rate(name: str, results: list[Result]) -> Series:
-    return Series(name, [flawless(result)["right"] / result["cpu"] for result in results])
+    return Series(name, [flawless(result, name)["right"] / result["cpu"] for result in results])
 
 
 def fixed_get(lab: Lab) -> list[object]:

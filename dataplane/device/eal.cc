@@ -6,6 +6,8 @@
 #include <rte_version.h>
 #include <sched.h>
 
+#include <utility>
+
 #include "base/log.h"
 #include "dataplane/device/error.h"
 #include "dataplane/device/sizes.h"

@@ -31,7 +31,8 @@ Connection::~Connection() {
 void Connection::start(TlsContexts& contexts) {
   const auto flight = std::move(flight_);
   if (!base::had_memory_for([&] {
-        transport_ = std::make_unique<ServerTransport>(static_cast<Owner&>(*this), context_);
+        transport_ = std::make_unique<ServerTransport>(static_cast<ServerTransport::Owner&>(*this),
+                                                       context_);
       })) {
     return end_if(ServerTransport::End{Ending::memory});
   }

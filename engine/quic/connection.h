@@ -1,5 +1,7 @@
 #pragma once
 
+#include <boost/intrusive/list.hpp>
+
 #include "engine/quic/connection_table.h"
 #include "engine/quic/server_transport.h"
 

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "base/block_cache.h"
 #include "base/timer.h"
 #include "crypto/id_issuer.h"
 #include "crypto/random.h"
@@ -25,6 +26,7 @@ struct Context {
   Stats stats;
   crypto::RandomPool random;
   crypto::TicketKeys ticket_keys;
+  base::BlockCache blocks;
   wire::Buffer scratch = wire::Buffer(size_t{2} << 16);  // for the packet that is being decrypted
 };
 

@@ -70,7 +70,7 @@ class ServerTransport final : public Transport {
   TransportSettings limits_ = context_.settings->transport;
   uint64_t packets_per_key_ = context_.settings->tls.packets_per_key;
 
-  base::MemoryMeter meter_;
+  base::MemoryMeter meter_{context_.blocks};
   ngtcp2_mem allocator_ = meter_.allocator<ngtcp2_mem>();
   Peer peer_;
   const negotiation::FirstFlight* flight_ = nullptr;  // during start()

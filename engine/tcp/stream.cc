@@ -28,9 +28,9 @@ int to_bio_result(BIO* bio, TcpStream::Io io, void (*set_retry)(BIO*)) {
 TcpStream::TcpStream(base::Poller& poller, base::Task& task, const wire::ServerAddress& address,
                      const std::string& host, const crypto::TlsClientContext* tls,
                      crypto::TlsSession& session)
-    : poller_(poller), readiness_{.task = &task} {
+    : poller_(poller), session_(session), readiness_{.task = &task} {
   connect(address);
-  if (tls != nullptr && state_ != State::failed) start_tls(*tls, host, session);
+  if (tls != nullptr && state_ != State::failed) start_tls(*tls, host);
 }
 
 void TcpStream::FreeSsl::operator()(SSL* ssl) const {
@@ -73,8 +73,7 @@ void TcpStream::connect(const wire::ServerAddress& address) {
   }
 }
 
-void TcpStream::start_tls(const crypto::TlsClientContext& tls, const std::string& host,
-                          crypto::TlsSession& session) {
+void TcpStream::start_tls(const crypto::TlsClientContext& tls, const std::string& host) {
   // BoringSSL's own socket BIO would raise SIGPIPE, and knows nothing of readiness.
   static const BIO_METHOD* const kMethod = [] {
     BIO_METHOD* method = BIO_meth_new(0, "backend");
@@ -91,7 +90,7 @@ void TcpStream::start_tls(const crypto::TlsClientContext& tls, const std::string
     return method;
   }();
 
-  ssl_.reset(tls.new_client(host, session));
+  ssl_.reset(tls.new_client(host, session_));
   BIO* bio = ssl_ ? BIO_new(kMethod) : nullptr;
   if (bio == nullptr) {
     state_ = State::failed;
@@ -118,6 +117,7 @@ TcpStream::Status TcpStream::establish() {
     const Status status = tls_outcome(SSL_do_handshake(ssl_.get())).status;
     if (status == Status::blocked) return status;
     if (status != Status::ok) {
+      session_.forget();  // some servers abort on a session that they cannot resume
       const long verdict = SSL_get_verify_result(ssl_.get());
       const bool refused = verdict != X509_V_OK && verdict != X509_V_ERR_INVALID_CALL;
       return fail(Error::tls_failed, refused ? X509_verify_cert_error_string(verdict) : detail_);

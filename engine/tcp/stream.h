@@ -66,14 +66,14 @@ class TcpStream {
   };
 
   void connect(const wire::ServerAddress& address);
-  void start_tls(const crypto::TlsClientContext& tls, const std::string& host,
-                 crypto::TlsSession& session);
+  void start_tls(const crypto::TlsClientContext& tls, const std::string& host);
   Io receive(std::span<char> out, int flags = 0);
   Io send(std::string_view data);
   Io tls_outcome(int result);
   Status fail(Error error, const char* detail);
 
   base::Poller& poller_;
+  crypto::TlsSession& session_;
   base::Descriptor socket_;
   base::Readiness readiness_;
   std::unique_ptr<SSL, FreeSsl> ssl_;

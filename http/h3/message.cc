@@ -46,6 +46,7 @@ bool has_its_pseudo_headers(const Request& request) {
 template <typename TakePseudo>
 Verdict SectionReader::read(const Section& section, size_t limit, Fields& fields,
                             std::optional<uint64_t>* length, TakePseudo take_pseudo) {
+  // Strictly it lacks its prefix (RFC 9204 §4.5), but nghttp3 takes this for no fields too.
   if (section.encoded.empty()) return Verdict::valid;
   collected_.clear();
   FieldDecoder decoder(section.encoded, scratch_);

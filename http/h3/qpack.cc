@@ -1,5 +1,7 @@
 #include "http/h3/qpack.h"
 
+#include <utility>
+
 #include "http/h3/huffman.h"
 #include "http/h3/static_table.h"
 

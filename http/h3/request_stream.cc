@@ -127,7 +127,7 @@ wire::MutableBytes RequestStream::body_space(size_t size) {
   return is_at(Output::body) ? data_space(size) : wire::MutableBytes();
 }
 
-void RequestStream::send_shared_body(wire::Bytes data, std::shared_ptr<const void> owner) {
+void RequestStream::send_shared_body(wire::Bytes data, std::shared_ptr<const void>&& owner) {
   if (!is_at(Output::body) || data.empty()) return;
   write_data(data, std::move(owner));
   if (room() == 0) session().schedule(*this);

@@ -25,7 +25,7 @@ class RequestStream final : public MessageStream, public Downstream {
   void send_head(unsigned status, const Fields& fields) override;
   wire::MutableBytes body_space(size_t size) override;
   void send_body(wire::Bytes data) override { send_shared_body(data, nullptr); }
-  void send_shared_body(wire::Bytes data, std::shared_ptr<const void> owner) override;
+  void send_shared_body(wire::Bytes data, std::shared_ptr<const void>&& owner) override;
   void finish(const Fields& trailers) override;
   void abort() override { reset(kInternalError); }
   size_t send_room() const override;

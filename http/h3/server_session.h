@@ -42,7 +42,9 @@ class ServerSession final : public Session {
   // The latest PRIORITY_UPDATE that overtook its request.
   std::pair<engine::StreamId, Priority> early_update_{engine::kNoStream, {}};
   // A tree, since an empty hash table would keep half a kilobyte for each idle connection.
-  std::map<engine::StreamId, RequestStream> streams_;
+  using Allocator = base::CachedAllocator<std::pair<const engine::StreamId, RequestStream>>;
+  std::map<engine::StreamId, RequestStream, std::less<>, Allocator> streams_{
+      Allocator(workspace().streams)};
 };
 
 }  // namespace quicedge::http::h3

@@ -2,6 +2,7 @@
 
 #include <boost/intrusive/list.hpp>
 
+#include "base/block_cache.h"
 #include "http/h3/control_reader.h"
 #include "http/h3/message_stream.h"
 #include "http/h3/qpack.h"
@@ -13,6 +14,7 @@ namespace quicedge::http::h3 {
 struct Workspace {
   SectionReader sections;
   FieldEncoder encoder;
+  base::BlockCache streams;
 };
 
 // HTTP/3 on one connection, as far as it is the same for a server and a client: the control

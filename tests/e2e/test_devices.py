@@ -37,7 +37,7 @@ def has_xdp_program(namespace):
 
 @pytest.mark.parametrize("dataplane", DEVICES)
 def test_a_download_arrives_intact_over_ipv4_and_ipv6(start_edge, start_backend, network, client,
-                                                     dataplane):
+                                                      dataplane):
     # More frames than the buffer pool holds, so that every buffer goes round.
     body = random.Random(1).randbytes(16 << 20)
     backend = start_backend(body, host=network.client if dataplane["driver"] == "tap" else None)
@@ -269,7 +269,7 @@ def test_run_and_doctor_report_the_same_problem_and_fix(make_edge, network):
 
 
 def test_a_second_edge_on_the_same_device_fails_and_leaves_the_first_running(start_edge, make_edge,
-                                                                         network, client):
+                                                                             network, client):
     owner = network.add_host("192.0.2.12")
     for options, fault in [
         ({"dataplane": {"driver": "af_xdp"}}, "already has an XDP program"),

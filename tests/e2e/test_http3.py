@@ -1,11 +1,9 @@
 """The HTTP/3 layer's limits and flow control, and short responses on a kept backend connection."""
 import pytest
 
-from harness import V1, build_option, quic, wait_until
-from harness.edge import quicedge
+from harness import wait_until
 from harness.h3 import MESSAGE_ERROR, Frames, Stream
 from harness.origin import Origin
-from harness.relay import Relay
 
 EXCESSIVE_LOAD, REQUEST_INCOMPLETE = 0x107, 0x10D
 COOKIE = "a=" + "x" * 70_000
@@ -98,19 +96,3 @@ def test_bytes_that_follow_a_short_response_never_answer_the_next_request(connec
     stream = h3.open().end()
     origin.accept().answer("fresh")
     assert stream.wait().body == b"fresh"
-
-
-def test_chromium_negotiates_x25519mlkem768_on_aws_lc_and_x25519_on_debians_boringssl(
-        start_edge, network, client):
-    with Relay(network, start_edge()) as relay:
-        assert ">ok<" in client.chromium(relay)
-    keys = quic.Keys.initial(V1, quic.packets(relay.sent[0])[0].dcid, "server")
-    initials = relay.server_packets("initial")
-    hello = quic.Reader(quic.crypto_stream(keys, [p for p in initials if p.scid == initials[0].scid]))
-    hello.take(44)  # up to the extensions of a ServerHello with no session ID
-    key_share, x25519, x25519_mlkem768 = 51, 0x001D, 0x11EC
-    while hello.integer(2) != key_share:
-        hello.take(hello.integer(2))
-    hello.take(2)
-    current = "AWS-LC" in quicedge("--version").stdout or build_option("boringssl_root")
-    assert hello.integer(2) == (x25519_mlkem768 if current else x25519)

@@ -263,7 +263,8 @@ def test_tls_to_a_backend_is_verified_unless_the_pool_says_not(connect, origin, 
 
 
 @pytest.mark.parametrize("version", [ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3], ids=["1.2", "1.3"])
-def test_a_backends_tls_session_is_resumed_until_a_reload(connect, origin, authority, version):
+def test_a_backends_tls_session_is_resumed_until_a_reload_or_a_failure(connect, origin, authority,
+                                                                       version):
     issued = authority.issue("IP:127.0.0.1")
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.load_cert_chain(issued.chain, issued.key)
@@ -282,6 +283,11 @@ def test_a_backends_tls_session_is_resumed_until_a_reload(connect, origin, autho
     assert h3.edge.reload()
     assert [resumes(), resumes()] == [False, True]
     assert h3.edge.metric("backend_tls_handshakes_total", session="resumed") == 3
+
+    refused = h3.open().end()
+    origin.socket.accept()[0].close()
+    assert refused.wait().status == 502
+    assert not resumes()
 
 
 def test_the_access_log_escapes_the_client_and_is_reopened_by_a_reload(connect, origin, network):
@@ -322,7 +328,8 @@ def test_errors_in_routes_and_pools_are_all_reported(make_edge):
     done = quicedge("check", "-c", edge.file)
     assert done.returncode == 2
     for complaint in ('did you mean "web"', "already serves", "has no body", "starts with",
-                      "only HTTP/3", "route.pool", "set by the proxy itself", "line break", "not a header's name",
+                      "only HTTP/3", "route.pool", "set by the proxy itself", "line break",
+                      "not a header's name",
                       "is not a server", "listed twice", "add tls = true", "least_requests",
                       "not a path", "tls_server_name", "PEM certificates", "no directory"):
         assert complaint in done.stderr

@@ -84,9 +84,8 @@ def test_a_hello_retry_request_leads_to_a_page(start_edge, network, client, flag
     assert (fetch.body, fetch.version) == (b"ok", version)
 
 
-def test_chromium_gets_a_post_quantum_key_exchange_unless_the_library_is_debians(start_edge, network,
-                                                                                 client):
-    current = build_option("boringssl_root")
+def test_chromium_gets_a_post_quantum_key_exchange_from_a_current_library(start_edge, network, client):
+    current = build_option("boringssl_root") or build_option("tls") == "aws-lc"
     with Relay(network, start_edge()) as relay:
         assert ">ok<" in client.chromium(relay)
     keys = quic.Keys.initial(V1, quic.packets(relay.sent[0])[0].dcid, "server")

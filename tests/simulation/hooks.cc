@@ -72,7 +72,7 @@ extern "C" {
   return 1;
 }
 
-// The linker sends our own calls here, those of engine::MemoryMeter and balancer::Pages among them.
+// The linker sends our own calls here, those of base::BlockCache and base::Pages among them.
 void* __real_malloc(size_t size);
 void* __real_calloc(size_t count, size_t size);
 void* __real_realloc(void* block, size_t size);

@@ -1,5 +1,7 @@
 #include <gtest/gtest.h>
+#include <ngtcp2/ngtcp2.h>
 
+#include "base/memory_meter.h"
 #include "base/timer.h"
 #include "crypto/identities.h"
 #include "tests/support/certificate.h"
@@ -9,6 +11,20 @@ namespace quicedge::testing {
 namespace {
 
 using namespace std::chrono_literals;
+
+TEST(MemoryMeter, GivesWholeZeroedBlocksFromItsCacheAndCountsThemBack) {
+  base::BlockCache cache;
+  base::MemoryMeter meter(cache);
+  const auto memory = meter.allocator<ngtcp2_mem>();
+  for (size_t size = 1; size < 3000; ++size) {
+    auto* block = static_cast<uint8_t*>(memory.calloc(size, 1, memory.user_data));
+    ASSERT_GE(meter.bytes(), size);
+    ASSERT_EQ(std::count(block, block + size, 0), size);
+    std::fill_n(block, size, 0xff);
+    memory.free(block, memory.user_data);
+    ASSERT_EQ(meter.bytes(), 0U);
+  }
+}
 
 TEST(Timer, RunsAtItsLatestDeadlineAndMayDestroyItself) {
   base::TimerQueue queue;
