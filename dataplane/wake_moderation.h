@@ -6,11 +6,11 @@
 
 namespace quicedge::dataplane {
 
-// What interrupt moderation is to a NIC. To be woken costs more than to serve a request, so under a
-// steady load a worker that runs out of work pauses and lets some gather. A light load never waits.
+// What interrupt moderation is to a NIC. A turn's system calls cost more than a request, so under a
+// steady load a worker spaces its turns out and lets work gather. A light load never waits.
 class WakeModeration {
  public:
-  static constexpr base::Duration kPause = std::chrono::microseconds(150);
+  static constexpr base::Duration kInterval = std::chrono::microseconds(250);
 
   // Takes the number of frames and socket events so far. Says whether they have lately come faster
   // than 20,000 a second.

@@ -33,6 +33,7 @@ bool Worker::turn(const base::Now& now) {
     worked = true;
   }
   std::array<rte_mbuf*, kBurst> frames;
+  const uint64_t before = frames_;
   for (size_t bursts = 0, count = kBurst; bursts < kBurstsPerTurn && count == kBurst; ++bursts) {
     count = rte_eth_rx_burst(queue_.port, queue_.index, frames.data(), kBurst);
     if (count == 0) break;
@@ -40,6 +41,7 @@ bool Worker::turn(const base::Now& now) {
     pipeline_.receive_from_device({frames.data(), count}, *service_, now);
     worked = true;
   }
+  frames_wait_ = frames_ - before == kBurstsPerTurn * kBurst;
   worked |= service_->poll(now);
   channel_.flush();
   transmit_waits_ = transmitter_.flush(now.steady);
@@ -47,7 +49,7 @@ bool Worker::turn(const base::Now& now) {
 }
 
 base::Instant Worker::next_deadline(base::Instant now) const {
-  if (channel_.inbox().size() > 0) return now;
+  if (frames_wait_ || channel_.inbox().size() > 0) return now;
   base::Instant next = service_->next_deadline();
   if (transmit_waits_) next = std::min(next, now + Transmitter::kRetryInterval);
   if (channel_.backlog() > 0) next = std::min(next, now + kBacklogRetry);

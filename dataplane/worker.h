@@ -42,6 +42,7 @@ class Worker {
   std::array<Inbox::Item, kBurst> items_{};
   std::unique_ptr<Service> service_;
   uint64_t frames_ = 0;
+  bool frames_wait_ = false;
   bool transmit_waits_ = false;
 };
 

@@ -14,6 +14,7 @@ using namespace std::chrono_literals;
 using Clock = std::chrono::steady_clock;
 
 constexpr base::Duration kLongestSleep = 250ms;  // so that the heartbeat goes on
+constexpr base::Duration kShortestPause = 20us;  // a shorter one would cost more than it saves
 // For a device that cannot wake us: poll on for a while, then nap for longer and longer.
 constexpr base::Duration kLinger = 100us;
 constexpr base::Duration kLongestNap = 1500us;
@@ -69,15 +70,28 @@ void WorkerThread::serve() {
     heartbeat_.store(began, std::memory_order_release);
     bool worked = worker_.turn({began, std::chrono::system_clock::now()});
     worked |= run_pending_task();  // after the turn, so that it finds the Service's clock fresh
-    if (!worked) idle(began - last_work);
-
-    const base::Instant ended = Clock::now();
+    base::Instant ended = Clock::now();
     if (worked) {
       busy_nanoseconds_.add((ended - began).count());
       last_work = ended;
     }
+    if (idle_ == Idle::sleep && let_work_gather(began, ended)) {
+      ended = Clock::now();
+    } else if (!worked) {
+      idle(began - last_work);
+      ended = Clock::now();
+    }
     began = ended;
   }
+}
+
+bool WorkerThread::let_work_gather(base::Instant turn_began, base::Instant now) {
+  if (!moderation_.should_pause(worker_.events(), now)) return false;
+  const base::Duration pause =
+      std::min(turn_began + WakeModeration::kInterval, worker_.next_deadline(now)) - now;
+  if (pause < kShortestPause) return false;
+  std::this_thread::sleep_for(pause);
+  return true;
 }
 
 bool WorkerThread::run_pending_task() {
@@ -98,9 +112,6 @@ void WorkerThread::idle(base::Duration idle_for) {
   const base::Instant now = Clock::now();
   const base::Instant until = std::min(now + longest, worker_.next_deadline(now));
   if (until <= now) return;
-  if (moderation_.should_pause(worker_.events(), now)) {
-    return std::this_thread::sleep_for(std::min(until - now, WakeModeration::kPause));
-  }
   inbox_.bell().sleep(worker_.queue().descriptor, worker_.service()->wake_descriptor(), until - now,
                       [this] { return inbox_.size() > 0 || task_ || stopping_; });
 }

@@ -36,6 +36,8 @@ class WorkerThread {
   void enter_thread() const;
   void serve();
   bool run_pending_task();
+  // Says whether it has paused.
+  bool let_work_gather(base::Instant turn_began, base::Instant now);
   void idle(base::Duration idle_for);
   void finish();
 

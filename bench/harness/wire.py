@@ -33,7 +33,11 @@ def contest(lab: Lab, service: Service, peers: Sequence[Starter],
     contenders: list[Starter] = [Edge, *([] if lab.options.alone else peers)]
     for start in contenders * lab.options.rounds:
         with start(lab, service) as server:
-            results.setdefault(server.name, []).append(one_round(server, *arguments))
+            result = one_round(server, *arguments)
+            # A peer that now and then loses a connection must not cost the whole row.
+            if start is not Edge and result.get("finished", 0) < result.get("started", 0):
+                result = one_round(server, *arguments)
+            results.setdefault(server.name, []).append(result)
     return results
 
 
