@@ -41,6 +41,13 @@ bool HealthScheduler::deliver(const wire::Endpoint& sender, wire::Bytes datagram
   return checked;
 }
 
+bool HealthScheduler::deliver_to_all(wire::Bytes datagram) {
+  for (auto& [key, check] : checks_) {
+    if (check.probe_) check.probe_->receive(datagram);
+  }
+  return !checks_.empty();
+}
+
 void HealthScheduler::Check::on_timer() {
   if (probe_) return fail({"the health check timed out"});
   began_ = scheduler_.timers_.now().steady;
@@ -50,6 +57,7 @@ void HealthScheduler::Check::on_timer() {
 }
 
 void HealthScheduler::Check::finish(const std::optional<CheckFailure>& failure) {
+  if (failure) ++failures_;
   server_->health.record_check(failure, settings());
   await_next();
 }

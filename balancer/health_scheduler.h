@@ -36,6 +36,8 @@ class HealthScheduler {
     // When the probe that is under way fails, unless it has reported.
     base::Instant deadline() const { return deadline_; }
 
+    uint64_t failures() const { return failures_; }  // in all
+
     // Each of these destroys the probe.
     void pass() { finish(std::nullopt); }
     void fail(const CheckFailure& failure) { finish(failure); }
@@ -56,6 +58,7 @@ class HealthScheduler {
     base::Instant deadline_;
     base::Timer timer_{scheduler_.timers_, [this] { on_timer(); }};
     std::unique_ptr<Probe> probe_;
+    uint64_t failures_ = 0;
     uint64_t generation_ = 0;  // the last call of follow() that listed it
   };
 
@@ -68,6 +71,8 @@ class HealthScheduler {
   void follow(std::span<const ResolvedPool> pools);
   // Gives a datagram to the probes of the server that sent it. False if no such server is checked.
   bool deliver(const wire::Endpoint& sender, wire::Bytes datagram);
+  // For a datagram of an unknown server. Each probe knows its own by their connection ID.
+  bool deliver_to_all(wire::Bytes datagram);
 
  private:
   using Key = std::pair<wire::Endpoint, const Server*>;

@@ -1,6 +1,8 @@
 // Routes and pools as the configuration gives them.
 #pragma once
 
+#include <map>
+
 #include "balancer/route.h"
 #include "balancer/server_id.h"
 #include "base/instant.h"
@@ -77,6 +79,9 @@ struct PoolSettings {
 
   bool passes_through() const { return protocol == Protocol::quic; }
 };
+
+// By host name. A name that could not be resolved has none.
+using HostAddresses = std::map<std::string, std::vector<wire::IpAddress>>;
 
 struct RoutingSettings {
   std::vector<Route> routes;

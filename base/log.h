@@ -1,4 +1,4 @@
-// The process's log. Writing to it may block, so workers never do.
+// The process's log. Writing to it takes a lock and may wait a moment, so workers never do.
 #pragma once
 
 #include <fmt/core.h>
@@ -14,6 +14,8 @@ void start_log();
 void set_log_level(LogLevel level);
 // Drops the line if memory allocation fails.
 void write_log(LogLevel level, fmt::string_view format, fmt::format_args arguments);
+// Those that standard error did not take.
+uint64_t lost_log_lines();
 
 template <typename... Arguments>
 void log(LogLevel level, fmt::format_string<Arguments...> format, Arguments&&... arguments) {

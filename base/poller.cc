@@ -38,6 +38,8 @@ void Poller::schedule(Task& task) {
 void Poller::collect() {
   std::array<epoll_event, 128> events;
   const int count = epoll_wait(epoll_.get(), events.data(), events.size(), 0);
+  const bool more = count == std::ssize(events) && full_batches_ < watched_ / events.size();
+  full_batches_ = more ? full_batches_ + 1 : 0;
   for (int i = 0; i < count; ++i) {
     const uint32_t flags = events[i].events;
     Readiness& readiness = *static_cast<Readiness*>(events[i].data.ptr);

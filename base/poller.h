@@ -44,6 +44,9 @@ class Poller {
   void schedule(Task& task);
   // Reads the pending epoll events, without blocking.
   void collect();
+  // Whether that left some unread, which may have come in time to stop a timer. It is never true
+  // for longer than it takes to read one event of each socket.
+  bool is_behind() const { return full_batches_ > 0 && watched_ > 0; }
   // Runs the scheduled tasks, and returns whether there were any. Tasks that they schedule run in
   // the next call.
   bool run_tasks();
@@ -55,6 +58,7 @@ class Poller {
   Descriptor epoll_;
   size_t watched_ = 0;
   uint64_t events_ = 0;
+  size_t full_batches_ = 0;  // in a row
   Tasks scheduled_;
   Timer reminder_;  // keeps the thread awake while tasks are scheduled
 };

@@ -14,6 +14,11 @@ namespace {
 
 using X509Pointer = bssl::UniquePtr<X509>;
 
+// Clients on BoringSSL and OpenSSL take no longer Certificate message.
+constexpr size_t kMaxChainBytes = size_t{100} << 10;
+// Half of the handshake data that quic-go takes.
+constexpr size_t kMaxSubjectBytes = size_t{8} << 10;
+
 bssl::UniquePtr<BIO> open_text(std::string_view text) {
   return bssl::UniquePtr<BIO>(BIO_new_mem_buf(text.data(), static_cast<int>(text.size())));
 }
@@ -70,10 +75,14 @@ std::string host_of(const ASN1_STRING* name) {
       wire::as_text({ASN1_STRING_get0_data(name), static_cast<size_t>(ASN1_STRING_length(name))}));
 }
 
+bssl::UniquePtr<GENERAL_NAMES> alternative_names(X509* leaf) {
+  return bssl::UniquePtr<GENERAL_NAMES>(
+      static_cast<GENERAL_NAMES*>(X509_get_ext_d2i(leaf, NID_subject_alt_name, nullptr, nullptr)));
+}
+
 std::vector<std::string> names_of(X509* leaf) {
   std::vector<std::string> names;
-  const bssl::UniquePtr<GENERAL_NAMES> alternatives(
-      static_cast<GENERAL_NAMES*>(X509_get_ext_d2i(leaf, NID_subject_alt_name, nullptr, nullptr)));
+  const auto alternatives = alternative_names(leaf);
   for (size_t i = 0; i < sk_GENERAL_NAME_num(alternatives.get()); ++i) {
     const GENERAL_NAME* name = sk_GENERAL_NAME_value(alternatives.get(), i);
     if (name->type == GEN_DNS) names.push_back(host_of(name->d.dNSName));
@@ -84,6 +93,18 @@ std::vector<std::string> names_of(X509* leaf) {
     names.push_back(host_of(X509_NAME_ENTRY_get_data(X509_NAME_get_entry(subject, common))));
   }
   return names;
+}
+
+std::vector<wire::IpAddress> addresses_of(X509* leaf) {
+  std::vector<wire::IpAddress> addresses;
+  const auto alternatives = alternative_names(leaf);
+  for (size_t i = 0; i < sk_GENERAL_NAME_num(alternatives.get()); ++i) {
+    const GENERAL_NAME* name = sk_GENERAL_NAME_value(alternatives.get(), i);
+    const size_t size = name->type == GEN_IPADD ? ASN1_STRING_length(name->d.iPAddress) : 0;
+    if (size != 4 && size != 16) continue;
+    addresses.push_back(wire::IpAddress::from({ASN1_STRING_get0_data(name->d.iPAddress), size}));
+  }
+  return addresses;
 }
 
 base::WallTime time_of(const ASN1_TIME* time) {
@@ -125,13 +146,33 @@ std::shared_ptr<const Certificate> Certificate::from_pem(std::string_view chain,
   std::rotate(certificates.begin(), leaf, leaf + 1);
 
   result->names_ = names_of(certificates.front().get());
+  result->addresses_ = addresses_of(certificates.front().get());
   result->not_before_ = time_of(X509_get0_notBefore(certificates.front().get()));
   for (const X509Pointer& certificate : certificates) {
     result->chain_.push_back(to_der(certificate.get(), i2d_X509));
     result->not_after_ =
         std::min(result->not_after_, time_of(X509_get0_notAfter(certificate.get())));
   }
+  result->check_usable();
   return result;
+}
+
+void Certificate::check_usable() const {
+  size_t bytes = 0;
+  for (const CRYPTO_BUFFER* certificate : chain_) bytes += CRYPTO_BUFFER_len(certificate) + 5;
+  if (bytes > kMaxChainBytes) {
+    throw std::invalid_argument(
+        "clients refuse a chain of more than 100 KiB; keep only the certificate and its "
+        "intermediates");
+  }
+  const bssl::UniquePtr<SSL_CTX> trial(SSL_CTX_new(TLS_method()));
+  if (!trial) throw std::bad_alloc();
+  const bool installs = install(trial.get());
+  ERR_clear_error();
+  if (!installs) {
+    throw std::invalid_argument(
+        "this certificate cannot be used for TLS; get one whose key usage allows signatures");
+  }
 }
 
 Certificate::~Certificate() {
@@ -166,15 +207,19 @@ std::shared_ptr<const ClientTrust> ClientTrust::from_pem(std::string_view author
   X509_STORE_set_flags(trust->store_.get(), X509_V_FLAG_PARTIAL_CHAIN);
 
   wire::Buffer policy{required};
+  size_t subject_bytes = 0;
   for (const X509Pointer& authority : read_certificates(authorities)) {
     X509_STORE_add_cert(trust->store_.get(), authority.get());
     trust->subjects_.emplace_back(to_der(X509_get_subject_name(authority.get()), i2d_X509_NAME),
                                   CRYPTO_BUFFER_free);
+    subject_bytes += CRYPTO_BUFFER_len(trust->subjects_.back().get()) + 2;
     const bssl::UniquePtr<CRYPTO_BUFFER> der(to_der(authority.get(), i2d_X509));
     std::copy_n(CRYPTO_BUFFER_data(der.get()), CRYPTO_BUFFER_len(der.get()),
                 std::back_inserter(policy));
   }
   ERR_clear_error();
+  // The list is only a hint (RFC 8446 §4.2.4). Without it, clients may offer any certificate.
+  if (subject_bytes > kMaxSubjectBytes) trust->subjects_.clear();
   SHA256(policy.data(), policy.size(), trust->fingerprint_.data());
   return trust;
 }

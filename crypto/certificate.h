@@ -9,7 +9,7 @@
 #include <stdexcept>
 
 #include "base/instant.h"
-#include "wire/bytes.h"
+#include "wire/address.h"
 
 namespace quicedge::crypto {
 
@@ -27,6 +27,7 @@ class Certificate {
 
   // The leaf's DNS names, or else its common name, in lower case.
   const std::vector<std::string>& names() const { return names_; }
+  const std::vector<wire::IpAddress>& addresses() const { return addresses_; }
   base::WallTime not_before() const { return not_before_; }
   // The earliest expiry time in the chain.
   base::WallTime not_after() const { return not_after_; }
@@ -38,11 +39,13 @@ class Certificate {
 
  private:
   Certificate() = default;
+  void check_usable() const;
 
   std::vector<CRYPTO_BUFFER*> chain_;  // owned; raw pointers because BoringSSL takes an array
   std::shared_ptr<EVP_PKEY> key_;
   std::vector<uint16_t> schemes_;
   std::vector<std::string> names_;
+  std::vector<wire::IpAddress> addresses_;
   base::WallTime not_before_;
   base::WallTime not_after_ = base::WallTime::max();
 };

@@ -1,12 +1,20 @@
 #include "crypto/identities.h"
 
 namespace quicedge::crypto {
+namespace {
 
-const Certificate& Identity::choose(wire::Bytes signature_schemes) const {
+// As in an HTTP authority.
+std::string host_of(const wire::IpAddress& address) {
+  return address.is_v4() ? address.to_string() : "[" + address.to_string() + "]";
+}
+
+}  // namespace
+
+const Certificate* Identity::choose(wire::Bytes signature_schemes) const {
   for (const auto& certificate : certificates) {
-    if (certificate->can_sign_for(signature_schemes)) return *certificate;
+    if (certificate->can_sign_for(signature_schemes)) return certificate.get();
   }
-  return *certificates.front();
+  return nullptr;
 }
 
 bool Identities::add(const std::string& pattern, std::shared_ptr<const Certificate> certificate,
@@ -25,6 +33,37 @@ bool Identities::add(const std::string& pattern, std::shared_ptr<const Certifica
   if (identity.client_trust) return identity.trust_fingerprint() == client_trust->fingerprint();
   identity.client_trust = std::move(client_trust);
   return true;
+}
+
+void Identities::add_addresses(const std::shared_ptr<const Certificate>& certificate,
+                               const std::shared_ptr<const ClientTrust>& client_trust) {
+  const auto fingerprint = client_trust ? client_trust->fingerprint() : ClientTrust::Fingerprint{};
+  for (const wire::IpAddress& address : certificate->addresses()) {
+    const Identity* known = find_pattern(host_of(address));
+    if (known == nullptr || known->trust_fingerprint() == fingerprint) {
+      add(host_of(address), certificate, client_trust);
+    }
+  }
+}
+
+const Identity* Identities::find_pattern(std::string_view pattern) const {
+  const Identity* identity = find(pattern);
+  return identity != nullptr && identity->pattern == pattern ? identity : nullptr;
+}
+
+const Identity* Identities::find(const wire::IpAddress& local) const {
+  const Identity* identity = find_pattern(host_of(local));
+  return identity != nullptr ? identity : find("");
+}
+
+const Certificate* Identities::find_fallback(std::string_view canonical_name,
+                                             wire::Bytes signature_schemes) const {
+  const Certificate* found = nullptr;
+  indices_.find(canonical_name, [&](const std::optional<size_t>& index) {
+    found = identities_[*index].choose(signature_schemes);
+    return found != nullptr;
+  });
+  return found;
 }
 
 const Identity* Identities::find(std::string_view canonical_name) const {

@@ -11,8 +11,8 @@ struct Identity {
   std::vector<std::shared_ptr<const Certificate>> certificates;  // RSA, the slowest, comes last
   std::shared_ptr<const ClientTrust> client_trust;               // null: no client certificates
 
-  // The first certificate that the client can verify, or the first of all if there is none.
-  const Certificate& choose(wire::Bytes signature_schemes) const;
+  // The first certificate whose signature the client can verify, or null.
+  const Certificate* choose(wire::Bytes signature_schemes) const;
   ClientTrust::Fingerprint trust_fingerprint() const {
     return client_trust ? client_trust->fingerprint() : ClientTrust::Fingerprint{};
   }
@@ -24,15 +24,26 @@ class Identities {
   // `pattern` is a name, "*." and a name, or "*". False if it already has another ClientTrust.
   bool add(const std::string& pattern, std::shared_ptr<const Certificate> certificate,
            std::shared_ptr<const ClientTrust> client_trust);
+  // For clients without SNI. Call it after add(). An address keeps its first ClientTrust.
+  void add_addresses(const std::shared_ptr<const Certificate>& certificate,
+                     const std::shared_ptr<const ClientTrust>& client_trust);
 
   // The exact name, else the longest wildcard, else "*", else the first pattern that was added.
   // Null only if there are none.
   const Identity* find(std::string_view canonical_name) const;
+  // For a client without SNI: the one for the address that it has connected to, else the default.
+  const Identity* find(const wire::IpAddress& local) const;
+  // For a client that can verify none of its name's certificates: a wildcard's that it can, or
+  // null.
+  const Certificate* find_fallback(std::string_view canonical_name,
+                                   wire::Bytes signature_schemes) const;
 
   bool asks_for_client_certificates() const { return any_client_trust_; }
   const std::vector<Identity>& all() const { return identities_; }
 
  private:
+  const Identity* find_pattern(std::string_view pattern) const;
+
   std::vector<Identity> identities_;  // in the order in which they were added
   wire::HostMap<std::optional<size_t>> indices_;
   bool any_client_trust_ = false;

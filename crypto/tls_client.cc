@@ -5,6 +5,10 @@
 #include <openssl/ssl.h>
 #include <openssl/x509v3.h>
 
+#include <fstream>
+#include <map>
+#include <mutex>
+#include <sstream>
 #include <stdexcept>
 
 #include "base/out_of_memory.h"
@@ -16,24 +20,50 @@ namespace {
 // The bundle file: with the hashed directory, workers would read the disk during verification.
 constexpr const char* kSystemAuthorities = "/etc/ssl/certs/ca-certificates.crt";
 
-void trust(SSL_CTX& context, const std::string& pem) {
-  const bssl::UniquePtr<BIO> source(pem.empty() ? BIO_new_file(kSystemAuthorities, "re")
-                                                : BIO_new_mem_buf(pem.data(), pem.size()));
+using Store = std::shared_ptr<X509_STORE>;
+
+// Null if a certificate is damaged, or there is none.
+Store read_store(const std::string& pem) {
+  const Store store(X509_STORE_new(), X509_STORE_free);
+  const bssl::UniquePtr<BIO> source(BIO_new_mem_buf(pem.data(), pem.size()));
+  if (!store || !source) throw std::bad_alloc();
   size_t count = 0;
-  while (source) {
+  for (;; ++count) {
     const bssl::UniquePtr<X509> authority(
         PEM_read_bio_X509(source.get(), nullptr, nullptr, nullptr));
     if (!authority) break;
-    X509_STORE_add_cert(SSL_CTX_get_cert_store(&context), authority.get());
-    ++count;
+    X509_STORE_add_cert(store.get(), authority.get());
   }
   const bool read_to_end = ERR_GET_REASON(ERR_peek_last_error()) == PEM_R_NO_START_LINE;
   ERR_clear_error();
-  if (count > 0 && read_to_end) return;
-  throw std::runtime_error(
-      pem.empty() ? std::string("cannot read the system's authorities from ") + kSystemAuthorities +
-                        "; install ca-certificates, or set tls_ca"
-                  : "a certificate is missing or damaged; give a file of PEM certificates");
+  return count > 0 && read_to_end ? store : nullptr;
+}
+
+// Pools that trust the same text share one store: the system's takes 14 ms and 1 MiB to parse.
+Store shared_store(const std::string& pem) {
+  struct Cache {
+    std::mutex mutex;
+    std::map<std::string, Store> stores;
+  };
+  static Cache* const cache = new Cache;  // never destroyed: a reload may be reading at the exit
+  const std::lock_guard lock(cache->mutex);
+  if (const auto found = cache->stores.find(pem); found != cache->stores.end())
+    return found->second;
+  std::erase_if(cache->stores, [](const auto& entry) { return entry.second.use_count() <= 1; });
+  return cache->stores[pem] = read_store(pem);
+}
+
+Store authorities(const std::string& pem) {
+  if (!pem.empty()) {
+    if (Store store = shared_store(pem)) return store;
+    throw std::runtime_error(
+        "a certificate is missing or damaged; give a file of PEM certificates");
+  }
+  std::ostringstream text;
+  text << std::ifstream(kSystemAuthorities).rdbuf();
+  if (Store store = shared_store(text.str())) return store;
+  throw std::runtime_error(std::string("cannot read the system's authorities from ") +
+                           kSystemAuthorities + "; install ca-certificates, or set tls_ca");
 }
 
 }  // namespace
@@ -50,7 +80,8 @@ TlsClientContext::TlsClientContext(const TlsClientSettings& settings)
   SSL_CTX_set_alpn_protos(context_.get(), wire::as_bytes(alpn).data(), alpn.size());
   if (!settings.verify) return;
   SSL_CTX_set_verify(context_.get(), SSL_VERIFY_PEER, nullptr);
-  trust(*context_, settings.trusted_pem);
+  authorities_ = authorities(settings.trusted_pem);
+  SSL_CTX_set1_verify_cert_store(context_.get(), authorities_.get());
 }
 
 int TlsClientContext::keep_session(SSL* client, SSL_SESSION* session) {

@@ -44,6 +44,7 @@ class TlsClientContext {
   static int keep_session(SSL* client, SSL_SESSION* session);
 
   std::shared_ptr<SSL_CTX> context_;
+  std::shared_ptr<X509_STORE> authorities_;
   std::string server_name_;
 };
 

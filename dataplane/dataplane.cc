@@ -85,7 +85,12 @@ std::vector<base::Instant> Dataplane::heartbeats() const {
 
 bool Dataplane::link_is_up() const {
   const std::lock_guard lock(state_->mutex);
-  return state_->port.device().link_is_up();
+  return state_->port.device().link_is_up() && !state_->port.device().is_gone();
+}
+
+bool Dataplane::device_is_gone() const {
+  const std::lock_guard lock(state_->mutex);
+  return state_->port.device().is_gone();
 }
 
 wire::MacAddress Dataplane::mac() const {

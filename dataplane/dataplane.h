@@ -35,6 +35,7 @@ class Dataplane {
   // When each worker last began a turn. Even an idle one begins several a second.
   std::vector<base::Instant> heartbeats() const;
   bool link_is_up() const;
+  bool device_is_gone() const;
   wire::MacAddress mac() const;
 
  private:

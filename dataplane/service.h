@@ -81,6 +81,8 @@ class Service {
   virtual bool on_link_frame(wire::Bytes /*frame*/) { return false; }
   // What another worker's service has posted to this one.
   virtual void on_message(const Message& /*message*/) {}
+  // Before each poll(): whether the device has more frames than this turn has taken.
+  virtual void set_behind(bool /*behind*/) {}
   // Once a turn, after receive(): timers, backends, sending. Says whether it did any work.
   virtual bool poll(const base::Now& now) = 0;
 

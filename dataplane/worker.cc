@@ -42,6 +42,7 @@ bool Worker::turn(const base::Now& now) {
     worked = true;
   }
   frames_wait_ = frames_ - before == kBurstsPerTurn * kBurst;
+  service_->set_behind(frames_wait_);
   worked |= service_->poll(now);
   channel_.flush();
   transmit_waits_ = transmitter_.flush(now.steady);

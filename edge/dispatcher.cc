@@ -12,6 +12,12 @@ using negotiation::Verdict;
 using wire::Drop;
 
 constexpr size_t kIdSize = crypto::IdIssuer::kIdSize;
+// Once frames have waited in the device for this long, clients without a token give way.
+constexpr base::Duration kPatience = std::chrono::microseconds(200);
+// How many of their datagrams a turn takes from the queue: usually, and while frames wait.
+constexpr size_t kAnswersPerTurn = 32;
+constexpr size_t kAnswersWhileBehind = 1;
+constexpr size_t kMaxTurnsWithoutHandshake = 32;
 
 // Instances that share a secret must differ here, or each would reset the other's connections.
 crypto::IdIssuer::Owner identity(const dataplane::WorkerContext& worker, const Settings& settings) {
@@ -55,6 +61,9 @@ void Dispatcher::receive(std::span<Arrival> burst, const base::Now& now) {
     for (Arrival& arrival : burst) arrival.disposition = dataplane::drop(drops_, Drop::no_memory);
     return;
   }
+  // With no connection or flow to put first, the best is to answer as many as possible.
+  overloaded_ = behind_since_ <= now.steady - kPatience &&
+                (context_.stats.connections.value() > 0 || passthrough_.has_flows());
   passthrough_.route_known_flows(burst);
 
   const negotiation::Admission::Burst retry_packets(admission_);
@@ -71,7 +80,7 @@ inline Disposition Dispatcher::dispatch(Arrival& arrival) {
   switch (arrival.kind) {
     case dataplane::QuicClass::short_header: return on_short_header(arrival);
     case dataplane::QuicClass::long_header: return on_long_header(arrival);
-    case dataplane::QuicClass::unknown_version: return listen(arrival);
+    case dataplane::QuicClass::unknown_version: return listen_or_queue(arrival);
     case dataplane::QuicClass::other_port: break;
   }
   return dataplane::drop(drops_, Drop::other_port);
@@ -92,8 +101,13 @@ Disposition Dispatcher::on_short_header(Arrival& arrival) {
 
 Disposition Dispatcher::on_long_header(Arrival& arrival) {
   const auto header = wire::read_invariants(arrival.payload);
-  if (!header || header->dcid.size() > wire::ConnectionId::kMaxSize) return listen(arrival);
-  if (engine_.deliver(datagram_of(arrival), header->dcid)) return Disposition::consumed();
+  if (!header || header->dcid.size() > wire::ConnectionId::kMaxSize)
+    return listen_or_queue(arrival);
+  // Under overload, the costlier search for an ID that the client chose can wait with its datagram.
+  if ((!overloaded_ || header->dcid.size() == kIdSize) &&
+      engine_.deliver(datagram_of(arrival), header->dcid)) {
+    return Disposition::consumed();
+  }
   const Disposition passed = passthrough_.continue_handshake(arrival, *header);
   if (passed.is_routed()) return passed;
 
@@ -105,7 +119,7 @@ Disposition Dispatcher::on_long_header(Arrival& arrival) {
   // A packet that may start a connection is routed by its SNI, never by an ID that the client
   // chose.
   if (passthrough_.in_use() && is_handshake(arrival.payload)) return Disposition::unrouted();
-  return listen(arrival);
+  return listen_or_queue(arrival);
 }
 
 Disposition Dispatcher::not_ours(Drop reason) {
@@ -130,16 +144,68 @@ Disposition Dispatcher::reset(Arrival& arrival, wire::Bytes id) try {
   return dataplane::drop(drops_, Drop::no_memory);
 }
 
-Disposition Dispatcher::listen(Arrival& arrival) try {
-  Verdict verdict = listener_.receive(datagram_of(arrival), arrival.payload, timers_.now());
-  if (verdict.decision == Verdict::Decision::accept) {
-    if (const auto refusal = admit(verdict.flight)) {
-      verdict = listener_.refuse(std::move(verdict.flight), *refusal, arrival.payload);
-    }
-  }
-  return Disposition::reply(verdict.reply_size);
+Disposition Dispatcher::listen_or_queue(Arrival& arrival) try {
+  if (!must_wait(arrival)) return Disposition::reply(listen(datagram_of(arrival), arrival.payload));
+  if (!waiting_.push(datagram_of(arrival))) return dataplane::drop(drops_, Drop::overload);
+  queued_.add();
+  return Disposition::consumed();
 } catch (const std::bad_alloc&) {
   return dataplane::drop(drops_, Drop::no_memory);
+}
+
+void Dispatcher::set_behind(bool behind) {
+  behind_since_ = behind ? std::min(behind_since_, timers_.now().steady) : base::kNever;
+}
+
+bool Dispatcher::must_wait(const Arrival& arrival) {
+  if (!overloaded_) [[likely]]
+    return false;
+  if (arrival.kind != dataplane::QuicClass::long_header) return true;
+  const auto packet = wire::read_long_packet(arrival.payload);
+  return !packet || packet->token.empty() ||
+         !admission_.has_valid_token(*packet, arrival.path.remote, timers_.now().wall);
+}
+
+bool Dispatcher::serve_waiting() {
+  const size_t count =
+      std::min(waiting_.size(), is_behind() ? kAnswersWhileBehind : kAnswersPerTurn);
+  if (count == 0) return false;
+  std::array<size_t, kAnswersPerTurn> replies{};
+  {
+    const negotiation::Admission::Burst retry_packets(admission_);
+    for (size_t i = 0; i < count; ++i) {
+      WaitingRoom::Entry& entry = waiting_[i];
+      const wire::Datagram datagram{entry.path, entry.ecn, entry.payload()};
+      // An earlier datagram may have opened its connection since.
+      const auto header = wire::read_invariants(datagram.payload);
+      if (!header || header->dcid.size() > wire::ConnectionId::kMaxSize ||
+          !engine_.deliver(datagram, header->dcid)) {
+        replies[i] = listen(datagram, entry.payload());
+      }
+    }
+  }
+  for (size_t i = 0; i < count; ++i) {
+    if (replies[i] == 0) continue;
+    if (!wire::send_copy(context_.sink, waiting_[i].path,
+                         waiting_[i].payload().first(replies[i]))) {
+      drops_.count(Drop::no_buffer);
+    }
+  }
+  waiting_.pop(count);
+  return true;
+}
+
+size_t Dispatcher::listen(const wire::Datagram& datagram, wire::MutableBytes payload) try {
+  Verdict verdict = listener_.receive(datagram, payload, timers_.now());
+  if (verdict.decision == Verdict::Decision::accept) {
+    if (const auto refusal = admit(verdict.flight)) {
+      verdict = listener_.refuse(std::move(verdict.flight), *refusal, payload);
+    }
+  }
+  return verdict.reply_size;
+} catch (const std::bad_alloc&) {
+  drops_.count(Drop::no_memory);
+  return 0;
 }
 
 // Leaves the flight where it is if it refuses.
@@ -148,7 +214,10 @@ std::optional<negotiation::Refusal> Dispatcher::admit(
   if (draining_) {
     return negotiation::Refusal{wire::TransportError::connection_refused, "shutting down"};
   }
-  if (flight->route.passthrough_pool) return passthrough_.accept(*flight);
+  if (flight->route.passthrough_pool) {
+    const auto refusal = admission_.check_prefix_rate(*flight, timers_.now().steady);
+    return refusal ? refusal : passthrough_.accept(*flight);
+  }
   if (auto refusal = balancer::check_route(*flight)) return refusal;
 
   // Otherwise one client that leaves its handshakes unfinished could fill every slot.
@@ -166,14 +235,25 @@ bool Dispatcher::poll(const base::Now& now) {
   timers_.set_now(now);
   if (half_configured_) [[unlikely]]
     apply_settings();
-  bool worked = timers_.run_due();
-  worked |= proxy_.poll();
+  // After a pause, answers that came in time must be read before their timeouts run.
+  bool worked = proxy_.poll();
+  if (!proxy_.is_behind()) worked |= timers_.run_due();
   if (engine_.backlog() > 0 && admission_.demands_proof() && !half_configured_) retry_backlog();
-  worked |= engine_.poll(half_configured_ ? 0 : settings_->admission.handshakes_per_turn);
+  worked |= engine_.poll(handshakes_this_turn());
+  if (!half_configured_) worked |= serve_waiting();
   listener_.expire(now.steady);
   if (!half_configured_) passthrough_.poll();
   observe_load();
   return worked;
+}
+
+// During a flood the device's queue overflows in the time of a few handshakes, so it comes first.
+size_t Dispatcher::handshakes_this_turn() {
+  if (half_configured_) return 0;
+  if (waiting_.size() == 0) return settings_->admission.handshakes_per_turn;
+  if (is_behind() && ++turns_without_handshake_ < kMaxTurnsWithoutHandshake) return 0;
+  turns_without_handshake_ = 0;
+  return 1;
 }
 
 // When a flood turns Retry on, the flights that wait are mostly forged. A handshake for each would
@@ -195,12 +275,13 @@ void Dispatcher::observe_load() {
                       .half_open = context_.stats.half_open.value(),
                       .backlog = engine_.backlog(),
                       .flights = listener_.flights().size(),
-                      .flight_bytes = listener_.flights().bytes()},
+                      .flight_bytes = listener_.flights().bytes(),
+                      .unanswered_flows = passthrough_.unanswered_flows()},
                      timers_.now().steady);
 }
 
 base::Instant Dispatcher::next_deadline() const {
-  if (engine_.busy()) return timers_.now().steady;
+  if (engine_.busy() || (waiting_.size() > 0 && !half_configured_)) return timers_.now().steady;
   return std::min({timers_.next_deadline(), listener_.next_deadline(), admission_.next_deadline(),
                    passthrough_.next_deadline()});
 }
@@ -237,6 +318,9 @@ void Dispatcher::report(base::MetricSink& sink) const {
   proxy_.report(sink);
   passthrough_.report(sink);
   sink.counter("stateless_resets_total", "Stateless resets sent.", {}, resets_.value());
+  sink.counter("queued_packets_total",
+               "Datagrams of clients without a token that had to wait for other work.", {},
+               queued_.value());
 }
 
 }  // namespace quicedge::edge

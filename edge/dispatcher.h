@@ -2,6 +2,7 @@
 
 #include "dataplane/service.h"
 #include "edge/settings.h"
+#include "edge/waiting_room.h"
 #include "engine/quic/engine.h"
 #include "http/h3/server.h"
 #include "negotiation/listener.h"
@@ -21,12 +22,15 @@ class Dispatcher final : public dataplane::Service {
   bool takes_other_ports() const override { return passthrough_.in_use(); }
   bool on_link_frame(wire::Bytes frame) override { return passthrough_.on_link_frame(frame); }
   void on_message(const dataplane::Message& message) override { passthrough_.on_message(message); }
+  void set_behind(bool behind) override;
   bool poll(const base::Now& now) override;
   base::Instant next_deadline() const override;
   int wake_descriptor() const override { return proxy_.wake_descriptor(); }
   uint64_t socket_events() const override { return proxy_.socket_events(); }
   void report(base::MetricSink& sink) const override;
 
+  // See WaitingRoom::reserve().
+  void prepare_for_floods() { waiting_.reserve(); }
   // Open connections keep the transport limits that they began with; all else applies at once.
   // If memory runs out meanwhile, it drops all datagrams until a later poll() has completed it.
   void reconfigure(std::shared_ptr<const Settings> settings);
@@ -48,7 +52,13 @@ class Dispatcher final : public dataplane::Service {
   Disposition on_long_header(Arrival& arrival);
   Disposition not_ours(wire::Drop reason);
   Disposition reset(Arrival& arrival, wire::Bytes id);
-  Disposition listen(Arrival& arrival);
+  Disposition listen_or_queue(Arrival& arrival);
+  // Returns the size of the reply, which it writes over the payload.
+  size_t listen(const wire::Datagram& datagram, wire::MutableBytes payload);
+  bool is_behind() const { return behind_since_ != base::kNever; }
+  bool must_wait(const Arrival& arrival);
+  bool serve_waiting();
+  size_t handshakes_this_turn();
   bool should_steer(const Arrival& arrival, const crypto::IdIssuer::Owner& owner) const;
   std::optional<negotiation::Refusal> admit(std::unique_ptr<negotiation::FirstFlight>& flight);
   void retry_backlog();
@@ -70,8 +80,13 @@ class Dispatcher final : public dataplane::Service {
   engine::Engine engine_;
   passthrough::Passthrough passthrough_;
 
+  WaitingRoom waiting_;
+  base::Instant behind_since_ = base::kNever;
+  bool overloaded_ = false;
+  size_t turns_without_handshake_ = 0;
+
   base::RateLimit reset_rate_;
-  base::Counter resets_;
+  base::Counter resets_, queued_;
 };
 
 }  // namespace quicedge::edge

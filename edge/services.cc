@@ -16,7 +16,7 @@ Services::Services(const dataplane::Settings& device)
 
 void Services::configure(balancer::RoutingSettings routing,
                          const std::optional<proxy::AccessLogSettings>& access_log,
-                         Settings& settings) {
+                         Settings& settings, const balancer::HostAddresses& resolved) {
   if (!proxy_) {
     proxy_.emplace(pools_);
     health_logger_ = base::start_service_thread(
@@ -24,8 +24,8 @@ void Services::configure(balancer::RoutingSettings routing,
   }
   // First all that can fail.
   for (const balancer::PoolSettings& pool : routing.pools) passthrough_.check(pool);
-  settings.proxy =
-      proxy_->configure(std::make_shared<const balancer::Routing>(std::move(routing)), access_log);
+  settings.proxy = proxy_->configure(std::make_shared<const balancer::Routing>(std::move(routing)),
+                                     access_log, resolved);
 
   pools_.replace(settings.proxy->routing->pools);
   settings.passthrough = passthrough_.configure(pools_.pools(), settings.engine->secrets);

@@ -20,7 +20,8 @@ class Services {
   // for the workers. If it throws std::runtime_error, nothing has changed. The first call starts
   // the threads, so that they have no more privileges than its caller.
   void configure(balancer::RoutingSettings routing,
-                 const std::optional<proxy::AccessLogSettings>& access_log, Settings& settings);
+                 const std::optional<proxy::AccessLogSettings>& access_log, Settings& settings,
+                 const balancer::HostAddresses& resolved = {});
 
   // These need a configure() first.
   proxy::ProxyServices& proxy() { return *proxy_; }

@@ -11,7 +11,7 @@ ClientAuth check_client_auth(const Peer& peer, const crypto::Identities& identit
   const crypto::Identity* identity = identities.find(host);
   if (!identity->client_trust) return ClientAuth::not_required;
   const bool made_for_host =
-      peer.server_name.empty() ? identity == identities.find("") : host == peer.server_name;
+      peer.server_name.empty() ? identity == identities.find(peer.local) : host == peer.server_name;
   if (made_for_host && identity->trust_fingerprint() == peer.trust) return ClientAuth::checked;
   return ClientAuth::wrong_connection;
 }

@@ -1,12 +1,15 @@
 #pragma once
 
 #include "crypto/identities.h"
+#include "wire/address.h"
 #include "wire/version.h"
 
 namespace quicedge::engine {
 
 // What a handshake established about the client.
 struct Peer {
+  wire::Endpoint address;   // the latest that was validated, or else the first
+  wire::IpAddress local;    // the listener's
   std::string server_name;  // canonical; empty without SNI
   wire::Version version{};
   crypto::ClientTrust::Fingerprint trust{};  // the rule under which its certificate was requested

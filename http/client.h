@@ -55,11 +55,12 @@ struct ConnectionOptions {
   Reuse reuse = Reuse::never;
   size_t max_idle = 0;  // connections that the pool keeps afterwards
   base::Duration idle_timeout{};
+  uint64_t client = 0;  // Request::connection
 };
 
 struct ClientFailure {
   enum class Kind : uint8_t {
-    no_resources,  // ours: descriptors or memory
+    no_resources,  // ours: descriptors, local ports or memory
     connect_failed,
     tls_failed,
     closed,

@@ -27,11 +27,13 @@ struct Request {
   bool ended = false;  // the stream ended with the head; on_end() will not be called
 
   wire::Endpoint client;
+  uint64_t connection = 0;  // tells the client connections of one worker apart; never zero
   wire::Version version{};
   std::string server_name;          // the connection's SNI, canonical
   bool early_data = false;          // the handshake is not complete (RFC 8470)
   wire::Buffer client_certificate;  // DER, verified; or empty
-  // Not zero if the server has already refused the request (421, 431): answer with this status.
+  // Not zero if the server has already refused the request (421, 431, 503): answer with this
+  // status.
   unsigned refusal = 0;
 };
 

@@ -30,15 +30,6 @@ char to_lower(char c) {
   return c >= 'A' && c <= 'Z' ? static_cast<char>(c - 'A' + 'a') : c;
 }
 
-bool lists(std::string_view list, std::string_view token) {
-  while (!list.empty()) {
-    const size_t end = std::min(list.find_first_of(", \t"), list.size());
-    if (equal_ignoring_case(list.substr(0, end), token)) return true;
-    list.remove_prefix(std::min(end + 1, list.size()));
-  }
-  return false;
-}
-
 }  // namespace
 
 bool is_token(std::string_view text) {
@@ -62,6 +53,15 @@ bool is_field_value(std::string_view text) {
 
 bool equal_ignoring_case(std::string_view a, std::string_view b) {
   return std::ranges::equal(a, b, {}, to_lower, to_lower);
+}
+
+bool lists(std::string_view list, std::string_view token) {
+  while (!list.empty()) {
+    const size_t end = std::min(list.find_first_of(", \t"), list.size());
+    if (equal_ignoring_case(list.substr(0, end), token)) return true;
+    list.remove_prefix(std::min(end + 1, list.size()));
+  }
+  return false;
 }
 
 std::optional<uint64_t> parse_number(std::string_view text) {

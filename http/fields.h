@@ -12,6 +12,8 @@ bool is_field_name(std::string_view text);
 // RFC 9110 §5.5: no control character but the tab.
 bool is_field_value(std::string_view text);
 bool equal_ignoring_case(std::string_view a, std::string_view b);
+// Whether a comma-separated list has this token, in any letter case.
+bool lists(std::string_view list, std::string_view token);
 // Digits alone, as in a Content-Length.
 std::optional<uint64_t> parse_number(std::string_view text);
 

@@ -12,6 +12,12 @@ constexpr Refusal refused(std::string_view reason) {
   return {wire::TransportError::connection_refused, reason};
 }
 
+bool is_valid(const std::optional<Token>& token, const wire::LongPacket& initial,
+              const wire::Endpoint& client, base::WallTime now) {
+  return token && now <= token->expiry + kClockSkew && token->version == initial.spec->version &&
+         (token->kind != Token::Kind::retry || token->port == client.port);
+}
+
 }  // namespace
 
 Admission::Admission(AdmissionSettings settings, const crypto::ClusterSecrets& secrets,
@@ -41,11 +47,10 @@ std::optional<AddressProof> Admission::examine_token(const wire::LongPacket& ini
                                                      const wire::Endpoint& client,
                                                      base::WallTime now) {
   const auto token = tokens_->open(initial.token, client.address, initial.dcid, now);
-  const bool good =
-      token && now <= token->expiry + kClockSkew && token->version == initial.spec->version;
+  const bool good = is_valid(token, initial, client, now);
 
   if (token && token->kind == Token::Kind::retry) {
-    if (!good || token->port != client.port) {
+    if (!good) {
       counters_.invalid_tokens.add();
       return std::nullopt;
     }
@@ -55,6 +60,12 @@ std::optional<AddressProof> Admission::examine_token(const wire::LongPacket& ini
   }
   (good ? counters_.new_tokens : counters_.unknown_tokens).add();
   return AddressProof{good ? AddressProof::Kind::new_token : AddressProof::Kind::none};
+}
+
+bool Admission::has_valid_token(const wire::LongPacket& initial, const wire::Endpoint& client,
+                                base::WallTime now) {
+  return is_valid(tokens_->open(initial.token, client.address, initial.dcid, now), initial, client,
+                  now);
 }
 
 size_t Admission::write_retry(const Attempt& attempt, const wire::Endpoint& client,
@@ -94,21 +105,24 @@ std::optional<Refusal> Admission::admit(const FirstFlight& flight, base::Instant
     counters_.over_half_open.add();
     return refused("too many handshakes");
   }
-  // Only validated addresses count, or spoofed packets could use up another network's limit.
-  if (flight.proof.kind != AddressProof::Kind::none && settings_.prefix_rate != 0) {
-    const wire::IpAddress& address = flight.path.remote.address;
-    const uint64_t hash = hash_(address.prefix(address.is_v4() ? 24 : 56).octets);
-    if (!prefixes_[hash % kPrefixSlots].take(settings_.prefix_rate, now)) {
-      counters_.over_prefix_rate.add();
-      return refused("too many new connections from this network");
-    }
-  }
+  if (const auto refusal = check_prefix_rate(flight, now)) return refusal;
   Load load = load_;
   ++load.connections;
   ++load.half_open;
   ++load.backlog;
   observe(load, now);
   return std::nullopt;
+}
+
+// Only validated addresses count, or spoofed packets could use up another network's limit.
+std::optional<Refusal> Admission::check_prefix_rate(const FirstFlight& flight, base::Instant now) {
+  if (flight.proof.kind == AddressProof::Kind::none || settings_.prefix_rate == 0) {
+    return std::nullopt;
+  }
+  const uint64_t hash = hash_(flight.path.remote.address.network().octets);
+  if (prefixes_[hash % kPrefixSlots].take(settings_.prefix_rate, now)) return std::nullopt;
+  counters_.over_prefix_rate.add();
+  return refused("too many new connections from this network");
 }
 
 void Admission::report(base::MetricSink& sink) const {

@@ -42,6 +42,9 @@ class Admission {
   // other invalid token is treated as no token (§8.1.3).
   std::optional<AddressProof> examine_token(const wire::LongPacket& initial,
                                             const wire::Endpoint& client, base::WallTime now);
+  // The same test, which counts nothing.
+  bool has_valid_token(const wire::LongPacket& initial, const wire::Endpoint& client,
+                       base::WallTime now);
   wire::ConnectionId issue_id() { return ids_.issue(); }
   size_t write_retry(const Attempt& attempt, const wire::Endpoint& client, base::WallTime now,
                      wire::MutableBytes out);
@@ -50,6 +53,8 @@ class Admission {
 
   // Counts a complete flight against the connection limits, or returns the limit it would exceed.
   std::optional<Refusal> admit(const FirstFlight& flight, base::Instant now);
+  // The part of that which holds for passthrough too.
+  std::optional<Refusal> check_prefix_rate(const FirstFlight& flight, base::Instant now);
 
   void report(base::MetricSink& sink) const;
 

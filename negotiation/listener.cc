@@ -183,7 +183,24 @@ Verdict Listener::add_datagram(std::unique_ptr<FirstFlight> flight, const wire::
   if (is_probe && may_acknowledge(*flight)) {
     return acknowledge(std::move(flight), decrypted.number, reply);
   }
+  if (is_probe && router_ && admission_ && flight->initial_datagrams > 1) {
+    return prompt_restart(std::move(flight), reply);
+  }
   return hold(std::move(flight));
+}
+
+// Where we may not acknowledge its probe, OpenSSL has one other reason to send its ClientHello
+// again: Version Negotiation that lists the version that it is using. Other clients ignore that
+// (RFC 9000 §6.2), and it commits the client to no server.
+Verdict Listener::prompt_restart(std::unique_ptr<FirstFlight> flight, wire::MutableBytes reply) {
+  const wire::Version version = flight->original->version;
+  const size_t size =  // as if for no version, which would be left out of the list
+      write_version_negotiation(
+          {0, wire::Version::negotiation, flight->dcid.bytes(), flight->scid.bytes()},
+          {&version, 1}, wire::Reader(random_.take(4)).u32(), reply);
+  Verdict verdict = hold(std::move(flight));
+  verdict.reply_size = size;
+  return verdict;
 }
 
 // After receiving our Initial, a client ignores Retry packets, Version Negotiation and any other

@@ -63,6 +63,7 @@ class Listener {
   bool may_acknowledge(const FirstFlight& flight) const;
   Verdict acknowledge(std::unique_ptr<FirstFlight> flight, uint64_t number,
                       wire::MutableBytes reply);
+  Verdict prompt_restart(std::unique_ptr<FirstFlight> flight, wire::MutableBytes reply);
   Verdict decide(std::unique_ptr<FirstFlight> flight, wire::MutableBytes reply, base::WallTime now);
 
   std::unique_ptr<FirstFlight> take_flight(const wire::Path& path, const wire::LongPacket& packet);

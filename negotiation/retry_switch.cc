@@ -10,6 +10,7 @@ bool loaded(const Load& load, const AdmissionSettings& bounds, size_t divisor) {
   return load.half_open * 8 * divisor >= bounds.max_half_open ||
          load.flights * 4 * divisor >= bounds.max_flights ||
          load.flight_bytes * 4 * divisor >= bounds.max_flight_bytes ||
+         load.unanswered_flows * 4 * divisor >= bounds.max_unanswered_flows ||
          load.backlog * divisor >= RetrySwitch::kBacklogMark;
 }
 

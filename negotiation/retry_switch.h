@@ -11,6 +11,7 @@ struct Load {
   size_t backlog = 0;    // the handshake has not started
   size_t flights = 0;
   size_t flight_bytes = 0;
+  size_t unanswered_flows = 0;
 };
 
 // Decides when `retry = "auto"` requires a token. It turns on at a load threshold, and off only

@@ -37,6 +37,7 @@ struct AdmissionSettings {
   base::Duration flight_timeout = std::chrono::seconds(3);
   size_t max_flows = 1'000'000;
   size_t max_unanswered_flows = 65'536;
+  size_t prefix_flows = 32'768;  // that are safe from eviction
   size_t handshakes_per_turn = 4;
   size_t resets_per_second = 1'000;
   base::Duration retry_token_lifetime = std::chrono::seconds(10);

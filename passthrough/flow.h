@@ -37,6 +37,8 @@ struct alignas(64) Flow {
   bool heard_server : 1 = false;
   bool client_continued : 1 = false;  // it has sent since then, with an ID that we do not know
   bool answered : 1 = false;          // the client has shown that it gets the server's packets
+  bool proven : 1 = false;            // by more than packets that a forger could have sent too
+  uint8_t packets = 0;                // from the client, up to 255
   uint32_t server = 0;
   Tick last_seen;
   std::array<IdMark, 3> ids;  // the server's, the newest first

@@ -14,6 +14,10 @@ constexpr base::Duration kShortestSweepPause = 1ms;
 // Ports are tried at random: at least this many before an unanswered flow is evicted for its port.
 constexpr unsigned kTriesBeforeEviction = 8;
 constexpr unsigned kMaxTries = 128;
+constexpr size_t kPrefixSlots = 16'384;
+constexpr unsigned kEvictionSample = 32;
+// A flow that has sent this many, and is still sending, is never evicted.
+constexpr unsigned kPacketsOfABusyFlow = 16;
 
 }  // namespace
 
@@ -22,12 +26,15 @@ void Flows::configure(const PassthroughSnapshot& snapshot,
   seed_ = snapshot.seed;
   max_flows_ = limits.max_flows;
   max_unanswered_flows_ = limits.max_unanswered_flows;
+  prefix_flows_ = limits.prefix_flows;
+  if (!snapshot.pools.empty()) answered_by_prefix_.resize(kPrefixSlots);
   // Servers may block the same source ports as we do.
   reserved_ports_ = limits.blocked_source_ports;
   reserved_ports_.push_back(kCheckPort);
   for (const wire::Endpoint& listener : link_.listeners()) reserved_ports_.push_back(listener.port);
   std::ranges::sort(reserved_ports_);
 
+  forget_removed_servers(snapshot);
   for (const auto& [index, pool] : snapshot.pools) {
     for (const auto& destination : pool.destinations) {
       if (destination->number >= targets_.size()) targets_.resize(destination->number + 1);
@@ -35,6 +42,29 @@ void Flows::configure(const PassthroughSnapshot& snapshot,
                                        pool.pool->settings().quic.idle_timeout};
     }
   }
+}
+
+// A removed server stays for as long as any worker has a flow to it, whose client may migrate here.
+void Flows::forget_removed_servers(const PassthroughSnapshot& snapshot) {
+  std::vector<bool> listed(targets_.size());
+  for (const auto& [index, pool] : snapshot.pools) {
+    for (const auto& destination : pool.destinations) {
+      if (destination->number < listed.size()) listed[destination->number] = true;
+    }
+  }
+  for (size_t number = 0; number < targets_.size(); ++number) {
+    if (knows(number) && !listed[number] && targets_[number].destination->flows() == 0) {
+      targets_[number] = {};
+    }
+  }
+}
+
+std::set<wire::IpAddress> Flows::next_hops() const {
+  std::set<wire::IpAddress> hops;
+  for (const Target& target : targets_) {
+    if (target.destination) hops.insert(target.destination->next_hop);
+  }
+  return hops;
 }
 
 Flows::Siblings Flows::of_client(const wire::Path& path) const {
@@ -67,7 +97,7 @@ FlowNumber Flows::find_or_open(const wire::Path& path, uint32_t server, Tick now
     return kNoFlow;
   };
   if (siblings.count == kMaxSiblings) return refuse(counters_.over_siblings);
-  if (!make_room()) return refuse(counters_.over_flows);
+  if (!make_room(now)) return refuse(counters_.over_flows);
 
   const auto& listeners = link_.listeners();
   Flow flow{.client = path.remote, .server = server, .last_seen = now};
@@ -90,12 +120,43 @@ FlowNumber Flows::find_or_open(const wire::Path& path, uint32_t server, Tick now
   return added;
 }
 
-bool Flows::make_room() {
+bool Flows::make_room(Tick now) {
   const bool full = table_.size() >= max_flows_;
   if (!full && table_.unanswered() < max_unanswered_flows_) return true;
-  if (table_.unanswered() == 0) return false;
-  close(table_.oldest_unanswered(), counters_.evicted);
-  return true;
+  // If forged flows count as answered, the few unanswered ones are real clients in mid-handshake.
+  FlowNumber victim = full && table_.unanswered() < table_.size() / 4 ? least_proven(now) : kNoFlow;
+  if (victim == kNoFlow) victim = table_.oldest_unanswered();
+  if (victim != kNoFlow) close(victim, counters_.evicted);
+  return victim != kNoFlow;
+}
+
+// With direct server return we never see the server's packets, so a forger's flow looks answered.
+// But each packet costs the forger, so the flow that has sent fewest goes, and of those the oldest.
+FlowNumber Flows::least_proven(Tick now) {
+  const auto rank = [&](FlowNumber number) {
+    return std::pair(table_[number].packets, -(now - table_[number].last_seen));
+  };
+  FlowNumber victim = kNoFlow;
+  for (unsigned i = 0; i < kEvictionSample; ++i) {
+    const FlowNumber number = kNoFlow + 1 + sampler_() % (table_.end() - kNoFlow - 1);
+    const Flow& flow = table_[number];
+    if (!flow.live || !flow.answered || flow.port != 0 || flow.proven) continue;
+    if (flow.packets >= kPacketsOfABusyFlow && now - flow.last_seen < kUnansweredTimeout) continue;
+    if (victim == kNoFlow || rank(number) < rank(victim)) victim = number;
+  }
+  return victim;
+}
+
+uint32_t& Flows::answered_in_prefix(const Flow& flow) {
+  return answered_by_prefix_[prefix_hash_(flow.client.address.network().octets) % kPrefixSlots];
+}
+
+void Flows::mark_answered(FlowNumber flow) {
+  if (table_[flow].answered) return;
+  uint32_t& count = answered_in_prefix(table_[flow]);
+  if (count >= prefix_flows_) return;
+  ++count;
+  table_.mark_answered(flow);
 }
 
 // The port identifies this worker. The candidates derive from the client's address, so that after a
@@ -137,6 +198,7 @@ void Flows::learn(FlowNumber flow, IdMark id) {
 }
 
 void Flows::close(FlowNumber flow, base::Counter& cause) {
+  if (table_[flow].answered) --answered_in_prefix(table_[flow]);
   for (const IdMark id : table_[flow].ids) {
     if (id) directory_.remove(id);
   }

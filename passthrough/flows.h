@@ -1,5 +1,9 @@
 #pragma once
 
+#include <random>
+#include <set>
+
+#include "crypto/random.h"
 #include "negotiation/settings.h"
 #include "passthrough/directory.h"
 #include "passthrough/flow_table.h"
@@ -43,6 +47,8 @@ class Flows {
     return server < targets_.size() && targets_[server].destination;
   }
   const Target& target(uint32_t server) const { return targets_[server]; }
+  // Of all the servers that it knows.
+  std::set<wire::IpAddress> next_hops() const;
   unsigned owner_of(uint16_t port) const { return (port - unsigned{kCheckPort}) % workers_; }
 
   bool is_from_client(const Flow& flow, const wire::Path& path) const {
@@ -62,7 +68,8 @@ class Flows {
   // The client's flow to this server, which may be a new one. If there is no room it is kNoFlow,
   // and the refusal is counted.
   FlowNumber find_or_open(const wire::Path& path, uint32_t server, Tick now);
-  void mark_answered(FlowNumber flow) { table_.mark_answered(flow); }
+  // Unless its prefix has too many answered flows already.
+  void mark_answered(FlowNumber flow);
   void learn(FlowNumber flow, IdMark id);
 
   void expire(base::Instant now);
@@ -70,7 +77,10 @@ class Flows {
   void report(base::MetricSink& sink) const;
 
  private:
-  bool make_room();
+  bool make_room(Tick now);
+  FlowNumber least_proven(Tick now);
+  uint32_t& answered_in_prefix(const Flow& flow);
+  void forget_removed_servers(const PassthroughSnapshot& snapshot);
   // Gives the flow a source address and port, and returns the hash of its server's datagrams.
   std::optional<uint32_t> bind(Flow& flow, uint64_t seed);
   void close(FlowNumber flow, base::Counter& cause);
@@ -82,6 +92,10 @@ class Flows {
   uint64_t seed_ = 0;
   size_t max_flows_ = 0;
   size_t max_unanswered_flows_ = 0;
+  size_t prefix_flows_ = 0;
+  crypto::KeyedHash prefix_hash_;
+  std::vector<uint32_t> answered_by_prefix_;  // by hash; prefixes that collide share a limit
+  std::minstd_rand sampler_;
   std::vector<uint16_t> reserved_ports_;  // sorted
   std::vector<Target> targets_;           // by Destination::number
   FlowTable table_;

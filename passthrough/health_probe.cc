@@ -18,22 +18,24 @@ const engine::ServerTrust& anyone() {
 }  // namespace
 
 QuicProbe::QuicProbe(balancer::HealthScheduler::Check& check, base::TimerQueue& timers,
-                     wire::DatagramSink& sink, const wire::Endpoint& source,
-                     const Neighbours::Mac& next_hop, wire::Version version)
+                     wire::DatagramSink& sink, Neighbours& neighbours, const Route& route,
+                     wire::Version version)
     : check_(check),
       timers_(timers),
       sink_(sink),
-      next_hop_(next_hop),
+      neighbours_(neighbours),
+      next_hop_(route.next_hop),
       version_(version),
-      path_{source, check.server().address.endpoint} {
+      path_{route.source, route.target} {
   crypto::fill_random(id_);
   timer_.set(now());
 }
 
 void QuicProbe::on_timer() try {
   timer_.set(now() + check_.settings().timeout / kTries);
-  if (!next_hop_) return;
-  path_.hop = {*next_hop_};
+  const Neighbours::Mac& mac = neighbours_.mac_of(next_hop_);
+  if (!mac) return;
+  path_.hop = {*mac};
   if (check_.settings().alpn.empty()) {
     ask_for_versions();
   } else {

@@ -11,9 +11,14 @@ namespace quicedge::passthrough {
 // stack, which may have no address on the link.
 class QuicProbe final : public balancer::Probe {
  public:
-  // `next_hop` outlives the probe. `version` is the one that a handshake uses.
+  struct Route {
+    wire::Endpoint source, target;
+    wire::IpAddress next_hop;
+  };
+
+  // `version` is the one that a handshake uses.
   QuicProbe(balancer::HealthScheduler::Check& check, base::TimerQueue& timers,
-            wire::DatagramSink& sink, const wire::Endpoint& source, const Neighbours::Mac& next_hop,
+            wire::DatagramSink& sink, Neighbours& neighbours, const Route& route,
             wire::Version version);
 
   void receive(wire::Bytes datagram) override;
@@ -27,7 +32,8 @@ class QuicProbe final : public balancer::Probe {
   balancer::HealthScheduler::Check& check_;
   base::TimerQueue& timers_;
   wire::DatagramSink& sink_;
-  const Neighbours::Mac& next_hop_;
+  Neighbours& neighbours_;
+  const wire::IpAddress next_hop_;
   const wire::Version version_;
   wire::Path path_;
   base::Timer timer_{timers_, [this] { on_timer(); }};

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <map>
+#include <set>
 #include <utility>
 
 #include "dataplane/service.h"
@@ -20,8 +21,14 @@ class Neighbours {
       : own_mac_(worker.mac), send_frame_(worker.send_frame), channel_(worker.channel) {}
 
   void configure(const std::vector<PassthroughSnapshot::Neighbour>& wanted);
-  // The reference stays valid, and follows later replies.
+  // The reference follows later replies, and stays valid until the address is forgotten.
   const Mac& mac_of(const wire::IpAddress& address) { return entries_[address].mac; }
+  // Forgets those that the configuration no longer wants, except these.
+  void forget_all_but(const std::set<wire::IpAddress>& used) {
+    std::erase_if(entries_, [&](const auto& each) {
+      return !each.second.wanted && !used.contains(each.first);
+    });
+  }
 
   // Says whether the frame was a reply to one of our requests.
   bool on_link_frame(wire::Bytes frame, base::Instant now);

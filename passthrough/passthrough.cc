@@ -44,6 +44,7 @@ void Passthrough::configure(std::shared_ptr<const PassthroughSnapshot> snapshot,
     if (gateways_[!gateway.is_v4()] == nullptr) gateways_[!gateway.is_v4()] = mac;
   }
   if (self_ == 0) start_health_checks();
+  neighbours_.forget_all_but(flows_.next_hops());
 }
 
 void Passthrough::start_health_checks() {
@@ -60,8 +61,30 @@ std::unique_ptr<balancer::Probe> Passthrough::make_probe(balancer::HealthSchedul
                               kCheckPort};
   const wire::Version version =
       wire::contains(acceptable_, wire::Version::v1) ? wire::Version::v1 : acceptable_.front();
-  return std::make_unique<QuicProbe>(check, timers_, sink_, source,
-                                     neighbours_.mac_of(link_.next_hop(server, forward)), version);
+  return std::make_unique<QuicProbe>(
+      check, timers_, sink_, neighbours_,
+      QuicProbe::Route{source, probe_target(check), link_.next_hop(server, forward)}, version);
+}
+
+// With direct server return, clients' packets reach a server with a listener's address on them. It
+// may serve only one of several, so each failure moves on to the next.
+wire::Endpoint Passthrough::probe_target(const balancer::HealthScheduler::Check& check) const {
+  const wire::Endpoint& server = check.server().address.endpoint;
+  if (check.pool().settings().quic.forward == balancer::Forward::nat) return server;
+  std::vector<wire::Endpoint> listeners = link_.listeners();
+  std::erase_if(listeners, [&](const wire::Endpoint& listener) {
+    return listener.port != server.port || listener.address.is_v4() != server.address.is_v4();
+  });
+  return listeners.empty() ? server : listeners[check.failures() % listeners.size()];
+}
+
+// A server with direct return answers from a listener's address, which does not tell it apart.
+bool Passthrough::deliver_to_probe(const Arrival& arrival) {
+  const wire::Endpoint& sender = arrival.path.remote;
+  if (std::ranges::count(link_.listeners(), sender) == 0) {
+    return checks_.deliver(sender, arrival.payload);
+  }
+  return checks_.deliver_to_all(arrival.payload);
 }
 
 void Passthrough::route_known_flows(std::span<Arrival> burst) {
@@ -130,7 +153,7 @@ inline Disposition Passthrough::route_reply(Arrival& arrival, uint32_t hash) {
   }
   if (const unsigned owner = flows_.owner_of(port); owner != self_)
     return Disposition::steer(owner);
-  if (port == kCheckPort && checks_.deliver(arrival.path.remote, arrival.payload)) {
+  if (port == kCheckPort && deliver_to_probe(arrival)) {
     return Disposition::consumed();
   }
   return dataplane::drop(drops_, Drop::other_port);
@@ -140,6 +163,7 @@ inline Disposition Passthrough::route_reply(Arrival& arrival, uint32_t hash) {
 Disposition Passthrough::to_server(Arrival& arrival, FlowNumber number, bool by_id) {
   Flow& flow = flows_[number];
   flow.last_seen = now_;
+  flow.packets += flow.packets < UINT8_MAX ? 1 : 0;
   if (by_id) {
     flow.set_hop(arrival.path.hop);
     if (!flow.answered && flow.heard_server) [[unlikely]]
@@ -199,6 +223,7 @@ std::optional<Refusal> Passthrough::accept(const negotiation::FirstFlight& fligh
   FlowHistory& history = flows_.table().history(number);
   history.first_dcid = hash_of(flight.dcid.bytes());
   history.scid = hash_of(flight.scid.bytes());
+  if (flight.proof.kind != negotiation::AddressProof::Kind::none) flow.proven = true;
   if (flight.proof.kind == negotiation::AddressProof::Kind::retry) flows_.mark_answered(number);
   for (const auto& [payload, ecn] : flight.datagrams) {
     forwarder_.copy_to_server(payload, ecn, flow, flows_.target(flow.server));

@@ -24,6 +24,8 @@ class Passthrough {
                  const negotiation::VersionSets& versions,
                  const negotiation::AdmissionSettings& limits);
   bool in_use() const { return ever_had_pools_; }
+  bool has_flows() const { return flows_.table().size() > 0; }
+  size_t unanswered_flows() const { return flows_.table().unanswered(); }
 
   // The stages of a burst, in order.
 
@@ -52,6 +54,8 @@ class Passthrough {
 
   void start_health_checks();
   std::unique_ptr<balancer::Probe> make_probe(balancer::HealthScheduler::Check& check);
+  wire::Endpoint probe_target(const balancer::HealthScheduler::Check& check) const;
+  bool deliver_to_probe(const Arrival& arrival);
   void update_reachability();
   void reply_via_gateway(std::span<Arrival> burst) const;
 

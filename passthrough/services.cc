@@ -42,22 +42,30 @@ std::shared_ptr<Destination> PassthroughServices::destination_of(
     const balancer::PoolSettings& pool, const std::shared_ptr<balancer::Server>& server) {
   const wire::Endpoint& address = server->address.endpoint;
   const Forward forward = pool.quic.forward;
-  const std::tuple key{pool.name, address, forward};
-  auto entry = entries_.find(key);
-  if (entry == entries_.end()) {
-    auto destination = std::make_shared<Destination>(
-        Destination{.number = static_cast<uint32_t>(entries_.size()),
-                    .pool = pool.name,
-                    .address = address,
-                    .forward = forward,
-                    .next_hop = link_.next_hop(address.address, forward),
-                    .sources = link_.sources_for(address.address, forward),
-                    .counters = std::vector<Destination::Counters>(workers_)});
-    const base::Instant warn_at = std::chrono::steady_clock::now() + kNeighbourPatience;
-    entry = entries_.emplace(key, Entry{std::move(destination), nullptr, warn_at}).first;
-  }
-  entry->second.server = server;
-  return entry->second.destination;
+  const auto [place, added] = entries_.try_emplace({pool.name, address, forward});
+  Entry& entry = place->second;
+  if (added) entry.number = take_number();
+  entry.server = server;
+  if (auto known = entry.destination.lock()) return known;
+
+  auto destination = std::make_shared<Destination>(
+      Destination{.number = entry.number,
+                  .pool = pool.name,
+                  .address = address,
+                  .forward = forward,
+                  .next_hop = link_.next_hop(address.address, forward),
+                  .sources = link_.sources_for(address.address, forward),
+                  .counters = std::vector<Destination::Counters>(workers_)});
+  entry.destination = destination;
+  entry.warn_at = std::chrono::steady_clock::now() + kNeighbourPatience;
+  return destination;
+}
+
+uint32_t PassthroughServices::take_number() {
+  if (free_numbers_.empty()) return numbers_++;
+  const uint32_t number = free_numbers_.back();
+  free_numbers_.pop_back();
+  return number;
 }
 
 PassthroughSnapshot::Neighbour PassthroughServices::neighbour(
@@ -76,6 +84,11 @@ std::shared_ptr<const PassthroughSnapshot> PassthroughServices::configure(
   }
 
   const std::lock_guard lock(mutex_);
+  std::erase_if(entries_, [this](const auto& each) {
+    const bool unused = each.second.destination.expired();
+    if (unused) free_numbers_.push_back(each.second.number);
+    return unused;
+  });
   for (auto& [key, entry] : entries_) entry.server.reset();
   for (size_t index = 0; index < pools.size(); ++index) {
     const balancer::PoolSettings& settings = pools[index].pool->settings();
@@ -95,22 +108,24 @@ void PassthroughServices::log_unreachable(base::Instant now) {
   for (auto& [key, entry] : entries_) {
     if (!entry.server || !entry.warn_at || now < *entry.warn_at) continue;
     entry.warn_at.reset();
-    if (entry.server->health.is_reachable()) continue;
-    const wire::IpAddress& next_hop = entry.destination->next_hop;
-    base::log_warning("pool {}: {} does not answer {}; is it on the link of {}?",
-                      entry.destination->pool, next_hop.to_string(),
-                      next_hop.is_v4() ? "ARP" : "neighbour discovery", device_name_);
+    const auto destination = entry.destination.lock();
+    if (!destination || entry.server->health.is_reachable()) continue;
+    const wire::IpAddress& next_hop = destination->next_hop;
+    base::log_warning("pool {}: {} does not answer {}; is it on the link of {}?", destination->pool,
+                      next_hop.to_string(), next_hop.is_v4() ? "ARP" : "neighbour discovery",
+                      device_name_);
   }
 }
 
 void PassthroughServices::report(base::MetricSink& sink) const {
   const std::lock_guard lock(mutex_);
   for (const auto& [key, entry] : entries_) {
-    const Destination& destination = *entry.destination;
-    double flows = 0;
+    const auto held = entry.destination.lock();
+    if (!held) continue;
+    const Destination& destination = *held;
+    const auto flows = static_cast<double>(destination.flows());
     double opened = 0;
     for (const Destination::Counters& counters : destination.counters) {
-      flows += static_cast<double>(counters.flows.value());
       opened += static_cast<double>(counters.opened.value());
     }
     if (!entry.server && flows == 0) continue;

@@ -28,13 +28,15 @@ class PassthroughServices {
 
  private:
   struct Entry {
-    std::shared_ptr<Destination> destination;
+    std::weak_ptr<Destination> destination;          // snapshots and workers own it
     std::shared_ptr<const balancer::Server> server;  // null once no pool lists it
     std::optional<base::Instant> warn_at;
+    uint32_t number = 0;
   };
 
   std::shared_ptr<Destination> destination_of(const balancer::PoolSettings& pool,
                                               const std::shared_ptr<balancer::Server>& server);
+  uint32_t take_number();
   PassthroughSnapshot::Neighbour neighbour(const wire::IpAddress& address,
                                            const std::vector<uint8_t>& sources) const;
 
@@ -43,8 +45,10 @@ class PassthroughServices {
   const unsigned workers_;
 
   mutable std::mutex mutex_;  // of entries_
-  // Those that a reload removed stay, since flows may still lead to them.
+  // Those that a reload removed stay until every worker has let go of them.
   std::map<std::tuple<std::string, wire::Endpoint, balancer::Forward>, Entry> entries_;
+  uint32_t numbers_ = 0;  // ever given out
+  std::vector<uint32_t> free_numbers_;
 };
 
 }  // namespace quicedge::passthrough

@@ -10,8 +10,8 @@
 
 namespace quicedge::passthrough {
 
-// Where the flows to one server of one pool go. It outlasts the server's removal, since its flows
-// do. Its number is the same on every worker and after every reload, so flows store that.
+// Where the flows to one server of one pool go. It outlasts the server's removal for as long as
+// its flows do. Its number is the same on every worker and after every reload, so flows store that.
 struct Destination {
   uint32_t number = 0;
   std::string pool;
@@ -24,6 +24,12 @@ struct Destination {
     base::Counter flows, opened;
   };
   std::vector<Counters> counters;  // by worker
+
+  uint64_t flows() const {
+    uint64_t sum = 0;
+    for (const Counters& each : counters) sum += each.flows.value();
+    return sum;
+  }
 
   // Two pools may list the same server.
   bool same_server(const Destination& other) const {

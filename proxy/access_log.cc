@@ -4,6 +4,7 @@
 #include <poll.h>
 #include <sys/stat.h>
 
+#include <climits>
 #include <cstring>
 
 #include "base/log.h"
@@ -26,6 +27,22 @@ bool is_same_file(const base::Descriptor& a, const base::Descriptor& b) {
   struct stat second{};
   return fstat(a.get(), &first) == 0 && fstat(b.get(), &second) == 0 &&
          first.st_dev == second.st_dev && first.st_ino == second.st_ino;
+}
+
+// Standard output cannot be made non-blocking, since other processes share that flag. But a pipe or
+// a socket that polls as writable takes PIPE_BUF bytes without blocking.
+ssize_t write_without_blocking(const base::Descriptor& file, std::string_view text) {
+  struct stat status{};
+  if ((fcntl(file.get(), F_GETFL) & O_NONBLOCK) == 0 && fstat(file.get(), &status) == 0 &&
+      !S_ISREG(status.st_mode)) {
+    pollfd room{.fd = file.get(), .events = POLLOUT};
+    if (::poll(&room, 1, 0) <= 0) {
+      errno = EAGAIN;
+      return -1;
+    }
+    text = text.substr(0, PIPE_BUF);
+  }
+  return ::write(file.get(), text.data(), text.size());
 }
 
 }  // namespace
@@ -104,7 +121,7 @@ void AccessLog::write_batch() {
   std::string_view rest = batch_;
   int error = 0;
   while (!rest.empty() && error == 0) {
-    const ssize_t count = ::write(file_.get(), rest.data(), rest.size());
+    const ssize_t count = write_without_blocking(file_, rest);
     if (count > 0) {
       torn_ = rest[count - 1] != '\n';
       rest.remove_prefix(count);

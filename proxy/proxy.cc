@@ -114,6 +114,10 @@ bool Proxy::poll() {
   return context.poller.run_tasks();
 }
 
+bool Proxy::is_behind() const {
+  return context_->poller.is_behind();
+}
+
 int Proxy::wake_descriptor() const {
   return context_->poller.descriptor();
 }

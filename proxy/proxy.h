@@ -24,6 +24,8 @@ class Proxy final : public http::RequestHandler {
   // Does the backends' I/O without blocking, and says whether there was any. Call it every turn,
   // after receiving and before sending. Work that arises later in the turn sets a timer.
   bool poll();
+  // Whether answers have come that poll() has not read yet.
+  bool is_behind() const;
   // Readable when poll() has work.
   int wake_descriptor() const;
   uint64_t socket_events() const;

@@ -111,10 +111,11 @@ bool Relay::begin_attempt() {
   outcome.server = upstream_->server().label;
   if (++outcome.tries > 1) context_.counters.retries.add();
 
-  const auto connection = exchange_->begin(
-      upstream_->connections(),
-      {pool_.shared().tls(), reuse, options().keepalive_connections, options().keepalive_timeout},
-      *this);
+  const auto connection =
+      exchange_->begin(upstream_->connections(),
+                       {pool_.shared().tls(), reuse, options().keepalive_connections,
+                        options().keepalive_timeout, request_.connection},
+                       *this);
   if (connection == http::ClientExchange::Connection::reused) {
     context_.counters.connections_reused.add();
   } else {

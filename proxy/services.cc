@@ -15,9 +15,9 @@ ProxyServices::~ProxyServices() = default;
 
 std::shared_ptr<const ProxySnapshot> ProxyServices::configure(
     std::shared_ptr<const balancer::Routing> routing,
-    const std::optional<AccessLogSettings>& access_log) {
+    const std::optional<AccessLogSettings>& access_log, const balancer::HostAddresses& resolved) {
   access_log_->open(access_log ? access_log->path : "");
-  resolver_->configure(routing->pools);
+  resolver_->configure(routing->pools, resolved);
 
   auto snapshot = std::make_shared<ProxySnapshot>(std::move(routing));
   if (access_log) snapshot->log_format = access_log->format;

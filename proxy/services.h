@@ -1,6 +1,7 @@
 #pragma once
 
 #include <functional>
+#include <set>
 
 #include "balancer/pool_set.h"
 #include "base/metrics.h"
@@ -12,9 +13,13 @@ class AccessLog;
 class HealthChecker;
 class Resolver;
 
-// The addresses of a host name, or none. May block.
+// The addresses of a host name, or none. It may block, and a call may outlast its caller.
 using LookUp = std::function<std::vector<wire::IpAddress>(const std::string& name)>;
 std::vector<wire::IpAddress> system_look_up(const std::string& name);
+// Looks up several at once, and waits for all.
+balancer::HostAddresses look_up_all(const std::set<std::string>& names,
+                                    const LookUp& look_up = system_look_up);
+std::set<std::string> host_names_in(const std::vector<balancer::PoolSettings>& pools);
 
 // The proxy's work that may block, on threads of its own: resolving names, checking health and
 // writing the access log. There is one in the process, and it outlives every Proxy. The threads
@@ -25,11 +30,12 @@ class ProxyServices {
   ~ProxyServices();
 
   // For start-up and for every reload. Reopens the access log and waits for the addresses of new
-  // host names; the caller then gives the pools to the PoolSet. If a file cannot be used, throws
-  // std::runtime_error with a sentence for the operator, having changed nothing.
-  std::shared_ptr<const ProxySnapshot> configure(
-      std::shared_ptr<const balancer::Routing> routing,
-      const std::optional<AccessLogSettings>& access_log);
+  // host names that are not in `resolved`; the caller then gives the pools to the PoolSet. If a
+  // file cannot be used, throws std::runtime_error with a sentence for the operator, having changed
+  // nothing.
+  std::shared_ptr<const ProxySnapshot> configure(std::shared_ptr<const balancer::Routing> routing,
+                                                 const std::optional<AccessLogSettings>& access_log,
+                                                 const balancer::HostAddresses& resolved = {});
 
   // From any thread but a worker's.
   void report(base::MetricSink& sink) const;

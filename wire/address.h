@@ -31,6 +31,8 @@ struct IpAddress {
   Bytes bytes() const { return Bytes(octets).last(is_v4() ? 4 : 16); }
   // The address with all but the first `bits` bits of bytes() cleared.
   IpAddress prefix(unsigned bits) const;
+  // Its IPv4 /24 or IPv6 /56, for which limits are counted together.
+  IpAddress network() const { return prefix(is_v4() ? 24 : 56); }
   // False for unspecified, loopback, multicast, broadcast and reserved addresses.
   bool can_be_a_peer() const;
   std::string to_string() const;

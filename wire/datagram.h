@@ -43,4 +43,13 @@ class DatagramSink {
   virtual size_t max_payload(const IpAddress& peer) const = 0;
 };
 
+// False if the sink has no buffer.
+inline bool send_copy(DatagramSink& sink, const Path& path, Bytes payload) {
+  const MutableBytes space = sink.reserve();
+  if (space.size() < payload.size()) return false;
+  std::ranges::copy(payload, space.begin());
+  sink.send(path, Ecn::not_ect, payload.size());
+  return true;
+}
+
 }  // namespace quicedge::wire

@@ -25,6 +25,7 @@
   ROW(other_instance, "Its connection ID belongs to another instance")                             \
   ROW(reset_limit, "Needed a stateless reset, but their rate limit was reached")                   \
   ROW(undecryptable_initial, "An Initial packet that failed to decrypt")                           \
+  ROW(overload, "From a new client without a token, when too many such packets were waiting")      \
   ROW(flight_limit, "Part of a first flight that was evicted or exceeded a limit")                 \
   ROW(flight_expired, "Part of a first flight that timed out while incomplete")                    \
   ROW(flight_abandoned, "The client closed before its first flight was complete")                  \

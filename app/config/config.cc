@@ -20,8 +20,13 @@ Config read_sections(const Table& root) {
   config.access_log = read_access_log(root);
 
   const auto& routes = config.routing.routes;
-  config.edge = read_edge(root, /*terminates=*/routes.empty() ||
-                                    !std::ranges::all_of(routes, &balancer::Route::passthrough));
+  const bool terminates =
+      routes.empty() || !std::ranges::all_of(routes, &balancer::Route::passthrough);
+  base::Duration longest_stall{};
+  for (const balancer::PoolSettings& pool : config.routing.pools) {
+    longest_stall = std::max(longest_stall, pool.http.idle_timeout);
+  }
+  config.edge = read_edge(root, terminates, longest_stall);
   check_quic_pools(root, config);
   config.process = read_process(root);
   config.admin = read_admin(root);

@@ -12,6 +12,7 @@ namespace {
 using namespace std::chrono_literals;
 
 constexpr size_t kMaxSecrets = 8;  // each is tried on every token that fails to decrypt
+constexpr int64_t kMaxCount = 100'000'000;
 
 std::string date_of(base::WallTime time) {
   return fmt::format("{:%Y-%m-%d %H:%M} UTC",
@@ -80,6 +81,7 @@ void add_certificate(const Table& table, crypto::Identities& identities) {
                                "client_ca and client_auth");
     }
   }
+  identities.add_addresses(certificate, trust);
 }
 
 engine::TlsSettings read_tls(const Table& root, bool terminates) {
@@ -106,6 +108,8 @@ engine::TransportSettings read_transport(const Table& table) {
          table["congestion"].choice<Congestion>(
              {{"cubic", Congestion::cubic}, {"bbr", Congestion::bbr}, {"reno", Congestion::reno}}));
   assign(transport.max_streams, table["max_streams"].integer(1, 65'536));
+  assign(transport.max_requests, table["max_requests"].integer(1));
+  assign(transport.max_age, table["max_age"].duration(100ms));
   assign(transport.stream_window, table["stream_window"].size(kMin, kMax));
   assign(transport.connection_window, table["connection_window"].size(kMin, kMax));
   assign(transport.send_buffer, table["send_buffer"].size(kMin, kMax));
@@ -122,29 +126,55 @@ engine::TransportSettings read_transport(const Table& table) {
   return transport;
 }
 
-http::Settings read_http(const Table& transport) {
+http::Settings read_http(const Table& transport, base::Duration longest_stall) {
   http::Settings settings;
   assign(settings.max_field_section, transport["max_field_section"].size(1024, size_t{1} << 20));
+  assign(settings.max_headers, transport["max_headers"].integer(1, 1'000'000));
+  assign(settings.header_timeout, transport["header_timeout"].duration(100ms));
+  settings.send_timeout = std::max(settings.send_timeout, longest_stall);
+  assign(settings.send_timeout, transport["send_timeout"].duration(100ms));
+  assign(settings.cancel_rate, transport["cancel_rate"].integer(0, 1'000'000));
   return settings;
+}
+
+// `prefix_rate = 0` is for an instance behind NAT, where all clients have one address. So it turns
+// the other limits for a prefix off too, unless they are set.
+void read_limits(const Table& table, EdgeConfig& config) {
+  engine::BudgetSettings& limits = config.limits;
+  // One connection must be able to use what [transport] allows it.
+  const size_t buffers = std::max(limits.prefix_buffers, 4 * (config.transport.connection_window +
+                                                              config.transport.send_buffer));
+  const size_t requests = std::max(limits.prefix_requests, 2 * config.transport.max_streams);
+  const bool on = config.admission.prefix_rate != 0;
+  const auto read = [&](size_t& limit, std::optional<size_t> given, size_t usual) {
+    limit = given.value_or(on ? usual : 0);
+    if (limit == 0) limit = engine::BudgetSettings::kNoLimit;
+  };
+  const auto count = [&](std::string_view key) { return table[key].integer<size_t>(0, kMaxCount); };
+  read(limits.prefix_buffers, table["prefix_buffers"].size(), buffers);
+  read(limits.prefix_requests, count("prefix_requests"), requests);
+  read(limits.prefix_connections, count("prefix_connections"), limits.prefix_connections);
+  read(config.admission.prefix_flows, count("prefix_flows"), config.admission.prefix_flows);
+  config.max_memory = table["max_memory"].size(size_t{1} << 20);
+  config.sets_max_flows = static_cast<bool>(table["max_flows"]);
 }
 
 negotiation::AdmissionSettings read_admission(const Table& table) {
   using Retry = negotiation::AdmissionSettings::Retry;
-  constexpr int64_t kMax = 100'000'000;
   negotiation::AdmissionSettings admission;
   assign(admission.retry,
          table["retry"].choice<Retry>(
              {{"auto", Retry::automatic}, {"always", Retry::always}, {"never", Retry::never}}));
-  assign(admission.max_connections, table["max_connections"].integer(1, kMax));
-  assign(admission.max_half_open, table["max_half_open"].integer(1, kMax));
-  assign(admission.prefix_rate, table["prefix_rate"].integer(0, kMax));
-  assign(admission.max_flights, table["max_flights"].integer(1, kMax));
+  assign(admission.max_connections, table["max_connections"].integer(1, kMaxCount));
+  assign(admission.max_half_open, table["max_half_open"].integer(1, kMaxCount));
+  assign(admission.prefix_rate, table["prefix_rate"].integer(0, kMaxCount));
+  assign(admission.max_flights, table["max_flights"].integer(1, kMaxCount));
   assign(admission.max_flight_bytes, table["max_flight_bytes"].size(size_t{128} << 10));
   assign(admission.flight_timeout, table["flight_timeout"].duration(10ms, 1min));
-  assign(admission.max_flows, table["max_flows"].integer(1, kMax));
-  assign(admission.max_unanswered_flows, table["max_unanswered_flows"].integer(1, kMax));
+  assign(admission.max_flows, table["max_flows"].integer(1, kMaxCount));
+  assign(admission.max_unanswered_flows, table["max_unanswered_flows"].integer(1, kMaxCount));
   assign(admission.handshakes_per_turn, table["handshakes_per_turn"].integer(1, 1024));
-  assign(admission.resets_per_second, table["resets_per_second"].integer(0, kMax));
+  assign(admission.resets_per_second, table["resets_per_second"].integer(0, kMaxCount));
   assign(admission.retry_token_lifetime, table["retry_token_lifetime"].duration(1s, 10min));
   assign(admission.new_token_lifetime,
          table["new_token_lifetime"].duration(1s, crypto::TokenCodec::kMaxLifetime));
@@ -187,14 +217,16 @@ crypto::ClusterSecrets read_secrets(const Value& file) {
 
 }  // namespace
 
-EdgeConfig read_edge(const Table& root, bool terminates) {
+EdgeConfig read_edge(const Table& root, bool terminates, base::Duration longest_stall) {
   const Table cluster = root["cluster"].table();
-  return {.tls = read_tls(root, terminates),
-          .transport = read_transport(root["transport"].table()),
-          .http = read_http(root["transport"].table()),
-          .admission = read_admission(root["admission"].table()),
-          .secrets = read_secrets(cluster["secret_file"]),
-          .server_id = cluster["server_id"].integer<uint32_t>()};
+  EdgeConfig config{.tls = read_tls(root, terminates),
+                    .transport = read_transport(root["transport"].table()),
+                    .http = read_http(root["transport"].table(), longest_stall),
+                    .admission = read_admission(root["admission"].table()),
+                    .secrets = read_secrets(cluster["secret_file"]),
+                    .server_id = cluster["server_id"].integer<uint32_t>()};
+  read_limits(root["admission"].table(), config);
+  return config;
 }
 
 }  // namespace quicedge::app::config

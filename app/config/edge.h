@@ -13,11 +13,16 @@ struct EdgeConfig {
   engine::TransportSettings transport;
   http::Settings http;
   negotiation::AdmissionSettings admission;
+  engine::BudgetSettings limits;
+  // Unless the file sets them, these two follow the memory that the process has when it runs.
+  std::optional<size_t> max_memory;
+  bool sets_max_flows = false;
   crypto::ClusterSecrets secrets;  // empty without a secret file
   std::optional<uint32_t> server_id;
 };
 
-// `terminates`: whether some route needs a certificate.
-EdgeConfig read_edge(const Table& root, bool terminates);
+// `terminates`: whether some route needs a certificate. `longest_stall`: the longest that any pool
+// lets a body stall.
+EdgeConfig read_edge(const Table& root, bool terminates, base::Duration longest_stall);
 
 }  // namespace quicedge::app::config

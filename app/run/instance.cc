@@ -1,5 +1,7 @@
 #include "app/run/instance.h"
 
+#include <malloc.h>
+
 #include "app/run/privileges.h"
 
 namespace quicedge::app {
@@ -27,26 +29,32 @@ void report_certificates(const crypto::Identities& identities, base::MetricSink&
 
 Instance::Instance(const config::Config& config) : device_(config.dataplane), dataplane_(device_) {
   drop_privileges(config.process.user);
-  settings_ = make_settings(config);
+  settings_ = make_settings(config, {});
   dataplane_.start([this](const dataplane::WorkerContext& worker) {
     auto dispatcher = std::make_unique<Dispatcher>(worker, services_.proxy(), settings_);
+    dispatcher->prepare_for_floods();
     dispatchers_.push_back(dispatcher.get());
     return dispatcher;
   });
 }
 
-std::shared_ptr<const edge::Settings> Instance::make_settings(const config::Config& config) {
+std::shared_ptr<const edge::Settings> Instance::make_settings(
+    const config::Config& config, const balancer::HostAddresses& new_names) {
   auto settings = snapshots_.make(config.edge, config.versions);
-  services_.configure(config.routing, config.access_log, *settings);
+  services_.configure(config.routing, config.access_log, *settings, new_names);
   return settings;
 }
 
-void Instance::reconfigure(const config::Config& config) {
-  auto settings = make_settings(config);
+void Instance::reconfigure(const config::Config& config, const balancer::HostAddresses& new_names) {
+  auto settings = make_settings(config, new_names);
   dataplane_.for_each_service(
       [&](Service& service) { static_cast<Dispatcher&>(service).reconfigure(settings); });
   const std::lock_guard lock(mutex_);
   settings_.swap(settings);
+}
+
+void Instance::return_memory() {
+  if (settings_->engine->budget->take_fall()) malloc_trim(0);
 }
 
 void Instance::drain() {
@@ -85,6 +93,10 @@ Overview Instance::overview() const {
   dataplane_.report(metrics);
   services_.report(metrics);
   report_certificates(settings->engine->tls.identities, metrics);
+  metrics.gauge("connection_memory_bytes", "Memory that terminated connections are charged for.",
+                {}, settings->engine->budget->memory());
+  metrics.gauge("connection_memory_limit_bytes", "The limit on that: admission.max_memory.", {},
+                settings->engine->limits.max_memory);
   metrics.gauge("ready", "1 while /ready succeeds.", {}, overview.condition == Condition::ready);
   metrics.gauge("uptime_seconds", "Time since the start.", {},
                 std::chrono::duration<double>(overview.uptime).count());

@@ -18,9 +18,12 @@ class Instance {
   explicit Instance(const config::Config& config);
 
   // Swaps all that can change while running. If it throws, nothing has changed.
-  void reconfigure(const config::Config& config);
+  void reconfigure(const config::Config& config, const balancer::HostAddresses& new_names);
   void drain();
   uint64_t open_connections() const;
+  bool device_is_gone() const { return dataplane_.device_is_gone(); }
+  // Gives freed memory back to the kernel, if much has been freed.
+  void return_memory();
 
   // These may be called from any thread.
   Condition condition() const;
@@ -28,11 +31,12 @@ class Instance {
   Overview overview() const;
 
  private:
-  std::shared_ptr<const edge::Settings> make_settings(const config::Config& config);
+  std::shared_ptr<const edge::Settings> make_settings(const config::Config& config,
+                                                      const balancer::HostAddresses& new_names);
 
   const base::Instant start_ = std::chrono::steady_clock::now();
   const dataplane::Settings device_;
-  SnapshotMaker snapshots_;
+  SnapshotMaker snapshots_{device_};
 
   mutable std::mutex mutex_;  // of settings_; workers have their own pointers
   std::shared_ptr<const edge::Settings> settings_;

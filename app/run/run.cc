@@ -5,7 +5,9 @@
 #include "app/embedded.h"
 #include "app/run/instance.h"
 #include "app/run/privileges.h"
+#include "app/run/reload.h"
 #include "app/run/service_manager.h"
+#include "base/background.h"
 #include "base/log.h"
 #include "crypto/library.h"
 #include "engine/quic/library.h"
@@ -38,41 +40,6 @@ class Signals {
   sigset_t set_{};
 };
 
-// The settings that a reload cannot change.
-class RestartOnlySettings {
- public:
-  explicit RestartOnlySettings(const config::Config& config)
-      : device_(config.dataplane),
-        server_id_(config.edge.server_id),
-        admin_(config.admin),
-        user_(config.process.user) {}
-
-  std::vector<std::string_view> keys_changed_in(const config::Config& next) const {
-    std::vector<std::string_view> keys;
-    const auto compare = [&](std::string_view key, const auto& running, const auto& wanted) {
-      if (running != wanted) keys.push_back(key);
-    };
-    compare("dataplane.driver", device_.driver, next.dataplane.driver);
-    compare("dataplane.device", device_.device, next.dataplane.device);
-    compare("dataplane.workers", device_.workers, next.dataplane.workers);
-    compare("dataplane.cores", device_.cores, next.dataplane.cores);
-    compare("dataplane.idle", device_.idle, next.dataplane.idle);
-    compare("dataplane.mtu", device_.mtu, next.dataplane.mtu);
-    compare("listener.address", device_.listeners, next.dataplane.listeners);
-    if (keys.empty()) compare("dataplane", device_, next.dataplane);
-    compare("cluster.server_id", server_id_, next.edge.server_id);
-    compare("admin.address", admin_, next.admin);
-    compare("process.user", user_, next.process.user);
-    return keys;
-  }
-
- private:
-  dataplane::Settings device_;
-  std::optional<uint32_t> server_id_;
-  std::optional<wire::Endpoint> admin_;
-  std::optional<std::string> user_;
-};
-
 // The main thread: it answers signals and the service manager, and leaves packets to the workers.
 class Supervisor {
  public:
@@ -80,7 +47,8 @@ class Supervisor {
       : file_(std::move(file)),
         signals_(signals),
         restart_only_(config),
-        drain_timeout_(config.process.drain_timeout) {
+        drain_timeout_(config.process.drain_timeout),
+        host_names_(proxy::host_names_in(config.routing.pools)) {
     if (engine::quic_library_is_outdated()) {
       base::log_warning(
           "this build uses {}, which has known faults; it is not for production. Run scripts/build "
@@ -106,17 +74,25 @@ class Supervisor {
     manager_.ready("Serving");
   }
 
-  void serve() {
+  Exit serve() {
     int signal = 0;
-    while (signal != SIGTERM && signal != SIGINT) {
-      signal = wait(1s);
-      if (signal == SIGHUP) reload();
+    for (bool reload_wanted = false; signal != SIGTERM && signal != SIGINT;) {
+      if (instance_->device_is_gone()) {
+        base::log_error("The network device has been removed; start again once it is back");
+        return Exit::failed;
+      }
+      instance_->return_memory();
+      if (reload_ && reload_->is_finished()) finish_reload();
+      if (!reload_ && std::exchange(reload_wanted, false)) begin_reload();
+      signal = wait(reload_ ? 2ms : 1000ms);
+      reload_wanted |= signal == SIGHUP;
     }
     manager_.stopping(signal == SIGTERM ? "Draining" : "Stopping");
     if (signal == SIGTERM) drain();
     if (const uint64_t left = instance_->open_connections()) {
       base::log_warning("Closing the connections that are still open: {}", left);
     }
+    return Exit::done;
   }
 
  private:
@@ -128,9 +104,22 @@ class Supervisor {
     return signals_.wait(limit);
   }
 
-  void reload() {
+  void begin_reload() try {
     manager_.reloading();
+    reload_.emplace("reload",
+                    [file = file_, known = host_names_] { return PreparedReload(file, known); });
+  } catch (const std::exception& error) {
+    base::log_error("Cannot begin to reload: {}", error.what());
+    report_reload(false);
+  }
+
+  void finish_reload() {
     const bool done = try_reload();
+    reload_.reset();
+    report_reload(done);
+  }
+
+  void report_reload(bool done) {
     (done ? reloads_ : failed_reloads_).add();
     last_reload_failed_ = !done;
     if (done) {
@@ -142,13 +131,14 @@ class Supervisor {
   }
 
   bool try_reload() try {
-    config::Problems problems(file_);
-    const auto config = config::load(file_, problems);
-    for (const std::string& line : problems.lines()) {
+    const auto [config, problems, new_names] = *reload_->take();
+    for (const std::string& line : problems) {
       base::log(config ? base::LogLevel::warning : base::LogLevel::error, "{}", line);
     }
     if (!config) return false;
-    instance_->reconfigure(*config);
+    std::set<std::string> names = proxy::host_names_in(config->routing.pools);
+    instance_->reconfigure(*config, new_names);
+    host_names_ = std::move(names);
     drain_timeout_ = config->process.drain_timeout;
     base::set_log_level(config->process.log_level);
     for (const std::string_view key : restart_only_.keys_changed_in(*config)) {
@@ -182,6 +172,8 @@ class Supervisor {
     metrics.counter("admin_failures_total",
                     "Times that the admin endpoint ran out of file descriptors or memory.", {},
                     server.failures());
+    metrics.counter("log_lost_lines_total", "Log lines that standard error did not take.", {},
+                    base::lost_log_lines());
     metrics.gauge("build_info", "Always 1; the labels give the release and the TLS library.",
                   {{"release", kRelease}, {"tls", crypto::tls_library()}}, 1);
     return overview;
@@ -192,6 +184,8 @@ class Supervisor {
   const ServiceManager manager_;
   const RestartOnlySettings restart_only_;
   base::Duration drain_timeout_;
+  std::set<std::string> host_names_;
+  std::optional<base::Background<PreparedReload>> reload_;  // while one is under way
   base::Counter reloads_, failed_reloads_;
   std::atomic<bool> last_reload_failed_ = false;
   std::optional<Instance> instance_;
@@ -207,13 +201,14 @@ Exit run(const std::string& file) {
   base::start_log();
   base::set_log_level(config->process.log_level);
   raise_descriptor_limit();
+  Exit status{};
   {
     Supervisor supervisor(file, *config, signals);
     config.reset();  // or its keys would stay in memory after a reload has replaced them
-    supervisor.serve();
+    status = supervisor.serve();
   }
   base::log_info("Stopped");
-  return Exit::done;
+  return status;
 }
 
 }  // namespace quicedge::app

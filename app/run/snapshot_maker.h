@@ -1,6 +1,7 @@
 #pragma once
 
 #include "app/config/edge.h"
+#include "dataplane/settings.h"
 #include "edge/settings.h"
 
 namespace quicedge::app {
@@ -9,12 +10,14 @@ namespace quicedge::app {
 class SnapshotMaker {
  public:
   // Opens SSLKEYLOGFILE if it is set, with a warning in the log. Throws std::system_error.
-  SnapshotMaker();
+  explicit SnapshotMaker(const dataplane::Settings& device);
 
   std::shared_ptr<edge::Settings> make(const config::EdgeConfig& edge,
                                        const negotiation::VersionSets& versions);
 
  private:
+  const size_t fixed_memory_;
+  const std::shared_ptr<engine::Budget> budget_;
   crypto::ClusterSecrets own_secret_{crypto::ClusterSecret::random()};
   std::shared_ptr<crypto::ReplayFilter> replay_filter_;
   std::shared_ptr<const crypto::KeyLog> key_log_;

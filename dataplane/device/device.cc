@@ -57,6 +57,10 @@ wire::MacAddress Device::mac() const {
   return std::to_array(address.addr_bytes);
 }
 
+bool Device::is_gone() const {
+  return rte_eth_dev_is_removed(port_) != 0;
+}
+
 bool Device::link_is_up() const {
   rte_eth_link link{};
   return rte_eth_link_get_nowait(port_, &link) == 0 && link.link_status == RTE_ETH_LINK_UP;

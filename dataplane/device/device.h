@@ -29,6 +29,8 @@ class Device {
   virtual wire::MacAddress mac() const;
   virtual unsigned mtu() const { return kMaxMtu; }
   virtual bool link_is_up() const;
+  // Whether it has been deleted or unplugged, so that it will never receive again.
+  virtual bool is_gone() const;
   // Readable while the queue has frames, or -1 where only polling will tell.
   virtual int descriptor(unsigned /*queue*/) const { return -1; }
   // Frames dropped because a queue was full, which DPDK's own statistics leave out.

@@ -57,6 +57,12 @@ bool Interface::ethtool(void* command) const {
   return control(SIOCETHTOOL, request);
 }
 
+bool Interface::exists() const {
+  ifreq request{};
+  request.ifr_ifindex = static_cast<int>(index_);
+  return ioctl(socket_.get(), SIOCGIFNAME, &request) == 0 || errno != ENODEV;
+}
+
 bool Interface::is_ethernet() const {
   ifreq request{};
   return control(SIOCGIFHWADDR, request) && request.ifr_hwaddr.sa_family == ARPHRD_ETHER;

@@ -15,6 +15,8 @@ class Interface {
   static std::vector<std::string> names();
 
   unsigned index() const { return index_; }
+  // False once it has been deleted, even if another has taken its name.
+  bool exists() const;
   bool is_ethernet() const;
   bool is_up() const;
   bool has_carrier() const;

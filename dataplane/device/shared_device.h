@@ -13,6 +13,7 @@ class SharedDevice : public Device {
 
   unsigned mtu() const override { return interface_.mtu(); }
   bool link_is_up() const override { return interface_.has_carrier(); }
+  bool is_gone() const override { return !interface_.exists(); }
   int descriptor(unsigned queue) const override { return queue_sockets_.at(queue); }
   bool answers_for(const wire::IpAddress& address) const override {
     return std::ranges::find(host_addresses_, address) == host_addresses_.end();

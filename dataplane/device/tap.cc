@@ -52,6 +52,7 @@ class TapDevice final : public Device {
 
   wire::MacAddress mac() const override { return mac_; }
   bool link_is_up() const override { return interface_->has_carrier(); }
+  bool is_gone() const override { return !interface_->exists(); }
   int descriptor(unsigned queue) const override {
     return rte_eth_dev_rx_intr_ctl_q_get_fd(port_, queue);
   }

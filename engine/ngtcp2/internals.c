@@ -10,6 +10,16 @@ int quicedge_is_stalled(const ngtcp2_conn* conn) {
 void quicedge_allow_probe(ngtcp2_conn* conn) {}
 void quicedge_lend_scratch(ngtcp2_conn* conn, uint8_t* scratch, size_t size) {}
 void quicedge_take_back_scratch(ngtcp2_conn* conn, const uint8_t* scratch) {}
+size_t quicedge_probe_timeouts(const ngtcp2_conn* conn) {
+  return 0;
+}
+uint64_t quicedge_bytes_lost(const ngtcp2_conn* conn) {
+  return 0;
+}
+void quicedge_forget_path_mtu(ngtcp2_conn* conn) {}
+int quicedge_search_path_mtu(ngtcp2_conn* conn) {
+  return 0;
+}
 
 #else
 
@@ -34,6 +44,25 @@ void quicedge_lend_scratch(ngtcp2_conn* conn, uint8_t* scratch, size_t size) {
 void quicedge_take_back_scratch(ngtcp2_conn* conn, const uint8_t* scratch) {
   if (conn->crypto.decrypt_buf.base != scratch) return;
   conn->crypto.decrypt_buf = conn->crypto.decrypt_hp_buf = (ngtcp2_vec){NULL, 0};
+}
+
+size_t quicedge_probe_timeouts(const ngtcp2_conn* conn) {
+  return conn->cstat.pto_count;
+}
+
+uint64_t quicedge_bytes_lost(const ngtcp2_conn* conn) {
+  return conn->cstat.bytes_lost;
+}
+
+void quicedge_forget_path_mtu(ngtcp2_conn* conn) {
+  ngtcp2_conn_stop_pmtud(conn);
+  conn->dcid.current.max_udp_payload_size = NGTCP2_MAX_UDP_PAYLOAD_SIZE;
+  conn->cstat.max_tx_udp_payload_size = NGTCP2_MAX_UDP_PAYLOAD_SIZE;
+}
+
+// ngtcp2 starts a search itself when a path validation ends, and asserts that none is running.
+int quicedge_search_path_mtu(ngtcp2_conn* conn) {
+  return conn->pv == NULL && (conn->pmtud != NULL || ngtcp2_conn_start_pmtud(conn) == 0);
 }
 
 #endif

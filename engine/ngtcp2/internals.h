@@ -22,6 +22,16 @@ void quicedge_allow_probe(ngtcp2_conn* conn);
 void quicedge_lend_scratch(ngtcp2_conn* conn, uint8_t* scratch, size_t size);
 void quicedge_take_back_scratch(ngtcp2_conn* conn, const uint8_t* scratch);
 
+// ngtcp2 raises a path's MTU, but never lowers it.
+
+// Probe timeouts since the last acknowledgement.
+size_t quicedge_probe_timeouts(const ngtcp2_conn* conn);
+uint64_t quicedge_bytes_lost(const ngtcp2_conn* conn);
+// Goes back to packets of 1,200 bytes.
+void quicedge_forget_path_mtu(ngtcp2_conn* conn);
+// Starts to probe for larger ones. Returns zero if it cannot yet.
+int quicedge_search_path_mtu(ngtcp2_conn* conn);
+
 #ifdef __cplusplus
 }
 #endif

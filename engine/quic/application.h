@@ -56,6 +56,8 @@ class Application {
 
   // After each burst, when no packet is being read or written.
   virtual void maintain() = 0;
+  // When maintain() is to be called, even if nothing else happens.
+  virtual base::Instant deadline() const { return base::kNever; }
 
   // Graceful shutdown: announce_shutdown() comes first, and refuse_new_streams() one probe timeout
   // later. The connection closes once is_drained().

@@ -38,6 +38,7 @@ struct ClientSettings {
   // Called once the handshake is complete. The connection then stays open until the application is
   // drained. Without one, it closes as soon as the server has confirmed the handshake.
   std::function<std::unique_ptr<Application>(Streams&)> start_application;
+  wire::Buffer token;  // from a NEW_TOKEN frame of an earlier connection
 };
 
 // The result of one connection attempt.

@@ -85,6 +85,8 @@ void ClientTransport::open(const ngtcp2_callbacks& callbacks,
   settings.initial_ts = to_ngtcp2(started_);
   settings.initial_rtt = 100 * NGTCP2_MILLISECONDS;
   settings.max_tx_udp_payload_size = wire::kMinInitialDatagram;
+  settings.token = settings_.token.data();
+  settings.tokenlen = settings_.token.size();
   settings.available_versions = available.data();
   settings.available_versionslen = available.size();
 

@@ -41,7 +41,13 @@ void Connection::start(TlsContexts& contexts) {
 }
 
 void Connection::receive(const wire::Datagram& datagram) {
-  if (transport_) {
+  if (transport_ && transport_->awaits_client_hello()) [[unlikely]] {
+    // No client may move during the handshake (RFC 9000 §9).
+    if (datagram.path.remote != first_id_.client) {
+      return context_.drops.count(wire::Drop::unknown_connection);
+    }
+    await_turn(datagram);
+  } else if (transport_) {
     end_if(transport_->receive(datagram));
     wake();
   } else if (!flight_) {
@@ -52,14 +58,38 @@ void Connection::receive(const wire::Datagram& datagram) {
         std::has_single_bit(++closing_->received)) {
       send_close(closing_->path, closing_->packet);
     }
-  } else if (flight_->datagrams.size() < negotiation::FirstFlight::kMaxDatagrams / 2) {
-    if (!base::had_memory_for([&] {
-          flight_->datagrams.push_back({wire::to_buffer(datagram.payload), datagram.ecn});
-        })) {
-      context_.drops.count(wire::Drop::no_memory);
-    }
   } else {
+    hold(datagram, *flight_);
+  }
+}
+
+void Connection::hold(const wire::Datagram& datagram, negotiation::FirstFlight& flight) {
+  if (flight.datagrams.size() >= negotiation::FirstFlight::kMaxDatagrams / 2) {
     context_.drops.count(wire::Drop::flight_limit);
+  } else if (!base::had_memory_for([&] {
+               flight.datagrams.push_back({wire::to_buffer(datagram.payload), datagram.ecn});
+             })) {
+    context_.drops.count(wire::Drop::no_memory);
+  }
+}
+
+void Connection::await_turn(const wire::Datagram& datagram) {
+  if (!second_flight_) {
+    if (!base::had_memory_for(
+            [&] { second_flight_ = std::make_unique<negotiation::FirstFlight>(); })) {
+      return context_.drops.count(wire::Drop::no_memory);
+    }
+    second_flight_->path = datagram.path;
+    turn_.unlink();
+    lists_.resuming.push_back(*this);
+  }
+  hold(datagram, *second_flight_);
+}
+
+void Connection::resume() {
+  const auto flight = std::move(second_flight_);
+  for (const auto& [payload, ecn] : flight->datagrams) {
+    if (transport_) end_if(transport_->receive({flight->path, ecn, payload}));
   }
 }
 
@@ -87,6 +117,11 @@ bool Connection::abandon() {
   return !flight_;
 }
 
+void Connection::shed(Ending cause) {
+  end_if(transport_->overload(cause));
+  wake();
+}
+
 void Connection::end_if(const std::optional<ServerTransport::End>& end) {
   if (!end) return;
   context_.stats.endings[static_cast<size_t>(end->cause)].add();
@@ -109,11 +144,9 @@ void Connection::linger(const ServerTransport::End& end) {
 }
 
 void Connection::send_close(const wire::Path& path, wire::Bytes packet) {
-  if (packet.empty()) return;
-  const wire::MutableBytes space = context_.sink.reserve();
-  if (space.size() < packet.size()) return context_.drops.count(wire::Drop::no_buffer);
-  std::ranges::copy(packet, space.begin());
-  context_.sink.send(path, wire::Ecn::not_ect, packet.size());
+  if (!packet.empty() && !wire::send_copy(context_.sink, path, packet)) {
+    context_.drops.count(wire::Drop::no_buffer);
+  }
 }
 
 void Connection::wake() {

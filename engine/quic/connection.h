@@ -28,7 +28,8 @@ class Connection final : private ServerTransport::Owner {
   struct Lists {
     All half_open;  // the oldest first
     All established;
-    Queue ready;  // for service()
+    Queue ready;     // for service()
+    Queue resuming;  // for resume()
   };
 
   Connection(Context& context, ConnectionTable& table, Lists& lists,
@@ -39,6 +40,9 @@ class Connection final : private ServerTransport::Owner {
   const negotiation::FirstFlight& flight() const { return *flight_; }
   // The caller must call service() next.
   void start(TlsContexts& contexts);
+  // Reads the datagrams that have come since a HelloRetryRequest. They wait for their turn as a
+  // first flight does, since they cost as much. The caller must call service() next.
+  void resume();
   void add_id(const wire::ConnectionId& id) override;
   void receive(const wire::Datagram& datagram);
   // Returns false when the connection is to be destroyed.
@@ -48,6 +52,10 @@ class Connection final : private ServerTransport::Owner {
   // Ends the connection without sending anything, after which the caller destroys it. Returns false
   // if its handshake has not started yet.
   bool abandon();
+  // Null unless the connection is open.
+  const Account* account() const { return transport_ ? &transport_->account() : nullptr; }
+  // Closes an open connection to free its memory.
+  void shed(Ending cause);
 
  private:
   struct Closing {
@@ -61,6 +69,8 @@ class Connection final : private ServerTransport::Owner {
   void retire_id(const wire::ConnectionId& id) override;
   void on_established() override;
 
+  void hold(const wire::Datagram& datagram, negotiation::FirstFlight& flight);
+  void await_turn(const wire::Datagram& datagram);
   void end_if(const std::optional<ServerTransport::End>& end);
   void linger(const ServerTransport::End& end);
   void send_close(const wire::Path& path, wire::Bytes packet);
@@ -79,6 +89,7 @@ class Connection final : private ServerTransport::Owner {
   std::unique_ptr<negotiation::FirstFlight> flight_;
   std::unique_ptr<ServerTransport> transport_;
   std::unique_ptr<Closing> closing_;
+  std::unique_ptr<negotiation::FirstFlight> second_flight_;  // until resume()
 };
 
 }  // namespace quicedge::engine

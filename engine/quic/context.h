@@ -23,6 +23,7 @@ struct Context {
   negotiation::Admission& admission;
   ApplicationProtocol& protocol;
   std::shared_ptr<const Settings> settings;  // the latest
+  const std::shared_ptr<Budget> budget = settings->budget;
   Stats stats;
   crypto::RandomPool random;
   crypto::TicketKeys ticket_keys;

@@ -1,6 +1,7 @@
 #include "engine/quic/engine.h"
 
 #include "engine/quic/connection.h"
+#include "engine/quic/shedding.h"
 
 namespace quicedge::engine {
 
@@ -11,6 +12,21 @@ struct Engine::State {
   Connection::Lists lists;                   // they own the connections
   Connection::Queue validated, unvalidated;  // handshakes to start, in this order
   size_t backlog = 0;
+  uint64_t alarms_seen = 0;
+  base::Instant next_shedding;
+
+  // Shedding looks at every connection, so it gets a bounded share of the time.
+  void shed_if_alarmed() {
+    const base::Instant now = context.timers.now().steady;
+    const uint64_t alarms = context.budget->alarms();
+    if (alarms == alarms_seen || now < next_shedding) return;
+    if (!base::had_memory_for(
+            [&] { shed_memory(lists, *context.budget, context.settings->limits); })) {
+      return;
+    }
+    alarms_seen = alarms;
+    next_shedding = now + std::chrono::microseconds(context.stats.connections.value());
+  }
 
   static void serve(Connection& connection) {
     if (!connection.service()) delete &connection;
@@ -74,6 +90,7 @@ void Engine::withdraw_unproven(const std::function<bool(const negotiation::First
 
 bool Engine::poll(size_t handshakes) {
   State& state = *state_;
+  state.shed_if_alarmed();
   if (!busy()) return false;
 
   Connection::Queue due;
@@ -84,6 +101,13 @@ bool Engine::poll(size_t handshakes) {
     State::serve(connection);
   }
 
+  // Second ClientHellos come first, but leave some of the turn to new clients.
+  const size_t kept = state.backlog > 0 ? handshakes / 2 : 0;
+  for (; handshakes > kept && !state.lists.resuming.empty(); --handshakes) {
+    Connection& connection = state.lists.resuming.front();
+    connection.resume();
+    State::serve(connection);
+  }
   for (; handshakes > 0 && state.backlog > 0; --handshakes, --state.backlog) {
     Connection::Queue& waiting = state.validated.empty() ? state.unvalidated : state.validated;
     Connection& connection = waiting.front();
@@ -91,12 +115,14 @@ bool Engine::poll(size_t handshakes) {
     connection.start(state.tls);
     State::serve(connection);
   }
-  if (state.backlog > 0) state.context.stats.deferred_handshakes.add();
+  if (state.backlog > 0 || !state.lists.resuming.empty()) {
+    state.context.stats.deferred_handshakes.add();
+  }
   return true;
 }
 
 bool Engine::busy() const {
-  return !state_->lists.ready.empty() || state_->backlog > 0;
+  return !state_->lists.ready.empty() || !state_->lists.resuming.empty() || state_->backlog > 0;
 }
 
 size_t Engine::backlog() const {

@@ -105,8 +105,9 @@ ngtcp2_callbacks ServerTransport::callbacks() {
     auto& self = role<ServerTransport>(user_data);
     if (outcome != NGTCP2_PATH_VALIDATION_RESULT_SUCCESS) return 0;
     self.context_.stats.migrations.add();
+    self.on_address_validated(wire::Endpoint::from(*path->remote.addr));
     if ((flags & NGTCP2_PATH_VALIDATION_FLAG_NEW_TOKEN) != 0) {
-      self.send_token(wire::Endpoint::from(*path->remote.addr).address);
+      self.send_token(self.peer_.address.address);
     }
     return 0;
   };
@@ -129,6 +130,8 @@ std::optional<ServerTransport::End> ServerTransport::start(const FirstFlight& fl
 
 bool ServerTransport::create(const FirstFlight& flight, TlsContexts& contexts) try {
   started_ = flight.last_arrival;
+  peer_.address = flight.path.remote;
+  if (flight.proof.kind != AddressProof::Kind::none) account_.move_to(peer_.address.address);
   const wire::ConnectionId scid = flight.server_id ? *flight.server_id : context_.ids.issue();
   const ngtcp2_transport_params parameters =
       parameters_for(flight, limits_, context_.ids.reset_token(scid.bytes()));
@@ -187,7 +190,7 @@ bool ServerTransport::before_handshake() {
 bool ServerTransport::after_application_write_key() {
   choices_->count_early_data(tls_.get(), context_.stats);
   choices_->learn_certificate(tls_.get());
-  streams_ = &server_streams_.emplace(owner_, context_, limits_, peer_, quic_.get());
+  streams_ = &server_streams_.emplace(owner_, context_, limits_, peer_, account_, quic_.get());
   application_ = context_.protocol.start(*server_streams_);
   return !failed();
 }
@@ -203,8 +206,18 @@ void ServerTransport::on_handshake_complete() {
   choices_->learn_certificate(tls_.get());
   tls_.reset();
   choices_.reset();
-  send_token(wire::Endpoint::from(*ngtcp2_conn_get_path(quic_.get())->remote.addr).address);
+  on_address_validated(peer_.address);
+  send_token(peer_.address.address);
   owner_.on_established();
+}
+
+void ServerTransport::on_address_validated(const wire::Endpoint& client) {
+  const bool is_new = !std::exchange(was_validated_, true) ||
+                      client.address.network() != peer_.address.address.network();
+  peer_.address = client;
+  if (!is_new) return;
+  account_.move_to(client.address);
+  prefix_is_full_ = account_.prefix_connections() > context_.settings->limits.prefix_connections;
 }
 
 void ServerTransport::send_token(const wire::IpAddress& client) {

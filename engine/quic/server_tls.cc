@@ -100,7 +100,10 @@ ServerTls::ServerTls(Context& context, const negotiation::FirstFlight& flight, P
           wire::to_buffer(flight.reassembly.message()->subspan(SSL3_HM_HEADER_LENGTH))) {
   peer.server_name = wire::canonical_host(flight.hello.server_name.value_or(""));
   peer.version = *flight.negotiated;
-  identity_ = settings_->tls.identities.find(peer.server_name);
+  peer.local = flight.path.local.address;
+  const crypto::Identities& identities = settings_->tls.identities;
+  identity_ =
+      peer.server_name.empty() ? identities.find(peer.local) : identities.find(peer.server_name);
   if (identity_ != nullptr) peer.trust = identity_->trust_fingerprint();
 }
 
@@ -118,11 +121,14 @@ bool ServerTls::choose_certificate(const SSL_CLIENT_HELLO& hello) {
     return false;
   }
   early_data_offered_ = find_extension(hello, TLSEXT_TYPE_early_data).has_value();
-  const auto schemes = find_extension(hello, TLSEXT_TYPE_signature_algorithms);
-  return identity_ != nullptr &&
-         (TlsContexts::preinstalled(identity_) != nullptr ||
-          identity_->choose(wire::Reader(schemes.value_or(wire::Bytes{})).prefixed16())
-              .install(hello.ssl)) &&
+  if (identity_ == nullptr) return false;
+  const auto extension = find_extension(hello, TLSEXT_TYPE_signature_algorithms);
+  const wire::Bytes schemes = wire::Reader(extension.value_or(wire::Bytes{})).prefixed16();
+  const crypto::Certificate* chosen = identity_->choose(schemes);
+  if (chosen == nullptr)
+    chosen = settings_->tls.identities.find_fallback(peer_.server_name, schemes);
+  if (chosen == nullptr) chosen = identity_->certificates.front().get();  // TLS sends the alert
+  return (chosen == TlsContexts::preinstalled(identity_) || chosen->install(hello.ssl)) &&
          (!identity_->client_trust || identity_->client_trust->install(hello.ssl));
 }
 

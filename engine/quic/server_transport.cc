@@ -7,6 +7,9 @@ namespace {
 
 // Packets that one connection may send before the others get their turn.
 constexpr size_t kMaxBurst = 32;
+// What a connection takes apart from its buffers, with ngtcp2's usual share.
+constexpr size_t kStateBytes = size_t{24} << 10;
+constexpr size_t kHandshakeBytes = size_t{64} << 10;
 
 ServerTransport::End application_close(Ending cause, uint64_t code) {
   ngtcp2_ccerr close;
@@ -40,6 +43,7 @@ std::optional<ServerTransport::End> ServerTransport::receive(const wire::Datagra
     ngtcp2_conn_set_path_user_data(quic_.get(), path.get()->user_data);
   }
 
+  if (prefix_is_full_) return overload(Ending::prefix_connections);
   const ApplicationProtocol::ErrorCodes& codes = context_.protocol.codes;
   const uint64_t progress = streams_ ? std::exchange(streams_->usage().progress, 0) : 0;
   if (budget_.account(fresh, progress, now().steady) > limits_.max_useless_packets) {
@@ -61,14 +65,23 @@ std::optional<ServerTransport::End> ServerTransport::flush() try {
   probe_if_stalled(now().steady);
   if (auto end = send_packets()) return end;
   probe_if_stalled(now().steady);
-  if (!application_) return std::nullopt;
 
-  if (!failed()) application_->maintain();
+  if (application_ && !failed()) application_->maintain();
   if (failed()) return end_for(NGTCP2_ERR_CALLBACK_FAILURE);
-  if (application_->is_drained()) return shutdown();
+  if (application_ && application_->is_drained()) return shutdown();
+  update_account();
   return std::nullopt;
 } catch (const std::bad_alloc&) {
   return end_for(NGTCP2_ERR_NOMEM);
+}
+
+void ServerTransport::update_account() {
+  const Streams::Usage usage = streams_ ? streams_->usage() : Streams::Usage{};
+  const size_t buffers = std::max(meter_.bytes(), kStateBytes) - kStateBytes + usage.send_bytes +
+                         usage.held_bytes + usage.request_bytes;
+  const size_t state = tls_ ? kHandshakeBytes : kStateBytes;
+  account_.update({buffers, buffers + state + usage.socket_bytes, usage.open_streams},
+                  context_.settings->limits);
 }
 
 // Work that is triggered by elapsed time or by packet counts.
@@ -90,6 +103,13 @@ void ServerTransport::maintain() {
     ngtcp2_conn_set_keep_alive_timeout(quic, keeping_alive_ ? idle / 2 : UINT64_MAX);
   }
 
+  if (mtu_guard_.check(quic, acknowledged_bytes_, now().steady)) context_.stats.mtu_fallbacks.add();
+
+  if (drain_ == Drain::no && (streams_->usage().requests >= limits_.max_requests ||
+                              now().steady >= started_ + limits_.max_age)) {
+    drain_cause_ = Ending::lifetime;
+    drain();
+  }
   // Streams that were in flight when the shutdown was announced are still accepted.
   if (drain_ == Drain::wanted && !tls_) {
     drain_ = Drain::announced;
@@ -132,7 +152,9 @@ std::optional<ServerTransport::End> ServerTransport::send_packets() {
 }
 
 base::Instant ServerTransport::deadline() const {
-  return std::min(expiry(), refuse_at_);
+  if (!application_) return expiry();
+  const base::Instant too_old = drain_ == Drain::no ? started_ + limits_.max_age : base::kNever;
+  return std::min({expiry(), refuse_at_, too_old, application_->deadline()});
 }
 
 void ServerTransport::drain() {
@@ -140,7 +162,12 @@ void ServerTransport::drain() {
 }
 
 ServerTransport::End ServerTransport::shutdown() const {
-  return application_close(Ending::shutdown, context_.protocol.codes.no_error);
+  return application_close(drain_cause_, context_.protocol.codes.no_error);
+}
+
+ServerTransport::End ServerTransport::overload(Ending cause) const {
+  if (!application_) return {cause};
+  return application_close(cause, context_.protocol.codes.excessive_load);
 }
 
 ServerTransport::End ServerTransport::end_for(int error) {
@@ -158,7 +185,7 @@ ServerTransport::End ServerTransport::end_for(int error) {
     case NGTCP2_ERR_RETRY: return {fault};
     default: break;
   }
-  if (failed()) return application_close(fault, *streams_->error());
+  if (failed()) return application_close(no_memory ? fault : streams_->cause(), *streams_->error());
   const ngtcp2_ccerr close = close_for(error);
   const bool alert = (close.error_code & ~uint64_t{0xff}) == NGTCP2_CRYPTO_ERROR;
   return {alert && !no_memory ? Ending::tls_error : fault, close};

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "base/memory_meter.h"
+#include "engine/quic/mtu_guard.h"
 #include "engine/quic/server_tls.h"
 #include "engine/quic/transport.h"
 #include "engine/quic/useless_budget.h"
@@ -38,10 +39,16 @@ class ServerTransport final : public Transport {
   // Starts a graceful shutdown: the connection ends once its open streams have finished.
   void drain();
 
+  // After a HelloRetryRequest, the costly part of the handshake is still to come.
+  bool awaits_client_hello() const { return !application_; }
+  const Account& account() const { return account_; }
+
   // During the handshake, for the callbacks of TLS.
   ServerTls& choices() const { return *choices_; }
 
   End shutdown() const;
+  // For a connection that holds more than it may.
+  End overload(Ending cause) const;
   // Returns the packet's size, or zero if nothing may be sent.
   size_t write_close(const ngtcp2_ccerr& close, wire::Path& path, wire::MutableBytes out);
   base::Duration probe_timeout() const { return base::Duration(ngtcp2_conn_get_pto(quic_.get())); }
@@ -57,10 +64,12 @@ class ServerTransport final : public Transport {
   bool before_handshake() override;
   bool after_application_write_key() override;
   void on_handshake_complete();
+  void on_address_validated(const wire::Endpoint& client);
   void send_token(const wire::IpAddress& client);
 
   std::optional<End> send_packets();
   void maintain();
+  void update_account();
   End end_for(int error);
   const base::Now& now() const { return context_.timers.now(); }
 
@@ -72,6 +81,7 @@ class ServerTransport final : public Transport {
 
   base::MemoryMeter meter_{context_.blocks};
   ngtcp2_mem allocator_ = meter_.allocator<ngtcp2_mem>();
+  Account account_{*context_.budget};
   Peer peer_;
   const negotiation::FirstFlight* flight_ = nullptr;  // during start()
   std::unique_ptr<ServerTls> choices_;                // during the handshake
@@ -79,9 +89,13 @@ class ServerTransport final : public Transport {
 
   base::Instant started_;
   UselessBudget budget_;
+  MtuGuard mtu_guard_;
   uint64_t packets_under_key_ = 0;
   bool fills_packets_ = false;
   bool keeping_alive_ = false;
+  bool was_validated_ = false;
+  bool prefix_is_full_ = false;
+  Ending drain_cause_ = Ending::shutdown;
   Drain drain_ = Drain::no;
   base::Instant refuse_at_ = base::kNever;
 };

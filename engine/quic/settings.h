@@ -4,6 +4,7 @@
 #include "crypto/key_log.h"
 #include "crypto/replay_filter.h"
 #include "crypto/secret.h"
+#include "engine/budget.h"
 #include "wire/version.h"
 
 namespace quicedge::engine {
@@ -22,6 +23,9 @@ struct TransportSettings {
   // What ngtcp2 and the application may hold for one connection, apart from the send buffer.
   size_t max_connection_memory = size_t{16} << 20;
   size_t max_useless_packets = 10'000;
+  // At either of these, the connection is shut down gracefully.
+  uint64_t max_requests = 1'000'000;
+  base::Duration max_age = std::chrono::hours(24);
 };
 
 struct TlsSettings {
@@ -34,11 +38,13 @@ struct TlsSettings {
 
 struct Settings {
   TransportSettings transport;
+  BudgetSettings limits;
   TlsSettings tls;
   crypto::ClusterSecrets secrets;
   wire::VersionList fully_deployed;
 
   // These last as long as the process. Early data needs the filter.
+  std::shared_ptr<Budget> budget = std::make_shared<Budget>();
   std::shared_ptr<crypto::ReplayFilter> replay_filter;
   std::shared_ptr<const crypto::KeyLog> key_log;
 };

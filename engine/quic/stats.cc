@@ -32,6 +32,8 @@ void Stats::report(base::MetricSink& sink) const {
   sink.counter("key_updates_total", "Key updates initiated by quicedge.", {}, key_updates.value());
   sink.counter("migrations_total", "New client addresses that were validated.", {},
                migrations.value());
+  sink.counter("mtu_fallbacks_total", "Times that a path stopped carrying large packets.", {},
+               mtu_fallbacks.value());
   for (size_t i = 0; i < kEndings.size(); ++i) {
     sink.counter("closed_connections_total", "Connections that ended, by cause.",
                  {{"cause", kEndings[i]}}, endings[i].value());

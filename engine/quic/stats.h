@@ -16,13 +16,20 @@ enum class Ending : uint8_t {
   memory,
   shutdown,
   evicted,
+  lifetime,
+  stalled,
+  prefix_connections,
+  prefix_buffers,
+  max_memory,
 };
 
 struct Stats {
-  static constexpr std::array<std::string_view, 9> kEndings = {
-      "peer",      "idle",           "handshake_timeout",
-      "tls_error", "protocol_error", "useless_packets",
-      "memory",    "shutdown",       "evicted"};
+  static constexpr std::array<std::string_view, 14> kEndings = {
+      "peer",           "idle",           "handshake_timeout",
+      "tls_error",      "protocol_error", "useless_packets",
+      "memory",         "shutdown",       "evicted",
+      "lifetime",       "stalled",        "prefix_connections",
+      "prefix_buffers", "max_memory"};
   template <typename T>
   using ByVersion = std::array<T, wire::kVersions.size()>;
 
@@ -36,6 +43,7 @@ struct Stats {
   base::Counter early_data_accepted, early_data_refused, early_data_replayed;
   base::Counter key_updates;
   base::Counter migrations;
+  base::Counter mtu_fallbacks;
   std::array<base::Counter, kEndings.size()> endings;
 
   void report(base::MetricSink& sink) const;

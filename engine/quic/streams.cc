@@ -52,13 +52,27 @@ void Streams::close_for_memory() {
 }
 
 ServerStreams::ServerStreams(Owner& owner, const Context& context, const TransportSettings& limits,
-                             const Peer& peer, ngtcp2_conn* quic)
+                             const Peer& peer, Account& account, ngtcp2_conn* quic)
     : Streams(owner, limits, context.protocol.codes.internal_error, quic),
       context_(context),
-      peer_(peer) {}
+      peer_(peer),
+      account_(account) {}
 
-wire::Endpoint ServerStreams::peer_address() const {
-  return wire::Endpoint::from(*ngtcp2_conn_get_path(quic_)->remote.addr);
+base::Instant ServerStreams::now() const {
+  return context_.timers.now().steady;
+}
+
+size_t ServerStreams::send_limit() const {
+  constexpr size_t kReduced = size_t{128} << 10;
+  const size_t usual = limits().send_buffer;
+  // Most connections hold too little for it to matter, and need not read the shared totals.
+  const bool reduced =
+      usage().send_bytes > kReduced / 2 && account_.is_memory_short(context_.settings->limits);
+  return reduced ? std::min(usual, kReduced) : usual;
+}
+
+bool ServerStreams::admits_request() const {
+  return account_.admits_request(usage().open_streams, context_.settings->limits, now());
 }
 
 ClientAuth ServerStreams::check_client_auth(std::string_view authority) const {

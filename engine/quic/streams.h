@@ -2,7 +2,7 @@
 
 #include "engine/peer.h"
 #include "engine/quic/settings.h"
-#include "wire/address.h"
+#include "engine/quic/stats.h"
 
 struct ngtcp2_conn;
 
@@ -32,10 +32,13 @@ class Streams {
 
   // The Application keeps these current, and the engine applies its limits to them.
   struct Usage {
-    size_t open_streams = 0;  // the connection is kept alive while any awaits a response
-    size_t send_bytes = 0;    // written or waiting, and not yet acknowledged
-    size_t held_bytes = 0;    // of input; it counts toward max_connection_memory
-    uint64_t progress = 0;    // useful bytes moved; the engine resets it after each datagram
+    size_t open_streams = 0;   // the connection is kept alive while any awaits a response
+    size_t send_bytes = 0;     // written or waiting, and not yet acknowledged
+    size_t held_bytes = 0;     // of input; it counts toward max_connection_memory
+    size_t request_bytes = 0;  // that open requests hold elsewhere: their headers and bodies
+    size_t socket_bytes = 0;   // an estimate of what the kernel holds for them
+    uint64_t requests = 0;     // since the connection began
+    uint64_t progress = 0;     // useful bytes moved; the engine resets it after each datagram
   };
 
   // `internal_error` is the protocol's code for a close that is our own fault.
@@ -65,10 +68,15 @@ class Streams {
   void wake() { owner_.wake(); }
 
   // Closes the connection with the protocol's error code, once the engine has control again. The
-  // first error code is kept.
-  void close(uint64_t error) { error_ = error_.value_or(error); }
+  // first error is kept.
+  void close(uint64_t error, Ending cause = Ending::protocol_error) {
+    if (error_) return;
+    error_ = error;
+    cause_ = cause;
+  }
   void close_for_memory();
   std::optional<uint64_t> error() const { return error_; }
+  Ending cause() const { return cause_; }
   bool out_of_memory() const { return out_of_memory_; }
 
  protected:
@@ -82,6 +90,7 @@ class Streams {
   const uint64_t internal_error_;
   Usage usage_;
   std::optional<uint64_t> error_;
+  Ending cause_{};
   bool out_of_memory_ = false;
 };
 
@@ -89,17 +98,24 @@ class Streams {
 class ServerStreams : public Streams {
  public:
   ServerStreams(Owner& owner, const Context& context, const TransportSettings& limits,
-                const Peer& peer, ngtcp2_conn* quic);
+                const Peer& peer, Account& account, ngtcp2_conn* quic);
 
   const Peer& peer() const { return peer_; }
-  wire::Endpoint peer_address() const;
+  base::Instant now() const;
   // Uses the latest settings: since the handshake, a reload may have made the host require a client
   // certificate.
   ClientAuth check_client_auth(std::string_view authority) const;
 
+  // How many bytes may wait to be sent or acknowledged. It is lower while memory is short.
+  size_t send_limit() const;
+  // Whether the client's prefix has room for the request that was opened last.
+  bool admits_request() const;
+  void count_cancellation() { account_.count_cancellation(now()); }
+
  private:
   const Context& context_;
   const Peer& peer_;
+  Account& account_;
 };
 
 }  // namespace quicedge::engine

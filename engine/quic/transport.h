@@ -81,8 +81,9 @@ class Transport {
   virtual bool after_application_write_key() { return true; }
 
   base::Handle<ngtcp2_conn, ngtcp2_conn_del> quic_;
-  bssl::UniquePtr<SSL> tls_;    // a server frees it once the handshake is complete
-  uint64_t fresh_packets_ = 0;  // see PacketKey
+  bssl::UniquePtr<SSL> tls_;         // a server frees it once the handshake is complete
+  uint64_t fresh_packets_ = 0;       // see PacketKey
+  uint64_t acknowledged_bytes_ = 0;  // of all streams
   // The role owns the streams, and so must destroy the application.
   Streams* streams_ = nullptr;
   std::unique_ptr<Application> application_;

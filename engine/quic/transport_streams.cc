@@ -15,6 +15,7 @@ void Transport::add_stream_callbacks(ngtcp2_callbacks& on) {
   };
   on.acked_stream_data_offset = [](ngtcp2_conn*, int64_t id, uint64_t, uint64_t count, void* self,
                                    void*) {
+    role<Transport>(self).acknowledged_bytes_ += count;
     return forward_event(self, [&](Application& app) { app.on_acknowledged(id, count); });
   };
   // With this set, we extend the stream limit when a stream closes, instead of ngtcp2.

@@ -11,9 +11,10 @@
 namespace quicedge::engine {
 namespace {
 
+// The last two mean that no local port is free.
 bool is_our_shortage(int error) {
   return error == EMFILE || error == ENFILE || error == ENOBUFS || error == ENOMEM ||
-         error == ENOSPC;
+         error == ENOSPC || error == EADDRINUSE || error == EADDRNOTAVAIL;
 }
 
 int to_bio_result(BIO* bio, TcpStream::Io io, void (*set_retry)(BIO*)) {

@@ -28,13 +28,23 @@ Kind kind_of(engine::TcpStream::Error error) {
   return Kind::closed;
 }
 
+// NTLM and Negotiate (RFC 4559).
+bool signs_in_connection(const Field& field) {
+  if (!equal_ignoring_case(field.name, "authorization")) return false;
+  constexpr std::array<std::string_view, 3> kSchemes = {"ntlm", "negotiate", "kerberos"};
+  return std::ranges::any_of(kSchemes, [&](std::string_view scheme) {
+    return equal_ignoring_case(field.value.substr(0, scheme.size()), scheme);
+  });
+}
+
 class Http1Exchange final : public ClientExchange {
  public:
   Http1Exchange(ClientContext& context, const RequestHead& head)
       : context_(context),
         websocket_key_(head.opens_websocket ? new_websocket_key() : ""),
         writer_(head, websocket_key_),
-        is_head_request_(head.method == "HEAD") {}
+        is_head_request_(head.method == "HEAD"),
+        signs_in_(std::ranges::any_of(head.fields, signs_in_connection)) {}
 
   bool add_body(std::string_view data) override { return writer_.add(data); }
   bool end_request(std::span<const Field> trailers) override { return writer_.end(trailers); }
@@ -79,6 +89,7 @@ class Http1Exchange final : public ClientExchange {
   const std::string websocket_key_;
   RequestWriter writer_;
   const bool is_head_request_;
+  const bool signs_in_;
   ClientFailure failure_;
 
   struct Attempt {
@@ -97,6 +108,7 @@ ClientExchange::Connection Http1Exchange::begin(ConnectionPool& pool,
                                                 const ConnectionOptions& options,
                                                 base::Task& task) {
   attempt_ = {static_cast<Http1Pool&>(pool).take(options, task), options, &task};
+  if (signs_in_) attempt_.connection->signed_in_for = options.client;
   attempt_.connection->parser.begin(is_head_request_);
   return attempt_.connection->reused ? Connection::reused : Connection::opened;
 }

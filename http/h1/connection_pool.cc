@@ -12,12 +12,25 @@ void Http1Connection::run() {
   if (!stream.is_quiet(/*ask_kernel=*/false)) pool_.close_idle(*this);
 }
 
+std::unique_ptr<Http1Connection> Http1Pool::take_idle(const ConnectionOptions& options) {
+  const auto own = std::ranges::find(signed_in_, options.client, &Http1Connection::signed_in_for);
+  std::unique_ptr<Http1Connection> connection;
+  if (own != signed_in_.end()) {
+    connection = std::move(*own);
+    signed_in_.erase(own);
+  } else if (!idle_.empty()) {
+    connection = std::move(idle_.back());
+    idle_.pop_back();
+  }
+  return connection;
+}
+
 std::unique_ptr<Http1Connection> Http1Pool::take(const ConnectionOptions& options,
                                                  base::Task& user) {
   using Reuse = ConnectionOptions::Reuse;
-  while (options.reuse != Reuse::never && !idle_.empty()) {
-    std::unique_ptr<Http1Connection> connection = std::move(idle_.back());
-    idle_.pop_back();
+  while (options.reuse != Reuse::never) {
+    std::unique_ptr<Http1Connection> connection = take_idle(options);
+    if (!connection) break;
     // After a reload, a connection that was verified under the old TLS settings is not reused.
     if (!connection->stream.uses(options.tls)) continue;
     if (!connection->stream.is_quiet(options.reuse == Reuse::checked)) continue;
@@ -33,15 +46,21 @@ std::unique_ptr<Http1Connection> Http1Pool::take(const ConnectionOptions& option
 void Http1Pool::keep(std::unique_ptr<Http1Connection> connection,
                      const ConnectionOptions& options) {
   Http1Pool& pool = connection->pool_;
-  if (pool.idle_.size() >= options.max_idle) return;
+  Connections& kept = connection->signed_in_for ? pool.signed_in_ : pool.idle_;
+  // The oldest one's client has most likely gone, and this one's may be halfway through signing in.
+  if (connection->signed_in_for && !kept.empty() && kept.size() >= options.max_idle) {
+    kept.erase(kept.begin());
+  }
+  if (kept.size() >= options.max_idle) return;
   if (!connection->stream.is_quiet(/*ask_kernel=*/false)) return;
   connection->stream.hand_to(*connection);
   connection->expiry_.set(pool.context_.now() + options.idle_timeout);
-  pool.idle_.push_back(std::move(connection));
+  kept.push_back(std::move(connection));
 }
 
 void Http1Pool::close_idle(const Http1Connection& connection) {
-  std::erase_if(idle_, [&](const auto& idle) { return idle.get() == &connection; });
+  std::erase_if(connection.signed_in_for ? signed_in_ : idle_,
+                [&](const auto& idle) { return idle.get() == &connection; });
 }
 
 }  // namespace quicedge::http

@@ -16,6 +16,9 @@ class Http1Connection final : private base::Task {
   engine::TcpStream stream;
   ResponseParser parser;
   bool reused = false;
+  // It has carried credentials that sign in the connection, not the request (RFC 4559 §6). From
+  // then on it serves only this client connection.
+  std::optional<uint64_t> signed_in_for;
 
  private:
   friend Http1Pool;
@@ -38,13 +41,17 @@ class Http1Pool final : public ConnectionPool {
 
  private:
   friend Http1Connection;
+  using Connections = std::vector<std::unique_ptr<Http1Connection>>;  // the most recently used last
+
+  std::unique_ptr<Http1Connection> take_idle(const ConnectionOptions& options);
   void close_idle(const Http1Connection& connection);
 
   ClientContext& context_;
   const wire::ServerAddress& address_;
   const std::string& host_;
   crypto::TlsSession session_;
-  std::vector<std::unique_ptr<Http1Connection>> idle_;  // the most recently used last
+  Connections idle_;
+  Connections signed_in_;  // idle too
 };
 
 }  // namespace quicedge::http

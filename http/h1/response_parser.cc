@@ -1,8 +1,11 @@
 #include "http/h1/response_parser.h"
 
+#include <fmt/core.h>
+
 #include <boost/beast/http/basic_parser.hpp>
 
 #include "http/fields.h"
+#include "http/h1/repair.h"
 
 namespace quicedge::http {
 namespace {
@@ -11,35 +14,18 @@ namespace beast_http = boost::beast::http;
 using BeastText = boost::beast::string_view;
 using boost::beast::error_code;
 
-// How far the search for the end of a head has come.
-struct HeadScan {
-  size_t line_start = 0;
-  bool needs_repair = false;
-};
-
-// The size of the head at the front of `input`, or zero if its empty line is yet to come.
-size_t find_head_end(std::string_view input, HeadScan& scan) {
-  for (size_t end; (end = input.find('\n', scan.line_start)) != std::string_view::npos;) {
-    std::string_view line = input.substr(scan.line_start, end - scan.line_start);
-    const bool crlf = line.ends_with('\r');
-    line.remove_suffix(crlf ? 1 : 0);
-    const bool no_reason = scan.line_start == 0 && line.size() == sizeof "HTTP/1.1 200" - 1;
-    scan.needs_repair = scan.needs_repair || !crlf || no_reason;
-    scan.line_start = end + 1;
-    if (line.empty()) return end + 1;
+// The size of the lines at the front of `input`, through the first empty one; or zero if that is
+// yet to come. `line_start` keeps how far the search has come.
+size_t find_empty_line(std::string_view input, size_t& line_start) {
+  for (size_t end; (end = input.find('\n', line_start)) != std::string_view::npos;) {
+    const std::string_view line = input.substr(line_start, end - line_start);
+    if (line.empty() || line == "\r") {
+      line_start = 0;
+      return end + 1;
+    }
+    line_start = end + 1;
   }
   return 0;
-}
-
-// Beast refuses two things that servers send and other proxies take: a bare LF (RFC 9112 §2.2),
-// and a status code with no space after it.
-std::string repaired(std::string_view head) {
-  std::string copy;
-  for (const char c : head) {
-    if (c == '\n' && !copy.ends_with('\r')) copy += '\r';
-    copy += c;
-  }
-  return copy.insert(copy.find("\r\n"), " ");
 }
 
 }  // namespace
@@ -51,6 +37,12 @@ class ResponseParser::Message final : public beast_http::basic_parser<false> {
     header_limit(2 * kMaxHeadSize);
     body_limit(boost::none);
     skip(bodiless);
+  }
+
+  // Whether it has taken all of this piece of framing.
+  bool takes(std::string_view text) {
+    error_code error;
+    return put(boost::asio::const_buffer(text.data(), text.size()), error) == text.size() && !error;
   }
 
   unsigned status = 0;
@@ -103,8 +95,10 @@ struct ResponseParser::State {
 
   Stage stage = Stage::head;
   bool bodiless = false;
-  bool in_chunk_header = false;
-  HeadScan scan;
+  bool repaired = false;
+  bool had_chunk = false;
+  uint64_t chunk_left = 0;
+  size_t line_start = 0;  // for find_empty_line()
   Fields fields;
   std::string name;  // of the field that is being read
   std::optional<Message> message;
@@ -116,8 +110,8 @@ ResponseParser::~ResponseParser() = default;
 void ResponseParser::begin(bool answers_head_request) {
   state_->stage = State::Stage::head;
   state_->bodiless = answers_head_request;
-  state_->in_chunk_header = false;
-  state_->scan = {};
+  state_->repaired = state_->had_chunk = false;
+  state_->chunk_left = state_->line_start = 0;
 }
 
 ResponseParser::Event ResponseParser::next(std::string_view& input, size_t room) {
@@ -130,20 +124,21 @@ ResponseParser::Event ResponseParser::next(std::string_view& input, size_t room)
 // Beast gets a head only when it is whole, since its own limit starts anew with each call.
 ResponseParser::Event ResponseParser::read_head(std::string_view& input) {
   if (!std::string_view("HTTP/1.").starts_with(input.substr(0, 7))) return Event::malformed;
-  const size_t size = find_head_end(input.substr(0, kMaxHeadSize), state_->scan);
+  const size_t size = find_empty_line(input.substr(0, kMaxHeadSize), state_->line_start);
   if (size == 0) return input.size() < kMaxHeadSize ? Event::need_more : Event::malformed;
 
-  std::string copy;
-  std::string_view head = input.substr(0, size);
-  if (state_->scan.needs_repair) head = copy = repaired(head);
+  const auto parses = [this](std::string_view head) {
+    state_->fields.clear();
+    Message& message = state_->message.emplace(state_->fields, state_->name, state_->bodiless);
+    return message.takes(head) && message.is_header_done();
+  };
+  if (!parses(input.substr(0, size))) {
+    const auto repaired = repaired_head(input.substr(0, size));
+    if (!repaired || !parses(*repaired)) return Event::malformed;
+    state_->repaired = true;
+  }
   input.remove_prefix(size);
-  state_->scan = {};
-  state_->fields.clear();
-
-  Message& message = state_->message.emplace(state_->fields, state_->name, state_->bodiless);
-  error_code error;
-  message.put(boost::asio::const_buffer(head.data(), head.size()), error);
-  if (error || !message.is_header_done()) return Event::malformed;
+  const Message& message = *state_->message;
   if (message.status < 200) return Event::head;
 
   state_->stage = State::Stage::body_begins;
@@ -157,24 +152,50 @@ ResponseParser::Event ResponseParser::read_body(std::string_view& input, size_t 
   Message& message = *state_->message;
   message.room = room;
   message.body = {};
-  while (!message.is_done()) {
-    // Beast asserts that it is shown a last chunk again only once that could be whole.
-    const bool may_be_last = state_->in_chunk_header && input.starts_with('0');
-    const size_t minimum = may_be_last ? sizeof "0\r\n\r\n" - 1 : 1;
-    if (input.size() < minimum) return Event::need_more;
-
-    error_code error;
-    // Never more than a chunk's header and the trailers may have, however much one read gave.
-    const size_t shown = std::min(input.size(), kMaxHeadSize);
-    const size_t used = message.put(boost::asio::const_buffer(input.data(), shown), error);
-    input.remove_prefix(used);
-    state_->in_chunk_header = error == beast_http::error::need_more;
-    if (state_->in_chunk_header && input.size() < kMaxHeadSize) return Event::need_more;
-    if (error) return Event::malformed;
-    if (!message.body.empty()) return Event::body;
-    if (used == 0) return Event::need_more;
+  if (!message.is_done() && message.chunked() && state_->chunk_left == 0) {
+    if (const auto event = read_chunk_header(input)) return *event;
   }
-  return Event::end;
+  if (message.is_done()) return Event::end;
+  if (input.empty()) return Event::need_more;
+
+  error_code error;
+  input.remove_prefix(message.put(boost::asio::const_buffer(input.data(), input.size()), error));
+  if (error) return Event::malformed;
+  if (message.chunked()) state_->chunk_left -= message.body.size();
+  return message.body.empty() ? Event::need_more : Event::body;
+}
+
+// What stands between two chunks' data, or after the last. Beast gets it whole and in strict form.
+std::optional<ResponseParser::Event> ResponseParser::read_chunk_header(std::string_view& input) {
+  const Event incomplete = input.size() < kMaxHeadSize ? Event::need_more : Event::malformed;
+  std::string_view rest = input.substr(0, kMaxHeadSize);
+  const size_t shown = rest.size();
+  std::string strict;
+  if (state_->had_chunk) {
+    if (rest.starts_with('\r')) rest.remove_prefix(1);
+    if (rest.empty()) return incomplete;
+    if (!rest.starts_with('\n')) return Event::malformed;
+    rest.remove_prefix(1);
+    strict = "\r\n";
+  }
+  if (rest.find('\n') == std::string_view::npos) return incomplete;
+  const auto size = read_chunk_size(take_line(rest));
+  if (!size) return Event::malformed;
+  fmt::format_to(std::back_inserter(strict), "{:x}\r\n", *size);
+
+  if (*size == 0) {
+    const size_t end = find_empty_line(rest, state_->line_start);
+    if (end == 0) return incomplete;
+    const auto trailers = repaired_trailers(rest.substr(0, end));
+    if (!trailers) return Event::malformed;
+    strict += *trailers;
+    rest.remove_prefix(end);
+  }
+  if (!state_->message->takes(strict)) return Event::malformed;
+  input.remove_prefix(shown - rest.size());
+  state_->had_chunk = true;
+  state_->chunk_left = *size;
+  return std::nullopt;
 }
 
 uint64_t ResponseParser::plain_body_left() const {
@@ -199,7 +220,7 @@ std::string_view ResponseParser::body() const {
 }
 
 bool ResponseParser::keep_alive() const {
-  return state_->message->keep_alive();
+  return state_->message->keep_alive() && !state_->repaired;
 }
 
 }  // namespace quicedge::http

@@ -37,7 +37,7 @@ class ResponseParser {
   Fields& fields();
   // After `body`: a part of the input.
   std::string_view body() const;
-  // After `end`.
+  // After `end`. False if a head needed repair, since its server may have meant something else.
   bool keep_alive() const;
 
  private:
@@ -45,6 +45,8 @@ class ResponseParser {
 
   Event read_head(std::string_view& input);
   Event read_body(std::string_view& input, size_t room);
+  // Nothing if it has read one.
+  std::optional<Event> read_chunk_header(std::string_view& input);
 
   struct State;
   std::unique_ptr<State> state_;

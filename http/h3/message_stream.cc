@@ -19,6 +19,7 @@ MessageStream::~MessageStream() {
   engine::Streams& quic = session_.quic();
   --quic.usage().open_streams;
   quic.usage().held_bytes -= held_;
+  quic.usage().request_bytes -= unreleased_;
   if (unreleased_ > 0) quic.extend_connection_window(unreleased_);
 }
 
@@ -121,6 +122,7 @@ size_t MessageStream::take_body(const FrameReader::Piece& piece) {
   if (body_left_) *body_left_ -= size;
   session_.quic().usage().progress += size;
   unreleased_ += size;
+  session_.quic().usage().request_bytes += size;
   if (size > 0) on_body(piece.data);
   return size;
 }
@@ -141,6 +143,7 @@ void MessageStream::write_fields(std::span<const Field> pseudo, const Fields& fi
 void MessageStream::release(size_t count) {
   count = std::min(count, unreleased_);
   unreleased_ -= count;
+  session_.quic().usage().request_bytes -= count;
   session_.quic().extend_windows(id(), count);
   session_.quic().wake();
 }

@@ -12,6 +12,17 @@ constexpr size_t kReadAhead = size_t{128} << 10;
 // What it may hold however full the connection is, so that stalled streams cannot starve it.
 constexpr size_t kOwnShare = size_t{16} << 10;
 
+// Estimates of what a request holds outside the stream's own buffers.
+constexpr size_t kStreamBytes = 1024;
+constexpr size_t kExchangeBytes = 3072;
+constexpr size_t kRetainedBody = size_t{64} << 10;   // in case the request must be sent again
+constexpr size_t kSocketBuffer = size_t{128} << 10;  // the kernel's default, when it is full
+
+size_t memory_of(const Request& request) {
+  return request.fields.memory() + request.method.size() + request.scheme.size() +
+         request.authority.size() + request.path.size() + request.protocol.size();
+}
+
 // RFC 9110 §9.2.1.
 bool is_safe(std::string_view method) {
   return method == "GET" || method == "HEAD" || method == "OPTIONS" || method == "TRACE";
@@ -20,13 +31,54 @@ bool is_safe(std::string_view method) {
 }  // namespace
 
 RequestStream::RequestStream(ServerSession& session, engine::StreamId id)
-    : MessageStream(session, id) {
+    : MessageStream(session, id), waiting_since_(session.quic().now()) {
   session.server().open_requests.add();
+  charge(kStreamBytes);
 }
 
 RequestStream::~RequestStream() {
-  exchange_.reset();
+  end_exchange();
+  session().quic().usage().request_bytes -= charged_;
   server_session().server().open_requests.subtract();
+}
+
+void RequestStream::charge(size_t bytes) {
+  charged_ += bytes;
+  session().quic().usage().request_bytes += bytes;
+}
+
+// A response that is not being read fills its backend socket.
+void RequestStream::set_backed_up(bool backed_up) {
+  if (std::exchange(backed_up_, backed_up) == backed_up) return;
+  size_t& total = session().quic().usage().socket_bytes;
+  total = backed_up ? total + kSocketBuffer : total - kSocketBuffer;
+}
+
+bool RequestStream::end_exchange() {
+  if (!exchange_) return cancelled_;
+  exchange_.reset();
+  set_backed_up(false);
+  cancelled_ = !aborted_ && !(output_ == Output::finished && input_ended());
+  if (cancelled_) server_session().quic().count_cancellation();
+  return cancelled_;
+}
+
+RequestStream::Wait RequestStream::waits_for() const {
+  if (reset_error()) return Wait::closing;
+  if (input_ == Input::head) return Wait::headers;
+  if (buffer().size() > 0) return Wait::reading;
+  return output_ == Output::finished ? Wait::closing : Wait::nothing;
+}
+
+RequestStream::Wait RequestStream::check_timeouts(base::Instant now, bool others_progress) {
+  const Wait wait = waits_for();
+  // A response may wait its turn behind a long one for as long as that takes.
+  const bool progress = take_progress() || (is_queued() && others_progress);
+  if (std::exchange(waiting_for_, wait) != wait || progress) waiting_since_ = now;
+  const Settings& settings = session().settings();
+  const base::Duration limit =
+      wait == Wait::headers ? settings.header_timeout : settings.send_timeout;
+  return now - waiting_since_ >= limit ? wait : Wait::nothing;
 }
 
 ServerSession& RequestStream::server_session() const {
@@ -38,7 +90,10 @@ MessageStream::Head RequestStream::read_head(const Section& section) {
   head.verdict = session().workspace().sections.read_request(
       section, session().settings().max_field_section, request_, head.length);
   head.is_tunnel = request_.method == std::string_view("CONNECT");
-  if (head.verdict == Verdict::too_large) request_.refusal = 431;
+  const size_t most = session().settings().max_headers;
+  const bool too_many = request_.fields.memory() > most &&
+                        std::cmp_greater(std::ranges::distance(request_.fields), most);
+  if (head.verdict == Verdict::too_large || too_many) request_.refusal = 431;
   return head;
 }
 
@@ -48,6 +103,7 @@ void RequestStream::on_head(bool ends) {
   }
   request_.ended = ended_with_head_ = ends;
   input_ = Input::held;
+  charge(memory_of(request_));
   // Early data may be a replay, and no backend must act on one (RFC 8470 §6.1).
   if (server_session().handshake_complete() || is_safe(request_.method)) start();
 }
@@ -67,7 +123,9 @@ void RequestStream::on_handshake_complete() {
 void RequestStream::start() {
   input_ = Input::started;
   server_session().describe_client(request_);
+  const size_t copy = memory_of(request_);  // for the backend
   exchange_ = server_session().server().handler().start(Request(std::move(request_)), *this);
+  if (exchange_) charge(kExchangeBytes + copy);
 }
 
 void RequestStream::on_body(wire::Bytes data) {
@@ -76,6 +134,9 @@ void RequestStream::on_body(wire::Bytes data) {
   } else if (input_ == Input::held) {
     held_body_.insert(held_body_.end(), data.begin(), data.end());
   } else if (exchange_) {
+    const size_t retained = std::min(data.size(), kRetainedBody - body_charged_);
+    body_charged_ += retained;
+    charge(retained);
     exchange_->on_body(data);
   }
 }
@@ -92,10 +153,11 @@ void RequestStream::on_peer_reset() {
 
 void RequestStream::maintain() {
   if (const auto error = reset_error()) {
-    exchange_.reset();
+    end_exchange();
     return stop_reading(*error);
   }
   const bool finished = output_ == Output::finished;
+  set_backed_up(exchange_ && !finished && room() == 0);
   if (finished && input_ended()) return;
   if (finished ? buffer().size() > 0 : room() == 0) return session().schedule(*this);
   if (finished) {
@@ -142,10 +204,15 @@ void RequestStream::finish(const Fields& trailers) {
   if (!input_ended() && !ended_with_head_) session().schedule(*this);
 }
 
+void RequestStream::abort() {
+  aborted_ = !reset_error();
+  reset(kInternalError);
+}
+
 size_t RequestStream::room() const {
   const auto left = [](size_t limit, size_t used) { return limit - std::min(limit, used); };
-  const engine::Streams& quic = session().quic();
-  const size_t shared = left(quic.limits().send_buffer, quic.usage().send_bytes);
+  const engine::ServerStreams& quic = server_session().quic();
+  const size_t shared = left(quic.send_limit(), quic.usage().send_bytes);
   const size_t room = std::min(left(kReadAhead, buffer().unsent()),
                                std::max(shared, left(kOwnShare, buffer().size())));
   return room < kOwnShare / 2 ? 0 : room;  // not worth a system call

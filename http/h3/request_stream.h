@@ -10,6 +10,9 @@ class ServerSession;
 // response.
 class RequestStream final : public MessageStream, public Downstream {
  public:
+  // What a stream needs of its client before it can go on.
+  enum class Wait : uint8_t { nothing, headers, reading, closing };
+
   RequestStream(ServerSession& session, engine::StreamId id);
   ~RequestStream() override;
 
@@ -20,6 +23,11 @@ class RequestStream final : public MessageStream, public Downstream {
   void on_peer_reset() override;
   void on_peer_stopped_reading() override { reset(kRequestCancelled); }
   void maintain() override;
+  // Call it at intervals. Returns what it has waited too long for. `others_progress` says whether
+  // the client has read from any stream since the last call.
+  Wait check_timeouts(base::Instant now, bool others_progress);
+  // Destroys the exchange. Returns whether the client has cut it short, now or earlier.
+  bool end_exchange();
 
   void send_interim(unsigned status, const Fields& fields) override;
   void send_head(unsigned status, const Fields& fields) override;
@@ -27,7 +35,7 @@ class RequestStream final : public MessageStream, public Downstream {
   void send_body(wire::Bytes data) override { send_shared_body(data, nullptr); }
   void send_shared_body(wire::Bytes data, std::shared_ptr<const void>&& owner) override;
   void finish(const Fields& trailers) override;
-  void abort() override { reset(kInternalError); }
+  void abort() override;
   size_t send_room() const override;
   void release(size_t count) override { MessageStream::release(count); }
 
@@ -46,6 +54,9 @@ class RequestStream final : public MessageStream, public Downstream {
   bool is_at(Output stage) const { return output_ == stage && !reset_error(); }
   bool has_answered() const { return output_ == Output::finished || reset_error(); }
   size_t room() const;
+  Wait waits_for() const;
+  void charge(size_t bytes);
+  void set_backed_up(bool backed_up);
   ServerSession& server_session() const;
 
   Request request_;  // until it starts
@@ -53,6 +64,13 @@ class RequestStream final : public MessageStream, public Downstream {
   wire::Buffer held_body_;
   const Fields* held_trailers_ = nullptr;
   std::unique_ptr<Exchange> exchange_;
+  size_t charged_ = 0;       // in the connection's request_bytes
+  size_t body_charged_ = 0;  // those of them that are for the body
+  base::Instant waiting_since_;
+  Wait waiting_for_ = Wait::headers;
+  bool backed_up_ = false;
+  bool aborted_ = false;
+  bool cancelled_ = false;
   Input input_ = Input::head;
   Output output_ = Output::none;
   bool ended_with_head_ = false;

@@ -78,6 +78,7 @@ void SendStream::on_acknowledged(size_t count) {
   buffer_.acknowledge(count);
   data_space_ = nullptr;
   counted_ -= count;
+  progressed_ = queue_.progressed_ = true;
   engine::Streams::Usage& usage = queue_.quic_.usage();
   usage.send_bytes -= count;
   usage.progress += count;
@@ -89,7 +90,9 @@ void SendStream::on_send_window() {
 
 void SendStream::settle() {
   data_space_ = nullptr;
-  queue_.quic_.usage().send_bytes += buffer_.size() - std::exchange(counted_, buffer_.size());
+  const size_t added = buffer_.size() - std::exchange(counted_, buffer_.size());
+  queue_.quic_.usage().send_bytes += added;
+  if (added > 0) queue_.quic_.wake();  // even if it cannot send, so that the bytes are charged
   if (is_linked() || blocked_ || state_ == State::done) return;
   if (buffer_.unsent() == 0 && state_ == State::open) return;
   enqueue();

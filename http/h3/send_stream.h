@@ -2,6 +2,7 @@
 #pragma once
 
 #include <boost/intrusive/set.hpp>
+#include <utility>
 
 #include "engine/quic/application.h"
 #include "http/h3/priority.h"
@@ -37,6 +38,10 @@ class SendStream : public boost::intrusive::set_base_hook<
 
   void on_acknowledged(size_t count);
   void on_send_window();
+  // Whether the peer has taken any of its bytes since the last call.
+  bool take_progress() { return std::exchange(progressed_, false); }
+  // Whether it has something to send, and stream credit for that.
+  bool is_queued() const { return is_linked(); }
 
  private:
   friend SendQueue;
@@ -56,6 +61,7 @@ class SendStream : public boost::intrusive::set_base_hook<
   Priority priority_;
   State state_ = State::open;
   bool blocked_ = false;
+  bool progressed_ = false;
 };
 
 // The streams of one connection that have something to send (RFC 9218 §10). The control stream goes
@@ -69,6 +75,8 @@ class SendQueue {
   void next_chunk(engine::Chunk& chunk);
   void chunk_written(size_t size);
   void chunk_blocked();
+  // Whether any stream has made progress since the last call.
+  bool take_progress() { return std::exchange(progressed_, false); }
 
  private:
   friend SendStream;
@@ -83,6 +91,7 @@ class SendQueue {
                              boost::intrusive::constant_time_size<false>>
       streams_;
   uint64_t turns_ = 0;
+  bool progressed_ = false;
 };
 
 }  // namespace quicedge::http::h3

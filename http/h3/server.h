@@ -27,11 +27,14 @@ class Http3Server final : public engine::ApplicationProtocol {
   uint64_t early_data_settings() const override;
   std::unique_ptr<engine::Application> start(engine::ServerStreams& streams) override;
 
-  base::Counter open_requests;
+  uint64_t next_connection_number() { return ++connections_; }
+
+  base::Counter open_requests, refused_requests, header_timeouts, send_timeouts, delayed_streams;
 
  private:
   RequestHandler& handler_;
   Settings settings_;
+  uint64_t connections_ = 0;
   std::unique_ptr<h3::Workspace> workspace_;
 };
 

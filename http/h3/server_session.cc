@@ -7,6 +7,9 @@ using engine::StreamId;
 ServerSession::ServerSession(Http3Server& server, Workspace& workspace, engine::ServerStreams& quic)
     : Session(Role::server, server.settings(), workspace, quic),
       server_(server),
+      number_(server.next_connection_number()),
+      // A browser cancels all its requests whenever the user leaves a page.
+      cancels_(server.settings().cancel_rate, 4 * quic.limits().max_streams),
       max_streams_(quic.limits().max_streams) {}
 
 MessageStream* ServerSession::find(StreamId id) {
@@ -18,6 +21,8 @@ MessageStream* ServerSession::find_or_accept(StreamId id) {
   const size_t before = streams_.size();
   RequestStream& stream = streams_.try_emplace(streams_.end(), id, *this, id)->second;
   if (streams_.size() == before) return &stream;
+  ++quic().usage().requests;
+  schedule_check();
   if (refusing_ && id >= next_id_) {
     stream.reset(kRequestRejected);
   } else {
@@ -28,8 +33,59 @@ MessageStream* ServerSession::find_or_accept(StreamId id) {
 }
 
 void ServerSession::forget(StreamId id) {
-  streams_.erase(id);
-  quic().allow_another_stream();
+  bool cancelled = false;
+  if (const auto found = streams_.find(id); found != streams_.end()) {
+    cancelled = found->second.end_exchange();
+    streams_.erase(found);
+  }
+  if (cancelled && cancels_.withholds(quic().now())) {
+    server_.delayed_streams.add();
+  } else {
+    quic().allow_another_stream();
+  }
+}
+
+void ServerSession::maintain() {
+  const base::Instant now = quic().now();
+  while (cancels_.releases(now)) {
+    quic().allow_another_stream();
+    quic().wake();
+  }
+  if (next_check_ <= now) check_timeouts();
+  Session::maintain();
+}
+
+// One timer looks at all the streams, so that a request that ends in time costs none.
+void ServerSession::schedule_check() {
+  if (next_check_ != base::kNever) return;
+  next_check_ = quic().now() + std::min(settings().header_timeout, settings().send_timeout) / 4;
+}
+
+void ServerSession::check_timeouts() {
+  next_check_ = base::kNever;
+  if (streams_.empty()) {
+    // The client gives no credit for the GOAWAY frame.
+    if (refusing_ && !is_drained()) quic().close(kNoError, engine::Ending::stalled);
+    return;
+  }
+  schedule_check();
+  const bool progress = send_queue().take_progress();
+  for (auto& [id, stream] : streams_) {
+    switch (stream.check_timeouts(quic().now(), progress)) {
+      case RequestStream::Wait::nothing: break;
+      case RequestStream::Wait::headers:
+        server_.header_timeouts.add();
+        stream.reset(kRequestIncomplete);
+        break;
+      case RequestStream::Wait::reading:
+        server_.send_timeouts.add();
+        stream.reset(kRequestCancelled);
+        break;
+      // Nothing short of this frees a stream whose client ignores STOP_SENDING.
+      case RequestStream::Wait::closing:
+        return quic().close(kExcessiveLoad, engine::Ending::stalled);
+    }
+  }
 }
 
 ControlReader::Fault ServerSession::on_priority_update(StreamId id, Priority priority) {
@@ -54,6 +110,7 @@ void ServerSession::announce_shutdown() {
 void ServerSession::refuse_new_streams() {
   refusing_ = true;
   send_goaway(next_id_);
+  schedule_check();
 }
 
 bool ServerSession::is_drained() const {
@@ -62,7 +119,8 @@ bool ServerSession::is_drained() const {
 
 void ServerSession::describe_client(Request& request) const {
   const engine::Peer& peer = quic().peer();
-  request.client = quic().peer_address();
+  request.client = peer.address;
+  request.connection = number_;
   request.version = peer.version;
   request.server_name = peer.server_name;
   request.early_data = !handshake_complete_;
@@ -70,6 +128,10 @@ void ServerSession::describe_client(Request& request) const {
   const engine::ClientAuth auth = quic().check_client_auth(request.authority);
   if (auth == engine::ClientAuth::checked) request.client_certificate = peer.certificate;
   if (auth == engine::ClientAuth::wrong_connection && request.refusal == 0) request.refusal = 421;
+  if (request.refusal == 0 && !quic().admits_request()) {
+    server_.refused_requests.add();
+    request.refusal = 503;
+  }
 }
 
 }  // namespace quicedge::http::h3

@@ -2,6 +2,7 @@
 
 #include <map>
 
+#include "http/h3/cancel_budget.h"
 #include "http/h3/request_stream.h"
 #include "http/h3/server.h"
 
@@ -14,6 +15,8 @@ class ServerSession final : public Session {
 
   void on_stream_limit(uint64_t max_streams) override { max_streams_ = max_streams; }
   void on_handshake_complete() override;
+  void maintain() override;
+  base::Instant deadline() const override { return std::min(next_check_, cancels_.deadline()); }
 
   // RFC 9114 §5.2.
   void announce_shutdown() override;
@@ -33,8 +36,13 @@ class ServerSession final : public Session {
   MessageStream* find_or_accept(engine::StreamId id) override;
   void forget(engine::StreamId id) override;
   ControlReader::Fault on_priority_update(engine::StreamId id, Priority priority) override;
+  void check_timeouts();
+  void schedule_check();
 
   Http3Server& server_;
+  const uint64_t number_;
+  CancelBudget cancels_;
+  base::Instant next_check_ = base::kNever;
   uint64_t max_streams_;
   engine::StreamId next_id_ = 0;  // above that of every accepted request
   bool handshake_complete_ = false;

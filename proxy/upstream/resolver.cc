@@ -2,8 +2,10 @@
 
 #include <netdb.h>
 
+#include <deque>
+
+#include "base/background.h"
 #include "base/log.h"
-#include "base/service_thread.h"
 
 namespace quicedge::proxy {
 namespace {
@@ -12,6 +14,13 @@ using Kind = wire::ServerAddress::Kind;
 using Clock = std::chrono::steady_clock;
 
 constexpr base::Duration kRetryInterval = std::chrono::seconds(2);
+constexpr size_t kLookupsAtOnce = 16;
+
+using Lookup = base::Background<std::vector<wire::IpAddress>>;
+
+Lookup start_lookup(const LookUp& look_up, const std::string& name) {
+  return {"lookup", [look_up, name] { return look_up(name); }};
+}
 
 }  // namespace
 
@@ -27,13 +36,38 @@ std::vector<wire::IpAddress> system_look_up(const std::string& name) {
   return addresses;
 }
 
+balancer::HostAddresses look_up_all(const std::set<std::string>& names, const LookUp& look_up) {
+  balancer::HostAddresses found;
+  std::deque<Lookup> running;
+  auto next = names.begin();
+  for (const std::string& name : names) {
+    while (next != names.end() && running.size() < kLookupsAtOnce) {
+      running.push_back(start_lookup(look_up, *next++));
+    }
+    found[name] = *running.front().take();
+    running.pop_front();
+  }
+  return found;
+}
+
+std::set<std::string> host_names_in(const std::vector<balancer::PoolSettings>& pools) {
+  std::set<std::string> names;
+  for (const balancer::PoolSettings& pool : pools) {
+    for (const balancer::ServerSettings& server : pool.servers) {
+      if (server.address.kind == Kind::name) names.insert(server.address.name);
+    }
+  }
+  return names;
+}
+
 Resolver::Resolver(balancer::PoolSet& pools, LookUp look_up)
     : pools_(pools),
       look_up_(std::move(look_up)),
       thread_(base::start_service_thread("resolver",
                                          [this](const std::stop_token& stop) { run(stop); })) {}
 
-void Resolver::configure(const std::vector<std::shared_ptr<balancer::Pool>>& pools) {
+void Resolver::configure(const std::vector<std::shared_ptr<balancer::Pool>>& pools,
+                         balancer::HostAddresses resolved) {
   std::map<std::string, Name> names;
   for (const auto& pool : pools) {
     const base::Duration interval = pool->settings().resolve_interval;
@@ -45,6 +79,14 @@ void Resolver::configure(const std::vector<std::shared_ptr<balancer::Pool>>& poo
   }
 
   std::unique_lock lock(mutex_);
+  std::set<std::string> unknown;
+  for (const auto& [host, name] : names) {
+    if (!names_.contains(host) && !resolved.contains(host)) unknown.insert(host);
+  }
+  lock.unlock();
+  resolved.merge(look_up_all(unknown, look_up_));
+  lock.lock();
+
   for (auto& [host, name] : names) {
     if (const auto known = names_.find(host); known != names_.end()) {
       name.addresses = known->second.addresses;
@@ -53,10 +95,8 @@ void Resolver::configure(const std::vector<std::shared_ptr<balancer::Pool>>& poo
       name.due = Clock::now();
       continue;
     }
-    lock.unlock();
-    update(host, name, look_up_(host));
+    update(host, name, resolved[host]);
     pools_.set_addresses(host, name.addresses);
-    lock.lock();
   }
   names_ = std::move(names);
   reconfigured_ = true;
@@ -77,11 +117,17 @@ void Resolver::run(const std::stop_token& stop) {
 
     const std::string host = next->first;
     lock.unlock();
-    std::vector<wire::IpAddress> found = look_up_(host);
+    std::optional<std::vector<wire::IpAddress>> found;
+    try {
+      found = start_lookup(look_up_, host).take(stop);  // so that the exit need not wait for it
+    } catch (const std::system_error&) {
+      found.emplace();
+    }
+    if (!found) return;
     lock.lock();
     const auto name = names_.find(host);
     if (name == names_.end()) continue;
-    name->second.unpublished |= update(host, name->second, std::move(found));
+    name->second.unpublished |= update(host, name->second, std::move(*found));
     if (!name->second.unpublished) continue;
     pools_.set_addresses(host, name->second.addresses);
     name->second.unpublished = false;

@@ -14,8 +14,10 @@ class Resolver {
  public:
   Resolver(balancer::PoolSet& pools, LookUp look_up);
 
-  // Follows the names of these pools from now on. Waits for the first lookup of each new name.
-  void configure(const std::vector<std::shared_ptr<balancer::Pool>>& pools);
+  // Follows the names of these pools from now on. Waits for the first lookup of each new name
+  // that is not in `resolved`.
+  void configure(const std::vector<std::shared_ptr<balancer::Pool>>& pools,
+                 balancer::HostAddresses resolved);
 
  private:
   struct Name {

@@ -45,7 +45,7 @@ TEST(Exhaustion, ADownloadOutlastsALinkThatTakesNothing) {
   world.run_for(1100us);
   world.front().link_is_up = false;
   const Visitor& newcomer = world.visit(fetch());
-  world.run_for(20s);
+  world.run_for(5s);  // short enough for a ClientHello of two datagrams, one for each probe
   EXPECT_GT(drops(world, "transmit_queue_full"), 0);
   world.front().link_is_up = true;
   EXPECT_TRUE(world.serves(visitor));

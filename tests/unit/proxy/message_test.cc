@@ -250,7 +250,8 @@ TEST_F(Messages, AResponseWithDoubtfulFramingGets502OrAReset) {
        {"SSH-2.0"s, "HTTP/1.1 099 x\r\n\r\n"s, "HTTP/1.1 101 x\r\nUpgrade: a\r\n\r\n"s,
         ok + "Content-Length: 1\r\nContent-Length: 2\r\n\r\n", ok + "Content-Length: -1\r\n\r\n",
         chunked + "Content-Length: 1\r\n\r\n", ok + "Transfer-Encoding: gzip\r\n\r\n",
-        "HTTP/1.0 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n"s, ok + "A : b\r\n\r\n",
+        "HTTP/1.0 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n"s,
+        ok + "Content-Length\v: 1\r\n\r\n", ok + "A: b\rc\r\n\r\n", chunked + "\r\n1 2\r\n",
         ok + "A: b\0c\r\n\r\n"s, ok + "A: " + std::string(70'000, 'a'), chunked + "\r\nzz\r\n",
         chunked + "\r\n1\r\nabc\r\n", chunked + "\r\nfffffffffffffffff\r\n",
         chunked + "\r\n0\r\nA: " + std::string(70'000, 'a')}) {

@@ -142,9 +142,9 @@ Peer Origin::accept() {
 }
 
 Rig::Rig()
-    : services_(pools_, [this](const std::string&) {
-        const std::lock_guard lock(mutex_);
-        return addresses_;
+    : services_(pools_, [dns = dns_](const std::string&) {
+        const std::lock_guard lock(dns->mutex);
+        return dns->addresses;
       }) {
   std::string pattern = std::filesystem::temp_directory_path() / "quicedge-XXXXXX";
   folder = mkdtemp(pattern.data());
@@ -233,8 +233,8 @@ double Rig::metric(const std::string& key) {
 }
 
 void Rig::set_addresses(std::vector<wire::IpAddress> addresses) {
-  const std::lock_guard lock(mutex_);
-  addresses_ = std::move(addresses);
+  const std::lock_guard lock(dns_->mutex);
+  dns_->addresses = std::move(addresses);
 }
 
 }  // namespace quicedge::proxy

@@ -115,8 +115,11 @@ class Rig : public testing::Test {
  private:
   bool turn();
 
-  std::mutex mutex_;
-  std::vector<wire::IpAddress> addresses_;  // of every host name
+  struct Dns {
+    std::mutex mutex;
+    std::vector<wire::IpAddress> addresses;  // of every host name
+  };
+  std::shared_ptr<Dns> dns_ = std::make_shared<Dns>();
   balancer::PoolSet pools_{1};
   ProxyServices services_;
   base::TimerQueue timers_;
