@@ -5,17 +5,19 @@
         edge = start_edge(**backend.sections, versions={"prefer": "server"})
         assert client.get(edge, "/", "--version=v1").body == b"hello"
 """
+import json
 import os
 import tempfile
 from pathlib import Path
 
 import pytest
 
-from harness import is_sanitized
+from harness import LOAD, PATIENCE, is_sanitized
 from harness.backends import HttpBackend
 from harness.clients import NAME, Client
 from harness.edge import Edge
 from harness.network import Network
+from harness.origin import Origin
 from harness.pki import Authority, Certificate
 
 
@@ -96,6 +98,24 @@ def start_backend(network):
     yield start
     for backend in backends:
         backend.stop()
+
+
+@pytest.fixture
+def origin(network):
+    made = Origin(network.host)
+    yield made
+    made.close()
+
+
+@pytest.fixture
+def load(network):
+    """Runs the benchmarks' load generator, and returns its JSON."""
+    def run(edge, *arguments):
+        mac = edge.host.run("cat", "/sys/class/net/eth0/address").stdout.strip()
+        done = network.client.run(LOAD, "--interface", "eth0", "--target", f"{edge.address}:443",
+                                  "--target-mac", mac, "--name", NAME, *arguments, timeout=4 * PATIENCE)
+        return json.loads(done.stdout.splitlines()[-1])
+    return run
 
 
 @pytest.fixture(scope="session")

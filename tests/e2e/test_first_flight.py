@@ -132,9 +132,14 @@ def test_after_a_retry_a_probe_is_acknowledged_and_the_handshake_goes_on_from_th
     assert (answer.scid, crypto[0][0], close_code) == (ack.scid, 2, None)  # a ServerHello
 
 
-def test_a_probe_is_not_acknowledged_where_the_flight_may_be_passed_through(start_edge, network):
+def test_where_a_flight_may_be_passed_through_a_probe_gets_version_negotiation(start_edge, network):
     edge = start_edge(route=[{"hosts": ["other.test"], "pool": "p"}, {"respond": {}}],
                       pool={"p": {"protocol": "quic", "servers": ["192.0.2.21:443"]}})
     caller = quic.Caller(network.client, edge)
     caller.send(quic.initial(b"\1"))
     assert caller.replies_so_far() == []
+
+    # This makes OpenSSL send its ClientHello again, and other clients take no notice of it.
+    prompt = caller.ask(quic.initial(b"\1", number=1))
+    assert prompt.kind == "vn" and V1 in prompt.listed
+    assert caller.close_code(quic.client_hello(), number=2) is None

@@ -3,18 +3,10 @@ import pytest
 
 from harness import wait_until
 from harness.h3 import MESSAGE_ERROR, Frames, Stream
-from harness.origin import Origin
 
 EXCESSIVE_LOAD, REQUEST_INCOMPLETE = 0x107, 0x10D
 COOKIE = "a=" + "x" * 70_000
 TIGHT = {"max_streams": 2, "stream_window": 65536, "connection_window": 65536}
-
-
-@pytest.fixture
-def origin(network):
-    made = Origin(network.host)
-    yield made
-    made.close()
 
 
 @pytest.fixture

@@ -1,22 +1,5 @@
 """The benchmarks' load generator, against the real binary."""
-import json
-
-import pytest
-
-from harness import BUILD
-from harness.clients import NAME
-
-LOAD = BUILD / "bench/load/load"
-
-
-@pytest.fixture
-def load(network):
-    def run(edge, *arguments):
-        mac = edge.host.run("cat", "/sys/class/net/eth0/address").stdout.strip()
-        done = network.client.run(LOAD, "--interface", "eth0", "--target", f"{edge.address}:443",
-                                  "--target-mac", mac, "--name", NAME, *arguments)
-        return json.loads(done.stdout.splitlines()[-1])
-    return run
+from harness import LOAD
 
 
 def test_a_response_counts_only_with_status_200_and_the_whole_body(start_edge, load, tmp_path):

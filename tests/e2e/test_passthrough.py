@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from harness import PATIENCE, QUICEDGE, V2, wait_until
+from harness import PATIENCE, QUICEDGE, V2, quic, wait_until
 from harness.backends import QuicBackend, start_caddy
 from harness.clients import NAME
 from harness.edge import endpoint, quicedge
@@ -295,6 +295,85 @@ def test_nat_from_an_address_of_the_host_is_refused_at_start(network, make_edge)
     edge = make_edge(**passing(ECHO, "192.0.2.21:443"))
     done = network.host.run(QUICEDGE, "run", "-c", edge.file, check=False)
     assert done.returncode == 1 and "dataplane.source_addresses" in done.stderr
+
+
+@pytest.fixture
+def direct_front(start_edge, secret_file):
+    """Starts an edge that sends everything to 192.0.2.21 for direct return."""
+    def start(admission, shares_secret=False):
+        server = {"address": "192.0.2.21:443", "server_id": 1 if shares_secret else None}
+        return ready(start_edge(
+            cluster={"secret_file": secret_file("a")}, admission=admission, route=[{"pool": "quic"}],
+            pool={"quic": pool(server, forward="dsr", shares_secret=shares_secret)}))
+    return start
+
+
+def test_unanswered_flows_turn_retry_on_for_servers_that_share_the_secret(servers, direct_front, load):
+    servers.host(21, direct=True)
+    edge = direct_front({"max_unanswered_flows": 1000}, shares_secret=True)
+    result = load(edge, "--seconds", 1, "--rate", 6000, "flood", "initial", "--distinct", 6000)
+    assert result["right"] > result["sent"] / 2 and edge.metric("evicted_flows_total") == 0
+
+
+def test_prefix_rate_holds_for_servers_that_share_the_secret(servers, direct_front, network):
+    servers.host(21, direct=True)
+    edge = direct_front({"retry": "always", "prefix_rate": 5}, shares_secret=True)
+    hello = quic.crypto_frame(quic.client_hello())
+    callers = [quic.Caller(network.client, edge) for _ in range(100)]
+    retries = [caller.ask(quic.initial(hello)) for caller in callers]
+    for caller, retry in zip(callers, retries):
+        caller.send(quic.initial(hello, dcid=retry.scid, token=retry.token))
+    wait_until(lambda: edge.metric("opened_flows_total") + edge.metric(
+        "refused_connections_total", bound="prefix_rate") == 100, "every answer")
+    assert 5 <= edge.metric("opened_flows_total") <= 5 + 5 * edge.metric("uptime_seconds")
+
+
+def test_forged_direct_return_flows_give_way_to_real_ones(servers, direct_front, network, client):
+    servers.echo(servers.host(21, direct=True), network.EDGE, "echo")
+    edge = direct_front({"max_flows": 100})
+    old = [Echo(client, edge, ECHO) for _ in range(3)]
+    assert [echo.say("1") for echo in old] == [["echo:1"]] * 3
+    hello = quic.crypto_frame(quic.client_hello())
+    for port in range(20_000, 20_400):
+        caller = quic.Caller(network.client, edge, ("0.0.0.0", port))
+        caller.send(quic.initial(hello))
+        caller.send(b"\x40" + bytes(40))
+    edge.wait_for_metric("opened_flows_total", 403)
+    assert edge.metric("unanswered_flows") == 0 and edge.metric("flows") == 100
+    assert Echo(client, edge, ECHO).say("2") == ["echo:2"]
+    assert [echo.say("3") for echo in old] == [["echo:3"]] * 3
+
+
+def test_one_prefix_cannot_hold_all_the_flows(servers, start_edge, client):
+    servers.echo(servers.host(21), "192.0.2.21", "echo")
+    edge = ready(start_edge(admission={"prefix_flows": 2}, **passing(ECHO, "192.0.2.21:443")))
+    assert [Echo(client, edge, ECHO).say("1") for _ in range(3)] == [["echo:1"]] * 3
+    wait_until(lambda: edge.metric("unanswered_flows") == 1, "the third to stay evictable")
+
+
+@pytest.mark.parametrize("check", [{}, {"host": ECHO, "alpn": ["echo"]}], ids=["versions", "handshake"])
+def test_direct_return_checks_go_to_the_address_that_clients_use(check, servers, network, start_edge):
+    for number, bound in ((21, network.EDGE), (22, "192.0.2.22"), (23, network.EDGE)):
+        servers.echo(servers.host(number, direct=True), bound, "echo")
+    edge = start_edge(dataplane={"source_addresses": ["192.0.2.9"]}, **passing(
+        ECHO, *(f"192.0.2.{number}:443" for number in (21, 22, 23)), forward="dsr",
+        health_check={"interval": "100ms", "timeout": "1s", **check}))
+    edge.process.wait_for_log("192.0.2.22:443 is down")
+    wait_until(lambda: [edge.metric("backend_up", server=f"192.0.2.{number}:443")
+                        for number in (21, 22, 23)] == [1, 0, 1], "the other two to pass")
+
+
+@pytest.mark.unsanitized("it measures resident memory")
+def test_reloads_that_replace_every_server_keep_old_flows_and_no_old_server(servers, start_edge, client):
+    servers.echo(servers.host(21), "192.0.2.21", "echo")
+    edge = ready(start_edge(dataplane={"workers": 2}, **passing(ECHO, "192.0.2.21:443")))
+    echo, sizes = Echo(client, edge, ECHO), []
+    assert echo.say("1") == ["echo:1"]
+    for turn in range(60):
+        assert edge.reload(**passing(ECHO, *(f"10.{turn}.{n}.1:443" for n in range(250))))
+        sizes.append(edge.resident_bytes)
+    assert echo.say("2") == ["echo:2"]
+    assert sizes[-1] - max(sizes[:15]) < 3 << 20, sizes
 
 
 @pytest.mark.parametrize("keys, route, message", [

@@ -12,16 +12,12 @@ import pytest
 from harness import origin as origin_program
 from harness import wait_until
 from harness.backends import start_nginx
+from harness.edge import one_pool
 from harness.h3 import Requests
 from harness.origin import Origin
 
 MIB = 1 << 20
 GIB = 1 << 30
-
-
-def one_pool(*servers, **keys):
-    return {"route": [{"pool": "web"}], "pool": {"web": {"servers": servers, **keys}}}
-
 
 # When all its images have loaded, it uploads a file, and then posts a form that says what it saw.
 PAGE = """<!doctype html>
@@ -96,7 +92,7 @@ def test_a_gibibyte_goes_up_and_down_to_a_slow_reader_in_bounded_memory(network,
         sent = pool.submit(send)
         download = h3.run("download", path="/", slow=True)
     assert (download["size"], download["sha256"]) == (GIB, sent.result())
-    growth = int(edge.process_status("VmHWM").split()[0]) * 1024 - before
+    growth = edge.peak_resident_bytes - before
     print(f"the edge grew by {growth / MIB:.1f} MiB at its peak")
     assert growth < 16 * MIB
 
@@ -148,7 +144,7 @@ def test_100000_requests_and_10000_cancellations_leave_memory_and_descriptors_fl
     pools = {"web": {"servers": ["127.0.0.1:8080"], "keepalive_timeout": "200ms"},
              "silent": {"servers": [silent.endpoint]}}
     edge = start_edge(route=[{"pool": "web"}, {"path_prefix": "/silent", "pool": "silent"}],
-                      pool=pools)
+                      pool=pools, transport={"cancel_rate": 0})
     descriptors = edge.descriptors
     h3 = Requests(client, edge)
 

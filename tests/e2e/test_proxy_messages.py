@@ -14,13 +14,6 @@ from harness.origin import Origin
 
 
 @pytest.fixture
-def origin(network):
-    made = Origin(network.host)
-    yield made
-    made.close()
-
-
-@pytest.fixture
 def connect(start_edge, client, origin):
     """Starts an edge in front of the origin, and connects. Keywords are the pool's."""
     def start(route=({"pool": "web"},), access_log=None, address=None, **pool):

@@ -12,6 +12,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from harness import V1, V2, build_option, quic, wait_until
 from harness.clients import NAME
 from harness.edge import quicedge
+from harness.h3 import Frames
 from harness.pki import Authority
 from harness.relay import Relay
 
@@ -23,10 +24,10 @@ def der(certificate):
     return ssl.PEM_cert_to_DER_cert(certificate.chain.read_text())
 
 
-def expired(certificate):
-    """The same name and key, valid in 2020. Debian 13's openssl refuses `-days -1`."""
+def self_signed(certificate, subject):
+    """For the same key, and valid in 2020. Debian 13's openssl refuses `-days -1`."""
     key = serialization.load_pem_private_key(certificate.key.read_bytes(), None)
-    name = x509.load_pem_x509_certificate(certificate.chain.read_bytes()).subject
+    name = x509.Name.from_rfc4514_string(subject)
     builder = x509.CertificateBuilder(name, name, key.public_key(), serial_number=1)
     builder = builder.not_valid_before(datetime(2020, 1, 1)).not_valid_after(datetime(2021, 1, 1))
     return builder.sign(key, hashes.SHA256()).public_bytes(serialization.Encoding.PEM)
@@ -53,6 +54,38 @@ def test_the_certificate_fits_the_name_and_the_clients_signatures(start_edge, ne
         assert der(expected) in relay.server_handshake(tmp_path / "keys"), name
 
 
+def test_a_client_gets_a_certificate_that_it_can_verify_if_there_is_one(start_edge, network, client,
+                                                                        authority, tmp_path):
+    default, addresses = authority.issue("default.test"), authority.issue(
+        "b.test", f"IP:{network.EDGE}", f"IP:{network.EDGE6}")
+    exact, wild = authority.issue("a.wild.test"), authority.issue("*.wild.test", kind="rsa")
+    edge = start_edge(certificate=[each.table for each in (default, addresses, exact, wild)],
+                      env={"SSLKEYLOGFILE": tmp_path / "keys"})
+    for address in (network.EDGE, network.EDGE6):  # quic-go verifies it, and sends no SNI for it
+        assert Frames(client, edge, name=address, address=address).get(authority="b.test").status == 200
+    with Relay(network, edge) as relay:
+        only_rsa = ONLY_TLS13 + ":-SIGN-ALL:+SIGN-RSA-PSS-RSAE-SHA256"
+        assert client.get(relay, only_rsa, name="a.wild.test").body == b"ok"
+    assert der(wild) in relay.server_handshake(tmp_path / "keys")
+
+
+def test_600_authorities_may_issue_client_certificates(start_edge, client, authority, certificate,
+                                                       tmp_path):
+    bundle = tmp_path / "bundle.pem"
+    others = (self_signed(authority.root, subject=f"CN={n:060},O={n:060}") for n in range(599))
+    bundle.write_bytes(b"".join(others) + authority.file.read_bytes())
+    edge = start_edge(certificate=[{**certificate.table, "client_ca": bundle}])
+    assert client.get(edge, *showing(authority.issue("known"))).body == b"ok"
+    assert client.get(edge).close_code == 0x100 + 116
+
+
+def test_check_refuses_a_chain_that_no_client_would_take(make_edge, certificate, long_chain, tmp_path):
+    (tmp_path / "huge.pem").write_text(long_chain.chain.read_text() * 11)
+    edge = make_edge(certificate=[{"chain": tmp_path / "huge.pem", "key": certificate.key}])
+    done = quicedge("check", "-c", edge.file)
+    assert done.returncode == 2 and "more than 100 KiB" in done.stderr
+
+
 def test_a_chain_of_10_kb_arrives_intact(start_edge, network, client, long_chain, tmp_path):
     edge = start_edge(certificate=[long_chain.table], env={"SSLKEYLOGFILE": tmp_path / "keys"})
     with Relay(network, edge) as relay:
@@ -66,7 +99,7 @@ def test_check_names_a_wrong_key_and_warns_of_an_expired_certificate(make_edge, 
     done = quicedge("check", "-c", make_edge(certificate=[{**certificate.table, "key": other.key}]).file)
     assert done.returncode == 2 and f"{other.key}: this key does not match" in done.stderr
 
-    (tmp_path / "old.pem").write_bytes(expired(other))
+    (tmp_path / "old.pem").write_bytes(self_signed(other, "CN=other.test"))
     done = quicedge("check", "-c",
                     make_edge(certificate=[{"chain": tmp_path / "old.pem", "key": other.key}]).file)
     assert done.returncode == 0 and "expired on" in done.stderr

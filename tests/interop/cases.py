@@ -167,6 +167,18 @@ def key_update_in_v2(trial):
     counted(edge, "key_updates_total")
 
 
+@case("lost-hello", "Lost first datagram, passed through")
+def lost_hello(trial):
+    def lose_the_first(path):
+        path.is_cut = len(path.up) == 1
+
+    behind = trial.start_edge(host=trial.network.add_host(), address=SERVER, address6="2001:db8::21")
+    edge = trial.start_edge(**passing(SERVER))
+    edge.wait_for_metric("backend_up")
+    trial.exchange(trial.start_nat(edge, on_datagram=lose_the_first))
+    counted(behind, "handshakes_total")
+
+
 @case("rebinding", "NAT rebinding")
 def rebinding(trial):
     def rebind_once(path):

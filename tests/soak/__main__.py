@@ -1,4 +1,4 @@
-"""Rounds of a flood, reloads and a backend's death, under traffic that never stops."""
+"""Rounds of a flood, hostile clients, reloads and a backend's death, under traffic that never stops."""
 import contextlib
 import itertools
 import math
@@ -12,7 +12,7 @@ from pathlib import Path
 
 from tests.e2e.harness import wait_until
 from tests.e2e.harness.clients import NAME
-from tests.e2e.harness.h3 import go_program
+from tests.e2e.harness.h3 import Crowd, go_program
 from tests.e2e.harness.network import Network
 
 from .site import SINK, Site
@@ -23,10 +23,11 @@ FLOODS = [("initial", NAME), ("incomplete", NAME), ("initial", SINK), ("unknown-
 # Each kind of flood has come twice by then, and each table has been as full as it will be.
 WARM_UP_ROUNDS = 2 * len(FLOODS)
 ALLOWED_GROWTH = 2 * MIB
-EMPTY_AT_REST = ["connections", "open_requests", "http_requests_active", "flows"]
+EMPTY_AT_REST = ["connections", "open_requests", "http_requests_active", "flows",
+                 "connection_memory_bytes"]
 SHOWN = ["handshakes_total", "resumptions_total", "retries_total", "version_negotiations_total",
          "key_updates_total", "migrations_total", "steered_packets_total", "opened_flows_total",
-         "proxy_retries_total", "device_dropped_frames_total"]
+         "proxy_retries_total", "request_timeouts_total", "device_dropped_frames_total"]
 
 
 class Soak:
@@ -37,6 +38,7 @@ class Soak:
                                         site.origins[1:]])
         self.outages = []  # [host name, from, until]
         self.memory, self.descriptors, self.forged = [], [], 0
+        self.hostile = 0
         self.descriptors_at_rest = self.edge.descriptors
 
     def check(self):
@@ -65,9 +67,12 @@ class Soak:
 
     def round(self, flood):
         finish = self.site.start_flood(*flood)
+        crowd = Crowd(self.site.client, self.edge, 40, "unread", "headers", "idle")
         self.reload_for(4)
         self.forged += finish()
+        self.hostile += crowd.wait()
         self.reload_for(4)
+        crowd.close()
 
         victims = next(self.victims)
         outage = [victims[0].name, time.monotonic(), math.inf]
@@ -104,6 +109,7 @@ class Soak:
             user.join()
         self.check()
         self.report()
+        assert self.edge.metric("closed_connections_total", cause="prefix_buffers"), "none was shed"
         self.check_rest()
         self.check_memory()
         assert self.edge.stop() == 0, f"the edge did not stop cleanly:\n{self.edge.log[-4000:]}"
@@ -115,6 +121,7 @@ class Soak:
             print(f"{user.name:26}{len(user.outcomes) - failed:8}"
                   f"{sum(each.size for each in user.outcomes) / MIB:13.0f}{failed:21}")
         print(f"\n{len(self.outages)} outages, {self.forged} forged datagrams, "
+              f"{self.hostile} hostile connections, "
               f"{self.edge.metric('reloads_total', result='done'):.0f} reloads and "
               f"{self.edge.metric('reloads_total', result='failed'):.0f} refused")
         for name in SHOWN:

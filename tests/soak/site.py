@@ -43,6 +43,7 @@ class Site:
         self.files = {f"/{size}.bin": random.Random(size).randbytes(size) for size in SIZES}
         for path, content in self.files.items():
             (self.root / path[1:]).write_bytes(content)
+        (self.root / "large").write_bytes(bytes(120_000))  # for the hostile clients
         self._start_backends()
         # A copy, so that a build meanwhile changes nothing.
         self._load = shutil.copy(BUILD / "bench/load/load", network.folder)
@@ -84,8 +85,9 @@ class Site:
             return {"protocol": "quic", "servers": [server], "idle_timeout": "15s", **keys}
         return {
             "certificate": [self.certificates[turn % 2].table],
-            "admission": {"retry": "always" if turn % 3 == 2 else "auto"},
-            "transport": {"congestion": ("cubic", "bbr", "reno")[turn // 3 % 3]},
+            "admission": {"retry": "always" if turn % 3 == 2 else "auto", "prefix_buffers": "24MiB"},
+            "transport": {"congestion": ("cubic", "bbr", "reno")[turn // 3 % 3],
+                          "header_timeout": "4s", "send_timeout": "8s"},
             "route": [{"pool": "web"}, {"hosts": [NGTCP2], "pool": "ngtcp2"},
                       {"hosts": [CADDY], "pool": "caddy"}, {"hosts": [SINK], "pool": "sink"}],
             "pool": {

@@ -37,6 +37,14 @@ func frame(kind uint64, payload []byte) []byte {
 	return append(quicvarint.Append(quicvarint.Append(nil, kind), uint64(len(payload))), payload...)
 }
 
+func requestFields(method, authority, path string) (fields [][2][]byte) {
+	for _, field := range [][2]string{
+		{":method", method}, {":scheme", "https"}, {":authority", authority}, {":path", path}} {
+		fields = append(fields, [2][]byte{[]byte(field[0]), []byte(field[1])})
+	}
+	return fields
+}
+
 func fieldSection(fields [][2][]byte) []byte {
 	var section bytes.Buffer
 	encoder := qpack.NewEncoder(&section)

@@ -12,6 +12,7 @@ import (
 	"flag"
 	"io"
 	"log"
+	"net"
 	"os"
 	"sync"
 	"time"
@@ -58,14 +59,23 @@ func main() {
 	name := flag.String("name", "", "the server's name")
 	authority := flag.String("ca", "", "a PEM file of the authority to trust")
 	bare := flag.Bool("frames", false, "take commands for single frames, not for whole requests")
+	count := flag.Int("crowd", 0, "take no commands, and make so many connections that misbehave")
+	sources := flag.String("from", "", "the crowd's addresses, with commas")
+	kinds := flag.String("kinds", "", "the ways in which it misbehaves, with commas")
 	flag.Parse()
 
 	pem, err := os.ReadFile(*authority)
 	check(err)
 	roots := x509.NewCertPool()
 	roots.AppendCertsFromPEM(pem)
-	connection, err := quic.DialAddrEarly(context.Background(), *address,
-		&tls.Config{ServerName: *name, RootCAs: roots, NextProtos: []string{"h3"}},
+	security := &tls.Config{ServerName: *name, RootCAs: roots, NextProtos: []string{"h3"}}
+	if *count > 0 {
+		server, err := net.ResolveUDPAddr("udp", *address)
+		check(err)
+		crowd{server, security}.run(*count, *sources, *kinds)
+		return
+	}
+	connection, err := quic.DialAddrEarly(context.Background(), *address, security,
 		&quic.Config{KeepAlivePeriod: 5 * time.Second, HandshakeIdleTimeout: 20 * time.Second})
 	check(err)
 	<-connection.HandshakeComplete()

@@ -101,11 +101,7 @@ func (r *requester) fetch(method, path string) string {
 // cancel opens requests as fast as the server lets it, and takes each batch back once it is sent.
 // It needs an earlier request to have opened the control stream.
 func (r *requester) cancel(c command) event {
-	var head [][2][]byte
-	for _, field := range [][2]string{
-		{":method", "GET"}, {":scheme", "https"}, {":authority", r.name}, {":path", c.Path}} {
-		head = append(head, [2][]byte{[]byte(field[0]), []byte(field[1])})
-	}
+	head := requestFields("GET", r.name, c.Path)
 	for sent := 0; sent < c.Count; sent += c.Parallel {
 		var batch []quic.Stream
 		for range c.Parallel {

@@ -9,6 +9,7 @@ from typing import TypeVar
 ROOT = Path(__file__).resolve().parents[3]
 BUILD = Path(os.environ.get("QUICEDGE_BUILD", ROOT / "build")).resolve()
 QUICEDGE = BUILD / "quicedge"
+LOAD = BUILD / "bench/load/load"
 PEERS = ROOT / "build" / "peers"
 
 V1 = 0x00000001

@@ -50,6 +50,17 @@ def endpoint(address, port):
     return f"[{address}]:{port}" if ":" in address else f"{address}:{port}"
 
 
+def with_mount(source, target):
+    """A launcher under which `target` is `source`, for that process alone."""
+    return ("unshare", "--mount", "sh", "-c", 'mount --bind "$0" "$1" && shift && exec "$@"',
+            source, target)
+
+
+def one_pool(*servers, **keys):
+    """Sections that send every request to these servers."""
+    return {"route": [{"pool": "web"}], "pool": {"web": {"servers": servers, **keys}}}
+
+
 class Edge:
     """`quicedge run` in the namespace `host`.
 
@@ -82,13 +93,13 @@ class Edge:
         self.sections.update(sections)
         self.file.write_text(to_toml(self.sections) + self.extra)
 
-    def start(self):
+    def start(self, *launcher, **options):
         """Returns when the edge tells its service manager, which we play, that it is ready."""
         name = f"quicedge-{uuid.uuid4()}"
         self._notices = self.host.socket(socket.AF_UNIX)
         self._notices.bind("\0" + name)
-        self.process = self.host.start(QUICEDGE, "run", "-c", self.file,
-                                       env={"NOTIFY_SOCKET": "@" + name, **self.env})
+        self.process = self.host.start(*launcher, QUICEDGE, "run", "-c", self.file,
+                                       env={"NOTIFY_SOCKET": "@" + name, **self.env}, **options)
         self.wait_for_notice("READY=1")
         if self.is_tap:
             device = self.sections["dataplane"]["device"]
@@ -161,6 +172,10 @@ class Edge:
     @property
     def resident_bytes(self):
         return int(self.process_status("VmRSS").split()[0]) * 1024
+
+    @property
+    def peak_resident_bytes(self):
+        return int(self.process_status("VmHWM").split()[0]) * 1024
 
     @property
     def descriptors(self):

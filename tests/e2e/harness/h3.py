@@ -170,3 +170,17 @@ class Requests(_Connection):
 
     def halt(self):
         self.command(0, "halt")
+
+
+class Crowd(_Connection):
+    """Many connections that misbehave, each network of theirs with one address; see crowd.go."""
+
+    def __init__(self, client, server, count, *kinds, networks=1):
+        sources = [f"198.18.{n}.1" for n in range(networks)]
+        client.namespace.ip(*(f"address replace {source}/32 dev eth0" for source in sources))
+        super().__init__(client, server, "-crowd", count, "-from", ",".join(sources),
+                         "-kinds", ",".join(kinds))
+
+    def wait(self):
+        """Returns how many have connected."""
+        return self.event(0, timeout=10 * PATIENCE)["count"]

@@ -169,7 +169,8 @@ def crypto_stream(keys, some_packets):
     return bytes(stream)
 
 
-def client_hello(parameters=b"", alpn=(b"h3",), scid=b"client", name=b"example.test", suites="1301"):
+def client_hello(parameters=b"", alpn=(b"h3",), scid=b"client", name=b"example.test", suites="1301",
+                 key_share=True):
     """One that a server can answer. With `parameters` None, it has no transport parameters."""
     extensions = {
         0: prefixed(2, b"\0" + prefixed(2, name)),
@@ -177,7 +178,7 @@ def client_hello(parameters=b"", alpn=(b"h3",), scid=b"client", name=b"example.t
         13: bytes.fromhex("000404030804"),
         16: prefixed(2, b"".join(prefixed(1, protocol) for protocol in alpn)),
         43: bytes.fromhex("020304"),
-        51: prefixed(2, bytes.fromhex("001d0020") + b"\x09" * 32),
+        51: prefixed(2, bytes.fromhex("001d0020") + b"\x09" * 32 if key_share else b""),
     }
     if parameters is not None:
         extensions[0x39] = parameter(0x0F, scid) + parameter(9, b"\3") + parameters
