@@ -13,7 +13,7 @@ from pathlib import Path
 
 from tests.e2e.harness import QUICEDGE, ROOT
 
-from . import bypass, chart, floods, goodput, idle, memory, report, wire
+from . import bypass, chart, floods, goodput, idle, memory, overload, report, wire
 from .figure import Figure
 from .lab import Lab, Options, open_lab
 from .servers import program
@@ -40,6 +40,8 @@ ROWS: dict[str, Callable[[Lab], Iterator[Figure]]] = {
     "bypass-connection": bypass.connection,
     "bypass-fixed": bypass.fixed,
     "bypass-download": bypass.download,
+    "bypass-flood-half": overload.half,
+    "bypass-flood-twice": overload.twice,
     "memory-parser": memory.parser,
     "memory-door": memory.door,
     "memory-flows": memory.flows,
@@ -59,8 +61,8 @@ def parse_arguments() -> argparse.Namespace:
     add("rows", nargs="*", metavar="ROW", help=f"by default all: {', '.join(ROWS)}")
     add("--seconds", type=float, default=0.4, help="of each round (0.4)")
     add("--rounds", type=int, default=11, help="the table gives their median (11)")
-    add("--flood-rate", type=int, default=200_000, metavar="N",
-        help="forged Initials a second (200000, for which the targets are set)")
+    add("--flood-rate", type=int, metavar="N",
+        help="forged Initials a second on the veth (half of what the worker can answer)")
     add("--driver", choices=["af_xdp", "af_packet"], default="af_xdp", help="on the veth (af_xdp)")
     add("--cores", type=int, nargs=2, default=sorted(os.sched_getaffinity(0))[-2:],
         metavar=("LOAD", "SERVER"), help="(the last two)")
@@ -79,7 +81,7 @@ def parse_arguments() -> argparse.Namespace:
         parser.error(f"there is no row {unknown[0]}; choose from {', '.join(ROWS)}")
     if not 0.1 <= arguments.seconds <= 60 or not 1 <= arguments.rounds <= 100:
         parser.error("a row takes 1 to 100 rounds of 0.1 to 60 seconds")
-    if not 1000 <= arguments.flood_rate <= 500_000:
+    if arguments.flood_rate is not None and not 1000 <= arguments.flood_rate <= 500_000:
         parser.error("a flood has 1000 to 500000 Initials a second")
     if len(set(arguments.cores) & os.sched_getaffinity(0)) < 2:
         parser.error("it takes two cores that this process may use")

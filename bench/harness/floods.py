@@ -16,6 +16,7 @@ from tests.e2e.harness.network import Process
 
 from .figure import Figure, Series
 from .lab import EDGE, FORGED, Failure, Lab, Result, result_of
+from .overload import capacity
 from .servers import FIXED_BODY, Edge, Service
 
 SECONDS = 5
@@ -111,11 +112,12 @@ def real_clients(lab: Lab, edge: Edge, download: Download, flood: Process | None
 
 
 def under_flood(lab: Lab, kind: str, name: str) -> Iterator[Figure]:
+    wanted = lab.options.flood_rate or min(int(capacity(lab, Service(), memif=False) / 2), 500_000)
     download = Download(lab)
     with Edge(lab, Service(endless_port=download.port)) as edge, download.running():
         quiet = real_clients(lab, edge, download)
         # A little more than is needed, and for a little longer than the real clients.
-        rate, seconds = lab.options.flood_rate * 101 // 100, SECONDS + 0.2
+        rate, seconds = wanted * 101 // 100, SECONDS + 0.2
         flood = lab.start_load(edge.target, "--rate", rate, "--on-cue", "flood", kind,
                                "--distinct", int(rate * seconds) + 1, seconds=seconds,
                                sources=FORGED, stdin=subprocess.PIPE)
@@ -134,7 +136,7 @@ def under_flood(lab: Lab, kind: str, name: str) -> Iterator[Figure]:
 
     yield Figure("wire", f"{name}: forged, as sent", "k/s",
                  Series("quicedge", [forged["sent"] / forged["seconds"] / 1e3]),
-                 [Series("wanted", [lab.options.flood_rate / 1e3])], at_least=1,
+                 [Series("wanted", [wanted / 1e3])], at_least=1,
                  details={"sent": forged["sent"], "got a Retry": forged["right"] + forged["late"],
                           "lost in a full queue": overflow,
                           "core busy %": 100 * cpu / forged["seconds"]})

@@ -40,7 +40,7 @@ class Options:
     alone: bool
     perf: Path | None
     cores: list[int]
-    flood_rate: int
+    flood_rate: int | None
 
 
 @dataclass

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from tests.e2e.harness import PEERS, wait_until
 
-from .lab import EDGE, HOST, SECOND_EDGE, Failure, Lab, Target
+from .lab import BACKEND, EDGE, HOST, SECOND_EDGE, Failure, Lab, Target
 
 TRIXIE = PEERS / "trixie"
 ORIGIN_PORT, ADMIN_PORT = 8080, 9464
@@ -30,6 +30,7 @@ class Service:
     idle_connections: int = 0   # hold so many, for long
     long_path: bool = False     # allow a download enough in flight for 100 Mbit/s at 40 ms
     endless_port: int = 0       # proxy /endless to an origin at this port
+    nat_beside: bool = False    # also pass another name through
 
 
 class Server:
@@ -90,6 +91,9 @@ class Edge(Server):
                       f'[pool.endless]\nservers = ["127.0.0.1:{service.endless_port}"]')
         if service.backend:
             route = f'pool = "quic"\n[pool.quic]\nprotocol = "quic"\nservers = ["{service.backend}"]'
+        if service.nat_beside:
+            route += ('\n[[route]]\nhosts = ["other.test"]\npool = "quic"\n'
+                      f'[pool.quic]\nprotocol = "quic"\nservers = ["{BACKEND}"]')
         admission = 'retry = "always"' if service.retry else ""
         transport = f'congestion = "{congestion}"' if congestion else ""
         if service.idle_connections:

@@ -21,8 +21,11 @@ class Crowd {
       : settings_(settings), route_(route), port_(port) {}
 
   CrowdResult run(base::Duration duration) {
-    const base::Instant start = tick();
-    for (base::Instant now = start; now < start + duration + kPatience; now = tick()) {
+    steady_requests_.count = UINT64_MAX;
+    steady_requests_.interval = 2ms;
+    for (uint64_t i = 0; i < settings_.steady; ++i) add_client(/*steady=*/true);
+    const base::Instant start = tick() + (settings_.steady > 0 ? kHeadStart : 0ms);
+    for (base::Instant now = tick(); now < start + duration + kPatience; now = tick()) {
       ending_ = now >= start + duration;
       const bool more = !ending_ && result_.started < settings_.connections;
       if (!more && clients_.empty()) break;
@@ -33,33 +36,39 @@ class Crowd {
       if (next_start == start && settings_.rate != 0) {
         next_start += base::Duration(1s) * result_.started / settings_.rate;
       }
-      if (next_start <= now) add_client();
+      if (next_start <= now) add_client(/*steady=*/false);
       flush();
       if (received || settings_.spin) continue;
       port_.wait(std::min({timers_.next_deadline(), next_start, now + 10ms}));
     }
     result_.elapsed = now() - start;
     std::ranges::sort(result_.handshakes);
+    std::ranges::sort(result_.steady.times);
     return std::move(result_);
   }
 
  private:
   struct Client {
-    Client(Crowd& crowd, const wire::Endpoint& from, const wire::Endpoint& to)
+    Client(Crowd& crowd, const wire::Endpoint& from, const wire::Endpoint& to, bool steady)
         : source(from),
           target(to),
           began(crowd.now()),
           heard(began),
-          session({from, to}, crowd.trust_, crowd.settings_.requests, crowd.result_.responses,
-                  began),
-          timer(crowd.timers_, [&crowd, this] { crowd.serve(*this); }) {}
+          session({from, to}, crowd.trust_,
+                  steady ? crowd.steady_requests_ : crowd.settings_.requests,
+                  steady ? crowd.result_.steady : crowd.result_.responses, began,
+                  crowd.settings_.use_token ? crowd.result_.steady.token : wire::Buffer()),
+          timer(crowd.timers_, [&crowd, this] { crowd.serve(*this); }),
+          is_steady(steady),
+          working(!steady) {}
 
     wire::Endpoint source, target;
     base::Instant began;
     base::Instant heard;
     Session session;
     base::Timer timer;
-    bool working = true;
+    const bool is_steady;
+    bool working;
   };
 
   base::Instant now() const { return timers_.now().steady; }
@@ -73,14 +82,16 @@ class Crowd {
     return settings_.requests.resume && !result_.responses.ticket ? 1 : settings_.parallel;
   }
 
-  void add_client() {
-    const wire::Endpoint source = route_.sources.endpoint(first_source_ + result_.started++);
+  void add_client(bool steady) {
+    const wire::Endpoint source = route_.sources.endpoint(next_source_++);
+    result_.started += steady ? 0 : 1;
     tick();
     const auto [place, added] = clients_.try_emplace(
         source, *this, source,
-        result_.started % 2 == 0 ? settings_.second_target.value_or(route_.target) : route_.target);
+        result_.started % 2 == 0 ? settings_.second_target.value_or(route_.target) : route_.target,
+        steady);
     if (!added) throw std::runtime_error("too few sources for so many connections");
-    ++working_;
+    working_ += steady ? 0 : 1;
     serve(place->second);
   }
 
@@ -94,7 +105,7 @@ class Crowd {
       Client& client = found->second;
       const bool was_confirmed = client.session.confirmed();
       client.session.receive(datagram->payload, now());
-      if (client.session.confirmed() && !was_confirmed) {
+      if (client.session.confirmed() && !was_confirmed && !client.is_steady) {
         result_.handshakes.push_back(Clock::now() - client.began);
       }
       client.heard = now();
@@ -119,12 +130,14 @@ class Crowd {
       --working_;
     }
 
-    const base::Instant end = client.heard + (client.working ? kPatience : kQuiet);
+    const base::Instant end =
+        client.heard + (client.working || client.is_steady ? kPatience : kQuiet);
     if (closing || session.failed()) {
       send(client, session.write_close(space(), now()));
     } else if (now() < end) {
       return client.timer.set(std::min(session.deadline(), end));
     }
+    if (client.is_steady && !session.finished()) ++result_.steady.wrong;
     result_.body_bytes += session.body_bytes();
     result_.second_body_bytes += client.target != route_.target ? session.body_bytes() : 0;
     working_ -= client.working ? 1 : 0;
@@ -151,8 +164,9 @@ class Crowd {
   const Route& route_;
   FramePort& port_;
   // A server may still hold the connections of an earlier run.
-  const uint64_t first_source_ = std::random_device{}();
+  uint64_t next_source_ = std::random_device{}();
   const engine::ServerTrust trust_ = engine::ServerTrust::anyone();
+  Requests steady_requests_ = settings_.requests;
   CrowdResult result_;
   base::TimerQueue timers_;
   std::map<wire::Endpoint, Client> clients_;

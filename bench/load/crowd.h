@@ -6,6 +6,8 @@
 
 namespace quicedge::bench {
 
+inline constexpr std::chrono::milliseconds kHeadStart{200};
+
 struct CrowdSettings {
   Requests requests;
   uint64_t connections = 1;  // in total
@@ -17,6 +19,10 @@ struct CrowdSettings {
   bool spin = false;
   // Closes the connections when the time is up, without waiting for their responses.
   bool abandon = false;
+  // Connections that open first, and then make a request every 2 ms until the end. The others begin
+  // after kHeadStart.
+  uint64_t steady = 0;
+  bool use_token = false;  // the others present one that a steady connection was given
   // Every second connection goes to this server instead, which has the same MAC address.
   std::optional<wire::Endpoint> second_target;
 };
@@ -31,6 +37,7 @@ struct CrowdResult {
   uint64_t body_bytes = 0;
   uint64_t second_body_bytes = 0;  // those of them that came from the second target
   Responses responses;
+  Responses steady;                        // their times are sorted
   std::vector<base::Duration> handshakes;  // times until handshake confirmation, sorted
 };
 

@@ -79,12 +79,13 @@ class PciPort final : public DpdkPort {
 
 class MemifPort final : public DpdkPort {
  public:
-  explicit MemifPort(const std::string& path) {
+  MemifPort(const std::string& path, bool deep) {
     const dataplane::Settings settings{.driver = dataplane::Driver::memif, .device = path};
     dataplane::start_eal(settings);
     queue_.buffers = buffers_.emplace(settings, SOCKET_ID_ANY).get();
     queue_.mac = {2, 0, 0, 0, 0, 1};
-    const std::string arguments = "role=client,socket-abstract=no,socket=" + path;
+    const std::string arguments =
+        "role=client,socket-abstract=no,socket=" + path + (deep ? ",rsize=13" : "");
     const rte_eth_conf plain{};
     if (rte_vdev_init(kName, arguments.c_str()) != 0 ||
         rte_eth_dev_get_port_by_name(kName, &queue_.port) != 0 ||
@@ -117,8 +118,8 @@ class MemifPort final : public DpdkPort {
 
 }  // namespace
 
-std::unique_ptr<FramePort> open_memif(const std::string& path) {
-  return std::make_unique<MemifPort>(path);
+std::unique_ptr<FramePort> open_memif(const std::string& path, bool deep) {
+  return std::make_unique<MemifPort>(path, deep);
 }
 
 std::unique_ptr<FramePort> open_pci(const std::string& address) {

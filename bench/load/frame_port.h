@@ -25,8 +25,9 @@ class FramePort {
 
 // A packet socket, which receives only ARP and what is addressed to `sources`.
 std::unique_ptr<FramePort> open_socket(const std::string& interface, const Sources& sources);
-// DPDK, as the client of the memif socket at `path`.
-std::unique_ptr<FramePort> open_memif(const std::string& path);
+// DPDK, as the client of the memif socket at `path`. Its rings hold 1,024 frames; or, if `deep`, as
+// many as the kernel keeps for the server's other drivers.
+std::unique_ptr<FramePort> open_memif(const std::string& path, bool deep);
 // DPDK, on a NIC of its own.
 std::unique_ptr<FramePort> open_pci(const std::string& address);
 

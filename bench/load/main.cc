@@ -8,23 +8,28 @@
 
 #include "bench/load/crowd.h"
 #include "bench/load/first_flights.h"
+#include "bench/load/flooded_port.h"
 #include "bench/load/flows.h"
 #include "bench/load/link.h"
 
 namespace quicedge::bench {
 namespace {
 
+constexpr std::string_view kForged = "198.18.64.0/18";
+
 struct Options {
   std::string interface, memif, pci;
   std::string target, target_mac, source_mac, sources = "198.18.128.0/17";
   double seconds = 1;
   bool on_cue = false;
+  bool deep_rings = false;
   FirstFlights::Kind kind{};
   std::optional<std::string> backend;
   size_t distinct = 16'384;
   std::string body_file, second_target;
   unsigned round_trip_ms = 0;
   double loss_percent = 0;
+  uint64_t flood_rate = 0;
   CrowdSettings crowd;
 };
 
@@ -42,6 +47,7 @@ void describe(CLI::App& app, Options& options) {
   app.add_option("--source-mac", options.source_mac,
                  "On a veth, another than the interface's spares its kernel the replies");
   app.add_option("--seconds", options.seconds, "How long at most")->check(CLI::Range(0.001, 600.0));
+  app.add_flag("--deep-rings", options.deep_rings, "On memif, rings of 8,192 frames, not 1,024");
   app.add_flag("--on-cue", options.on_cue, "Prepare, and start when the standard input ends");
   app.add_option("--rate", crowd.rate, "Datagrams or connections a second; 0 for no limit")
       ->check(CLI::Range(0, 1'000'000'000));
@@ -88,6 +94,15 @@ void describe(CLI::App& app, Options& options) {
   get->add_flag("--resume", crowd.requests.resume, "Resume each session after the first");
   get->add_flag("--abandon", crowd.abandon, "When the time is up, wait for no response");
   get->add_flag("--leave-open", crowd.leave_open, "Leave each connection idle on the server");
+  auto* steady = get->add_option("--steady", crowd.steady,
+                                 "Further connections that stay open, and whose requests are timed")
+                     ->check(CLI::Range(0, 1000));
+  get->add_flag("--token", crowd.use_token, "Present a token; needs --sources of one address")
+      ->needs(steady);
+  get->add_option("--flood", options.flood_rate,
+                  fmt::format("Send so many Initials a second meanwhile, from {}", kForged))
+      ->check(CLI::Range(0, 100'000'000))
+      ->needs(steady);
   get->add_flag("--spin", crowd.spin, "Poll for answers without sleeping");
 }
 
@@ -127,24 +142,45 @@ void print(const FloodResult& result) {
              result.right_bytes);
 }
 
-void print(const CrowdResult& result) {
-  const auto percentile = [&all = result.handshakes](size_t percent) {
+void print(const CrowdResult& result, const FloodedPort::Counts& flood = {}) {
+  const auto percentile = [](const std::vector<base::Duration>& all, size_t percent) {
     return all.empty() ? "null" : fmt::to_string(seconds(all[(all.size() - 1) * percent / 100]));
   };
   fmt::print(R"({{"seconds":{},"started":{},"finished":{},"first_try":{},"retried":{},)"
              R"("right":{},"wrong":{},"handshake_p50":{},"handshake_p99":{},)"
-             R"("resumed":{},"body_bytes":{},"second_body_bytes":{}}})"
+             R"("resumed":{},"body_bytes":{},"second_body_bytes":{},)"
+             R"("steady_right":{},"steady_wrong":{},"steady_p50":{},"steady_p99":{},)"
+             R"("flood_offered":{},"flood_lost":{},"flood_answered":{}}})"
              "\n",
              seconds(result.elapsed), result.started, result.finished, result.first_try,
-             result.retried, result.responses.right, result.responses.wrong, percentile(50),
-             percentile(99), result.resumed, result.body_bytes, result.second_body_bytes);
+             result.retried, result.responses.right, result.responses.wrong,
+             percentile(result.handshakes, 50), percentile(result.handshakes, 99), result.resumed,
+             result.body_bytes, result.second_body_bytes, result.steady.right, result.steady.wrong,
+             percentile(result.steady.times, 50), percentile(result.steady.times, 99),
+             flood.offered, flood.lost, flood.answered);
+}
+
+void run_beside_flood(const Options& options, const Route& route, FramePort& port,
+                      base::Duration duration) {
+  Route forged = route;
+  forged.sources = *Sources::parse(kForged);
+  FirstFlights flood(FirstFlights::Kind::whole, forged, options.crowd.requests.server_name,
+                     options.distinct);
+  // The first pass over a new ring's pages is slow, as it never is on a NIC.
+  FirstFlights warm_up(FirstFlights::Kind::unknown_version, forged, "", 1024);
+  run(warm_up, port, kHeadStart, 0);
+  announce(options);
+  const base::Instant start = std::chrono::steady_clock::now() + kHeadStart;
+  FloodedPort flooded(port, flood, forged.sources, options.flood_rate, start, start + duration);
+  const CrowdResult result = run(options.crowd, route, flooded, duration);
+  print(result, flooded.counts());
 }
 
 void generate(Options& options, const std::string& command) {
   Route route = route_of(options);
   const auto backend = wire::Endpoint::parse(options.backend.value_or(""));
   if (options.backend && !backend) throw CLI::ValidationError("--backend", "write ADDRESS:PORT");
-  auto port = !options.memif.empty() ? open_memif(options.memif)
+  auto port = !options.memif.empty() ? open_memif(options.memif, options.deep_rings)
               : !options.pci.empty() ? open_pci(options.pci)
                                      : open_socket(options.interface, route.sources);
   route.own_mac =
@@ -177,6 +213,7 @@ void generate(Options& options, const std::string& command) {
   wire::Buffer& body = crowd.requests.body;
   body.resize(std::filesystem::file_size(options.body_file));
   file.read(reinterpret_cast<char*>(body.data()), std::ssize(body));
+  if (options.flood_rate > 0) return run_beside_flood(options, route, *port, duration);
   announce(options);
   print(run(crowd, route, *port, duration));
 }

@@ -35,16 +35,18 @@ nghttp3_nv field(std::string_view name, std::string_view value) {
   return {wire::as_bytes(name).data(), wire::as_bytes(value).data(), name.size(), value.size()};
 }
 
-engine::ClientSettings settings_for(const wire::Path& path, const std::string& name) {
+engine::ClientSettings settings_for(const wire::Path& path, const std::string& name,
+                                    const wire::Buffer& token) {
   constexpr auto kV1 = wire::Version::v1;
-  return {path, name, {"h3"}, {.supported = {kV1}, .chosen = kV1, .available = {kV1}}};
+  return {path, name, {"h3"}, {.supported = {kV1}, .chosen = kV1, .available = {kV1}},
+          {},   {},   token};
 }
 
 }  // namespace
 
 Session::Session(const wire::Path& path, const engine::ServerTrust& trust, const Requests& requests,
-                 Responses& responses, base::Instant now)
-    : ClientTransport(settings_for(path, requests.server_name), trust, now),
+                 Responses& responses, base::Instant now, const wire::Buffer& token)
+    : ClientTransport(settings_for(path, requests.server_name, token), trust, now),
       requests_(requests),
       responses_(responses),
       to_ask_(requests.count) {
@@ -71,6 +73,10 @@ ngtcp2_callbacks Session::quic_callbacks() {
   on.handshake_completed = [](ngtcp2_conn*, void* self) { return outcome(of(self).start_http()); };
   on.handshake_confirmed = [](ngtcp2_conn*, void* self) {
     of(self).confirmed_ = true;
+    return 0;
+  };
+  on.recv_new_token = [](ngtcp2_conn*, const uint8_t* token, size_t size, void* self) {
+    of(self).responses_.token.assign(token, token + size);
     return 0;
   };
   on.recv_stream_data = [](ngtcp2_conn*, uint32_t flags, int64_t stream, uint64_t,
@@ -124,6 +130,9 @@ nghttp3_callbacks Session::http_callbacks() {
     const bool right = response.ok && response.size == session.requests_.body.size();
     ++(right ? session.responses_.right : session.responses_.wrong);
     session.open_.erase(stream);
+    if (session.requests_.interval.count() > 0) {
+      session.responses_.times.push_back(std::chrono::steady_clock::now() - session.asked_);
+    }
     return 0;
   };
   return on;
@@ -147,9 +156,15 @@ bool Session::start_http() {
          nghttp3_conn_bind_qpack_streams(http, streams[1], streams[2]) == 0;
 }
 
-bool Session::ask() {
+base::Instant Session::deadline() const {
+  const bool is_pausing = requests_.interval.count() > 0 && http_ && to_ask_ > 0 && open_.empty();
+  return std::min(engine::to_instant(ngtcp2_conn_get_expiry(quic_.get())),
+                  is_pausing ? asked_ + requests_.interval : base::kNever);
+}
+
+bool Session::ask(base::Instant now) {
   int64_t stream = 0;
-  while (to_ask_ > 0 && open_.size() < requests_.streams &&
+  while (to_ask_ > 0 && open_.size() < requests_.streams && now >= asked_ + requests_.interval &&
          ngtcp2_conn_open_bidi_stream(quic_.get(), &stream, nullptr) == 0) {
     const bool uploads = requests_.upload > 0;
     const std::string length = std::to_string(requests_.upload);
@@ -166,6 +181,7 @@ bool Session::ask() {
       return false;
     }
     open_[stream] = {};
+    asked_ = now;
     --to_ask_;
   }
   return true;
@@ -198,7 +214,7 @@ size_t Session::write(wire::MutableBytes out, base::Instant now) {
   ngtcp2_conn* quic = quic_.get();
   const ngtcp2_tstamp time = engine::to_ngtcp2(now);
   if (failed_ || (deadline() <= now && ngtcp2_conn_handle_expiry(quic, time) != 0) ||
-      (http_ && !ask())) {
+      (http_ && !ask(now))) {
     return fail();
   }
   for (;;) {

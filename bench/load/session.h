@@ -18,6 +18,7 @@ struct Requests {
   uint64_t upload = 0;   // the size of a body to POST
   bool browser_headers = false;
   bool resume = false;        // with the latest ticket
+  base::Duration interval{};  // between requests; if set, each is timed
   uint64_t window = 1 << 20;  // less than a memif ring holds
 };
 
@@ -25,19 +26,21 @@ struct Responses {
   uint64_t right = 0;  // status 200, and every byte of the body
   uint64_t wrong = 0;
   std::shared_ptr<SSL_SESSION> ticket;  // the latest
+  wire::Buffer token;                   // the latest from a NEW_TOKEN frame
+  std::vector<base::Duration> times;
 };
 
 // One HTTP/3 client connection. It does no I/O and reads no clock.
 class Session final : engine::ClientTransport {
  public:
   Session(const wire::Path& path, const engine::ServerTrust& trust, const Requests& requests,
-          Responses& responses, base::Instant now);
+          Responses& responses, base::Instant now, const wire::Buffer& token = {});
 
   void receive(wire::Bytes datagram, base::Instant now);
   // The size of the next datagram, or zero.
   size_t write(wire::MutableBytes out, base::Instant now);
   size_t write_close(wire::MutableBytes out, base::Instant now);
-  base::Instant deadline() const { return engine::to_instant(ngtcp2_conn_get_expiry(quic_.get())); }
+  base::Instant deadline() const;
   void ask_no_more() { to_ask_ = 0; }
 
   bool failed() const { return failed_; }
@@ -66,7 +69,7 @@ class Session final : engine::ClientTransport {
   static nghttp3_callbacks http_callbacks();
   bool start_http();
   void keep_tickets();
-  bool ask();
+  bool ask(base::Instant now);
   static nghttp3_ssize next_upload(nghttp3_conn*, int64_t stream, nghttp3_vec* out, size_t,
                                    uint32_t* flags, void* self, void*);
   void consume(int64_t stream, size_t size);
@@ -77,6 +80,7 @@ class Session final : engine::ClientTransport {
   base::Handle<nghttp3_conn, nghttp3_conn_del> http_;
   std::unordered_map<int64_t, Response> open_;
   uint64_t to_ask_;
+  base::Instant asked_;  // the latest request
   uint64_t body_bytes_ = 0;
   bool has_ticket_ = false;
   unsigned first_flights_ = 0;

@@ -1,0 +1,79 @@
+"""Real clients, while a flood over memif brings half or twice what the worker can answer."""
+import dataclasses
+import statistics
+from collections.abc import Iterator
+
+from .figure import Figure, Series
+from .lab import Failure, Lab, Result, result_of
+from .servers import Edge, Service
+from .wire import fixed_get, one_round
+
+RUNS, SECONDS, REAL_RATE, STEADY = 5, 2.5, 400, 4
+ONE_ADDRESS = "198.18.128.1/32"
+
+
+def capacity(lab: Lab, service: Service, memif: bool = True) -> float:
+    """Initials that it answers in a second, with nothing else to do."""
+    with Edge(lab, dataclasses.replace(service, retry=True), memif) as edge:
+        result = one_round(edge, "--deep-rings", "flood", "initial")
+    return result["right"] / result["seconds"]
+
+
+def clients(lab: Lab, service: Service, flood: float, token: bool) -> Result:
+    count = int(REAL_RATE * SECONDS)
+    with Edge(lab, service, memif=True) as edge, edge.profiled():
+        result = result_of(lab.start_load(
+            edge.target, "--deep-rings", "--rate", REAL_RATE, *fixed_get(lab), "--connections", count,
+            "--parallel", count, "--steady", STEADY, "--flood", int(flood), *["--token"] * token,
+            seconds=SECONDS, sources=ONE_ADDRESS))
+    if result["wrong"] or not result["right"] or not result["steady_right"]:
+        raise Failure(f"responses were wrong: {result}")
+    return result | {"steady_sent": result["steady_right"] + result["steady_wrong"],
+                     "offered": result["flood_offered"] / SECONDS}
+
+
+def overload(lab: Lab, service: Service, beside: str, share: float) -> Iterator[Figure]:
+    token = share > 1
+    name = f"{'Twice' if token else 'Half of'} capacity{beside}"
+    wanted, quiet, loud = [], [], []
+    for _ in range(RUNS):
+        wanted.append(share * capacity(lab, service))
+        quiet.append(clients(lab, service, 0, token))
+        # A little more, since the generator pauses the flood for its clients' cryptography.
+        loud.append(clients(lab, service, 1.05 * wanted[-1], token))
+
+    def series(label: str, runs: list[Result], key: str, scale: float = 1) -> Series:
+        return Series(label, [run[key] * scale for run in runs])
+
+    def percent(key: str) -> float:
+        return statistics.median(100 * run[key] / run["flood_offered"] for run in loud)
+
+    yield Figure("bypass", f"{name}: forged, as sent", "k/s", series("quicedge", loud, "offered", 1e-3),
+                 [Series("wanted", [rate / 1e3 for rate in wanted])], at_least=1,
+                 details={"answered %": percent("flood_answered"),
+                          "lost in a full ring %": percent("flood_lost")})
+    yield Figure("bypass", f"{name}: {'clients with a token' if token else 'clients'} at the first try",
+                 "", series("quicedge", loud, "first_try"), [series("tried", loud, "started")],
+                 at_least=0.999)
+    if token:
+        yield Figure("bypass", f"{name}: open connections' requests", "",
+                     series("quicedge", loud, "steady_right"), [series("sent", loud, "steady_sent")],
+                     at_least=1)
+    work, key, at_most = ("request", "steady_p99", 3) if token else ("handshake", "handshake_p99", 2)
+    yield Figure("bypass", f"{name}: p99 {work} time", "ms", series("quicedge", loud, key, 1e3),
+                 [series("quiet", quiet, key, 1e3)], at_most=at_most,
+                 details={f"{label} p50 ms": series(label, runs, key.replace("99", "50"), 1e3).median
+                          for label, runs in (("flooded", loud), ("quiet", quiet))})
+
+
+def alone_and_beside_nat(lab: Lab, share: float) -> Iterator[Figure]:
+    yield from overload(lab, Service(), "", share)
+    yield from overload(lab, Service(nat_beside=True), ", NAT route", share)
+
+
+def half(lab: Lab) -> Iterator[Figure]:
+    return alone_and_beside_nat(lab, 0.5)
+
+
+def twice(lab: Lab) -> Iterator[Figure]:
+    return alone_and_beside_nat(lab, 2)

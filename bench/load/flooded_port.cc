@@ -1,0 +1,45 @@
+#include "bench/load/flooded_port.h"
+
+#include "wire/reader.h"
+
+namespace quicedge::bench {
+namespace {
+
+using namespace std::chrono_literals;
+
+constexpr size_t kDestinationOffset = 30;  // of the IPv4 address in a frame
+
+}  // namespace
+
+void FloodedPort::pour() {
+  const base::Instant now = std::chrono::steady_clock::now();
+  if (now < start_ || now >= end_) return;
+  uint64_t due = (now - start_) / 1us * rate_ / 1'000'000 - counts_.offered - skipped_;
+  // What the generator has fallen behind by in a long pause is not made up for in one burst.
+  const uint64_t most = rate_ / 1000 + kBatch;
+  skipped_ += due - std::min(due, most);
+  due = std::min(due, most);
+  if (due < kBatch / 4) return;
+  const auto frames = flood_.next(due);
+  counts_.lost += frames.size() - port_.send(frames);
+  counts_.offered += frames.size();
+  flood_.mark_sent(frames.size());
+}
+
+std::span<const wire::Bytes> FloodedPort::receive() {
+  pour();
+  size_t count = 0;
+  for (const wire::Bytes frame : port_.receive()) {
+    const bool is_forged =
+        frame.size() >= kFrameHeaders &&
+        wire::Reader(frame.subspan(kDestinationOffset)).u32() - forged_.first() < forged_.size();
+    if (is_forged) {
+      ++counts_.answered;
+    } else {
+      kept_[count++] = frame;
+    }
+  }
+  return std::span(kept_).first(count);
+}
+
+}  // namespace quicedge::bench
