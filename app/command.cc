@@ -3,19 +3,20 @@
 #include <fmt/core.h>
 
 #include "app/config/text.h"
+#include "base/log.h"
 
 namespace quicedge::app {
 
 std::optional<config::Config> load_config(const std::string& file, config::Scope scope) {
   config::Problems problems(file);
   auto config = config::load(file, problems, scope);
-  for (const std::string& line : problems.lines()) fmt::print(stderr, "{}\n", line);
+  for (const std::string& line : problems.lines()) base::write_plain_line(line);
   return config;
 }
 
 void complain(std::string_view message) {
   std::fflush(stdout);
-  fmt::print(stderr, "quicedge: {}\n", message);
+  base::write_plain_line(fmt::format("quicedge: {}", message));
 }
 
 Exit check(const std::string& file) {

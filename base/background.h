@@ -37,18 +37,18 @@ class Background {
     return state_->is_finished();
   }
 
-  // Waits for the result, or throws what the work threw. Returns nothing if `stop` comes first.
-  std::optional<Result> take(const std::stop_token& stop = {}) {
+  // Waits for the result, or throws what the work threw. Call it once.
+  Result take() {
     std::unique_lock lock(state_->mutex);
-    state_->finished.wait(lock, stop, [this] { return state_->is_finished(); });
+    state_->finished.wait(lock, [this] { return state_->is_finished(); });
     if (state_->error) std::rethrow_exception(std::exchange(state_->error, nullptr));
-    return std::exchange(state_->result, std::nullopt);
+    return std::move(*state_->result);
   }
 
  private:
   struct State {
     std::mutex mutex;
-    std::condition_variable_any finished;
+    std::condition_variable finished;
     std::optional<Result> result;
     std::exception_ptr error;
 

@@ -23,6 +23,7 @@ class Writer {
  public:
   void write(std::string_view line) {
     std::unique_lock lock(mutex_);
+    if (!has_thread_) return put(line);
     if (waiting_.size() + line.size() > kMaxWaitingBytes) return lose(1);
     waiting_ += line;
     const uint64_t number = ++queued_;
@@ -30,6 +31,19 @@ class Writer {
     if (!stalled_) stalled_ = !changed_.wait_for(lock, kPatience, [&] { return done_ >= number; });
   }
 
+  void start() {
+    // Not a service thread: it starts before privileges are dropped, which takes a signal.
+    std::thread thread([this] { run(); });
+    pthread_setname_np(thread.native_handle(), "log");
+    thread.detach();
+    const std::lock_guard lock(mutex_);
+    has_thread_ = true;
+  }
+
+  void lose(uint64_t lines) { lost_ += lines; }
+  uint64_t lost() const { return lost_; }
+
+ private:
   [[noreturn]] void run() {
     std::string batch;
     for (std::unique_lock lock(mutex_);;) {
@@ -46,10 +60,6 @@ class Writer {
     }
   }
 
-  void lose(uint64_t lines) { lost_ += lines; }
-  uint64_t lost() const { return lost_; }
-
- private:
   void put(std::string_view text) {
     while (!text.empty()) {
       const ssize_t count = ::write(STDERR_FILENO, text.data(), text.size());
@@ -62,6 +72,7 @@ class Writer {
   std::condition_variable changed_;
   std::string waiting_;
   uint64_t queued_ = 0, done_ = 0;  // lines
+  bool has_thread_ = false;
   bool stalled_ = false;
   std::atomic<uint64_t> lost_ = 0;
 };
@@ -90,10 +101,7 @@ spdlog::level::level_enum to_spdlog(LogLevel level) {
 }  // namespace
 
 void start_log() {
-  // Not a service thread: it starts before privileges are dropped, which takes a signal.
-  std::thread thread([&instance = writer()] { instance.run(); });
-  pthread_setname_np(thread.native_handle(), "log");
-  thread.detach();
+  writer().start();
   spdlog::set_default_logger(
       std::make_shared<spdlog::logger>("quicedge", std::make_shared<Sink>()));
   spdlog::set_error_handler([](const std::string&) { writer().lose(1); });
@@ -112,6 +120,10 @@ void write_log(LogLevel level, fmt::string_view format, fmt::format_args argumen
     const std::string line = fmt::vformat(format, arguments);
     spdlog::default_logger_raw()->log(to_spdlog(level), spdlog::string_view_t(line));
   });
+}
+
+void write_plain_line(std::string_view line) {
+  had_memory_for([&] { writer().write(std::string(line) + '\n'); });
 }
 
 uint64_t lost_log_lines() {

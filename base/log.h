@@ -4,6 +4,7 @@
 #include <fmt/core.h>
 
 #include <cstdint>
+#include <string_view>
 
 namespace quicedge::base {
 
@@ -14,6 +15,8 @@ void start_log();
 void set_log_level(LogLevel level);
 // Drops the line if memory allocation fails.
 void write_log(LogLevel level, fmt::string_view format, fmt::format_args arguments);
+// Writes a line as it is, whatever the level. Unlike stdio, it never throws or waits for long.
+void write_plain_line(std::string_view line);
 // Those that standard error did not take.
 uint64_t lost_log_lines();
 

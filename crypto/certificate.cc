@@ -16,7 +16,8 @@ using X509Pointer = bssl::UniquePtr<X509>;
 
 // Clients on BoringSSL and OpenSSL take no longer Certificate message.
 constexpr size_t kMaxChainBytes = size_t{100} << 10;
-// Half of the handshake data that quic-go takes.
+// quic-go takes 16 KiB of handshake data in all.
+constexpr size_t kLongChainBytes = size_t{15} << 10;
 constexpr size_t kMaxSubjectBytes = size_t{8} << 10;
 
 bssl::UniquePtr<BIO> open_text(std::string_view text) {
@@ -153,11 +154,11 @@ std::shared_ptr<const Certificate> Certificate::from_pem(std::string_view chain,
     result->not_after_ =
         std::min(result->not_after_, time_of(X509_get0_notAfter(certificate.get())));
   }
-  result->check_usable();
+  result->check_usable(certificates.front().get());
   return result;
 }
 
-void Certificate::check_usable() const {
+void Certificate::check_usable(X509* leaf) {
   size_t bytes = 0;
   for (const CRYPTO_BUFFER* certificate : chain_) bytes += CRYPTO_BUFFER_len(certificate) + 5;
   if (bytes > kMaxChainBytes) {
@@ -172,6 +173,25 @@ void Certificate::check_usable() const {
   if (!installs) {
     throw std::invalid_argument(
         "this certificate cannot be used for TLS; get one whose key usage allows signatures");
+  }
+
+  if (bytes > kLongChainBytes) {
+    flaws_.emplace_back(
+        "some clients refuse a chain of more than 15 KiB; keep only the certificate and its "
+        "intermediates");
+  }
+  if ((X509_get_key_usage(leaf) & KU_DIGITAL_SIGNATURE) == 0) {
+    flaws_.emplace_back(
+        "most clients refuse this certificate; get one whose key usage allows signatures");
+  }
+  if ((X509_get_extended_key_usage(leaf) & (XKU_SSL_SERVER | XKU_ANYEKU)) == 0) {
+    flaws_.emplace_back(
+        "most clients refuse this certificate; get one whose extended key usage has serverAuth");
+  }
+  if (EVP_PKEY_id(key_.get()) == EVP_PKEY_EC &&
+      *ASN1_STRING_get0_data(X509_get0_pubkey_bitstr(leaf)) != POINT_CONVERSION_UNCOMPRESSED) {
+    flaws_.emplace_back(
+        "most clients refuse this certificate; get one whose public key is not compressed");
   }
 }
 

@@ -31,6 +31,8 @@ class Certificate {
   base::WallTime not_before() const { return not_before_; }
   // The earliest expiry time in the chain.
   base::WallTime not_after() const { return not_after_; }
+  // Reasons why some clients will refuse it, each with what to do.
+  const std::vector<std::string_view>& flaws() const { return flaws_; }
   bool is_rsa() const;
   // `schemes` is the list in a client's signature_algorithms.
   bool can_sign_for(wire::Bytes schemes) const;
@@ -39,13 +41,14 @@ class Certificate {
 
  private:
   Certificate() = default;
-  void check_usable() const;
+  void check_usable(X509* leaf);
 
   std::vector<CRYPTO_BUFFER*> chain_;  // owned; raw pointers because BoringSSL takes an array
   std::shared_ptr<EVP_PKEY> key_;
   std::vector<uint16_t> schemes_;
   std::vector<std::string> names_;
   std::vector<wire::IpAddress> addresses_;
+  std::vector<std::string_view> flaws_;
   base::WallTime not_before_;
   base::WallTime not_after_ = base::WallTime::max();
 };

@@ -298,6 +298,7 @@ void Dispatcher::apply_settings() try {
   proxy_.reconfigure(settings_->proxy);
   http3_.configure(settings_->http);
   context_.settings = settings_->engine;
+  engine_.recheck_memory();
   passthrough_.configure(settings_->passthrough, settings_->versions, settings_->admission);
   settings_->proxy->routing->attach_to(listener_);
   half_configured_ = false;

@@ -133,6 +133,7 @@ class ClientExchange {
   virtual bool awaits_body() const = 0;
   // Whether the request's start is still buffered, as rewind() requires.
   virtual bool can_rewind() const = 0;
+  virtual engine::SocketCapacity socket_capacity() = 0;
 };
 
 // One HTTP version's client side.

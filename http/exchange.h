@@ -10,6 +10,7 @@
 #include <memory>
 #include <string>
 
+#include "engine/tcp/socket_capacity.h"
 #include "http/field_list.h"
 #include "wire/address.h"
 #include "wire/version.h"
@@ -58,6 +59,8 @@ class Downstream {
 
   // How much more body to take now. After it was zero, Exchange::on_send_room() follows.
   virtual size_t send_room() const = 0;
+  // Whether the client would take more of the response, but other responses are sent first.
+  virtual bool waits_its_turn() const { return false; }
   // Lets the client send `count` more bytes of body, in place of some that on_body() gave.
   virtual void release(size_t count) = 0;
 
@@ -75,6 +78,11 @@ class Exchange {
   virtual void on_body(wire::Bytes data) = 0;
   virtual void on_end(const Fields& trailers) = 0;
   virtual void on_send_room() = 0;
+
+  // The most that the kernel may hold for it: of the request, and of the response.
+  virtual engine::SocketCapacity socket_capacity() { return {}; }
+  // Whether its client has made it give up a backend connection, even if the response is whole.
+  virtual bool wasted_a_connection() const { return false; }
 };
 
 class RequestHandler {

@@ -64,6 +64,9 @@ class Fields {
   bool empty() const { return text_.empty(); }
 
   size_t memory() const { return text_.capacity(); }
+  bool has_more_than(size_t count) const {
+    return text_.size() > count && static_cast<size_t>(std::distance(begin(), end())) > count;
+  }
 
   // The value of the first with this name.
   std::optional<std::string_view> find(std::string_view name) const {

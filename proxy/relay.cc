@@ -72,8 +72,14 @@ void Relay::on_end(const http::Fields& trailers) {
 
 void Relay::on_send_room() {
   if (responder_.ended()) return;
+  client_was_slow_ = true;
   on_progress();
   context_.poller.schedule(*this);
+}
+
+bool Relay::wasted_a_connection() const {
+  return upstream_ && (is_websocket() || last_failure_ == Failure::bad_request_body ||
+                       last_failure_ == Failure::client_timeout);
 }
 
 void Relay::run() try {
@@ -154,6 +160,10 @@ void Relay::set_timer() {
 
 void Relay::on_timeout() try {
   if (exchange_->is_connecting()) return fail(Failure::connect_timeout, "connecting timed out");
+  if (downstream_.send_room() == 0 && downstream_.waits_its_turn()) {
+    on_progress();
+    return set_timer();
+  }
   const bool client_stalled = !attempt_began_ || exchange_->awaits_body() ||
                               (responder_.began() && downstream_.send_room() == 0);
   fail(client_stalled ? Failure::client_timeout : Failure::server_timeout, "it timed out");
@@ -163,6 +173,12 @@ void Relay::on_timeout() try {
 
 bool Relay::is_repeatable() const {
   return http::is_idempotent(request_.method) || is_websocket();
+}
+
+// A server may give up on a slow client, who must not be able to get it ejected that way.
+bool Relay::blames_server(Failure failure) const {
+  if (failure == Failure::closed && (exchange_->awaits_body() || client_was_slow_)) return false;
+  return spec_of(failure).blames_server;
 }
 
 // RFC 9110 §9.2.2. A request that timed out is not retried, since it may slow every server down.
@@ -176,7 +192,7 @@ bool Relay::may_retry(Failure failure) const {
 void Relay::fail(Failure failure, const char* detail, bool stale_connection) {
   const bool retry = may_retry(failure) && (stale_connection || failed_.size() < options().retries);
   if (!stale_connection || !retry) context_.counters.failures[static_cast<size_t>(failure)].add();
-  if (!stale_connection && spec_of(failure).blames_server) {
+  if (!stale_connection && blames_server(failure)) {
     upstream_->record_failure(pool_.shared().settings().ejection, detail);
   }
   last_failure_ = failure;

@@ -20,6 +20,8 @@ class Relay final : public http::Exchange, private base::Task, private http::Res
   void on_body(wire::Bytes data) override;
   void on_end(const http::Fields& trailers) override;
   void on_send_room() override;
+  engine::SocketCapacity socket_capacity() override { return exchange_->socket_capacity(); }
+  bool wasted_a_connection() const override;
 
  private:
   void run() override;
@@ -39,6 +41,7 @@ class Relay final : public http::Exchange, private base::Task, private http::Res
   void on_timeout();
   void fail(Failure failure, const char* detail = "", bool stale_connection = false);
   void fail_for_memory();
+  bool blames_server(Failure failure) const;
   bool may_retry(Failure failure) const;
   void close();
 
@@ -61,6 +64,7 @@ class Relay final : public http::Exchange, private base::Task, private http::Res
   std::optional<base::Instant> attempt_began_;  // set during an attempt
   std::optional<Failure> last_failure_;
   bool wants_new_connection_ = false;
+  bool client_was_slow_ = false;  // to read
   unsigned interim_count_ = 0;
 };
 

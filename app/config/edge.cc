@@ -40,6 +40,7 @@ std::shared_ptr<const crypto::Certificate> read_certificate(const Table& table) 
       chain.warn("this certificate is not valid before " + date_of(certificate->not_before()) +
                  "; check the clock");
     }
+    for (const std::string_view flaw : certificate->flaws()) chain.warn(std::string(flaw));
     return certificate;
   } catch (const crypto::Certificate::KeyError& error) {
     const Value& source = key ? key : chain;
@@ -140,6 +141,7 @@ http::Settings read_http(const Table& transport, base::Duration longest_stall) {
 // `prefix_rate = 0` is for an instance behind NAT, where all clients have one address. So it turns
 // the other limits for a prefix off too, unless they are set.
 void read_limits(const Table& table, EdgeConfig& config) {
+  constexpr size_t kLeastMemory = size_t{1} << 20;
   engine::BudgetSettings& limits = config.limits;
   // One connection must be able to use what [transport] allows it.
   const size_t buffers = std::max(limits.prefix_buffers, 4 * (config.transport.connection_window +
@@ -152,10 +154,14 @@ void read_limits(const Table& table, EdgeConfig& config) {
   };
   const auto count = [&](std::string_view key) { return table[key].integer<size_t>(0, kMaxCount); };
   read(limits.prefix_buffers, table["prefix_buffers"].size(), buffers);
+  if (limits.prefix_buffers < kLeastMemory) {
+    table["prefix_buffers"].error(
+        R"(one connection needs more; use 0 for no limit, or at least "1MiB")");
+  }
   read(limits.prefix_requests, count("prefix_requests"), requests);
   read(limits.prefix_connections, count("prefix_connections"), limits.prefix_connections);
   read(config.admission.prefix_flows, count("prefix_flows"), config.admission.prefix_flows);
-  config.max_memory = table["max_memory"].size(size_t{1} << 20);
+  config.max_memory = table["max_memory"].size(kLeastMemory);
   config.sets_max_flows = static_cast<bool>(table["max_flows"]);
 }
 

@@ -27,9 +27,11 @@ void report_certificates(const crypto::Identities& identities, base::MetricSink&
 
 }  // namespace
 
-Instance::Instance(const config::Config& config) : device_(config.dataplane), dataplane_(device_) {
+Instance::Instance(const config::Config& config,
+                   const std::function<balancer::HostAddresses()>& look_up)
+    : device_(config.dataplane), dataplane_(device_) {
   drop_privileges(config.process.user);
-  settings_ = make_settings(config, {});
+  settings_ = make_settings(config, look_up());
   dataplane_.start([this](const dataplane::WorkerContext& worker) {
     auto dispatcher = std::make_unique<Dispatcher>(worker, services_.proxy(), settings_);
     dispatcher->prepare_for_floods();

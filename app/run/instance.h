@@ -15,7 +15,8 @@ namespace quicedge::app {
 class Instance {
  public:
   // Opens the device, gives up privileges and starts to serve. Throws a sentence for the operator.
-  explicit Instance(const config::Config& config);
+  // It calls `look_up` for the backends' addresses, once it has no privileges.
+  Instance(const config::Config& config, const std::function<balancer::HostAddresses()>& look_up);
 
   // Swaps all that can change while running. If it throws, nothing has changed.
   void reconfigure(const config::Config& config, const balancer::HostAddresses& new_names);

@@ -1,5 +1,7 @@
 #include "app/run/run.h"
 
+#include <fcntl.h>
+
 #include <csignal>
 
 #include "app/embedded.h"
@@ -17,6 +19,16 @@ namespace {
 
 using namespace std::chrono_literals;
 using Clock = std::chrono::steady_clock;
+
+// A reload that has taken this long gives way to a newer one.
+constexpr base::Duration kSlowReload = 1s;
+
+// If one of them were closed, a socket would get its number, and then the log's lines.
+void fill_standard_descriptors() {
+  for (int number = STDIN_FILENO; number <= STDERR_FILENO; ++number) {
+    if (fcntl(number, F_GETFD) < 0) open("/dev/null", O_RDWR);
+  }
+}
 
 // Blocks these signals in this thread and all that it starts, so that only wait() receives them.
 class Signals {
@@ -36,9 +48,36 @@ class Signals {
     return sigtimedwait(&set_, nullptr, &timeout);
   }
 
+  // Whether the next wait() will return SIGINT or SIGTERM, or the one after it.
+  static bool stop_is_pending() {
+    sigset_t pending;
+    sigpending(&pending);
+    return sigismember(&pending, SIGINT) == 1 || sigismember(&pending, SIGTERM) == 1;
+  }
+
+  // Meanwhile, they end the process.
+  auto unblocked(auto work) const {
+    sigset_t before;
+    pthread_sigmask(SIG_UNBLOCK, &set_, &before);
+    const base::Handle<sigset_t, base::restore_signal_mask> restore(&before);
+    return work();
+  }
+
  private:
   sigset_t set_{};
 };
+
+// A signal to stop does not wait for DNS: the names then get no addresses.
+balancer::HostAddresses look_up_until_stopped(const std::set<std::string>& names) {
+  balancer::HostAddresses none;
+  for (const std::string& name : names) none.try_emplace(name);
+  base::Background<balancer::HostAddresses> lookups("lookup",
+                                                    [names] { return proxy::look_up_all(names); });
+  for (; !lookups.is_finished(); std::this_thread::sleep_for(1ms)) {
+    if (Signals::stop_is_pending()) return none;
+  }
+  return lookups.take();
+}
 
 // The main thread: it answers signals and the service manager, and leaves packets to the workers.
 class Supervisor {
@@ -58,7 +97,7 @@ class Supervisor {
     // Bind before privileges are dropped, and before the device is opened, so that a second copy
     // of the process fails without touching the device.
     if (config.admin) admin_.emplace(*config.admin);
-    instance_.emplace(config);
+    instance_.emplace(config, [this] { return look_up_until_stopped(host_names_); });
     if (admin_) {
       // Its thread must not read admin_, which is emptied before the thread is joined.
       admin_->start(AdminSite{[this] { return instance_->condition(); },
@@ -83,7 +122,8 @@ class Supervisor {
       }
       instance_->return_memory();
       if (reload_ && reload_->is_finished()) finish_reload();
-      if (!reload_ && std::exchange(reload_wanted, false)) begin_reload();
+      const bool may_begin = !reload_ || Clock::now() - reload_began_ > kSlowReload;
+      if (may_begin && std::exchange(reload_wanted, false)) begin_reload();
       signal = wait(reload_ ? 2ms : 1000ms);
       reload_wanted |= signal == SIGHUP;
     }
@@ -106,6 +146,7 @@ class Supervisor {
 
   void begin_reload() try {
     manager_.reloading();
+    reload_began_ = Clock::now();
     reload_.emplace("reload",
                     [file = file_, known = host_names_] { return PreparedReload(file, known); });
   } catch (const std::exception& error) {
@@ -131,7 +172,7 @@ class Supervisor {
   }
 
   bool try_reload() try {
-    const auto [config, problems, new_names] = *reload_->take();
+    const auto [config, problems, new_names] = reload_->take();
     for (const std::string& line : problems) {
       base::log(config ? base::LogLevel::warning : base::LogLevel::error, "{}", line);
     }
@@ -186,6 +227,7 @@ class Supervisor {
   base::Duration drain_timeout_;
   std::set<std::string> host_names_;
   std::optional<base::Background<PreparedReload>> reload_;  // while one is under way
+  base::Instant reload_began_;
   base::Counter reloads_, failed_reloads_;
   std::atomic<bool> last_reload_failed_ = false;
   std::optional<Instance> instance_;
@@ -195,10 +237,11 @@ class Supervisor {
 }  // namespace
 
 Exit run(const std::string& file) {
-  auto config = load_config(file);
-  if (!config) return Exit::usage;
+  fill_standard_descriptors();
   const Signals signals;
   base::start_log();
+  auto config = signals.unblocked([&] { return load_config(file); });
+  if (!config) return Exit::usage;
   base::set_log_level(config->process.log_level);
   raise_descriptor_limit();
   Exit status{};

@@ -12,7 +12,7 @@ struct Engine::State {
   Connection::Lists lists;                   // they own the connections
   Connection::Queue validated, unvalidated;  // handshakes to start, in this order
   size_t backlog = 0;
-  uint64_t alarms_seen = 0;
+  std::optional<uint64_t> alarms_seen = 0;
   base::Instant next_shedding;
 
   // Shedding looks at every connection, so it gets a bounded share of the time.
@@ -86,6 +86,10 @@ void Engine::withdraw_unproven(const std::function<bool(const negotiation::First
         delete answered;
         --state_->backlog;
       });
+}
+
+void Engine::recheck_memory() {
+  state_->alarms_seen.reset();
 }
 
 bool Engine::poll(size_t handshakes) {

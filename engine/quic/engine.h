@@ -33,6 +33,8 @@ class Engine {
   // Accepted flights whose handshake has not started.
   size_t backlog() const;
 
+  // Makes the next poll() apply the limits on memory, which a reload may have lowered.
+  void recheck_memory();
   // Starts a graceful shutdown: each connection closes when its streams have ended.
   void drain();
 

@@ -80,7 +80,7 @@ void ServerTransport::update_account() {
   const size_t buffers = std::max(meter_.bytes(), kStateBytes) - kStateBytes + usage.send_bytes +
                          usage.held_bytes + usage.request_bytes;
   const size_t state = tls_ ? kHandshakeBytes : kStateBytes;
-  account_.update({buffers, buffers + state + usage.socket_bytes, usage.open_streams},
+  account_.update({buffers, buffers + state + usage.socket_bytes, usage.admitted_requests},
                   context_.settings->limits);
 }
 

@@ -72,7 +72,7 @@ size_t ServerStreams::send_limit() const {
 }
 
 bool ServerStreams::admits_request() const {
-  return account_.admits_request(usage().open_streams, context_.settings->limits, now());
+  return account_.admits_request(usage().admitted_requests + 1, context_.settings->limits, now());
 }
 
 ClientAuth ServerStreams::check_client_auth(std::string_view authority) const {

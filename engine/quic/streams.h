@@ -32,13 +32,14 @@ class Streams {
 
   // The Application keeps these current, and the engine applies its limits to them.
   struct Usage {
-    size_t open_streams = 0;   // the connection is kept alive while any awaits a response
-    size_t send_bytes = 0;     // written or waiting, and not yet acknowledged
-    size_t held_bytes = 0;     // of input; it counts toward max_connection_memory
-    size_t request_bytes = 0;  // that open requests hold elsewhere: their headers and bodies
-    size_t socket_bytes = 0;   // an estimate of what the kernel holds for them
-    uint64_t requests = 0;     // since the connection began
-    uint64_t progress = 0;     // useful bytes moved; the engine resets it after each datagram
+    size_t open_streams = 0;       // the connection is kept alive while any awaits a response
+    size_t admitted_requests = 0;  // those of them that count toward prefix_requests
+    size_t send_bytes = 0;         // written or waiting, and not yet acknowledged
+    size_t held_bytes = 0;         // of input; it counts toward max_connection_memory
+    size_t request_bytes = 0;      // that open requests hold elsewhere: their headers and bodies
+    size_t socket_bytes = 0;       // an estimate of what the kernel holds for them
+    uint64_t requests = 0;         // since the connection began
+    uint64_t progress = 0;         // useful bytes moved; the engine resets it after each datagram
   };
 
   // `internal_error` is the protocol's code for a close that is our own fault.
@@ -108,7 +109,7 @@ class ServerStreams : public Streams {
 
   // How many bytes may wait to be sent or acknowledged. It is lower while memory is short.
   size_t send_limit() const;
-  // Whether the client's prefix has room for the request that was opened last.
+  // Whether the client's prefix has room for another request.
   bool admits_request() const;
   void count_cancellation() { account_.count_cancellation(now()); }
 

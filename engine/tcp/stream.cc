@@ -11,6 +11,9 @@
 namespace quicedge::engine {
 namespace {
 
+// Without this limit, the kernel takes megabytes for a server that does not read.
+constexpr int kMaxUnsent = 128 << 10;
+
 // The last two mean that no local port is free.
 bool is_our_shortage(int error) {
   return error == EMFILE || error == ENFILE || error == ENOBUFS || error == ENOMEM ||
@@ -40,6 +43,11 @@ void TcpStream::FreeSsl::operator()(SSL* ssl) const {
 
 TcpStream::~TcpStream() {
   acknowledge();  // or closing would reset the connection
+  // An orderly close would leave what the server has not taken in the kernel, beyond any budget.
+  if (state_ == State::open && !readiness_.writable) {
+    const linger at_once{.l_onoff = 1, .l_linger = 0};
+    setsockopt(socket_.get(), SOL_SOCKET, SO_LINGER, &at_once, sizeof at_once);
+  }
   if (watched_) poller_.forget(socket_.get());
 }
 
@@ -62,6 +70,7 @@ void TcpStream::connect(const wire::ServerAddress& address) {
   if (socket_ && is_tcp_) {
     const int on = 1;
     setsockopt(socket_.get(), IPPROTO_TCP, TCP_NODELAY, &on, sizeof on);
+    setsockopt(socket_.get(), IPPROTO_TCP, TCP_NOTSENT_LOWAT, &kMaxUnsent, sizeof kMaxUnsent);
   }
   watched_ = socket_ &&
              (::connect(socket_.get(), &peer.any, length) == 0 || errno == EINPROGRESS) &&
@@ -168,11 +177,24 @@ bool TcpStream::is_quiet(bool ask_kernel) {
   return read({&byte, 1}).status == Status::blocked;
 }
 
+SocketCapacity TcpStream::capacity() {
+  if (is_tcp_ && read_since_asked_ >= receive_buffer_) {
+    int bytes = 0;
+    socklen_t size = sizeof bytes;
+    if (getsockopt(socket_.get(), SOL_SOCKET, SO_RCVBUF, &bytes, &size) == 0) {
+      receive_buffer_ = static_cast<size_t>(bytes);
+    }
+    read_since_asked_ = 0;
+  }
+  return {.sending = size_t{2} * kMaxUnsent, .receiving = receive_buffer_};  // with bytes in flight
+}
+
 TcpStream::Io TcpStream::receive(std::span<char> out, int flags) {
   if (!readiness_.readable) return {Status::blocked};
   acknowledge();
   const ssize_t count = recv(socket_.get(), out.data(), out.size(), flags);
   if (count > 0) {
+    read_since_asked_ += static_cast<size_t>(count);
     // A short read has emptied the socket, but the end of the stream would bring no second event.
     readiness_.readable = static_cast<size_t>(count) == out.size() || readiness_.hung_up;
     return {Status::ok, static_cast<size_t>(count)};

@@ -4,6 +4,7 @@
 
 #include "base/poller.h"
 #include "crypto/tls_client.h"
+#include "engine/tcp/socket_capacity.h"
 #include "wire/server_address.h"
 
 namespace quicedge::engine {
@@ -54,6 +55,9 @@ class TcpStream {
   // what has happened since the poller last looked.
   bool is_quiet(bool ask_kernel);
 
+  // The kernel enlarges the receive buffer of a socket that is read quickly.
+  SocketCapacity capacity();
+
   // After `failed`. The detail is static text.
   Error error() const { return error_; }
   const char* detail() const { return detail_; }
@@ -77,7 +81,9 @@ class TcpStream {
   base::Descriptor socket_;
   base::Readiness readiness_;
   std::unique_ptr<SSL, FreeSsl> ssl_;
-  size_t peeked_ = 0;  // bytes that were read, and are still in the socket
+  size_t peeked_ = 0;                          // bytes that were read, and are still in the socket
+  size_t receive_buffer_ = size_t{128} << 10;  // the kernel's default, until it is asked
+  size_t read_since_asked_ = 0;
   bool is_tcp_ = false;
   State state_ = State::failed;
   bool watched_ = false;

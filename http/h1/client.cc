@@ -71,6 +71,9 @@ class Http1Exchange final : public ClientExchange {
   bool request_is_sent() const override { return writer_.is_complete(); }
   bool awaits_body() const override { return writer_.waits_for_client(); }
   bool can_rewind() const override { return writer_.is_replayable(); }
+  engine::SocketCapacity socket_capacity() override {
+    return attempt_.connection ? attempt_.connection->stream.capacity() : engine::SocketCapacity{};
+  }
 
  private:
   void write_request(ResponseReceiver& receiver);

@@ -48,8 +48,10 @@ void Http1Pool::keep(std::unique_ptr<Http1Connection> connection,
   Http1Pool& pool = connection->pool_;
   Connections& kept = connection->signed_in_for ? pool.signed_in_ : pool.idle_;
   // The oldest one's client has most likely gone, and this one's may be halfway through signing in.
+  // A client that has one here already gives up its own.
   if (connection->signed_in_for && !kept.empty() && kept.size() >= options.max_idle) {
-    kept.erase(kept.begin());
+    const auto own = std::ranges::find(kept, options.client, &Http1Connection::signed_in_for);
+    kept.erase(own != kept.end() ? own : kept.begin());
   }
   if (kept.size() >= options.max_idle) return;
   if (!connection->stream.is_quiet(/*ask_kernel=*/false)) return;

@@ -28,15 +28,19 @@ bool gives_length(std::string_view name) {
          equal_ignoring_case(name, "transfer-encoding");
 }
 
-// Without its reason phrase, which is not passed on.
+// Without its reason phrase, which is not passed on. A later version is read as 1.1 (RFC 9110
+// §2.5).
 std::optional<std::string> repaired_status_line(std::string_view line) {
-  constexpr size_t kVersionSize = "HTTP/1.1"sv.size();
-  if (is_doubtful(line) || line.size() <= kVersionSize || line[kVersionSize] != ' ') {
+  const auto is_digit = [](char c) { return c >= '0' && c <= '9'; };
+  const std::string_view version = line.substr(0, line.find_first_of(kBlanks));
+  if (line.find('\r') != std::string_view::npos || version.size() != "HTTP/1.1"sv.size() ||
+      !is_digit(version[5]) || version[6] != '.' || !is_digit(version[7])) {
     return std::nullopt;
   }
-  const std::string_view rest = trimmed(line.substr(kVersionSize));
-  if (rest.size() > 3 && rest[3] >= '0' && rest[3] <= '9') return std::nullopt;
-  return std::string(line.substr(0, kVersionSize + 1)).append(rest.substr(0, 3)) + " \r\n";
+  const std::string_view rest = trimmed(line.substr(version.size()));
+  if (rest.size() > 3 && is_digit(rest[3])) return std::nullopt;
+  return std::string(version < "HTTP/1.1" ? "HTTP/1.0 " : "HTTP/1.1 ").append(rest.substr(0, 3)) +
+         " \r\n";
 }
 
 // Folded lines are joined (RFC 9112 §5.2).

@@ -123,7 +123,7 @@ ResponseParser::Event ResponseParser::next(std::string_view& input, size_t room)
 
 // Beast gets a head only when it is whole, since its own limit starts anew with each call.
 ResponseParser::Event ResponseParser::read_head(std::string_view& input) {
-  if (!std::string_view("HTTP/1.").starts_with(input.substr(0, 7))) return Event::malformed;
+  if (!std::string_view("HTTP/").starts_with(input.substr(0, 5))) return Event::malformed;
   const size_t size = find_empty_line(input.substr(0, kMaxHeadSize), state_->line_start);
   if (size == 0) return input.size() < kMaxHeadSize ? Event::need_more : Event::malformed;
 

@@ -101,7 +101,9 @@ void MessageStream::take_trailers(const Section& section) {
   stage_ = Stage::trailers_read;
   const size_t limit = session_.settings().max_field_section;
   const Verdict verdict = session_.workspace().sections.read_trailers(section, limit, trailers_);
-  if (verdict == Verdict::too_large) reset(kExcessiveLoad);
+  if (verdict == Verdict::too_large || trailers_.has_more_than(session_.settings().max_headers)) {
+    reset(kExcessiveLoad);
+  }
   accept(verdict);
   held_ = trailers_.memory();
   session_.quic().usage().held_bytes += held_;

@@ -15,8 +15,7 @@ constexpr size_t kOwnShare = size_t{16} << 10;
 // Estimates of what a request holds outside the stream's own buffers.
 constexpr size_t kStreamBytes = 1024;
 constexpr size_t kExchangeBytes = 3072;
-constexpr size_t kRetainedBody = size_t{64} << 10;   // in case the request must be sent again
-constexpr size_t kSocketBuffer = size_t{128} << 10;  // the kernel's default, when it is full
+constexpr size_t kRetainedBody = size_t{64} << 10;  // in case the request must be sent again
 
 size_t memory_of(const Request& request) {
   return request.fields.memory() + request.method.size() + request.scheme.size() +
@@ -39,6 +38,7 @@ RequestStream::RequestStream(ServerSession& session, engine::StreamId id)
 RequestStream::~RequestStream() {
   end_exchange();
   session().quic().usage().request_bytes -= charged_;
+  session().quic().usage().admitted_requests -= admitted_;
   server_session().server().open_requests.subtract();
 }
 
@@ -47,18 +47,23 @@ void RequestStream::charge(size_t bytes) {
   session().quic().usage().request_bytes += bytes;
 }
 
-// A response that is not being read fills its backend socket.
-void RequestStream::set_backed_up(bool backed_up) {
-  if (std::exchange(backed_up_, backed_up) == backed_up) return;
-  size_t& total = session().quic().usage().socket_bytes;
-  total = backed_up ? total + kSocketBuffer : total - kSocketBuffer;
+// A long request body may fill the backend's socket, and a response that is not being read does.
+void RequestStream::charge_socket() {
+  size_t bytes = 0;
+  if (exchange_ && output_ != Output::finished) {
+    const engine::SocketCapacity capacity = exchange_->socket_capacity();
+    if (body_charged_ == kRetainedBody) bytes += capacity.sending;
+    if (room() == 0) bytes += capacity.receiving;
+  }
+  session().quic().usage().socket_bytes += bytes - std::exchange(socket_charged_, bytes);
 }
 
 bool RequestStream::end_exchange() {
   if (!exchange_) return cancelled_;
+  cancelled_ = exchange_->wasted_a_connection() ||
+               (!aborted_ && !(output_ == Output::finished && input_ended()));
   exchange_.reset();
-  set_backed_up(false);
-  cancelled_ = !aborted_ && !(output_ == Output::finished && input_ended());
+  charge_socket();
   if (cancelled_) server_session().quic().count_cancellation();
   return cancelled_;
 }
@@ -90,9 +95,7 @@ MessageStream::Head RequestStream::read_head(const Section& section) {
   head.verdict = session().workspace().sections.read_request(
       section, session().settings().max_field_section, request_, head.length);
   head.is_tunnel = request_.method == std::string_view("CONNECT");
-  const size_t most = session().settings().max_headers;
-  const bool too_many = request_.fields.memory() > most &&
-                        std::cmp_greater(std::ranges::distance(request_.fields), most);
+  const bool too_many = request_.fields.has_more_than(session().settings().max_headers);
   if (head.verdict == Verdict::too_large || too_many) request_.refusal = 431;
   return head;
 }
@@ -123,6 +126,8 @@ void RequestStream::on_handshake_complete() {
 void RequestStream::start() {
   input_ = Input::started;
   server_session().describe_client(request_);
+  admitted_ = request_.refusal == 0;
+  session().quic().usage().admitted_requests += admitted_;
   const size_t copy = memory_of(request_);  // for the backend
   exchange_ = server_session().server().handler().start(Request(std::move(request_)), *this);
   if (exchange_) charge(kExchangeBytes + copy);
@@ -138,6 +143,7 @@ void RequestStream::on_body(wire::Bytes data) {
     body_charged_ += retained;
     charge(retained);
     exchange_->on_body(data);
+    if (body_charged_ == kRetainedBody) charge_socket();
   }
 }
 
@@ -157,7 +163,7 @@ void RequestStream::maintain() {
     return stop_reading(*error);
   }
   const bool finished = output_ == Output::finished;
-  set_backed_up(exchange_ && !finished && room() == 0);
+  charge_socket();
   if (finished && input_ended()) return;
   if (finished ? buffer().size() > 0 : room() == 0) return session().schedule(*this);
   if (finished) {

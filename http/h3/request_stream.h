@@ -37,6 +37,7 @@ class RequestStream final : public MessageStream, public Downstream {
   void finish(const Fields& trailers) override;
   void abort() override;
   size_t send_room() const override;
+  bool waits_its_turn() const override { return is_queued(); }
   void release(size_t count) override { MessageStream::release(count); }
 
  private:
@@ -56,7 +57,7 @@ class RequestStream final : public MessageStream, public Downstream {
   size_t room() const;
   Wait waits_for() const;
   void charge(size_t bytes);
-  void set_backed_up(bool backed_up);
+  void charge_socket();
   ServerSession& server_session() const;
 
   Request request_;  // until it starts
@@ -64,11 +65,12 @@ class RequestStream final : public MessageStream, public Downstream {
   wire::Buffer held_body_;
   const Fields* held_trailers_ = nullptr;
   std::unique_ptr<Exchange> exchange_;
-  size_t charged_ = 0;       // in the connection's request_bytes
-  size_t body_charged_ = 0;  // those of them that are for the body
+  size_t charged_ = 0;         // in the connection's request_bytes
+  size_t body_charged_ = 0;    // those of them that are for the body
+  size_t socket_charged_ = 0;  // in its socket_bytes
   base::Instant waiting_since_;
   Wait waiting_for_ = Wait::headers;
-  bool backed_up_ = false;
+  bool admitted_ = false;
   bool aborted_ = false;
   bool cancelled_ = false;
   Input input_ = Input::head;

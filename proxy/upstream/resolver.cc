@@ -14,7 +14,8 @@ using Kind = wire::ServerAddress::Kind;
 using Clock = std::chrono::steady_clock;
 
 constexpr base::Duration kRetryInterval = std::chrono::seconds(2);
-constexpr size_t kLookupsAtOnce = 16;
+constexpr size_t kLookupsAtOnce = 32;
+constexpr base::Duration kLookupPoll = std::chrono::milliseconds(10);
 
 using Lookup = base::Background<std::vector<wire::IpAddress>>;
 
@@ -44,7 +45,7 @@ balancer::HostAddresses look_up_all(const std::set<std::string>& names, const Lo
     while (next != names.end() && running.size() < kLookupsAtOnce) {
       running.push_back(start_lookup(look_up, *next++));
     }
-    found[name] = *running.front().take();
+    found[name] = running.front().take();
     running.pop_front();
   }
   return found;
@@ -103,35 +104,42 @@ void Resolver::configure(const std::vector<std::shared_ptr<balancer::Pool>>& poo
   wake_.notify_one();
 }
 
+// Lookups run side by side, so that a silent name delays no other, nor the exit.
 void Resolver::run(const std::stop_token& stop) {
+  std::map<std::string, Lookup> running;
   std::unique_lock lock(mutex_);
   while (!stop.stop_requested()) {
-    const auto next =
-        std::ranges::min_element(names_, {}, [](const auto& entry) { return entry.second.due; });
-    const base::Instant due =
-        next != names_.end() ? next->second.due : Clock::now() + std::chrono::hours(1);
-    if (due > Clock::now()) {
-      wake_.wait_until(lock, stop, due, [this] { return std::exchange(reconfigured_, false); });
-      continue;
+    for (auto entry = running.begin(); entry != running.end();) {
+      const bool finished = entry->second.is_finished();
+      if (finished) publish(entry->first, entry->second.take());
+      entry = finished ? running.erase(entry) : std::next(entry);
     }
 
-    const std::string host = next->first;
-    lock.unlock();
-    std::optional<std::vector<wire::IpAddress>> found;
-    try {
-      found = start_lookup(look_up_, host).take(stop);  // so that the exit need not wait for it
-    } catch (const std::system_error&) {
-      found.emplace();
+    const base::Instant now = Clock::now();
+    base::Instant next = now + std::chrono::hours(1);
+    for (const auto& [host, name] : names_) {
+      if (name.due > now) {
+        next = std::min(next, name.due);
+      } else if (!running.contains(host) && running.size() < kLookupsAtOnce) {
+        try {
+          running.emplace(host, start_lookup(look_up_, host));
+        } catch (const std::system_error&) {
+          next = std::min(next, now + kRetryInterval);
+        }
+      }
     }
-    if (!found) return;
-    lock.lock();
-    const auto name = names_.find(host);
-    if (name == names_.end()) continue;
-    name->second.unpublished |= update(host, name->second, std::move(*found));
-    if (!name->second.unpublished) continue;
-    pools_.set_addresses(host, name->second.addresses);
-    name->second.unpublished = false;
+    if (!running.empty()) next = std::min(next, now + kLookupPoll);
+    wake_.wait_until(lock, stop, next, [this] { return std::exchange(reconfigured_, false); });
   }
+}
+
+void Resolver::publish(const std::string& host, std::vector<wire::IpAddress> found) {
+  const auto name = names_.find(host);
+  if (name == names_.end()) return;
+  name->second.unpublished |= update(host, name->second, std::move(found));
+  if (!name->second.unpublished) return;
+  pools_.set_addresses(host, name->second.addresses);
+  name->second.unpublished = false;
 }
 
 bool Resolver::update(const std::string& host, Name& name, std::vector<wire::IpAddress> found) {

@@ -29,6 +29,7 @@ class Resolver {
   };
 
   void run(const std::stop_token& stop);
+  void publish(const std::string& host, std::vector<wire::IpAddress> found);
   // Says whether the addresses changed.
   static bool update(const std::string& host, Name& name, std::vector<wire::IpAddress> found);
 

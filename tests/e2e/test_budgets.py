@@ -116,6 +116,49 @@ def test_a_prefixs_last_requests_are_kept_for_connections_that_have_few(start_ed
     assert edge.metric("refused_requests_total", bound="prefix_requests") == 1
 
 
+def test_requests_that_never_arrive_whole_do_not_use_up_a_prefixs_requests(start_edge, client, site):
+    edge = start_edge(**site, admission={"prefix_requests": 16})
+    Crowd(client, edge, 2, "onebyte", "idle").wait()
+    edge.wait_for_metric("open_requests", 16)
+    neighbour = Crowd(client, edge, 1, "waiting")
+    neighbour.wait()
+    edge.wait_for_metric("http_requests_active", 8)
+    assert edge.metric("refused_requests_total") == 0
+
+
+def test_uploads_that_a_server_does_not_read_are_charged_with_their_sockets(
+        start_edge, client, network, site, origin):
+    def in_kernel():
+        sockets = network.host.run("ss", "-Htmn", f"dport = :{origin.port}").stdout
+        return sum(map(int, re.findall(r",w(\d+)", sockets)))
+
+    edge = start_edge(**site)
+    crowd = Crowd(client, edge, 4, "upload")
+    wait_until(lambda: in_kernel() > MIB and edge.metric("connection_memory_bytes") > 4 * MIB, "uploads")
+    wait_until(lambda: in_kernel() == in_kernel(), "them to stall")
+    assert in_kernel() < 16 * 256 * 1024
+    crowd.close()
+    wait_until(lambda: in_kernel() == 0, "the kernel to let go")
+
+
+def test_a_reload_that_lowers_the_memory_limit_applies_it_at_once(start_edge, client, site):
+    edge = start_edge(**site)
+    Crowd(client, edge, 8, "headers").wait()
+    edge.wait_for_metric("connection_memory_bytes", 8 * 16 * 60_000)
+    assert edge.reload(admission={"max_memory": "4MiB"})
+    wait_until(lambda: edge.metric("connection_memory_bytes") < 4 * MIB, "the heaviest to go")
+    assert not edge.reload(admission={"prefix_buffers": 256}) and "1MiB" in edge.log
+
+
+def test_refused_websockets_count_as_cancelled_requests(start_edge, client, site):
+    edge = start_edge(**site, transport={"max_streams": 4, "cancel_rate": 1})
+    h3 = Frames(client, edge)
+    while edge.metric("delayed_streams_total") == 0:
+        stream = h3.open("CONNECT", "/large/none", ("sec-websocket-version", "13"), protocol="websocket")
+        assert stream.end().wait().status == 404
+        assert edge.metric("backend_connections_opened_total") < 100
+
+
 def test_a_client_that_cancels_its_requests_is_slowed_down(start_edge, client, site):
     edge = start_edge(**site, transport={"max_streams": 10, "cancel_rate": 1})
     h3 = Requests(client, edge)
@@ -144,6 +187,12 @@ def test_without_local_ports_a_request_gets_503_and_its_backend_is_not_blamed(
 def test_a_request_with_too_many_headers_gets_431(start_edge, client):
     h3 = Frames(client, start_edge(transport={"max_headers": 50}))
     assert [h3.get("/", *[("a", "")] * count).status for count in (50, 51)] == [200, 431]
+
+
+def test_a_request_with_too_many_trailers_is_reset(start_edge, client, site):
+    h3 = Frames(client, start_edge(**site, transport={"max_headers": 50}))
+    stream = h3.open("POST", "/silent").send("a").send_fields([("a", "")] * 51).end()
+    assert stream.wait().reset_code == 0x107
 
 
 @pytest.mark.parametrize("limit", [{"max_requests": 3}, {"max_age": "2s"}], ids=["requests", "age"])

@@ -3,10 +3,12 @@ import contextlib
 import fcntl
 import os
 import signal
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from harness import PATIENCE, wait_until
+from harness import PATIENCE, QUICEDGE, wait_until
 from harness.edge import one_pool, with_mount
 from harness.h3 import Frames
 from harness.relay import Relay
@@ -29,6 +31,8 @@ def test_sloppy_responses_whose_end_is_not_in_doubt_are_served(start_edge, clien
             (OK + "Connection: keep-alive; timeout=5\r\n" + HELLO, {}),
             (OK + "Content-Length : 5\r\n\r\nhello", {}),
             ("HTTP/1.1  200  \x01OK\r\n" + HELLO, {}),
+            ("HTTP/2.0 200 OK\r\n" + HELLO, {}),
+            ("HTTP/1.1\t200\tO\0K\r\n" + HELLO, {}),
             ("HTTP/1.1 200\n" + HELLO, {})]:
         stream = h3.open().end()
         origin.accept().send(response)
@@ -57,6 +61,58 @@ def test_a_connection_that_has_signed_in_serves_only_its_own_client(start_edge, 
     stream = owner.open().end()
     signed_in.read_head().answer("private")
     assert stream.wait().body == b"private"
+
+
+def test_a_client_cannot_push_out_anothers_signed_in_connection(start_edge, client, origin):
+    edge = start_edge(**one_pool(origin.endpoint, keepalive_connections=2))
+    owner, other, sign_in = Frames(client, edge), Frames(client, edge), ("authorization", "NTLM a")
+    stream = owner.open("GET", "/", sign_in).end()
+    signed_in = origin.accept().answer()
+    assert stream.wait().complete
+    streams = [other.open("GET", "/", sign_in).end() for _ in range(4)]
+    for peer in [origin.accept() for _ in streams]:
+        peer.answer()
+    assert all(stream.wait().complete for stream in streams)
+    stream = owner.open().end()
+    signed_in.read_head().answer("private")
+    assert stream.wait().body == b"private"
+
+
+def test_a_server_that_gives_up_on_a_slow_client_is_not_blamed(start_edge, client, origin):
+    edge = start_edge(**one_pool(origin.endpoint, eject_after=1))
+    stream = Frames(client, edge).open("POST", "/", ("content-length", "10")).send("a")
+    origin.accept().close()
+    assert stream.wait().status == 502
+    assert (edge.metric("backend_up"), edge.metric("backend_failures_total")) == (1, 0)
+
+
+def test_a_response_may_wait_behind_another_for_longer_than_the_idle_timeout(
+        start_edge, client, network, origin):
+    def endless():
+        while not done.is_set():
+            first.send("10000\r\n" + "x" * 0x10000 + "\r\n")
+        first.send("0\r\n\r\n")
+
+    class Slow(Relay):
+        def down(self, datagram):
+            done.wait(0.001)
+            super().down(datagram)
+
+    done = threading.Event()
+    edge = start_edge(**one_pool(origin.endpoint, idle_timeout="1s"))
+    with Slow(network, edge) as relay, ThreadPoolExecutor() as pool:
+        h3 = Frames(client, relay)
+        long, first = h3.open().end(), origin.accept().send(CHUNKED)
+        pool.submit(endless)
+        try:
+            wait_until(lambda: len(relay.received) > 100, "the first response to flow")
+            queued, second = h3.open().end(), origin.accept()
+            pool.submit(second.answer, "y" * 1_000_000)
+            began = edge.metric("uptime_seconds")
+            wait_until(lambda: edge.metric("uptime_seconds") > began + 2.5, "the timeout to pass")
+        finally:
+            done.set()
+        assert (len(queued.wait().body), queued.complete, long.wait().complete) == (1_000_000, True, True)
 
 
 def test_answers_that_came_during_a_pause_are_read_before_their_timeouts(start_edge, client, origin):
@@ -109,24 +165,54 @@ def test_a_download_outlives_a_fall_of_the_paths_mtu_and_then_probes_again(
     assert relay.has_grown and edge.metric("mtu_fallbacks_total") >= 1
 
 
-def test_silent_dns_holds_up_neither_the_watchdog_nor_the_exit(make_edge, network, client, tmp_path):
-    with network.host.socket() as dns:
-        dns.bind(("127.0.0.1", 53))
-        (tmp_path / "resolv.conf").write_text("nameserver 127.0.0.1\noptions timeout:30 attempts:5\n")
-        edge = make_edge(env={"WATCHDOG_USEC": "300000"})
-        edge.start(*with_mount(tmp_path / "resolv.conf", "/etc/resolv.conf"))
-        names = [f"silent{n}" for n in range(4)]
-        edge.configure(**one_pool(*(f"{name}.test:80" for name in names)))
-        edge.process.send_signal(signal.SIGHUP)
-        edge.wait_for_notice("RELOADING=1")
-        asked = b""
-        while not all(name.encode() in asked for name in names):
-            asked += dns.recv(512)
-        for _ in range(5):
-            edge.wait_for_notice("WATCHDOG=1")
-        assert client.get(edge).body == b"ok"
-        edge.process.send_signal(signal.SIGTERM)
-        assert edge.process.wait(PATIENCE) == 0
+@pytest.fixture
+def dns(network):
+    """A name server that answers nothing."""
+    with network.host.socket() as server:
+        server.bind(("127.0.0.1", 53))
+        yield server
+
+
+@pytest.fixture
+def with_dns(dns, tmp_path):
+    (tmp_path / "resolv.conf").write_text("nameserver 127.0.0.1\noptions timeout:30 attempts:5\n")
+    return with_mount(tmp_path / "resolv.conf", "/etc/resolv.conf")
+
+
+def test_silent_dns_holds_up_neither_the_watchdog_nor_a_newer_reload_nor_the_exit(
+        make_edge, client, dns, with_dns):
+    edge = make_edge(env={"WATCHDOG_USEC": "300000"}).start(*with_dns)
+    names = [f"silent{n}" for n in range(4)]
+    edge.configure(**one_pool(*(f"{name}.test:80" for name in names)))
+    edge.process.send_signal(signal.SIGHUP)
+    edge.wait_for_notice("RELOADING=1")
+    asked = b""
+    while not all(name.encode() in asked for name in names):
+        asked += dns.recv(512)
+    for _ in range(5):
+        edge.wait_for_notice("WATCHDOG=1")
+    assert client.get(edge).body == b"ok"
+    assert edge.reload(route=[{"respond": {"body": "newer"}}], pool=None)
+    assert client.get(edge).body == b"newer"
+    edge.process.send_signal(signal.SIGTERM)
+    assert edge.process.wait(PATIENCE) == 0
+
+
+def test_silent_dns_does_not_hold_up_a_stop_during_the_start(make_edge, network, dns, with_dns):
+    edge = make_edge(**one_pool("silent.test:80"))
+    process = network.host.start(*with_dns, QUICEDGE, "run", "-c", edge.file)
+    assert b"silent" in dns.recv(512)
+    process.send_signal(signal.SIGTERM)
+    assert process.wait(PATIENCE) == 0
+
+
+@pytest.mark.parametrize("redirection", ["2>/dev/full", "<&- >&- 2>&-"])
+def test_it_starts_with_a_warning_that_it_cannot_print(make_edge, client, authority, certificate, redirection):
+    flawed = authority.issue("other.test", usage="extendedKeyUsage=clientAuth")
+    edge = make_edge(certificate=[certificate.table, flawed.table])
+    edge.start("sh", "-c", f'exec "$@" {redirection}', "sh")
+    assert client.get(edge).body == b"ok"
+    assert os.readlink(f"/proc/{edge.process.pid}/fd/2").startswith("/dev/")
 
 
 def test_a_full_pipe_loses_counted_log_lines_and_holds_up_nothing(make_edge, start_backend, client):

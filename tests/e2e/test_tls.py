@@ -299,3 +299,18 @@ def test_either_side_updates_keys(start_edge, start_backend, client, version):
     fetch = client.get(edge, f"--version={version}")
     assert fetch.body == body and re.search(r"pkt rx .* type=1RTT k=1", fetch.log)
     wait_until(lambda: edge.metric("key_updates_total") >= 1, "the counter")
+
+
+@pytest.mark.parametrize("kind, usage, advice", [
+    ("ec", "extendedKeyUsage=clientAuth", "serverAuth"),
+    ("rsa", "keyUsage=keyEncipherment", "allows signatures")])
+def test_check_warns_of_a_certificate_that_clients_refuse(make_edge, authority, kind, usage, advice):
+    edge = make_edge(certificate=[authority.issue("example.test", kind=kind, usage=usage).table])
+    assert advice in quicedge("check", "-c", edge.file).stderr
+
+
+def test_check_warns_of_a_chain_that_is_too_long_for_some_clients(make_edge, authority):
+    certificate = authority.issue("example.test")
+    certificate.chain.write_text(certificate.chain.read_text() + authority.file.read_text() * 50)
+    checked = quicedge("check", "-c", make_edge(certificate=[certificate.table]).file)
+    assert checked.returncode == 0 and "15 KiB" in checked.stderr

@@ -18,6 +18,7 @@ import (
 //
 //	unread   asks for /large on 32 streams, and gives next to no flow control credit
 //	headers  sends 60 kB of headers that never end, on 16 streams
+//	onebyte  sends one byte of a request, on 16 streams
 //	upload   sends a body to /silent on 4 streams, for as long as the server takes it
 //	waiting  asks for /silent on 8 streams
 //	idle     only keeps its connection alive
@@ -51,6 +52,8 @@ func (c crowd) misbehave(connection quic.Connection, kind string) {
 		each(8, get("/silent"))
 	case "headers":
 		each(16, func(stream quic.Stream) { stream.Write(filler[:len(filler)-1]) })
+	case "onebyte":
+		each(16, func(stream quic.Stream) { stream.Write(filler[:1]) })
 	case "upload":
 		each(4, func(stream quic.Stream) {
 			_, err := stream.Write(c.request("POST", "/silent"))

@@ -40,14 +40,15 @@ class Authority:
         self.root = self._make("quicedge test CA", "ec", 30, [])
         self.file = self.root.chain
 
-    def issue(self, *names: str, kind: str = "ec", days: int = 7) -> Certificate:
+    def issue(self, *names: str, kind: str = "ec", days: int = 7,
+              usage: str = "extendedKeyUsage=serverAuth,clientAuth") -> Certificate:
         """For servers and clients alike. A name may be a wildcard, or "IP:192.0.2.10"."""
         alternatives = ",".join(name if name.startswith("IP:") else f"DNS:{name}" for name in names)
         return self._make(names[0], kind, days, [
             "-CA", self.root.chain, "-CAkey", self.root.key,
             "-addext", f"subjectAltName={alternatives}",
             "-addext", "basicConstraints=critical,CA:FALSE",
-            "-addext", "extendedKeyUsage=serverAuth,clientAuth"])
+            "-addext", usage])
 
     def _make(self, name: str, kind: str, days: int, options: list[object]) -> Certificate:
         stem = self.folder / str(next(self.serial))
