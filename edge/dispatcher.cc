@@ -12,8 +12,11 @@ using negotiation::Verdict;
 using wire::Drop;
 
 constexpr size_t kIdSize = crypto::IdIssuer::kIdSize;
-// Once frames have waited in the device for this long, clients without a token give way.
-constexpr base::Duration kPatience = std::chrono::microseconds(200);
+// Once frames have waited in the device for this long, clients without a token give way. Queueing
+// them costs two copies, so a backlog that a mere pause has left is cleared sooner without.
+constexpr base::Duration kPatience = std::chrono::milliseconds(1);
+// A crowded queue shows that the flood is more than the worker can answer.
+constexpr base::Duration kShortPatience = std::chrono::microseconds(100);
 // How many of their datagrams a turn takes from the queue: usually, and while frames wait.
 constexpr size_t kAnswersPerTurn = 32;
 constexpr size_t kAnswersWhileBehind = 1;
@@ -62,8 +65,9 @@ void Dispatcher::receive(std::span<Arrival> burst, const base::Now& now) {
     return;
   }
   // With no connection or flow to put first, the best is to answer as many as possible.
-  overloaded_ = behind_since_ <= now.steady - kPatience &&
-                (context_.stats.connections.value() > 0 || passthrough_.has_flows());
+  overloaded_ =
+      behind_since_ <= now.steady - (waiting_.is_crowded() ? kShortPatience : kPatience) &&
+      (context_.stats.connections.value() > 0 || passthrough_.has_flows());
   passthrough_.route_known_flows(burst);
 
   const negotiation::Admission::Burst retry_packets(admission_);
@@ -227,8 +231,10 @@ std::optional<negotiation::Refusal> Dispatcher::admit(
     observe_load();
   }
   auto refusal = admission_.admit(*flight, timers_.now().steady);
-  if (!refusal) engine_.accept(std::move(flight));
-  return refusal;
+  if (refusal) return refusal;
+  engine_.accept(std::move(flight));
+  observe_load();  // a flood turns Retry on within the turn that brings it
+  return std::nullopt;
 }
 
 bool Dispatcher::poll(const base::Now& now) {
@@ -250,7 +256,7 @@ bool Dispatcher::poll(const base::Now& now) {
 // During a flood the device's queue overflows in the time of a few handshakes, so it comes first.
 size_t Dispatcher::handshakes_this_turn() {
   if (half_configured_) return 0;
-  if (waiting_.size() == 0) return settings_->admission.handshakes_per_turn;
+  if (waiting_.size() == 0) return is_behind() ? 1 : settings_->admission.handshakes_per_turn;
   if (is_behind() && ++turns_without_handshake_ < kMaxTurnsWithoutHandshake) return 0;
   turns_without_handshake_ = 0;
   return 1;

@@ -21,6 +21,7 @@ class WaitingRoom {
   };
 
   size_t size() const { return size_; }
+  bool is_crowded() const { return size_ > kCapacity / 2; }
   bool is_full() const { return size_ == kCapacity; }
 
   // Takes its memory now, since page faults at the start of a flood would stall the worker.

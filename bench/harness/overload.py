@@ -1,14 +1,15 @@
 """Real clients, while a flood over memif brings half or twice what the worker can answer."""
 import dataclasses
+import math
 import statistics
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from .figure import Figure, Series
 from .lab import Failure, Lab, Result, result_of
 from .servers import Edge, Service
 from .wire import fixed_get, one_round
 
-RUNS, SECONDS, REAL_RATE, STEADY = 5, 2.5, 400, 4
+RUNS, ATTEMPTS, SECONDS, REAL_RATE, STEADY = 5, 4, 2.5, 400, 4
 ONE_ADDRESS = "198.18.128.1/32"
 
 
@@ -32,17 +33,26 @@ def clients(lab: Lab, service: Service, flood: float, token: bool) -> Result:
                      "offered": result["flood_offered"] / SECONDS}
 
 
+def steady_run(lab: Lab, service: Service, share: float) -> tuple[float, Result, Result]:
+    """The wanted rate, and the results without and with the flood. A run after which the capacity
+    is not what it was before is made again, since its flood was not the wanted share."""
+    after = capacity(lab, service)
+    for _ in range(ATTEMPTS):
+        before = after
+        # A little more, since the generator pauses the flood for its clients' cryptography.
+        loud = clients(lab, service, 1.05 * share * before, share > 1)
+        after = capacity(lab, service)
+        if math.isclose(before, after, rel_tol=0.15):
+            break
+    return share * before, clients(lab, service, 0, share > 1), loud
+
+
 def overload(lab: Lab, service: Service, beside: str, share: float) -> Iterator[Figure]:
     token = share > 1
     name = f"{'Twice' if token else 'Half of'} capacity{beside}"
-    wanted, quiet, loud = [], [], []
-    for _ in range(RUNS):
-        wanted.append(share * capacity(lab, service))
-        quiet.append(clients(lab, service, 0, token))
-        # A little more, since the generator pauses the flood for its clients' cryptography.
-        loud.append(clients(lab, service, 1.05 * wanted[-1], token))
+    wanted, quiet, loud = zip(*(steady_run(lab, service, share) for _ in range(RUNS)))
 
-    def series(label: str, runs: list[Result], key: str, scale: float = 1) -> Series:
+    def series(label: str, runs: Sequence[Result], key: str, scale: float = 1) -> Series:
         return Series(label, [run[key] * scale for run in runs])
 
     def percent(key: str) -> float:

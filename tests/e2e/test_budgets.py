@@ -271,6 +271,6 @@ def test_in_a_flood_a_client_with_a_token_overtakes_those_without(start_edge, ne
     kinds = []
     while kinds.count("retry") < len(forged):
         kinds += [packet.kind for packet in quic.packets(caller.receive())[:1]]
-    assert kinds.index("initial") < len(forged) / 4
-    assert edge.metric("queued_packets_total") > len(forged) / 2
+    # Those that came in the first millisecond were answered at once.
+    assert kinds[kinds.index("initial"):].count("retry") > edge.metric("queued_packets_total") / 2 > 0
     assert h3.get().status == 200
