@@ -2,14 +2,13 @@
 #include "tests/simulation/hooks.h"
 
 #include <malloc.h>
+#include <openssl/base.h>
 #include <sys/mman.h>
 
 #include <cerrno>
 #include <cstdlib>
 #include <cstring>
 #include <new>
-
-extern "C" int RAND_bytes(uint8_t* out, size_t size);
 
 namespace quicedge::simulation {
 namespace {
@@ -43,11 +42,8 @@ uint64_t next_random() {
 
 }  // namespace
 
-bool seed_cryptography(uint64_t seed) {
+void seed_cryptography(uint64_t seed) {
   random_state = seed;
-  uint8_t byte = 0;
-  RAND_bytes(&byte, 1);
-  return random_state != seed;
 }
 
 Shortage::Scope::Scope(Shortage& shortage) {
@@ -64,7 +60,7 @@ using namespace quicedge::simulation;
 
 extern "C" {
 
-[[gnu::weak]] int RAND_bytes(uint8_t* out, size_t size) {
+int RAND_bytes(uint8_t* out, size_t size) {
   for (size_t at = 0; at < size; at += 8) {
     const uint64_t word = next_random();
     std::memcpy(out + at, &word, size - at < 8 ? size - at : 8);
@@ -98,9 +94,14 @@ void* __wrap_mmap(void* at, size_t size, int protection, int flags, int file, of
   return __wrap_mmap64(at, size, protection, flags, file, offset);
 }
 
-// BoringSSL uses these if the program has them.
+// The TLS library uses these if the program has them.
 void* OPENSSL_memory_alloc(size_t size) {
-  return __wrap_malloc(size == 0 ? 1 : size);  // TSan calls an empty block one byte long
+  if (size == 0) size = 1;  // TSan calls an empty block one byte long
+#ifdef OPENSSL_IS_AWSLC
+  return __real_malloc(size);  // AWS-LC leaves an allocation in SSL_CTX_set_chain_and_key unchecked
+#else
+  return __wrap_malloc(size);
+#endif
 }
 
 void OPENSSL_memory_free(void* block) {

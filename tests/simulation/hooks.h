@@ -6,11 +6,10 @@
 
 namespace quicedge::simulation {
 
-// From now on, BoringSSL's RAND_bytes() on this thread follows from `seed`. False where the library
-// is linked statically, and keeps its own.
-bool seed_cryptography(uint64_t seed);
+// From now on, the TLS library's RAND_bytes() on this thread follows from `seed`.
+void seed_cryptography(uint64_t seed);
 
-// Makes allocations fail: operator new, mmap, and those of ngtcp2, nghttp3 and BoringSSL.
+// Makes allocations fail: operator new, mmap, and those of ngtcp2, nghttp3 and BoringSSL (not AWS-LC).
 struct Shortage {
   // While one exists, this thread's allocations are subject to the shortage.
   struct Scope {

@@ -163,7 +163,6 @@ INSTANTIATE_TEST_SUITE_P(Seeds, Simulation, seeds(),
                          [](const auto& seed) { return "seed_" + std::to_string(seed.param); });
 
 TEST(Seed, RepeatsEveryFrameAtItsTimeAndSize) {
-  if (!seed_cryptography(0)) GTEST_SKIP() << "a static TLS library keeps its own randomness";
   const auto fingerprint = [](uint64_t seed) {
     Story story(seed);
     story.tell();
