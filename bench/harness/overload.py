@@ -56,7 +56,7 @@ def overload(lab: Lab, service: Service, beside: str, share: float) -> Iterator[
         return Series(label, [run[key] * scale for run in runs])
 
     def percent(key: str) -> float:
-        return statistics.median(100 * run[key] / run["flood_offered"] for run in loud)
+        return float(statistics.median(100 * run[key] / run["flood_offered"] for run in loud))
 
     yield Figure("bypass", f"{name}: forged, as sent", "k/s", series("quicedge", loud, "offered", 1e-3),
                  [Series("wanted", [rate / 1e3 for rate in wanted])], at_least=1,

@@ -4,7 +4,9 @@
 #include <netinet/tcp.h>
 #include <openssl/err.h>
 #include <openssl/ssl.h>
+#include <sys/syscall.h>
 #include <sys/un.h>
+#include <unistd.h>
 
 #include <cstring>
 
@@ -154,7 +156,10 @@ TcpStream::Io TcpStream::read_unacknowledged(std::span<char> out) {
 }
 
 void TcpStream::acknowledge() {
-  if (peeked_ > 0) recv(socket_.get(), nullptr, std::exchange(peeked_, 0), MSG_TRUNC);
+  if (peeked_ == 0) return;
+  // On TCP, MSG_TRUNC discards the bytes. Sanitizers would take recv() to write them to address 0.
+  syscall(SYS_recvfrom, socket_.get(), nullptr, std::exchange(peeked_, 0), MSG_TRUNC, nullptr,
+          nullptr);
 }
 
 TcpStream::Io TcpStream::write(std::string_view data) {

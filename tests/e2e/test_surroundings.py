@@ -112,7 +112,8 @@ def test_a_response_may_wait_behind_another_for_longer_than_the_idle_timeout(
             wait_until(lambda: edge.metric("uptime_seconds") > began + 2.5, "the timeout to pass")
         finally:
             done.set()
-        assert (len(queued.wait().body), queued.complete, long.wait().complete) == (1_000_000, True, True)
+        assert len(queued.wait().body) == 1_000_000
+        assert queued.complete and long.wait().complete
 
 
 def test_answers_that_came_during_a_pause_are_read_before_their_timeouts(start_edge, client, origin):
@@ -207,7 +208,8 @@ def test_silent_dns_does_not_hold_up_a_stop_during_the_start(make_edge, network,
 
 
 @pytest.mark.parametrize("redirection", ["2>/dev/full", "<&- >&- 2>&-"])
-def test_it_starts_with_a_warning_that_it_cannot_print(make_edge, client, authority, certificate, redirection):
+def test_it_starts_with_a_warning_that_it_cannot_print(
+        make_edge, client, authority, certificate, redirection):
     flawed = authority.issue("other.test", usage="extendedKeyUsage=clientAuth")
     edge = make_edge(certificate=[certificate.table, flawed.table])
     edge.start("sh", "-c", f'exec "$@" {redirection}', "sh")

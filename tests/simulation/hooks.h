@@ -9,7 +9,7 @@ namespace quicedge::simulation {
 // From now on, the TLS library's RAND_bytes() on this thread follows from `seed`.
 void seed_cryptography(uint64_t seed);
 
-// Makes allocations fail: operator new, mmap, and those of ngtcp2, nghttp3 and BoringSSL (not AWS-LC).
+// Makes allocations fail: operator new, mmap, and those of ngtcp2, nghttp3 and BoringSSL.
 struct Shortage {
   // While one exists, this thread's allocations are subject to the shortage.
   struct Scope {
