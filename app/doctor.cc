@@ -2,16 +2,59 @@
 
 #include <fmt/core.h>
 
+#include <pwd.h>
+#include <set>
+#include "app/config/access.h"
+#include "app/control/client.h"
 #include "dataplane/checkup/checkup.h"
+#include "passthrough/services.h"
 
 namespace quicedge::app {
 namespace {
 
 using Level = dataplane::Finding::Level;
 
+constexpr const char* kServiceUser = "quicedge";
+
 std::string_view label_of(Level level) {
   if (level == Level::ok) return "ok";
   return level == Level::warning ? "warning" : "FAILED";
+}
+
+// A reload reads the files again, without privileges.
+void examine_files(const config::Config& config, dataplane::Findings& findings) {
+  const std::optional<std::string>& configured = config.process.user;
+  const passwd* account = getpwnam(configured.value_or(kServiceUser).c_str());
+  if (account == nullptr && configured) {
+    findings.push_back({Level::failure, "user", fmt::format("User {} does not exist", *configured),
+                        "create it, or change process.user"});
+  }
+  if (account == nullptr) return;
+  const uid_t user = account->pw_uid;
+  // The service's user matters for the installed file, and may not for another.
+  const bool matters =
+      configured || config.files.front().string().ends_with("/etc/quicedge/quicedge.toml");
+  for (const std::filesystem::path& file : std::set(config.files.begin(), config.files.end())) {
+    if (!matters || config::is_readable_by(file, user)) continue;
+    findings.push_back({Level::failure, "files",
+                        fmt::format("{} cannot read {}",
+                                    configured ? "A reload" : "The systemd service", file.string()),
+                        config::advice_on_access(file, user)});
+  }
+}
+
+void examine_pools(const config::Config& config, dataplane::Findings& findings) {
+  const passthrough::PassthroughServices passthrough(config.dataplane);
+  for (const balancer::PoolSettings& pool : config.routing.pools) {
+    try {
+      passthrough.check(pool);
+    } catch (const std::runtime_error& error) {
+      const std::string_view text = error.what();
+      const size_t split = text.find("; ");
+      findings.push_back({Level::failure, "addresses", std::string(text.substr(0, split)),
+                          std::string(text.substr(split + 2))});
+    }
+  }
 }
 
 }  // namespace
@@ -20,8 +63,13 @@ Exit doctor(const std::string& file) {
   const auto config = load_config(file);
   if (!config) return Exit::usage;
 
+  const bool running = Channel::connect(find_control_socket(*config)).has_value();
+  dataplane::Findings findings = dataplane::examine(config->dataplane, "/", running);
+  examine_pools(*config, findings);
+  examine_files(*config, findings);
+
   Exit status = Exit::done;
-  for (const dataplane::Finding& finding : dataplane::examine(config->dataplane)) {
+  for (const dataplane::Finding& finding : findings) {
     fmt::print("{:8} {:11} {}.\n", label_of(finding.level), finding.subject, finding.text);
     if (!finding.fix.empty()) fmt::print("{:8} {:11} {}\n", "", "to fix:", finding.fix);
     if (finding.level == Level::failure) status = Exit::failed;

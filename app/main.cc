@@ -4,6 +4,7 @@
 #include <CLI/CLI.hpp>
 
 #include "app/command.h"
+#include "app/control/client.h"
 #include "app/doctor.h"
 #include "app/embedded.h"
 #include "app/inspect/inspect.h"
@@ -11,6 +12,7 @@
 #include "app/rollout.h"
 #include "app/run/run.h"
 #include "app/status.h"
+#include "app/trace/trace.h"
 #include "crypto/library.h"
 #include "dataplane/device/eal.h"
 #include "engine/quic/library.h"
@@ -29,6 +31,9 @@ class CommandLine {
     app_.footer("Exit status: 0 success, 1 failure, 2 invalid command line or configuration.");
     add_run();
     add_check();
+    add_reload();
+    add_server();
+    add_trace();
     add_doctor();
     add_status();
     add_inspect();
@@ -61,8 +66,49 @@ class CommandLine {
 
   void add_run() {
     CLI::App& app = command("run", "Run the server; SIGHUP reloads, SIGTERM stops gracefully",
-                            [this] { return run(config_); });
+                            [this] { return run(config_, upgrade_); });
     config_option(app, config_)->required();
+    app.add_flag("--upgrade", upgrade_,
+                 "Take over from the running process, which finishes its connections and exits");
+  }
+
+  void add_reload() {
+    CLI::App& app = command("reload", "Reload a running server, and wait for the outcome",
+                            [this] { return reload(reload_); });
+    config_option(app, reload_.config)->required();
+    app.add_flag("--upgrade", reload_.upgrade,
+                 "If the program or a key needs it, start `run --upgrade` in the background");
+  }
+
+  void add_server() {
+    CLI::App& app = command("server", "Take a backend server out of service, or put it back",
+                            [this] { return set_server(server_); });
+    app.add_option("action", server_.action, "After drain, the server gets nothing new")
+        ->check(CLI::IsMember({"drain", "resume"}))
+        ->required();
+    app.add_option("pool", server_.pool, "The pool's name")->required();
+    app.add_option("server", server_.server,
+                   "The server's address or host name, with or without its port")
+        ->required();
+    config_option(app, server_.config)->required();
+  }
+
+  void add_trace() {
+    CLI::App& app = command("trace", "Follow a running server's connections, step by step",
+                            [this] { return trace(trace_); });
+    config_option(app, trace_.config)->required();
+    app.add_option("--client", trace_.client, "Only clients with this address or prefix")
+        ->type_name("CIDR");
+    app.add_option("--sni", trace_.server_name, "Only connections for this server name")
+        ->type_name("NAME");
+    app.add_option("--qlog", trace_.qlog_directory,
+                   "Write a qlog file here for each new connection")
+        ->type_name("DIR");
+    app.add_option("--pcap", trace_.capture_file, "Write their datagrams to this capture")
+        ->type_name("FILE");
+    app.add_option("--for", trace_.duration, "End after this time (default: 1h)")
+        ->type_name("DURATION");
+    app.add_flag("--json", trace_.json, "Print one JSON object per line");
   }
 
   void add_check() {
@@ -134,6 +180,10 @@ class CommandLine {
   CLI::App app_{"An HTTP/3 reverse proxy and QUIC load balancer using DPDK.", "quicedge"};
   std::function<Exit()> action_;
   std::string config_;
+  bool upgrade_ = false;
+  ReloadOptions reload_;
+  ServerOptions server_;
+  TraceOptions trace_;
   StatusOptions status_;
   InspectOptions inspect_;
   ProbeOptions probe_;

@@ -22,6 +22,12 @@ std::string text(const json::value& value) {
   return items.empty() ? "none" : items;
 }
 
+// Null if the running process is of a release that lacks it.
+json::value member(const json::value& object, std::string_view key) {
+  const json::value* found = object.as_object().if_contains(key);
+  return found != nullptr ? *found : json::value();
+}
+
 double number(const json::value& value) {
   return value.to_number<double>();
 }
@@ -54,7 +60,10 @@ class Report {
     });
     table("backends", "BACKENDS", "HEALTH", [](const json::value& row) {
       line(text(row.at("pool")) + " " + text(row.at("server")),
-           row.at("up").as_bool() ? "up" : "DOWN", text(row.at("failures")) + " failures");
+           !row.at("up").as_bool()          ? "DOWN"
+           : member(row, "drained") == true ? "drained"
+                                            : "up",
+           text(row.at("failures")) + " failures");
     });
     table("workers", "WORKERS", "BUSY", [this, index = 0](const json::value&) mutable {
       const double share = rate(fmt::format("/workers/{}/busy_seconds", index));
@@ -98,6 +107,13 @@ class Report {
                text(sets.at("offered")), text(sets.at("fully_deployed")));
     if (now_.at("last_reload_failed").as_bool())
       fmt::print("The last reload failed; see the log.\n");
+    if (const json::value keys = member(now_, "pending_keys");
+        keys.is_array() && !keys.get_array().empty()) {
+      fmt::print("Changed, and pending until an upgrade: {}.\n", text(keys));
+    }
+    if (const json::value old = member(now_, "old_processes"); old.is_number() && old != 0) {
+      fmt::print("Old processes that are finishing their connections: {}.\n", text(old));
+    }
     if (now_.at("retry_active").as_bool())
       fmt::print("New clients are being sent Retry packets to validate their addresses.\n");
   }
@@ -125,7 +141,7 @@ std::optional<wire::Endpoint> find_admin(const StatusOptions& options) {
   }
   const auto config = load_config(options.config, config::Scope::admin);
   if (config && !config->admin) {
-    complain(options.config + " has no [admin] section; add one with an address, and restart.");
+    complain(options.config + " has no [admin] section; add one with an address, and upgrade.");
   }
   return config ? config->admin : std::nullopt;
 }

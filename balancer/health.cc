@@ -21,6 +21,15 @@ void Health::forget_checks() {
   checked_ = false;
 }
 
+void Health::restore(const Saved& saved) {
+  checked_ = true;
+  drained_ = saved.drained;
+  ejected_until_ = saved.ejected_until;
+  if (saved.passes_checks) return;
+  check_text_ = "it was down before the upgrade";
+  flip();
+}
+
 void Health::flip() {
   contrary_ = 0;
   changes_.store(changes() + 1, std::memory_order_release);

@@ -17,9 +17,24 @@ struct CheckFailure {
 class Health {
  public:
   // Whether the server may be chosen. A worker also avoids one that it has ejected itself.
-  bool is_available() const { return passes_checks() && is_reachable(); }
-  // For the operator: it is available, and no worker has ejected it.
-  bool is_up(base::Instant now) const { return is_available() && !is_ejected(now); }
+  bool is_available() const { return passes_checks() && is_reachable() && !is_drained(); }
+  // For the operator: it works, drained or not, and no worker has ejected it.
+  bool is_up(base::Instant now) const {
+    return passes_checks() && is_reachable() && !is_ejected(now);
+  }
+
+  // The operator has taken it out of service. It finishes what it has, and gets nothing new.
+  bool is_drained() const { return drained_.load(std::memory_order_relaxed); }
+  void set_drained(bool drained) { drained_ = drained; }
+
+  // What lasts through an upgrade. restore() must come before any other thread has the server.
+  struct Saved {
+    bool passes_checks = true;
+    bool drained = false;
+    base::Instant ejected_until = base::Instant::min();
+  };
+  Saved save() const { return {passes_checks(), is_drained(), ejected_until_}; }
+  void restore(const Saved& saved);
 
   // Active checks. The one thread that checks this server records them.
 
@@ -56,6 +71,7 @@ class Health {
 
   std::atomic<uint32_t> changes_{0};
   std::atomic<bool> reachable_{true};
+  std::atomic<bool> drained_{false};
 
   // Apart from what workers read for each choice.
   alignas(64) unsigned contrary_ = 0;  // results in a row that contradict passes_checks()
@@ -71,6 +87,8 @@ class Health {
 // One worker's passive check of a server, from its own traffic.
 class Ejection {
  public:
+  explicit Ejection(base::Instant until = base::Instant::min()) : until_(until) {}
+
   bool ejected(base::Instant now) const { return now < until_; }
   base::Instant until() const { return until_; }
 
@@ -79,11 +97,11 @@ class Ejection {
     if (failures_ < policy.failures) ++failures_;
     if (policy.failures > 0 && failures_ >= policy.failures) until_ = now + policy.duration;
   }
-  void record_success() { *this = {}; }
+  void record_success() { *this = Ejection(); }
 
  private:
   unsigned failures_ = 0;
-  base::Instant until_ = base::Instant::min();
+  base::Instant until_;
 };
 
 }  // namespace quicedge::balancer

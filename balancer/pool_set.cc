@@ -1,6 +1,8 @@
 #include "balancer/pool_set.h"
 
+#include <fmt/format.h>
 #include <set>
+#include <stdexcept>
 
 namespace quicedge::balancer {
 namespace {
@@ -16,7 +18,8 @@ bool uses_name(const PoolSettings& pool, const std::string& host) {
 // Gathers a pool's members, and takes over the servers that it had before.
 class MemberList {
  public:
-  MemberList(const PoolSettings& pool, const Members* previous) : pool_(pool) {
+  MemberList(const PoolSettings& pool, const Members* previous, const SavedHealth& restored)
+      : pool_(pool), restored_(restored) {
     if (previous == nullptr) return;
     for (const auto& server : previous->servers) known_[server->address] = server;
   }
@@ -29,6 +32,8 @@ class MemberList {
     if (!server || server->host != host) {
       server = std::make_shared<Server>(address, host);
       server->health.set_reachable(!pool_.passes_through());
+      const auto saved = restored_.find({pool_.name, server->label});
+      if (saved != restored_.end()) server->health.restore(saved->second);
     }
     hashed_.push_back({server->label, settings.weight});
     members_.servers.push_back(std::move(server));
@@ -45,6 +50,7 @@ class MemberList {
 
  private:
   const PoolSettings& pool_;
+  const SavedHealth& restored_;
   std::map<wire::ServerAddress, std::shared_ptr<Server>> known_;
   std::set<wire::ServerAddress> added_;
   std::vector<Maglev::Member> hashed_;
@@ -67,6 +73,7 @@ void PoolSet::replace(const std::vector<std::shared_ptr<Pool>>& pools) {
     for (const ServerSettings& server : settings.servers) names.insert(server.address.name);
   }
   entries_ = std::move(entries);
+  restored_.clear();
   std::erase_if(addresses_, [&](const auto& entry) { return !names.contains(entry.first); });
   if (observer_) observer_();
 }
@@ -82,7 +89,7 @@ void PoolSet::set_addresses(const std::string& host,
 }
 
 void PoolSet::publish(Entry& entry, const Members* previous) const {
-  MemberList list(entry.pool->settings(), previous);
+  MemberList list(entry.pool->settings(), previous, restored_);
   for (const ServerSettings& server : entry.pool->settings().servers) {
     const wire::ServerAddress& address = server.address;
     if (address.kind == Kind::ip) {
@@ -112,6 +119,40 @@ std::vector<ResolvedPool> PoolSet::pools() const {
   return pools;
 }
 
+std::vector<std::string> PoolSet::set_drained(const std::string& pool, const std::string& server,
+                                              bool drained) {
+  const std::vector<ResolvedPool> all = pools();
+  const auto found = std::ranges::find_if(
+      all, [&](const ResolvedPool& each) { return each.pool->settings().name == pool; });
+  if (found == all.end()) {
+    throw std::runtime_error(fmt::format("there is no pool {}", wire::printable(pool)));
+  }
+  std::vector<std::string> matched;
+  std::vector<std::string> others;
+  for (const auto& member : found->members->servers) {
+    const bool matches =
+        server == member->label || server == member->host ||
+        server == fmt::format("{}:{}", member->host, member->address.endpoint.port);
+    if (matches) member->health.set_drained(drained);
+    (matches ? matched : others).push_back(member->label);
+  }
+  if (matched.empty()) {
+    throw std::runtime_error(fmt::format("pool {} has no server {}; it has {}", pool,
+                                         wire::printable(server), fmt::join(others, ", ")));
+  }
+  return matched;
+}
+
+SavedHealth PoolSet::save() const {
+  SavedHealth saved;
+  for (const auto& [pool, members] : pools()) {
+    for (const auto& server : members->servers) {
+      saved[{pool->settings().name, server->label}] = server->health.save();
+    }
+  }
+  return saved;
+}
+
 void PoolSet::report(base::MetricSink& sink, base::Instant now) const {
   for (const auto& [pool, members] : pools()) {
     for (const auto& server : members->servers) {
@@ -121,6 +162,9 @@ void PoolSet::report(base::MetricSink& sink, base::Instant now) const {
       sink.gauge("backend_up",
                  "0 if the server fails its health checks or a worker has ejected it.", labels,
                  health.is_up(now));
+      sink.gauge("backend_drained",
+                 "1 if `quicedge server drain` has taken the server out of service.", labels,
+                 health.is_drained());
       sink.counter("backend_checks_skipped_total",
                    "Health checks skipped because we had no descriptor or memory for them.", labels,
                    health.skipped_checks());

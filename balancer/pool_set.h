@@ -9,6 +9,9 @@
 
 namespace quicedge::balancer {
 
+// By the pool's name and the server's label.
+using SavedHealth = std::map<std::pair<std::string, std::string>, Health::Saved>;
+
 // The pools that are in force, and their members. There is one in the process. Any thread may use
 // it except a worker's, since it takes a lock.
 class PoolSet {
@@ -25,6 +28,16 @@ class PoolSet {
 
   // In the order that replace() was given.
   std::vector<ResolvedPool> pools() const;
+  // `server` is an address or a host name, with or without its port. Returns the labels of the
+  // servers that match. If there are none, throws std::runtime_error with a sentence for the
+  // operator.
+  std::vector<std::string> set_drained(const std::string& pool, const std::string& server,
+                                       bool drained);
+
+  // For an upgrade. restore() comes before the first replace().
+  SavedHealth save() const;
+  void restore(SavedHealth health) { restored_ = std::move(health); }
+
   void report(base::MetricSink& sink, base::Instant now) const;
 
  private:
@@ -40,6 +53,7 @@ class PoolSet {
   std::vector<Entry> entries_;
   std::map<std::string, std::vector<wire::IpAddress>> addresses_;
   std::function<void()> observer_;
+  SavedHealth restored_;
 };
 
 }  // namespace quicedge::balancer

@@ -11,9 +11,17 @@ constexpr size_t kMaxRetiredSecrets = 4;
 
 }  // namespace
 
-IdIssuer::IdIssuer(const ClusterSecrets& secrets, Owner self) : self_(self) {
+IdIssuer::IdIssuer(const ClusterSecrets& secrets, Owner self, const ClusterSecrets& former)
+    : self_(self) {
   fill_random({reinterpret_cast<uint8_t*>(&counter_), sizeof counter_});
+  rekey(former);
   rekey(secrets);
+}
+
+ClusterSecrets IdIssuer::secrets() const {
+  ClusterSecrets all;
+  for (const Key& key : keys_) all.push_back(key.secret);
+  return all;
 }
 
 QuicLbCodec IdIssuer::codec_of(const ClusterSecret& secret) {
@@ -24,14 +32,14 @@ QuicLbCodec IdIssuer::codec_of(const ClusterSecret& secret) {
 }
 
 void IdIssuer::rekey(const ClusterSecrets& secrets) {
-  std::vector<Generation> next;
+  std::vector<Key> next;
   next.reserve(secrets.size() + kMaxRetiredSecrets);
   for (const ClusterSecret& secret : secrets) next.push_back({secret, codec_of(secret)});
-  for (const Generation& old : generations_) {
+  for (const Key& old : keys_) {
     const bool gone = std::ranges::find(secrets, old.secret) == secrets.end();
     if (gone && next.size() < secrets.size() + kMaxRetiredSecrets) next.push_back(old);
   }
-  generations_ = std::move(next);
+  keys_ = std::move(next);
   in_stock_ = 0;
 }
 
@@ -40,19 +48,21 @@ void IdIssuer::restock() {
   for (QuicLbCodec::Plaintext& text : texts) {
     wire::Writer writer(text);
     writer.u32(self_.server_id);
-    writer.u16(self_.worker);
+    writer.u8(self_.generation);
+    writer.u8(self_.worker);
     writer.u16(0);
     writer.u64(counter_++);
   }
-  generations_.front().codec.encode(texts, stock_);
+  keys_.front().codec.encode(texts, stock_);
   in_stock_ = stock_.size();
 }
 
-std::optional<IdIssuer::Owner> IdIssuer::Generation::owner_of(wire::Bytes id) const {
+std::optional<IdIssuer::Owner> IdIssuer::Key::owner_of(wire::Bytes id) const {
   const auto plaintext = codec.decode(id);
   if (!plaintext) return std::nullopt;
   wire::Reader reader(*plaintext);
-  const Owner owner{.server_id = reader.u32(), .worker = reader.u16()};
+  Owner owner{.server_id = reader.u32(), .generation = reader.u8()};
+  owner.worker = reader.u8();
   return reader.u16() == 0 ? std::optional(owner) : std::nullopt;
 }
 
@@ -60,8 +70,8 @@ std::optional<IdIssuer::Owner> IdIssuer::owner_of(wire::Bytes id) const {
   // Two secrets may share a config ID, and the wrong one passes the check for zeros once in 65,536
   // times. Prefer a result with our server ID, which the wrong one will not also produce.
   std::optional<Owner> found;
-  for (const Generation& generation : generations_) {
-    const auto owner = generation.owner_of(id);
+  for (const Key& key : keys_) {
+    const auto owner = key.owner_of(id);
     if (owner && owner->server_id == self_.server_id) return owner;
     if (!found) found = owner;
   }
@@ -69,13 +79,13 @@ std::optional<IdIssuer::Owner> IdIssuer::owner_of(wire::Bytes id) const {
 }
 
 ResetToken IdIssuer::reset_token(wire::Bytes id) const {
-  const auto issued_here = [&](const Generation& generation) {
-    const auto owner = generation.owner_of(id);
+  const auto issued_here = [&](const Key& key) {
+    const auto owner = key.owner_of(id);
     return owner && owner->server_id == self_.server_id;
   };
-  const auto found = std::ranges::find_if(generations_, issued_here);
+  const auto found = std::ranges::find_if(keys_, issued_here);
   ResetToken token;
-  (found != generations_.end() ? *found : generations_.front())
+  (found != keys_.end() ? *found : keys_.front())
       .secret.derive("stateless reset", id.first(kIdSize), token);
   return token;
 }

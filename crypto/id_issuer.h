@@ -10,7 +10,7 @@ using ResetToken = std::array<uint8_t, 16>;
 // One worker's connection IDs. Each is a single-pass QUIC-LB ID under a key from the cluster
 // secret:
 //
-//   server ID (4) | worker (2) | zeros (2) | counter (8)
+//   server ID (4) | generation (1) | worker (1) | zeros (2) | counter (8)
 //
 // The zeros distinguish the cluster's IDs from random bytes. The counter starts at a random value.
 class IdIssuer {
@@ -19,12 +19,17 @@ class IdIssuer {
 
   struct Owner {
     uint32_t server_id = 0;
-    uint16_t worker = 0;
+    uint8_t worker = 0;
+    uint8_t generation = 0;  // tells apart the processes of one instance, during an upgrade
+
+    // The same for all workers of one process.
+    uint64_t process() const { return uint64_t{server_id} << 8 | generation; }
 
     bool operator==(const Owner&) const = default;
   };
 
-  IdIssuer(const ClusterSecrets& secrets, Owner self);
+  // `former` are the secrets() of the process that this one has replaced.
+  IdIssuer(const ClusterSecrets& secrets, Owner self, const ClusterSecrets& former = {});
 
   // Issues IDs under the new first secret from now on. The IDs of live connections must still route
   // to their workers, so the most recently removed secrets are kept for decrypting IDs.
@@ -34,6 +39,8 @@ class IdIssuer {
   static QuicLbCodec codec_of(const ClusterSecret& secret);
 
   const Owner& self() const { return self_; }
+  // All that it can decrypt IDs with.
+  ClusterSecrets secrets() const;
   // The reference is valid until the next call.
   const wire::ConnectionId& issue() {
     if (in_stock_ == 0) [[unlikely]]
@@ -47,7 +54,7 @@ class IdIssuer {
   ResetToken reset_token(wire::Bytes id) const;
 
  private:
-  struct Generation {
+  struct Key {
     ClusterSecret secret;
     QuicLbCodec codec;
 
@@ -58,7 +65,7 @@ class IdIssuer {
 
   Owner self_;
   uint64_t counter_ = 0;
-  std::vector<Generation> generations_;
+  std::vector<Key> keys_;
   // IDs are encrypted in batches, so that the CPU can pipeline the AES rounds.
   std::array<wire::ConnectionId, 32> stock_;
   size_t in_stock_ = 0;

@@ -29,11 +29,14 @@ class RandomPool {
 // SipHash under a random key, for tables whose keys a client picks.
 class KeyedHash {
  public:
+  using Key = std::array<uint64_t, 2>;
+
   KeyedHash();
+  explicit KeyedHash(const Key& key) : key_(key) {}
   uint64_t operator()(wire::Bytes bytes) const;
 
  private:
-  std::array<uint64_t, 2> key_{};
+  Key key_{};
 };
 
 }  // namespace quicedge::crypto

@@ -12,6 +12,8 @@ class ClusterSecret {
   static ClusterSecret random();
   // From 64 hex digits.
   static std::optional<ClusterSecret> parse(std::string_view hex);
+  // For the process that takes over in an upgrade.
+  std::string to_hex() const { return wire::to_hex(bytes_); }
 
   // HKDF-Expand with SHA-256. The info is "quicedge ", the purpose, a zero and the context.
   void derive(std::string_view purpose, wire::Bytes context, wire::MutableBytes out) const;

@@ -7,18 +7,48 @@
 #include "dataplane/device/port.h"
 #include "dataplane/worker_thread.h"
 
+#include <poll.h>
+
 namespace quicedge::dataplane {
 
+namespace {
+
+base::Now now() {
+  return {std::chrono::steady_clock::now(), std::chrono::system_clock::now()};
+}
+
+}  // namespace
+
 struct Dataplane::State {
-  explicit State(const Settings& settings)
-      : port(settings), mac(port.device().mac()), inboxes(settings.workers) {
+  State(Settings wanted, Inheritance* inheritance)
+      : settings(std::move(wanted)),
+        standby(inheritance != nullptr),
+        port(settings, inheritance),
+        mac(port.device().mac()),
+        inboxes(settings.workers) {
+    for (unsigned i = 0; i < settings.workers; ++i) {
+      const int interim = port.device().interim_socket(i);
+      workers.emplace_back(settings, interim < 0 ? port.queue(i) : port.queue(i).through(interim),
+                           responder(), inboxes);
+    }
+  }
+
+  LinkResponder responder() const {
     std::vector<wire::IpAddress> answered;
     for (const wire::Endpoint& listener : settings.endpoints()) {
       if (port.device().answers_for(listener.address)) answered.push_back(listener.address);
     }
-    for (unsigned i = 0; i < settings.workers; ++i) {
-      workers.emplace_back(settings, port.queue(i), LinkResponder(mac, answered), inboxes);
-    }
+    return {mac, answered};
+  }
+
+  void set_barrier() {
+    port.device().set_barrier([this] {
+      for (WorkerThread& worker : workers) worker.await_turn();
+    });
+  }
+
+  void for_each_worker(const std::function<void(Worker&)>& task) {
+    for (WorkerThread& worker : workers) worker.run_task(task);
   }
 
   void set_serving(bool value) {
@@ -26,6 +56,10 @@ struct Dataplane::State {
     serving = value;
   }
 
+  Settings settings;
+  const bool standby;
+  OldProcesses old_processes;
+  std::vector<base::Descriptor> new_process;  // its sockets, once it has the device
   Port port;
   const wire::MacAddress mac;
   std::vector<Inbox> inboxes;
@@ -35,24 +69,22 @@ struct Dataplane::State {
   bool serving = false;
 };
 
-Dataplane::Dataplane(const Settings& settings) {
-  for (const Finding& finding : examine(settings)) {
+Dataplane::Dataplane(const Settings& settings, Inheritance* inheritance) {
+  for (const Finding& finding : examine(settings, "/", /*running=*/inheritance != nullptr)) {
     if (finding.level == Finding::Level::failure) throw DeviceError(finding.sentence());
   }
-  state_ = std::make_unique<State>(settings);
-  state_->port.device().set_barrier([state = state_.get()] {
-    for (WorkerThread& worker : state->workers) worker.await_turn();
-  });
+  state_ = std::make_unique<State>(settings, inheritance);
+  state_->set_barrier();
 }
 
 Dataplane::~Dataplane() {
   stop();
-  state_->port.device().set_barrier(nullptr);
+  if (state_->port.is_open()) state_->port.device().set_barrier(nullptr);
 }
 
 void Dataplane::start(const ServiceFactory& factory) {
   try {
-    for (WorkerThread& worker : state_->workers) worker.start(factory);
+    for (WorkerThread& worker : state_->workers) worker.start(factory, state_->standby);
   } catch (...) {
     stop();
     throw;
@@ -68,12 +100,114 @@ void Dataplane::stop() {
 
 void Dataplane::for_each_service(const std::function<void(Service&)>& task) {
   if (!state_->serving) return;
-  for (WorkerThread& worker : state_->workers) worker.run_task(task);
+  state_->for_each_worker([&](Worker& worker) { task(*worker.service()); });
+}
+
+Inheritance Dataplane::bequeath() const {
+  Inheritance inheritance{state_->settings.driver, state_->settings.device, state_->mac};
+  for (const auto& [name, number] : state_->port.device().descriptors()) {
+    inheritance.descriptors[name] = base::Descriptor::duplicate(number);
+  }
+  return inheritance;
+}
+
+void Dataplane::start_receiving() {
+  state_->port.device().set_receiving(true);
+}
+
+void Dataplane::hand_over(std::vector<base::Descriptor> sockets) {
+  state_->new_process = std::move(sockets);
+  state_->port.device().set_receiving(false);
+  state_->for_each_worker([this](Worker& worker) {
+    worker.empty_queue(now());
+    worker.old_processes().set({});
+    worker.set_queue(worker.queue().through(state_->new_process.at(worker.queue().index).get()));
+  });
+}
+
+void Dataplane::take_over(OldProcesses old_processes) {
+  state_->old_processes = std::move(old_processes);
+  state_->for_each_worker(
+      [this](Worker& worker) { worker.old_processes().set(state_->old_processes); });
+  for (WorkerThread& worker : state_->workers) worker.set_standby(false);
+}
+
+void Dataplane::take_back() {
+  Port& port = state_->port;
+  if (const std::lock_guard lock(state_->mutex); !port.is_open()) {
+    Inheritance own{state_->settings.driver, state_->settings.device, state_->mac};
+    port.open(state_->settings, &own);
+    state_->set_barrier();
+  }
+  port.device().set_receiving(true);
+  state_->for_each_worker([&](Worker& worker) {
+    const unsigned index = worker.queue().index;
+    const int interim = port.device().interim_socket(index);
+    worker.set_queue(interim < 0 ? port.queue(index) : port.queue(index).through(interim));
+    worker.old_processes().set(state_->old_processes);
+  });
+  state_->new_process.clear();
+}
+
+void Dataplane::close_device() {
+  const std::lock_guard lock(state_->mutex);
+  if (state_->port.is_open()) state_->port.device().set_barrier(nullptr);
+  state_->port.close();
+}
+
+void Dataplane::retire() {
+  close_device();
+  state_->old_processes.clear();
+}
+
+void Dataplane::take_over_queues() {
+  Device& device = state_->port.device();
+  if (device.interim_socket(0) < 0) return;
+  device.take_over_queues();
+  state_->for_each_worker([this](Worker& worker) {
+    worker.empty_queue(now());
+    worker.set_queue(state_->port.queue(worker.queue().index));
+  });
+  device.close_interim_sockets();
+}
+
+bool Dataplane::is_cut_off() const {
+  pollfd link{.fd = state_->new_process.empty() ? -1 : state_->new_process.front().get()};
+  return poll(&link, 1, 0) > 0;
+}
+
+const OldProcesses& Dataplane::old_processes() const {
+  return state_->old_processes;
+}
+
+OldProcesses Dataplane::collect_exited() {
+  OldProcesses& all = state_->old_processes;
+  if (!state_->new_process.empty() || std::ranges::none_of(all, &OldProcess::has_exited)) return {};
+  OldProcesses running;
+  OldProcesses exited;
+  for (const auto& process : all) (process->has_exited() ? exited : running).push_back(process);
+  state_->for_each_worker([&](Worker& worker) { worker.old_processes().set(running); });
+  all = std::move(running);
+  return exited;
+}
+
+const Settings& Dataplane::settings() const {
+  return state_->settings;
+}
+
+void Dataplane::release_retiring() {
+  const std::vector<wire::Endpoint> retiring = std::exchange(state_->settings.retiring, {});
+  const std::vector<wire::Endpoint> kept = state_->settings.endpoints();
+  state_->for_each_worker([&](Worker& worker) { worker.set_addresses(kept, state_->responder()); });
+  for (const wire::Endpoint& endpoint : retiring) {
+    state_->port.device().release(
+        endpoint, std::ranges::count(kept, endpoint.address, &wire::Endpoint::address) == 0);
+  }
 }
 
 void Dataplane::report(base::MetricSink& sink) const {
   const std::lock_guard lock(state_->mutex);
-  state_->port.report(sink);
+  if (state_->port.is_open()) state_->port.report(sink);
   for (const WorkerThread& worker : state_->workers) worker.report(sink, state_->serving);
 }
 
@@ -85,12 +219,13 @@ std::vector<base::Instant> Dataplane::heartbeats() const {
 
 bool Dataplane::link_is_up() const {
   const std::lock_guard lock(state_->mutex);
-  return state_->port.device().link_is_up() && !state_->port.device().is_gone();
+  return state_->port.is_open() && state_->port.device().link_is_up() &&
+         !state_->port.device().is_gone();
 }
 
 bool Dataplane::device_is_gone() const {
   const std::lock_guard lock(state_->mutex);
-  return state_->port.device().is_gone();
+  return state_->port.is_open() && state_->port.device().is_gone();
 }
 
 wire::MacAddress Dataplane::mac() const {

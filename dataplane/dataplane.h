@@ -5,6 +5,7 @@
 #include <memory>
 
 #include "dataplane/device/error.h"
+#include "dataplane/device/inheritance.h"
 #include "dataplane/service.h"
 #include "dataplane/settings.h"
 
@@ -14,7 +15,8 @@ namespace quicedge::dataplane {
 class Dataplane {
  public:
   // Opens the device, which is all that needs privileges. Throws DeviceError.
-  explicit Dataplane(const Settings& settings);
+  // With an inheritance, the workers stand by until take_over().
+  explicit Dataplane(const Settings& settings, Inheritance* inheritance = nullptr);
   ~Dataplane();
   Dataplane(const Dataplane&) = delete;
   Dataplane& operator=(const Dataplane&) = delete;
@@ -28,6 +30,34 @@ class Dataplane {
   // Runs `task` on each worker's thread in turn, between two turns of its loop, and returns when
   // all have. What it throws is thrown here. For the thread that calls start() and stop().
   void for_each_service(const std::function<void(Service&)>& task);
+
+  // The steps of an upgrade, in order, for that same thread.
+
+  // Old process: what the new one needs to open the device beside it.
+  Inheritance bequeath() const;
+  // New process: frames begin to queue for it.
+  void start_receiving();
+  // Old process: handles the frames that it has, and then uses these sockets, one for each worker.
+  void hand_over(std::vector<base::Descriptor> sockets);
+  // New process: begins to serve.
+  void take_over(OldProcesses old_processes);
+  // Old process, if the new one has failed. Throws DeviceError if the device is closed and does not
+  // open.
+  void take_back();
+  // Old process: before the new one opens a device that only one can have, and in any case after.
+  void close_device();
+  void retire();
+  // New process, after that. If it throws DeviceError, the workers go on serving, more slowly.
+  void take_over_queues();
+
+  // Old process: whether the new one has exited, so that nothing can be sent or received any more.
+  bool is_cut_off() const;
+  const OldProcesses& old_processes() const;
+  // Forgets those that have exited, and returns them.
+  OldProcesses collect_exited();
+  const Settings& settings() const;
+  // Stops receiving for Settings::retiring.
+  void release_retiring();
 
   // The rest may be called from any thread.
 

@@ -19,13 +19,15 @@ void Doorbell::ring() {
   if (state_.exchange(kAwake) == kArmed) eventfd_write(event_.get(), 1);
 }
 
-void Doorbell::wait(int device, int service, base::Duration longest) {
+void Doorbell::wait(Descriptors descriptors, base::Duration longest) {
+  auto& [device, service, old_processes] = descriptors;
   // A device that is gone reports its error for ever, which must not keep us spinning.
   if (device_failed_) {
     device = -1;
     longest = std::min<base::Duration>(longest, 10ms);
   }
-  std::array<pollfd, 3> watched = {{{event_.get(), POLLIN}, {device, POLLIN}, {service, POLLIN}}};
+  std::array<pollfd, 4> watched = {
+      {{event_.get(), POLLIN}, {device, POLLIN}, {service, POLLIN}, {old_processes, POLLIN}}};
   const timespec timeout{longest / 1s, (longest % 1s).count()};
   ppoll(watched.data(), watched.size(), &timeout, nullptr);
 

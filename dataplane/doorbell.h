@@ -10,6 +10,12 @@ namespace quicedge::dataplane {
 // Lets one worker sleep, and any thread wake it. Ringing costs no system call while it is awake.
 class Doorbell {
  public:
+  struct Descriptors {
+    int device = -1;
+    int service = -1;
+    int old_processes = -1;
+  };
+
   Doorbell();
 
   // Call after publishing the work.
@@ -18,9 +24,9 @@ class Doorbell {
   // Sleeps until the bell rings, a descriptor (-1: none) is readable or the time is over, unless
   // `has_work` finds something that was published before the bell was armed.
   template <typename Check>
-  void sleep(int device, int service, base::Duration longest, Check has_work) {
+  void sleep(const Descriptors& descriptors, base::Duration longest, Check has_work) {
     state_.exchange(kArmed);
-    if (!has_work()) wait(device, service, longest);
+    if (!has_work()) wait(descriptors, longest);
     state_.store(kAwake, std::memory_order_relaxed);
   }
 
@@ -28,7 +34,7 @@ class Doorbell {
   static constexpr int kAwake = 0;
   static constexpr int kArmed = 1;
 
-  void wait(int device, int service, base::Duration longest);
+  void wait(Descriptors descriptors, base::Duration longest);
 
   // Both sides exchange it, so whichever comes second sees all that the first did before.
   alignas(64) std::atomic<int> state_{kAwake};

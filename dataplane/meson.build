@@ -31,15 +31,17 @@ foreach part : dpdk_parts + dpdk_parts_if_present
   endif
 endforeach
 
+libxdp = dependency('libxdp')
 # Drivers register themselves, so nothing refers to them: as one object they all come along. A few
-# of their calls go through us, each explained where device/ defines its __wrap_ function.
+# of their calls, and of libxdp's, go through us, each explained where device/ defines its __wrap_ function.
 dpdk_object = custom_target(output: 'dpdk.o',
   command: [cxx.cmd_array(), '-r', '-nostdlib', '-o', '@OUTPUT@',
             '-Wl,--wrap=setsockopt,--wrap=xsk_socket__create,--wrap=bpf_xdp_detach',
-            '-Wl,--wrap=ioctl,--wrap=xsk_umem__create,--wrap=memif_free_regions',
+            '-Wl,--wrap=ioctl,--wrap=xsk_umem__create,--wrap=xsk_umem__delete,--wrap=bind',
+            '-Wl,--wrap=memif_free_regions',
             '-Wl,--whole-archive', '@INPUT@'],
-  input: dpdk_archives)
-dpdk_needs = [threads, dependency('libxdp'), dependency('libbpf')]
+  input: dpdk_archives + [libxdp.get_variable('libdir') / 'libxdp.a'])
+dpdk_needs = [threads, dependency('libbpf'), dependency('libelf')]
 foreach name : ['numa', 'bsd', 'jansson', 'ibverbs', 'mlx5', 'atomic', 'm']
   dpdk_needs += cxx.find_library(name, required: false)
 endforeach
@@ -49,10 +51,11 @@ dataplane = declare_dependency(
   link_with: static_library('dataplane',
     files('checkup/checkup.cc', 'checkup/interfaces.cc', 'checkup/pci.cc',
           'device/af_packet.cc', 'device/af_xdp.cc', 'device/buffer_pool.cc', 'device/device.cc',
-          'device/eal.cc', 'device/error.cc', 'device/interface.cc', 'device/memif.cc',
+          'device/eal.cc', 'device/error.cc', 'device/frame_socket.cc',
+ 'device/interface.cc', 'device/memif.cc',
           'device/port.cc', 'device/shared_device.cc', 'device/tap.cc', 'device/xdp_program.cc',
-          'dataplane.cc', 'doorbell.cc', 'pipeline.cc', 'transmitter.cc', 'worker.cc',
-          'worker_channel.cc', 'worker_thread.cc'),
+          'dataplane.cc', 'doorbell.cc', 'old_processes.cc', 'pipeline.cc', 'transmitter.cc',
+          'worker.cc', 'worker_channel.cc', 'worker_thread.cc'),
     dpdk_object,
     cpp_pch: '../base/precompiled/precompiled.h', dependencies: [frames, dpdk_headers, tuning]),
   dependencies: [frames, dpdk_needs])

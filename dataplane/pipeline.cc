@@ -114,6 +114,7 @@ inline void Pipeline::carry_out(Arrival& arrival, rte_mbuf* frame) {
     case translate:
     case redirect: return transmitter_.forward(frame, arrival);
     case steer: return mark_for_worker(arrival, frame);
+    case to_old_process: return pass_to_old_process(arrival.disposition, frame);
   }
 }
 
@@ -142,6 +143,13 @@ void Pipeline::steer_to_workers(size_t arrivals) {
     steered_.add(taken);
     for (size_t i = taken; i < count; ++i) drop(steering_[i].frame, wire::Drop::ring_full);
   }
+}
+
+void Pipeline::pass_to_old_process(const Disposition& disposition, rte_mbuf* frame) {
+  if (!old_processes_.forward(disposition.steer_tag, disposition.value, bytes_of(frame))) {
+    drops_.count(wire::Drop::old_process_busy);
+  }
+  release(frame);
 }
 
 void Pipeline::drop(rte_mbuf* frame, wire::Drop reason) {

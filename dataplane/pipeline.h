@@ -10,12 +10,18 @@ namespace quicedge::dataplane {
 class Pipeline {
  public:
   Pipeline(LocalAddresses local, LinkResponder responder, WorkerChannel& channel,
-           Transmitter& transmitter, wire::DropCounters& drops)
+           Transmitter& transmitter, OldProcessLinks& old_processes, wire::DropCounters& drops)
       : local_(std::move(local)),
         responder_(std::move(responder)),
         channel_(channel),
         transmitter_(transmitter),
+        old_processes_(old_processes),
         drops_(drops) {}
+
+  void set_addresses(LocalAddresses local, LinkResponder responder) {
+    local_ = std::move(local);
+    responder_ = std::move(responder);
+  }
 
   // These take over up to kBurst frames: each is sent, steered or freed.
   void receive_from_device(std::span<rte_mbuf* const> frames, Service&, const base::Now& now);
@@ -36,14 +42,16 @@ class Pipeline {
   void carry_out(Arrival& arrival, rte_mbuf* frame);
   void mark_for_worker(Arrival& arrival, rte_mbuf* frame);
   void steer_to_workers(size_t arrivals);
+  void pass_to_old_process(const Disposition& disposition, rte_mbuf* frame);
   void release(rte_mbuf* frame) { spent_[spent_count_++] = frame; }
   void drop(rte_mbuf* frame, wire::Drop reason);
 
-  const LocalAddresses local_;
+  LocalAddresses local_;
   const BurstParser parser_ = best_burst_parser();
-  const LinkResponder responder_;
+  LinkResponder responder_;
   WorkerChannel& channel_;
   Transmitter& transmitter_;
+  OldProcessLinks& old_processes_;
   wire::DropCounters& drops_;
 
   FrameBurst burst_;

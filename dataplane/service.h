@@ -5,10 +5,12 @@
 #include <memory>
 
 #include "base/metrics.h"
+#include "dataplane/old_processes.h"
 #include "dataplane/worker_channel.h"
 #include "wire/datagram.h"
 #include "wire/drop.h"
 #include "wire/header.h"
+#include "wire/tracer.h"
 
 namespace quicedge::dataplane {
 
@@ -23,12 +25,13 @@ enum class QuicClass : uint8_t {
 // What is to become of a datagram's frame.
 struct Disposition {
   enum class Action : uint8_t {
-    unrouted,   // nobody has claimed it so far; if that stays so, it is dropped and counted
-    consumed,   // it has been read, copied, or dropped and counted
-    reply,      // the first `value` bytes of its payload go back to the sender
-    steer,      // it goes to worker number `value`
-    translate,  // it goes on along the arrival's path, which the service has rewritten
-    redirect,   // it goes on unchanged, to the next hop in that path
+    unrouted,        // nobody has claimed it so far; if that stays so, it is dropped and counted
+    consumed,        // it has been read, copied, or dropped and counted
+    reply,           // the first `value` bytes of its payload go back to the sender
+    steer,           // it goes to worker number `value`
+    translate,       // it goes on along the arrival's path, which the service has rewritten
+    redirect,        // it goes on unchanged, to the next hop in that path
+    to_old_process,  // it goes to worker number `value` of the old process with index `steer_tag`
   };
 
   Action action = Action::unrouted;
@@ -46,6 +49,9 @@ struct Disposition {
   }
   static Disposition translate() { return {Action::translate}; }
   static Disposition redirect() { return {Action::redirect}; }
+  static Disposition to_old_process(uint32_t index, unsigned worker) {
+    return {Action::to_old_process, static_cast<uint16_t>(worker), index};
+  }
 
   bool is_routed() const { return action != Action::unrouted; }
 };
@@ -100,6 +106,8 @@ struct WorkerContext {
   WorkerChannel& channel;  // it also knows this worker's number, and how many there are
   wire::DatagramSink& sink;
   wire::DropCounters& drops;  // the worker reports these; the Service must not
+  wire::Tracer& tracer;
+  const OldProcessLinks& old_processes;
   wire::MacAddress mac;
   std::function<void(wire::Bytes frame)> send_frame;  // copies a small one, headers and all
   base::Now started;

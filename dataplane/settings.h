@@ -23,7 +23,7 @@ inline constexpr unsigned kMaxMtu = 1500;
 inline constexpr unsigned kMaxWorkers = 64;
 inline constexpr size_t kMaxListeners = 64;
 
-// None of these can change without a restart.
+// A reload changes none of these. An upgrade does.
 struct Settings {
   Driver driver = Driver::tap;
   std::string device;  // an interface name, a PCI address, or the path of a memif socket
@@ -38,10 +38,15 @@ struct Settings {
   std::vector<wire::IpAddress> gateways;  // at most one of each family
   bool reply_via_gateway = false;
 
+  // After an upgrade: endpoints() of the old process that are no longer configured. They take
+  // nothing new, and are released when their connections have ended.
+  std::vector<wire::Endpoint> retiring;
+
   // All that is ours on the link: the listeners, and the source addresses with port zero.
   std::vector<wire::Endpoint> endpoints() const {
     std::vector<wire::Endpoint> all = listeners;
     for (const wire::IpAddress& address : source_addresses) all.push_back({address, 0});
+    all.insert(all.end(), retiring.begin(), retiring.end());
     return all;
   }
 

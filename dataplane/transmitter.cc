@@ -5,6 +5,7 @@
 
 #include <utility>
 
+#include "dataplane/device/frame_socket.h"
 #include "dataplane/frame/rewrite.h"
 
 namespace quicedge::dataplane {
@@ -50,6 +51,7 @@ size_t Transmitter::max_payload(const wire::IpAddress& peer) const {
 
 void Transmitter::send_datagram(rte_mbuf* buffer, wire::MutableBytes payload,
                                 const wire::Path& path, wire::Ecn ecn) {
+  tracer_.datagram(wire::Tracer::Direction::sent, path, payload);
   const size_t headers = header_size(path);
   const wire::MutableBytes frame(payload.data() - headers, headers + payload.size());
   write_datagram_headers(frame, queue_.mac, path, ecn, queue_.checksum);
@@ -86,10 +88,11 @@ void Transmitter::forward(rte_mbuf* buffer, const Arrival& arrival) {
     drops_.count(wire::Drop::too_big);
     return rte_pktmbuf_free(buffer);
   }
+  const bool translates = arrival.disposition.action == Disposition::Action::translate;
+  if (translates) tracer_.datagram(wire::Tracer::Direction::sent, path, arrival.payload);
   const wire::MutableBytes frame =
-      arrival.disposition.action == Disposition::Action::translate
-          ? translate_frame(data_of(buffer), arrival.payload, queue_.mac, path, arrival.ecn)
-          : redirect_frame(data_of(buffer), arrival.payload, queue_.mac, path.hop);
+      translates ? translate_frame(data_of(buffer), arrival.payload, queue_.mac, path, arrival.ecn)
+                 : redirect_frame(data_of(buffer), arrival.payload, queue_.mac, path.hop);
   buffer->data_off = frame.data() - static_cast<uint8_t*>(buffer->buf_addr);
   buffer->pkt_len = buffer->data_len = frame.size();
   buffer->ol_flags = 0;
@@ -105,7 +108,15 @@ void Transmitter::send_copy(wire::Bytes frame) {
 }
 
 void Transmitter::offer() {
-  const size_t taken = rte_eth_tx_burst(queue_.port, queue_.index, backlog_.data(), count_);
+  size_t taken = 0;
+  if (queue_.socket < 0) [[likely]] {
+    taken = rte_eth_tx_burst(queue_.port, queue_.index, backlog_.data(), count_);
+  } else {
+    const std::span<rte_mbuf*> frames(backlog_.data(), count_);
+    for (size_t sent = 1; sent > 0 && taken < count_; taken += sent) {
+      sent = send_frames(queue_.socket, frames.subspan(taken));
+    }
+  }
   if (taken == 0) return;
   std::copy(backlog_.begin() + taken, backlog_.begin() + count_, backlog_.begin());
   count_ -= taken;

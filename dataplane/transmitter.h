@@ -3,6 +3,7 @@
 #include "dataplane/device/queue.h"
 #include "dataplane/service.h"
 #include "wire/drop.h"
+#include "wire/tracer.h"
 
 struct rte_mbuf;
 
@@ -16,7 +17,9 @@ class Transmitter final : public wire::DatagramSink {
   // How soon to call flush() again while it returns true.
   static constexpr base::Duration kRetryInterval = std::chrono::microseconds(50);
 
-  Transmitter(const Queue& queue, wire::DropCounters& drops) : queue_(queue), drops_(drops) {}
+  // The references outlive it. The queue may change between two turns.
+  Transmitter(const Queue& queue, wire::DropCounters& drops, wire::Tracer& tracer)
+      : queue_(queue), drops_(drops), tracer_(tracer) {}
   ~Transmitter() override;
   Transmitter(const Transmitter&) = delete;
   Transmitter& operator=(const Transmitter&) = delete;
@@ -35,6 +38,7 @@ class Transmitter final : public wire::DatagramSink {
   // Ends a turn. True if the next should come soon: frames wait, or reserve() has said no.
   bool flush(base::Instant now);
   bool empty() const { return count_ == 0; }
+  bool has_room() const { return count_ < kRefuseAt; }
 
  private:
   static constexpr size_t kBatch = 64;
@@ -44,8 +48,9 @@ class Transmitter final : public wire::DatagramSink {
   void offer();
   void drop_backlog();
 
-  Queue queue_;
+  const Queue& queue_;
   wire::DropCounters& drops_;
+  wire::Tracer& tracer_;
   rte_mbuf* reserved_ = nullptr;
   std::array<rte_mbuf*, 512> backlog_{};
   size_t count_ = 0;

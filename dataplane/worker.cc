@@ -1,6 +1,8 @@
 #include "dataplane/worker.h"
 
 #include <rte_ethdev.h>
+#include "dataplane/device/frame_socket.h"
+#include "dataplane/device/sizes.h"
 
 namespace quicedge::dataplane {
 namespace {
@@ -15,16 +17,34 @@ Worker::Worker(const Settings& settings, const Queue& queue, LinkResponder respo
                std::span<Inbox> inboxes, unsigned index)
     : queue_(queue),
       channel_(inboxes, index),
-      transmitter_(queue, drops_),
+      old_processes_(index, inboxes.size()),
+      transmitter_(queue_, drops_, tracer_),
       pipeline_({queue.mac, settings.endpoints()}, std::move(responder), channel_, transmitter_,
-                drops_) {}
+                old_processes_, drops_) {}
 
 void Worker::start(const ServiceFactory& factory, const base::Now& now) {
-  service_ = factory({channel_, transmitter_, drops_, queue_.mac,
+  service_ = factory({channel_, transmitter_, drops_, tracer_, old_processes_, queue_.mac,
                       [this](wire::Bytes frame) { transmitter_.send_copy(frame); }, now});
 }
 
+inline size_t Worker::receive_burst(const base::Now& now) {
+  std::array<rte_mbuf*, kBurst> frames;
+  const size_t count = queue_.socket < 0
+                           ? rte_eth_rx_burst(queue_.port, queue_.index, frames.data(), kBurst)
+                           : receive_frames(queue_.socket, queue_.buffers, frames).count;
+  frames_ += count;
+  if (count > 0) pipeline_.receive_from_device({frames.data(), count}, *service_, now);
+  return count;
+}
+
+void Worker::empty_queue(const base::Now& now) {
+  // A device that cannot stop receiving must not keep us here.
+  for (size_t bursts = 0; bursts < kKernelBacklog / kBurst && receive_burst(now) > 0;) ++bursts;
+  transmitter_.flush(now.steady);
+}
+
 bool Worker::turn(const base::Now& now) {
+  tracer_.set_time(now);
   bool worked = false;
   for (size_t bursts = 0, count = kBurst; bursts < kBurstsPerTurn && count == kBurst; ++bursts) {
     count = channel_.inbox().take(items_);
@@ -32,15 +52,11 @@ bool Worker::turn(const base::Now& now) {
     pipeline_.receive_from_workers({items_.data(), count}, *service_, now);
     worked = true;
   }
-  std::array<rte_mbuf*, kBurst> frames;
   const uint64_t before = frames_;
-  for (size_t bursts = 0, count = kBurst; bursts < kBurstsPerTurn && count == kBurst; ++bursts) {
-    count = rte_eth_rx_burst(queue_.port, queue_.index, frames.data(), kBurst);
-    if (count == 0) break;
-    frames_ += count;
-    pipeline_.receive_from_device({frames.data(), count}, *service_, now);
-    worked = true;
-  }
+  for (size_t bursts = 0; bursts < kBurstsPerTurn && receive_burst(now) == kBurst;) ++bursts;
+  worked |= frames_ != before;
+  if (!old_processes_.empty()) [[unlikely]]
+    worked |= old_processes_.relay(queue_, transmitter_);
   frames_wait_ = frames_ - before == kBurstsPerTurn * kBurst;
   service_->set_behind(frames_wait_);
   worked |= service_->poll(now);
@@ -60,6 +76,7 @@ base::Instant Worker::next_deadline(base::Instant now) const {
 void Worker::report(base::MetricSink& sink) const {
   drops_.report(sink);
   pipeline_.report(sink);
+  old_processes_.report(sink);
 }
 
 }  // namespace quicedge::dataplane

@@ -30,13 +30,28 @@ class Worker {
   Service* service() const { return service_.get(); }
   const Queue& queue() const { return queue_; }
   WorkerChannel& channel() { return channel_; }
+  wire::Tracer& tracer() { return tracer_; }
+
+  // For an upgrade, between two turns.
+
+  // Handles the frames that wait in the queue, to which no more may be added.
+  void empty_queue(const base::Now& now);
+  void set_queue(const Queue& queue) { queue_ = queue; }
+  void set_addresses(std::span<const wire::Endpoint> endpoints, LinkResponder responder) {
+    pipeline_.set_addresses({queue_.mac, endpoints}, std::move(responder));
+  }
+  OldProcessLinks& old_processes() { return old_processes_; }
   // Its own counters, without the service's. For any thread.
   void report(base::MetricSink& sink) const;
 
  private:
-  const Queue queue_;
+  size_t receive_burst(const base::Now& now);
+
+  Queue queue_;
   WorkerChannel channel_;
   wire::DropCounters drops_;
+  wire::Tracer tracer_;
+  OldProcessLinks old_processes_;
   Transmitter transmitter_;
   Pipeline pipeline_;
   std::array<Inbox::Item, kBurst> items_{};

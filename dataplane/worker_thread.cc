@@ -25,6 +25,7 @@ WorkerThread::WorkerThread(const Settings& settings, const Queue& queue, LinkRes
                            std::span<Inbox> inboxes)
     : worker_(settings, queue, std::move(responder), inboxes, queue.index),
       idle_(settings.idle),
+      index_(queue.index),
       core_(settings.cores.empty() ? std::nullopt : std::optional(settings.cores.at(queue.index))),
       inbox_(inboxes[queue.index]) {}
 
@@ -33,7 +34,8 @@ WorkerThread::~WorkerThread() {
   join();
 }
 
-void WorkerThread::start(const ServiceFactory& factory) {
+void WorkerThread::start(const ServiceFactory& factory, bool standby) {
+  standby_ = standby;
   Task create([&] {
     enter_thread();
     worker_.start(factory, {Clock::now(), std::chrono::system_clock::now()});
@@ -59,7 +61,7 @@ void WorkerThread::enter_thread() const {
                         " is not available to this process; choose other cores.");
     }
   }
-  prctl(PR_SET_NAME, ("worker-" + std::to_string(worker_.queue().index)).c_str());
+  prctl(PR_SET_NAME, ("worker-" + std::to_string(index_)).c_str());
   prctl(PR_SET_TIMERSLACK, 10'000UL);  // nanoseconds; pacing needs better than the default 50 µs
   rte_thread_register();               // for a cache in the buffer pool
 }
@@ -67,6 +69,11 @@ void WorkerThread::enter_thread() const {
 void WorkerThread::serve() {
   base::Instant last_work = Clock::now();
   for (base::Instant began = last_work; !stopping_.load(std::memory_order_acquire);) {
+    if (standby_) [[unlikely]] {
+      stand_by();
+      began = Clock::now();
+      continue;
+    }
     heartbeat_.store(began, std::memory_order_release);
     bool worked = worker_.turn({began, std::chrono::system_clock::now()});
     worked |= run_pending_task();  // after the turn, so that it finds the Service's clock fresh
@@ -77,12 +84,22 @@ void WorkerThread::serve() {
     }
     if (idle_ == Idle::sleep && let_work_gather(began, ended)) {
       ended = Clock::now();
-    } else if (!worked) {
+    } else if (!worked && !standby_) {
       idle(began - last_work);
       ended = Clock::now();
     }
     began = ended;
   }
+}
+
+void WorkerThread::stand_by() {
+  heartbeat_ = Clock::now();
+  if (!run_pending_task())
+    inbox_.bell().sleep({}, kLongestSleep, [this] { return task_ || stopping_; });
+}
+
+void WorkerThread::set_standby(bool standby) {
+  run_task([&](Worker&) { standby_ = standby; });
 }
 
 bool WorkerThread::let_work_gather(base::Instant turn_began, base::Instant now) {
@@ -103,7 +120,9 @@ bool WorkerThread::run_pending_task() {
 
 void WorkerThread::idle(base::Duration idle_for) {
   const bool must_poll = worker_.queue().descriptor < 0;
-  if (idle_ == Idle::spin || (must_poll && idle_for < kLinger)) {
+  // After an upgrade, the core is the new process's.
+  const bool spins = idle_ == Idle::spin && worker_.queue().socket < 0;
+  if (spins || (must_poll && idle_for < kLinger)) {
     // Without a core of its own, it may be keeping another worker from running.
     if (!core_) return std::this_thread::yield();
     return rte_pause();
@@ -112,8 +131,9 @@ void WorkerThread::idle(base::Duration idle_for) {
   const base::Instant now = Clock::now();
   const base::Instant until = std::min(now + longest, worker_.next_deadline(now));
   if (until <= now) return;
-  inbox_.bell().sleep(worker_.queue().descriptor, worker_.service()->wake_descriptor(), until - now,
-                      [this] { return inbox_.size() > 0 || task_ || stopping_; });
+  inbox_.bell().sleep({worker_.queue().descriptor, worker_.service()->wake_descriptor(),
+                       worker_.old_processes().descriptor()},
+                      until - now, [this] { return inbox_.size() > 0 || task_ || stopping_; });
 }
 
 void WorkerThread::finish() {
@@ -124,8 +144,8 @@ void WorkerThread::finish() {
   rte_thread_unregister();
 }
 
-void WorkerThread::run_task(const std::function<void(Service&)>& task) {
-  Task packaged([&] { task(*worker_.service()); });
+void WorkerThread::run_task(const std::function<void(Worker&)>& task) {
+  Task packaged([&] { task(worker_); });
   std::future<void> done = packaged.get_future();
   task_ = &packaged;
   inbox_.bell().ring();
@@ -151,7 +171,7 @@ void WorkerThread::await_turn() {
 void WorkerThread::report(base::MetricSink& sink, bool with_service) const {
   worker_.report(sink);
   sink.counter("worker_busy_seconds_total", "Time that a worker spent on turns that found work.",
-               {{"worker", std::to_string(worker_.queue().index)}},
+               {{"worker", std::to_string(index_)}},
                static_cast<double>(busy_nanoseconds_.value()) / 1e9);
   if (with_service) worker_.service()->report(sink);
 }

@@ -19,8 +19,10 @@ class WorkerThread {
   WorkerThread& operator=(const WorkerThread&) = delete;
 
   // These are for one controlling thread, and throw what the factory or the task threw.
-  void start(const ServiceFactory& factory);
-  void run_task(const std::function<void(Service&)>& task);
+  // On standby it runs tasks, and takes no turn.
+  void start(const ServiceFactory& factory, bool standby = false);
+  void set_standby(bool standby);
+  void run_task(const std::function<void(Worker&)>& task);
   void ask_to_stop();
   void join();
 
@@ -35,6 +37,7 @@ class WorkerThread {
 
   void enter_thread() const;
   void serve();
+  void stand_by();
   bool run_pending_task();
   // Says whether it has paused.
   bool let_work_gather(base::Instant turn_began, base::Instant now);
@@ -43,9 +46,11 @@ class WorkerThread {
 
   Worker worker_;
   const Idle idle_;
+  const unsigned index_;
   const std::optional<unsigned> core_;
   Inbox& inbox_;
   WakeModeration moderation_;
+  bool standby_ = false;
   base::Counter busy_nanoseconds_;
   std::atomic<base::Instant> heartbeat_{};
 

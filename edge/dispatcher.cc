@@ -2,6 +2,7 @@
 
 #include "balancer/routing.h"
 #include "base/out_of_memory.h"
+#include "edge/flight_trace.h"
 #include "wire/reader.h"
 
 namespace quicedge::edge {
@@ -26,7 +27,11 @@ constexpr size_t kMaxTurnsWithoutHandshake = 32;
 crypto::IdIssuer::Owner identity(const dataplane::WorkerContext& worker, const Settings& settings) {
   const uint64_t mac = wire::Reader(worker.mac).integer(worker.mac.size());
   return {settings.server_id.value_or(static_cast<uint32_t>(mac ^ (mac >> 32 << 16))),
-          static_cast<uint16_t>(worker.channel.self())};
+          static_cast<uint8_t>(worker.channel.self()), settings.generation};
+}
+
+wire::Tracer::Queue connection_log_of(const Settings& settings, unsigned worker) {
+  return settings.connection_log.empty() ? nullptr : settings.connection_log[worker];
 }
 
 wire::Datagram datagram_of(const dataplane::Arrival& arrival) {
@@ -45,17 +50,20 @@ Dispatcher::Dispatcher(const dataplane::WorkerContext& worker, proxy::ProxyServi
     : settings_(std::move(settings)),
       workers_(worker.channel.workers()),
       drops_(worker.drops),
+      tracer_(worker.tracer),
+      old_processes_(worker.old_processes),
       timers_(worker.started),
-      ids_(settings_->engine->secrets, identity(worker, *settings_)),
+      ids_(settings_->engine->secrets, identity(worker, *settings_), settings_->former_secrets),
       admission_(settings_->admission, settings_->engine->secrets, ids_),
       listener_(settings_->versions, settings_->admission, drops_, &admission_),
-      proxy_(timers_, worker.channel.self(), services, settings_->proxy),
+      proxy_(timers_, tracer_, worker.channel.self(), services, settings_->proxy),
       http3_(proxy_, settings_->http),
-      context_{timers_, worker.sink, drops_, ids_, admission_, http3_, settings_->engine},
+      context_{timers_, worker.sink, drops_, tracer_, ids_, admission_, http3_, settings_->engine},
       engine_(context_),
       passthrough_(worker, timers_, settings_->passthrough->link) {
   passthrough_.configure(settings_->passthrough, settings_->versions, settings_->admission);
   settings_->proxy->routing->attach_to(listener_);
+  tracer_.log_connections_to(connection_log_of(*settings_, ids_.self().worker));
 }
 
 void Dispatcher::receive(std::span<Arrival> burst, const base::Now& now) {
@@ -68,6 +76,8 @@ void Dispatcher::receive(std::span<Arrival> burst, const base::Now& now) {
   overloaded_ =
       behind_since_ <= now.steady - (waiting_.is_crowded() ? kShortPatience : kPatience) &&
       (context_.stats.connections.value() > 0 || passthrough_.has_flows());
+  if (tracer_.captures()) [[unlikely]]
+    capture(burst);
   passthrough_.route_known_flows(burst);
 
   const negotiation::Admission::Burst retry_packets(admission_);
@@ -78,6 +88,14 @@ void Dispatcher::receive(std::span<Arrival> burst, const base::Now& now) {
     any_unrouted |= !arrival.disposition.is_routed();
   }
   if (any_unrouted) passthrough_.route_by_connection_id(burst);
+}
+
+// Each datagram once: where it arrives, or else on the worker that knows its connection's name.
+void Dispatcher::capture(std::span<const Arrival> burst) {
+  for (const Arrival& arrival : burst) {
+    if (arrival.steered && !tracer_.captures_by_name()) continue;
+    tracer_.datagram(wire::Tracer::Direction::received, arrival.path, arrival.payload);
+  }
 }
 
 inline Disposition Dispatcher::dispatch(Arrival& arrival) {
@@ -98,6 +116,7 @@ Disposition Dispatcher::on_short_header(Arrival& arrival) {
   // No client holds a reset token for an ID that the cluster did not issue.
   const auto owner = ids_.owner_of(id);
   if (!owner) return not_ours(Drop::unknown_connection);
+  if (const auto old = to_old_process(*owner)) return *old;
   if (owner->server_id != ids_.self().server_id) return not_ours(Drop::other_instance);
   if (should_steer(arrival, *owner)) return Disposition::steer(owner->worker);
   return listener_.may_answer(arrival.path.remote) ? reset(arrival, id) : Disposition::consumed();
@@ -117,7 +136,10 @@ Disposition Dispatcher::on_long_header(Arrival& arrival) {
 
   // A Retry packet's ID names a worker too. If another instance sent it, its token is valid here.
   const auto owner = header->dcid.size() == kIdSize ? ids_.owner_of(header->dcid) : std::nullopt;
-  if (owner && owner->server_id == ids_.self().server_id && should_steer(arrival, *owner)) {
+  if (const auto old = owner ? to_old_process(*owner) : std::nullopt;
+      old && !answers_retry(arrival))
+    return *old;
+  if (owner && should_steer(arrival, *owner)) {
     return Disposition::steer(owner->worker);
   }
   // A packet that may start a connection is routed by its SNI, never by an ID that the client
@@ -132,7 +154,8 @@ Disposition Dispatcher::not_ours(Drop reason) {
 
 // An ID from before a restart may name a worker that no longer exists.
 bool Dispatcher::should_steer(const Arrival& arrival, const crypto::IdIssuer::Owner& owner) const {
-  return !arrival.steered && owner.worker != ids_.self().worker && owner.worker < workers_;
+  return !arrival.steered && owner.process() == ids_.self().process() &&
+         owner.worker != ids_.self().worker && owner.worker < workers_;
 }
 
 Disposition Dispatcher::reset(Arrival& arrival, wire::Bytes id) try {
@@ -166,8 +189,8 @@ bool Dispatcher::must_wait(const Arrival& arrival) {
     return false;
   if (arrival.kind != dataplane::QuicClass::long_header) return true;
   const auto packet = wire::read_long_packet(arrival.payload);
-  return !packet || packet->token.empty() ||
-         !admission_.has_valid_token(*packet, arrival.path.remote, timers_.now().wall);
+  return !packet || admission_.peek_at_token(*packet, arrival.path.remote, timers_.now().wall) ==
+                        negotiation::AddressProof::Kind::none;
 }
 
 bool Dispatcher::serve_waiting() {
@@ -200,11 +223,20 @@ bool Dispatcher::serve_waiting() {
 }
 
 size_t Dispatcher::listen(const wire::Datagram& datagram, wire::MutableBytes payload) try {
+  std::array<uint8_t, 5> first_bytes{};
+  if (tracer_.is_on()) [[unlikely]]
+    std::copy_n(payload.begin(), std::min(payload.size(), first_bytes.size()), first_bytes.begin());
   Verdict verdict = listener_.receive(datagram, payload, timers_.now());
+  if (tracer_.is_on()) [[unlikely]]
+    trace_verdict(tracer_, datagram.path, first_bytes, verdict);
   if (verdict.decision == Verdict::Decision::accept) {
     if (const auto refusal = admit(verdict.flight)) {
+      if (tracer_.is_on()) trace_refusal(tracer_, *verdict.flight, *refusal);
       verdict = listener_.refuse(std::move(verdict.flight), *refusal, payload);
     }
+  }
+  if (verdict.error == wire::TransportError::tls_no_application_protocol) [[unlikely]] {
+    context_.stats.failed_handshakes[static_cast<size_t>(engine::HandshakeFailure::alpn)].add();
   }
   return verdict.reply_size;
 } catch (const std::bad_alloc&) {
@@ -218,7 +250,13 @@ std::optional<negotiation::Refusal> Dispatcher::admit(
   if (draining_) {
     return negotiation::Refusal{wire::TransportError::connection_refused, "shutting down"};
   }
+  if (std::ranges::count(settings_->retiring, flight->path.local) > 0) {
+    return negotiation::Refusal{wire::TransportError::connection_refused,
+                                "this listener has been removed"};
+  }
   if (flight->route.passthrough_pool) {
+    // The client will send it again, to the new process.
+    if (retired_) return std::nullopt;
     const auto refusal = admission_.check_prefix_rate(*flight, timers_.now().steady);
     return refusal ? refusal : passthrough_.accept(*flight);
   }
@@ -233,6 +271,7 @@ std::optional<negotiation::Refusal> Dispatcher::admit(
   auto refusal = admission_.admit(*flight, timers_.now().steady);
   if (refusal) return refusal;
   engine_.accept(std::move(flight));
+  if (retired_) engine_.drain();
   observe_load();  // a flood turns Retry on within the turn that brings it
   return std::nullopt;
 }
@@ -307,6 +346,7 @@ void Dispatcher::apply_settings() try {
   engine_.recheck_memory();
   passthrough_.configure(settings_->passthrough, settings_->versions, settings_->admission);
   settings_->proxy->routing->attach_to(listener_);
+  tracer_.log_connections_to(connection_log_of(*settings_, ids_.self().worker));
   half_configured_ = false;
 } catch (const std::bad_alloc&) {
   half_configured_ = true;
@@ -315,6 +355,11 @@ void Dispatcher::apply_settings() try {
 void Dispatcher::drain() {
   draining_ = true;
   engine_.drain();
+}
+
+void Dispatcher::trace_to(wire::Tracer::Queue queue, wire::TraceFilter filter) {
+  tracer_.trace_to(std::move(queue), std::move(filter));
+  if (tracer_.is_on()) engine_.announce_connections();
 }
 
 void Dispatcher::report(base::MetricSink& sink) const {

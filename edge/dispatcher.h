@@ -1,6 +1,7 @@
 #pragma once
 
 #include "dataplane/service.h"
+#include "edge/saved_state.h"
 #include "edge/settings.h"
 #include "edge/waiting_room.h"
 #include "engine/quic/engine.h"
@@ -36,6 +37,18 @@ class Dispatcher final : public dataplane::Service {
   void reconfigure(std::shared_ptr<const Settings> settings);
   // Refuses new connections, and ends the others as their requests end.
   void drain();
+  // A null queue ends the trace.
+  void trace_to(wire::Tracer::Queue queue, wire::TraceFilter filter);
+
+  // For an upgrade, in dispatcher_upgrade.cc.
+  const crypto::IdIssuer& ids() const { return ids_; }
+  void save(SavedState& out) const;
+  void restore(const SavedState& saved,
+               std::span<const std::shared_ptr<passthrough::Destination>> destinations,
+               const std::shared_ptr<passthrough::InheritedFlows>& inherited, const base::Now& now);
+  // The new process serves all else; the open connections end as their requests end.
+  void retire();
+
   // Connections that have not begun to close, and flows that have not gone quiet. From any thread.
   uint64_t open_connections() const {
     return context_.stats.open_connections.value() + passthrough_.busy_flows();
@@ -51,6 +64,9 @@ class Dispatcher final : public dataplane::Service {
   Disposition on_short_header(Arrival& arrival);
   Disposition on_long_header(Arrival& arrival);
   Disposition not_ours(wire::Drop reason);
+  std::optional<Disposition> to_old_process(const crypto::IdIssuer::Owner& owner) const;
+  bool answers_retry(const Arrival& arrival);
+  void capture(std::span<const Arrival> burst);
   Disposition reset(Arrival& arrival, wire::Bytes id);
   Disposition listen_or_queue(Arrival& arrival);
   // Returns the size of the reply, which it writes over the payload.
@@ -67,7 +83,10 @@ class Dispatcher final : public dataplane::Service {
   std::shared_ptr<const Settings> settings_;
   const unsigned workers_;
   wire::DropCounters& drops_;
+  wire::Tracer& tracer_;
+  const dataplane::OldProcessLinks& old_processes_;
   bool draining_ = false;
+  bool retired_ = false;
   bool half_configured_ = false;
 
   base::TimerQueue timers_;

@@ -1,5 +1,6 @@
 edge = declare_dependency(
   link_with: static_library('edge',
-    files('dispatcher.cc', 'services.cc'),
+    files('dispatcher.cc', 'dispatcher_upgrade.cc', 'flight_trace.cc', 'saved_state.cc',
+          'services.cc'),
     dependencies: [proxy, passthrough, precompiled, tuning]),
   dependencies: [proxy, passthrough])

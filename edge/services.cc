@@ -12,11 +12,12 @@ constexpr auto kLogInterval = std::chrono::milliseconds(250);
 }  // namespace
 
 Services::Services(const dataplane::Settings& device)
-    : pools_(device.workers), passthrough_(device) {}
+    : workers_(device.workers), pools_(device.workers), passthrough_(device) {}
 
 void Services::configure(balancer::RoutingSettings routing,
                          const std::optional<proxy::AccessLogSettings>& access_log,
-                         Settings& settings, const balancer::HostAddresses& resolved) {
+                         Settings& settings, const balancer::HostAddresses& resolved,
+                         const std::string& connection_log) {
   if (!proxy_) {
     proxy_.emplace(pools_);
     health_logger_ = base::start_service_thread(
@@ -24,11 +25,23 @@ void Services::configure(balancer::RoutingSettings routing,
   }
   // First all that can fail.
   for (const balancer::PoolSettings& pool : routing.pools) passthrough_.check(pool);
+  open_connection_log(connection_log);
+  if (!connection_log.empty()) settings.connection_log = connection_log_queues_;
   settings.proxy = proxy_->configure(std::make_shared<const balancer::Routing>(std::move(routing)),
                                      access_log, resolved);
 
   pools_.replace(settings.proxy->routing->pools);
   settings.passthrough = passthrough_.configure(pools_.pools(), settings.engine->secrets);
+}
+
+void Services::open_connection_log(const std::string& path) {
+  if (!connection_log_) {
+    if (path.empty()) return;
+    reported_log_ = &connection_log_.emplace("the connection log", "connection_log.path");
+  }
+  while (connection_log_queues_.size() < workers_)
+    connection_log_queues_.push_back(connection_log_->add_queue());
+  connection_log_->open(path);
 }
 
 void Services::log_health(const std::stop_token& stop) {
@@ -45,6 +58,9 @@ void Services::log_health(const std::stop_token& stop) {
 void Services::report(base::MetricSink& sink) const {
   pools_.report(sink, std::chrono::steady_clock::now());
   proxy_->report(sink);
+  const base::LogFile* log = reported_log_;
+  sink.counter("connection_log_lost_lines_total", "Connection log lines that could not be written.",
+               {}, log != nullptr ? static_cast<double>(log->lost_lines()) : 0);
   passthrough_.report(sink);
 }
 

@@ -13,7 +13,6 @@ namespace quicedge::edge {
 // the thread that logs servers' health. There is one in the process, and it outlives the workers.
 class Services {
  public:
-  // Throws std::runtime_error, with a sentence for the operator, if an address cannot be used.
   explicit Services(const dataplane::Settings& device);
 
   // For start-up and every reload: puts these routes and pools in force, and completes `settings`
@@ -21,7 +20,11 @@ class Services {
   // the threads, so that they have no more privileges than its caller.
   void configure(balancer::RoutingSettings routing,
                  const std::optional<proxy::AccessLogSettings>& access_log, Settings& settings,
-                 const balancer::HostAddresses& resolved = {});
+                 const balancer::HostAddresses& resolved = {},
+                 const std::string& connection_log = "");
+
+  balancer::PoolSet& pools() { return pools_; }
+  passthrough::PassthroughServices& passthrough() { return passthrough_; }
 
   // These need a configure() first.
   proxy::ProxyServices& proxy() { return *proxy_; }
@@ -31,6 +34,12 @@ class Services {
  private:
   void log_health(const std::stop_token& stop);
 
+  void open_connection_log(const std::string& path);
+
+  const unsigned workers_;
+  std::optional<base::LogFile> connection_log_;  // from when it is first wanted
+  std::vector<std::shared_ptr<base::LogQueue>> connection_log_queues_;
+  std::atomic<const base::LogFile*> reported_log_ = nullptr;
   balancer::PoolSet pools_;
   passthrough::PassthroughServices passthrough_;
   std::optional<proxy::ProxyServices> proxy_;

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "base/log_file.h"
 #include "engine/quic/settings.h"
 #include "http/settings.h"
 #include "negotiation/settings.h"
@@ -16,9 +17,14 @@ struct Settings {
   std::optional<uint32_t> server_id;
   std::shared_ptr<const engine::Settings> engine;
   http::Settings http;
-  // Services::configure() sets these two.
+  // From the process that this one has replaced, if any.
+  uint8_t generation = 0;
+  crypto::ClusterSecrets former_secrets;
+  std::vector<wire::Endpoint> retiring;  // see dataplane::Settings
+  // Services::configure() sets these.
   std::shared_ptr<const proxy::ProxySnapshot> proxy;
   std::shared_ptr<const passthrough::PassthroughSnapshot> passthrough;
+  std::vector<std::shared_ptr<base::LogQueue>> connection_log;  // by worker; empty if it is off
 };
 
 }  // namespace quicedge::edge

@@ -62,10 +62,13 @@ std::optional<AddressProof> Admission::examine_token(const wire::LongPacket& ini
   return AddressProof{good ? AddressProof::Kind::new_token : AddressProof::Kind::none};
 }
 
-bool Admission::has_valid_token(const wire::LongPacket& initial, const wire::Endpoint& client,
-                                base::WallTime now) {
-  return is_valid(tokens_->open(initial.token, client.address, initial.dcid, now), initial, client,
-                  now);
+AddressProof::Kind Admission::peek_at_token(const wire::LongPacket& initial,
+                                            const wire::Endpoint& client, base::WallTime now) {
+  if (initial.token.empty()) return AddressProof::Kind::none;
+  const auto token = tokens_->open(initial.token, client.address, initial.dcid, now);
+  if (!is_valid(token, initial, client, now)) return AddressProof::Kind::none;
+  return token->kind == Token::Kind::retry ? AddressProof::Kind::retry
+                                           : AddressProof::Kind::new_token;
 }
 
 size_t Admission::write_retry(const Attempt& attempt, const wire::Endpoint& client,

@@ -43,8 +43,8 @@ class Admission {
   std::optional<AddressProof> examine_token(const wire::LongPacket& initial,
                                             const wire::Endpoint& client, base::WallTime now);
   // The same test, which counts nothing.
-  bool has_valid_token(const wire::LongPacket& initial, const wire::Endpoint& client,
-                       base::WallTime now);
+  AddressProof::Kind peek_at_token(const wire::LongPacket& initial, const wire::Endpoint& client,
+                                   base::WallTime now);
   wire::ConnectionId issue_id() { return ids_.issue(); }
   size_t write_retry(const Attempt& attempt, const wire::Endpoint& client, base::WallTime now,
                      wire::MutableBytes out);

@@ -4,6 +4,7 @@
 #include <list>
 #include <memory>
 
+#include <utility>
 #include "crypto/random.h"
 #include "negotiation/first_flight.h"
 #include "wire/drop.h"
@@ -42,6 +43,11 @@ class FlightTable {
 
   size_t size() const { return unvalidated_.size() + validated_.size(); }
   size_t bytes() const { return bytes_; }
+  void for_each(auto visit) const {
+    for (const Queue* queue : {&validated_, &unvalidated_}) {
+      for (const Entry& entry : *queue) visit(std::as_const(*entry.flight));
+    }
+  }
 
  private:
   struct Entry {

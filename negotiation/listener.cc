@@ -257,7 +257,8 @@ Verdict Listener::decide(std::unique_ptr<FirstFlight> flight, wire::MutableBytes
                   {TransportError::tls_no_application_protocol, "there is no ALPN"}, reply);
   }
   if (backend.retry && !flight->server_id && needs_validation(flight->proof)) {
-    return retry(Attempt::of(*flight), flight->path.remote, now, reply);
+    Verdict verdict = retry(Attempt::of(*flight), flight->path.remote, now, reply);
+    return with(std::move(verdict), std::move(flight));
   }
 
   flight->negotiated = version;

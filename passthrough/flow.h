@@ -17,6 +17,9 @@ class Tick {
     return std::chrono::milliseconds(count_ - earlier.count_);
   }
 
+  // The clock is the machine's, so this means the same in another process.
+  uint32_t& count() { return count_; }
+
  private:
   uint32_t count_ = 0;
 };
@@ -38,6 +41,7 @@ struct alignas(64) Flow {
   bool client_continued : 1 = false;  // it has sent since then, with an ID that we do not know
   bool answered : 1 = false;          // the client has shown that it gets the server's packets
   bool proven : 1 = false;            // by more than packets that a forger could have sent too
+  bool recorded : 1 = false;          // the trace or the connection log wants to know of its end
   uint8_t packets = 0;                // from the client, up to 255
   uint32_t server = 0;
   Tick last_seen;
@@ -62,6 +66,7 @@ struct FlowHistory {
   uint32_t first_dcid = 0;
   uint32_t scid = 0;
   Tick last_new_id;
+  bool inherited = false;  // it counts in InheritedFlows
 };
 
 }  // namespace quicedge::passthrough

@@ -14,7 +14,7 @@ constexpr base::Duration kShortestSweepPause = 1ms;
 // Ports are tried at random: at least this many before an unanswered flow is evicted for its port.
 constexpr unsigned kTriesBeforeEviction = 8;
 constexpr unsigned kMaxTries = 128;
-constexpr size_t kPrefixSlots = 16'384;
+
 constexpr unsigned kEvictionSample = 32;
 // A flow that has sent this many, and is still sending, is never evicted.
 constexpr unsigned kPacketsOfABusyFlow = 16;
@@ -115,6 +115,11 @@ FlowNumber Flows::find_or_open(const wire::Path& path, uint32_t server, Tick now
   if (!base::had_memory_for([&] { added = table_.add(flow, client_hash, *server_hash); })) {
     return refuse(counters_.over_memory);
   }
+  // This client's datagrams are steered here only while the table says so.
+  if (inherited_ && inherited_->worker_for(path) == self_) {
+    inherited_->hold(path);
+    table_.history(added).inherited = true;
+  }
   destination.counters[self_].flows.add();
   destination.counters[self_].opened.add();
   return added;
@@ -163,6 +168,7 @@ void Flows::mark_answered(FlowNumber flow) {
 // restart the client most likely gets the same port.
 std::optional<uint32_t> Flows::bind(Flow& flow, uint64_t seed) {
   const Destination& destination = *targets_[flow.server].destination;
+  if (destination.sources.empty()) return std::nullopt;  // an upgrade has removed them
   const unsigned ports = (UINT16_MAX - kCheckPort - self_) / workers_ + 1;
   FlowNumber victim = kNoFlow;
   for (uint8_t tries = 0; tries < kMaxTries; ++tries) {
@@ -172,7 +178,8 @@ std::optional<uint32_t> Flows::bind(Flow& flow, uint64_t seed) {
     flow.port = kCheckPort + self_ + static_cast<uint32_t>(draw) % ports * workers_;
     if (std::ranges::binary_search(reserved_ports_, flow.port)) continue;
 
-    const wire::Path back{{link_.sources()[flow.source], flow.port}, destination.address};
+    const wire::Path back = server_path(flow);
+    if (inherited_elsewhere(back)) continue;
     const uint32_t hash = table_.hash(back.remote, back.local);
     const FlowNumber holder = find_by_server(hash, back);
     if (holder == kNoFlow) return hash;
@@ -198,6 +205,15 @@ void Flows::learn(FlowNumber flow, IdMark id) {
 }
 
 void Flows::close(FlowNumber flow, base::Counter& cause) {
+  if (const auto record = table_[flow].recorded ? records_.find(flow) : records_.end();
+      record != records_.end()) {
+    log_end(flow, record->second, &cause == &counters_.evicted ? "evicted" : "idle");
+    records_.erase(record);
+  }
+  if (table_.history(flow).inherited) {
+    inherited_->release(client_path(table_[flow]));
+    if (table_[flow].port != 0) inherited_->release(server_path(table_[flow]));
+  }
   if (table_[flow].answered) --answered_in_prefix(table_[flow]);
   for (const IdMark id : table_[flow].ids) {
     if (id) directory_.remove(id);
@@ -223,6 +239,7 @@ void Flows::expire(base::Instant now) {
     const int64_t steps = table_.end() / kSweepStep + 1;
     next_sweep_ = now + std::max(kSweepRound / steps, kShortestSweepPause);
   }
+  if (inherited_ && inherited_->empty()) inherited_.reset();
   counters_.unanswered.set(table_.unanswered());
 }
 

@@ -3,10 +3,12 @@
 #include <random>
 #include <set>
 
+#include "base/timer.h"
 #include "crypto/random.h"
 #include "negotiation/settings.h"
 #include "passthrough/directory.h"
 #include "passthrough/flow_table.h"
+#include "passthrough/inherited_flows.h"
 #include "passthrough/neighbours.h"
 
 namespace quicedge::passthrough {
@@ -34,8 +36,16 @@ class Flows {
     const FlowNumber* end() const { return flows.data() + count; }
   };
 
-  Flows(const dataplane::WorkerChannel& channel, const Link& link, Directory& directory)
-      : self_(channel.self()), workers_(channel.workers()), link_(link), directory_(directory) {}
+  Flows(const dataplane::WorkerContext& worker, const base::TimerQueue& clock, const Link& link,
+        Directory& directory)
+      : self_(worker.channel.self()),
+        workers_(worker.channel.workers()),
+        tracer_(worker.tracer),
+        clock_(clock),
+        link_(link),
+        directory_(directory) {}
+  // Logs the end of the recorded flows.
+  ~Flows();
 
   void configure(const PassthroughSnapshot& snapshot, const negotiation::AdmissionSettings& limits,
                  Neighbours& neighbours);
@@ -72,11 +82,33 @@ class Flows {
   void mark_answered(FlowNumber flow);
   void learn(FlowNumber flow, IdMark id);
 
+  // In flow_records.cc.
+  // Tells the trace of a flow that is new or reused, and starts its record if anything wants it.
+  void announce(FlowNumber flow, std::string_view event, std::string server_name,
+                wire::Version version);
+  // Of a recorded flow.
+  FlowRecord& record(FlowNumber flow) { return records_.find(flow)->second; }
+
+  // In flow_handover.cc.
+  void save(SavedFlows& out) const;
+  // Takes those of the flows that are this worker's. `destinations` are those of saved.servers.
+  void restore(const SavedFlows& saved, std::span<const std::shared_ptr<Destination>> destinations,
+               std::shared_ptr<InheritedFlows> inherited, Neighbours& neighbours);
+  // The new process will log their ends.
+  void forget_records() { records_.clear(); }
+  // The other worker that has an inherited flow on this path.
+  std::optional<unsigned> inherited_elsewhere(const wire::Path& path) const {
+    const auto worker = inherited_ ? inherited_->worker_for(path) : std::nullopt;
+    return worker != self_ ? worker : std::nullopt;
+  }
+
   void expire(base::Instant now);
   base::Instant next_deadline() const { return table_.size() > 0 ? next_sweep_ : base::kNever; }
   void report(base::MetricSink& sink) const;
 
  private:
+  static constexpr size_t kPrefixSlots = 16'384;
+
   bool make_room(Tick now);
   FlowNumber least_proven(Tick now);
   uint32_t& answered_in_prefix(const Flow& flow);
@@ -84,9 +116,19 @@ class Flows {
   // Gives the flow a source address and port, and returns the hash of its server's datagrams.
   std::optional<uint32_t> bind(Flow& flow, uint64_t seed);
   void close(FlowNumber flow, base::Counter& cause);
+  void log_end(FlowNumber number, const FlowRecord& record, std::string_view cause) const;
+  void restore_flow(const SavedFlows::Entry& saved, uint32_t server, const FlowRecord* record);
+  wire::Path client_path(const Flow& flow) const {
+    return {link_.listeners()[flow.listener], flow.client};
+  }
+  wire::Path server_path(const Flow& flow) const {
+    return {{link_.sources()[flow.source], flow.port}, targets_[flow.server].destination->address};
+  }
 
   const unsigned self_;
   const unsigned workers_;
+  wire::Tracer& tracer_;
+  const base::TimerQueue& clock_;
   const Link& link_;
   Directory& directory_;
   uint64_t seed_ = 0;
@@ -99,6 +141,8 @@ class Flows {
   std::vector<uint16_t> reserved_ports_;  // sorted
   std::vector<Target> targets_;           // by Destination::number
   FlowTable table_;
+  boost::unordered_flat_map<FlowNumber, FlowRecord> records_;
+  std::shared_ptr<InheritedFlows> inherited_;  // null once all of those have ended
   FlowNumber sweep_at_ = kNoFlow;
   base::Instant next_sweep_;
 

@@ -30,7 +30,9 @@ class IdMark {
   size_t size() const { return value_ >> 32 & 31; }
   // What the marks of every length have in common, for the same bytes.
   uint32_t head() const { return static_cast<uint32_t>(value_); }
+  // An upgrade hands these to the new process, so the mixing must stay as it is.
   uint64_t value() const { return value_; }
+  uint64_t& value() { return value_; }
   bool begins(wire::Bytes bytes) const { return value_ != 0 && *this == IdMark(bytes, size()); }
 
   bool operator==(const IdMark&) const = default;

@@ -43,6 +43,10 @@ void Passthrough::route_by_connection_id(std::span<Arrival> burst) {
   size_t count = 0;
   for (Arrival& arrival : burst) {
     if (arrival.disposition.is_routed()) continue;
+    if (const auto home = flows_.inherited_elsewhere(arrival.path)) [[unlikely]] {
+      arrival.disposition = Disposition::steer(*home);
+      continue;
+    }
     arrivals[count] = &arrival;
     ids[count++] = dcid_of(arrival);
   }
@@ -129,6 +133,8 @@ std::pair<Disposition, FlowNumber> Passthrough::route_to(Arrival& arrival, uint3
   const size_t before = flows_.of_client(arrival.path).count;
   const FlowNumber flow = flows_.find_or_open(arrival.path, server, now_);
   if (flow == kNoFlow) return {dataplane::drop(drops_, Drop::flow_limit), kNoFlow};
+  if (tracer_.is_active() && before == 0) [[unlikely]]
+    flows_.announce(flow, "path_change", {}, {});
   return {to_server(arrival, flow, /*by_id=*/before > 0), flow};
 }
 

@@ -20,26 +20,25 @@ Link::Link(const dataplane::Settings& device)
       sources_(device.source_addresses),
       configured_sources_(sources_.size()),
       gateways_(device.gateways) {
-  // The kernel would answer our NAT ports with ICMP, and take some of them for itself.
+  // The kernel would answer NAT ports of its own addresses with ICMP, and use some of them.
   const bool shared =
       device.driver == dataplane::Driver::af_packet || device.driver == dataplane::Driver::af_xdp;
-  for (const wire::IpAddress& address : sources_) {
-    if (!shared || !dataplane::host_owns(address)) continue;
-    throw std::runtime_error(fmt::format(
-        "The host owns {}, so it cannot be one of dataplane.source_addresses; choose a free one.",
-        address.to_string()));
-  }
   for (const auto& [address, port] : listeners_) {
     if (of_family(sources_, address) || (shared && dataplane::host_owns(address))) continue;
     sources_.push_back(address);
   }
+  usable_sources_ = sources_.size();
+  for (const wire::Endpoint& endpoint : device.endpoints()) {
+    if (std::ranges::count(sources_, endpoint.address) == 0) sources_.push_back(endpoint.address);
+  }
+  std::ranges::copy_if(device.retiring, std::back_inserter(listeners_), &wire::Endpoint::port);
   if (device.reply_via_gateway) reply_gateways_ = gateways_;
 }
 
 // With direct server return, the server has the listener's address too and cannot reply to it.
 std::vector<uint8_t> Link::sources_for(const wire::IpAddress& server,
                                        balancer::Forward forward) const {
-  const size_t usable = forward == balancer::Forward::nat ? sources_.size() : configured_sources_;
+  const size_t usable = forward == balancer::Forward::nat ? usable_sources_ : configured_sources_;
   std::vector<uint8_t> sources;
   for (size_t i = 0; i < usable; ++i) {
     if (sources_[i].is_v4() == server.is_v4()) sources.push_back(i);

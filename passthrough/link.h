@@ -9,11 +9,11 @@ namespace quicedge::passthrough {
 class Link {
  public:
   Link() = default;
-  // Throws std::runtime_error if a source address is one that the host's kernel uses too.
   explicit Link(const dataplane::Settings& device);
 
   const std::vector<wire::Endpoint>& listeners() const { return listeners_; }
-  // The configured source addresses, and then the listener addresses that stand in for them.
+  // The configured source addresses, then the listener addresses that stand in for them, and last
+  // those that only flows from before an upgrade may use.
   const std::vector<wire::IpAddress>& sources() const { return sources_; }
   // Empty if replies go back to the neighbour that the datagram came from.
   const std::vector<wire::IpAddress>& reply_gateways() const { return reply_gateways_; }
@@ -26,6 +26,7 @@ class Link {
   std::vector<wire::Endpoint> listeners_;
   std::vector<wire::IpAddress> sources_;
   size_t configured_sources_ = 0;
+  size_t usable_sources_ = 0;
   std::vector<wire::IpAddress> gateways_;
   std::vector<wire::IpAddress> reply_gateways_;
 };

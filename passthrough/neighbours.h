@@ -35,6 +35,12 @@ class Neighbours {
   void on_message(const NeighbourMessage& message) {
     learn(entries_[message.address], message.mac);
   }
+  void save(std::vector<NeighbourMessage>& out) const {
+    for (const auto& [address, entry] : entries_) {
+      if (entry.mac) out.push_back({address, *entry.mac});
+    }
+  }
+
   // Whether any neighbour was resolved for the first time since the last call.
   bool take_changed() { return std::exchange(changed_, false); }
 

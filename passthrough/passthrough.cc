@@ -2,6 +2,7 @@
 
 #include "dataplane/frame/parser.h"
 #include "passthrough/health_probe.h"
+#include "wire/host_name.h"
 
 namespace quicedge::passthrough {
 namespace {
@@ -23,10 +24,11 @@ Passthrough::Passthrough(const dataplane::WorkerContext& worker, base::TimerQueu
       timers_(timers),
       sink_(worker.sink),
       drops_(worker.drops),
+      tracer_(worker.tracer),
       self_(worker.channel.self()),
       directory_(worker.channel),
       neighbours_(worker),
-      flows_(worker.channel, link_, directory_),
+      flows_(worker, timers, link_, directory_),
       forwarder_(worker, link_),
       checks_(timers, kCheckSpacing,
               [this](balancer::HealthScheduler::Check& check) { return make_probe(check); }) {}
@@ -43,7 +45,7 @@ void Passthrough::configure(std::shared_ptr<const PassthroughSnapshot> snapshot,
     const Neighbours::Mac* mac = gateways_[gateway.is_v4()] = &neighbours_.mac_of(gateway);
     if (gateways_[!gateway.is_v4()] == nullptr) gateways_[!gateway.is_v4()] = mac;
   }
-  if (self_ == 0) start_health_checks();
+  if (self_ == 0 && !retired_) start_health_checks();
   neighbours_.forget_all_but(flows_.next_hops());
 }
 
@@ -138,6 +140,8 @@ inline Disposition Passthrough::route_reply(Arrival& arrival, uint32_t hash) {
     Flow& flow = flows_[number];
     flow.heard_server = true;
     flow.last_seen = now_;
+    if (flow.recorded) [[unlikely]]
+      flows_.record(number).bytes_sent += arrival.payload.size();
     if (wire::is_long_header(arrival.payload[0])) {
       // Version Negotiation only echoes the client's own choice.
       const auto header = wire::read_invariants(arrival.payload);
@@ -151,6 +155,7 @@ inline Disposition Passthrough::route_reply(Arrival& arrival, uint32_t hash) {
     }
     return forwarder_.to_client(arrival, flow);
   }
+  if (const auto home = flows_.inherited_elsewhere(arrival.path)) return Disposition::steer(*home);
   if (const unsigned owner = flows_.owner_of(port); owner != self_)
     return Disposition::steer(owner);
   if (port == kCheckPort && deliver_to_probe(arrival)) {
@@ -164,6 +169,8 @@ Disposition Passthrough::to_server(Arrival& arrival, FlowNumber number, bool by_
   Flow& flow = flows_[number];
   flow.last_seen = now_;
   flow.packets += flow.packets < UINT8_MAX ? 1 : 0;
+  if (flow.recorded) [[unlikely]]
+    flows_.record(number).bytes_received += arrival.payload.size();
   if (by_id) {
     flow.set_hop(arrival.path.hop);
     if (!flow.answered && flow.heard_server) [[unlikely]]
@@ -176,6 +183,7 @@ Disposition Passthrough::to_server(Arrival& arrival, FlowNumber number, bool by_
 
 Disposition Passthrough::continue_handshake(Arrival& arrival, const wire::Invariants& header) {
   if (!in_use()) return Disposition::unrouted();
+  if (const auto home = flows_.inherited_elsewhere(arrival.path)) return Disposition::steer(*home);
   const Flows::Siblings siblings = flows_.of_client(arrival.path);
   for (const FlowNumber flow : siblings) {
     if (flows_[flow].has_id(header.dcid)) return to_server(arrival, flow, /*by_id=*/true);
@@ -205,7 +213,8 @@ std::optional<Refusal> Passthrough::accept(const negotiation::FirstFlight& fligh
   if (!server) {
     // If only a MAC address is missing, it may be known by the time the client retransmits.
     const auto is_healthy = [&](size_t i) {
-      return pool.members->servers[i]->health.passes_checks();
+      const balancer::Health& health = pool.members->servers[i]->health;
+      return health.passes_checks() && !health.is_drained();
     };
     if (pool.members->maglev.find(0, is_healthy)) {
       drops_.count(Drop::no_neighbour, flight.datagrams.size());
@@ -225,7 +234,13 @@ std::optional<Refusal> Passthrough::accept(const negotiation::FirstFlight& fligh
   history.scid = hash_of(flight.scid.bytes());
   if (flight.proof.kind != negotiation::AddressProof::Kind::none) flow.proven = true;
   if (flight.proof.kind == negotiation::AddressProof::Kind::retry) flows_.mark_answered(number);
+  if (tracer_.is_active()) [[unlikely]] {
+    flows_.announce(number, "passthrough",
+                    wire::canonical_host(flight.hello.server_name.value_or("")),
+                    flight.original->version);
+  }
   for (const auto& [payload, ecn] : flight.datagrams) {
+    if (flow.recorded) flows_.record(number).bytes_received += payload.size();
     forwarder_.copy_to_server(payload, ecn, flow, flows_.target(flow.server));
   }
   return std::nullopt;
@@ -234,7 +249,8 @@ std::optional<Refusal> Passthrough::accept(const negotiation::FirstFlight& fligh
 std::optional<uint32_t> Passthrough::choose_server(const negotiation::FirstFlight& flight,
                                                    const PassthroughSnapshot::Pool& pool) const {
   const auto usable = [&](size_t index) {
-    return pool.members->servers[index]->health.passes_checks() &&
+    const balancer::Health& health = pool.members->servers[index]->health;
+    return health.passes_checks() && !health.is_drained() &&
            flows_.target(pool.destinations[index]->number).mac->has_value();
   };
   // A flight that follows a server's Version Negotiation belongs with that server, whatever has
@@ -261,6 +277,27 @@ void Passthrough::on_message(const dataplane::Message& message) {
   });
 }
 
+void Passthrough::save(SavedFlows& out) const {
+  flows_.save(out);
+  if (self_ == 0) neighbours_.save(out.neighbours);
+}
+
+void Passthrough::restore(const SavedFlows& saved,
+                          std::span<const std::shared_ptr<Destination>> destinations,
+                          const std::shared_ptr<InheritedFlows>& inherited) {
+  for (const NeighbourMessage& neighbour : saved.neighbours) neighbours_.on_message(neighbour);
+  if (saved.flows.empty()) return;
+  ever_had_pools_ = true;
+  flows_.restore(saved, destinations, inherited, neighbours_);
+}
+
+void Passthrough::retire() {
+  retired_ = true;
+  checks_.follow({});
+  flows_.forget_records();
+  busy_flows_.set(0);
+}
+
 void Passthrough::update_reachability() {
   for (const auto& [index, pool] : snapshot_->pools) {
     for (size_t i = 0; i < pool.destinations.size(); ++i) {
@@ -271,7 +308,7 @@ void Passthrough::update_reachability() {
 }
 
 void Passthrough::poll() {
-  if (!in_use() && gateways_[0] == nullptr) return;
+  if (retired_ || (!in_use() && gateways_[0] == nullptr)) return;
   const base::Instant now = timers_.now().steady;
   neighbours_.ask(now);
   if (neighbours_.take_changed() && self_ == 0) update_reachability();
@@ -283,6 +320,7 @@ void Passthrough::poll() {
 }
 
 base::Instant Passthrough::next_deadline() const {
+  if (retired_) return base::kNever;
   return std::min(neighbours_.next_deadline(), flows_.next_deadline());
 }
 

@@ -23,7 +23,7 @@ class Passthrough {
   void configure(std::shared_ptr<const PassthroughSnapshot> snapshot,
                  const negotiation::VersionSets& versions,
                  const negotiation::AdmissionSettings& limits);
-  bool in_use() const { return ever_had_pools_; }
+  bool in_use() const { return ever_had_pools_ && !retired_; }
   bool has_flows() const { return flows_.table().size() > 0; }
   size_t unanswered_flows() const { return flows_.table().unanswered(); }
 
@@ -44,6 +44,13 @@ class Passthrough {
   void on_message(const dataplane::Message& message);
   void poll();
   base::Instant next_deadline() const;
+
+  // For an upgrade. The flows' listeners and sources must be in the new process's Link.
+  void save(SavedFlows& out) const;
+  void restore(const SavedFlows& saved, std::span<const std::shared_ptr<Destination>> destinations,
+               const std::shared_ptr<InheritedFlows>& inherited);
+  // In the old process: the flows and the health checks are now the new one's.
+  void retire();
 
   // The number of flows, or zero if none has carried a datagram lately. From any thread.
   uint64_t busy_flows() const { return busy_flows_.value(); }
@@ -74,7 +81,10 @@ class Passthrough {
 
   std::optional<uint32_t> choose_server(const negotiation::FirstFlight& flight,
                                         const PassthroughSnapshot::Pool& pool) const;
-  uint32_t hash_of(wire::Bytes id) const { return static_cast<uint32_t>(id_hash_(id)); }
+  // It needs no key, since it only tells apart the handshakes of one client address and port.
+  static uint32_t hash_of(wire::Bytes id) {
+    return static_cast<uint32_t>(balancer::stable_hash(id));
+  }
 
   const Link link_;
   std::shared_ptr<const PassthroughSnapshot> snapshot_;
@@ -82,10 +92,11 @@ class Passthrough {
   base::TimerQueue& timers_;
   wire::DatagramSink& sink_;
   wire::DropCounters& drops_;
+  const wire::Tracer& tracer_;
   const unsigned self_;
   bool ever_had_pools_ = false;
+  bool retired_ = false;
   Tick now_;
-  crypto::KeyedHash id_hash_;
 
   Directory directory_;
   Neighbours neighbours_;

@@ -33,24 +33,23 @@ void PassthroughServices::check(const balancer::PoolSettings& pool) const {
     if (!link_.sources_for(server.address.endpoint.address, pool.quic.forward).empty()) continue;
     throw std::runtime_error(
         fmt::format("Pool {} has no source address to reach {} from; add one that the host does "
-                    "not own to dataplane.source_addresses, and restart.",
+                    "not own to dataplane.source_addresses.",
                     pool.name, server.address.to_string()));
   }
 }
 
 std::shared_ptr<Destination> PassthroughServices::destination_of(
-    const balancer::PoolSettings& pool, const std::shared_ptr<balancer::Server>& server) {
-  const wire::Endpoint& address = server->address.endpoint;
-  const Forward forward = pool.quic.forward;
-  const auto [place, added] = entries_.try_emplace({pool.name, address, forward});
+    const std::string& pool, const wire::Endpoint& address, Forward forward,
+    const std::shared_ptr<balancer::Server>& server) {
+  const auto [place, added] = entries_.try_emplace({pool, address, forward});
   Entry& entry = place->second;
   if (added) entry.number = take_number();
-  entry.server = server;
+  if (server) entry.server = server;
   if (auto known = entry.destination.lock()) return known;
 
   auto destination = std::make_shared<Destination>(
       Destination{.number = entry.number,
-                  .pool = pool.name,
+                  .pool = pool,
                   .address = address,
                   .forward = forward,
                   .next_hop = link_.next_hop(address.address, forward),
@@ -59,6 +58,17 @@ std::shared_ptr<Destination> PassthroughServices::destination_of(
   entry.destination = destination;
   entry.warn_at = std::chrono::steady_clock::now() + kNeighbourPatience;
   return destination;
+}
+
+std::vector<std::shared_ptr<Destination>> PassthroughServices::destinations_of(
+    const SavedFlows& saved) {
+  const std::lock_guard lock(mutex_);
+  std::vector<std::shared_ptr<Destination>> destinations;
+  destinations.reserve(saved.servers.size());
+  for (const SavedFlows::Server& server : saved.servers) {
+    destinations.push_back(destination_of(server.pool, server.address, server.forward, nullptr));
+  }
+  return destinations;
 }
 
 uint32_t PassthroughServices::take_number() {
@@ -95,7 +105,8 @@ std::shared_ptr<const PassthroughSnapshot> PassthroughServices::configure(
     if (!settings.passes_through()) continue;
     PassthroughSnapshot::Pool& pool = snapshot->pools[index] = {pools[index]};
     for (const auto& server : pool.members->servers) {
-      const Destination& added = *pool.destinations.emplace_back(destination_of(settings, server));
+      const Destination& added = *pool.destinations.emplace_back(
+          destination_of(settings.name, server->address.endpoint, settings.quic.forward, server));
       snapshot->neighbours.push_back(neighbour(added.next_hop, added.sources));
     }
     add_ids(pool, secrets, snapshot->id_router);

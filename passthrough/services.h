@@ -4,6 +4,7 @@
 #include <mutex>
 
 #include "crypto/secret.h"
+#include "passthrough/saved_flows.h"
 #include "passthrough/snapshot.h"
 
 namespace quicedge::passthrough {
@@ -12,7 +13,6 @@ namespace quicedge::passthrough {
 // flows. There is one in the process. It takes a lock, so no worker may call it.
 class PassthroughServices {
  public:
-  // Throws as Link does.
   explicit PassthroughServices(const dataplane::Settings& device)
       : link_(device), device_name_(device.device), workers_(device.workers) {}
 
@@ -21,6 +21,9 @@ class PassthroughServices {
   // For start-up and every reload. `pools` is by Route::pool, and has passed check().
   std::shared_ptr<const PassthroughSnapshot> configure(
       const std::vector<balancer::ResolvedPool>& pools, const crypto::ClusterSecrets& secrets);
+
+  // For the servers of flows from before an upgrade, in their order. No pool need list them.
+  std::vector<std::shared_ptr<Destination>> destinations_of(const SavedFlows& saved);
 
   // Warns, once each, of the servers whose next hop has been silent for a while.
   void log_unreachable(base::Instant now);
@@ -34,7 +37,10 @@ class PassthroughServices {
     uint32_t number = 0;
   };
 
-  std::shared_ptr<Destination> destination_of(const balancer::PoolSettings& pool,
+  // `server` is null to leave the entry's as it is.
+  std::shared_ptr<Destination> destination_of(const std::string& pool,
+                                              const wire::Endpoint& address,
+                                              balancer::Forward forward,
                                               const std::shared_ptr<balancer::Server>& server);
   uint32_t take_number();
   PassthroughSnapshot::Neighbour neighbour(const wire::IpAddress& address,

@@ -1,9 +1,10 @@
 #pragma once
 
+#include "base/log_file.h"
 #include "http/client.h"
-#include "proxy/access_log.h"
 #include "proxy/failure.h"
 #include "proxy/log_format.h"
+#include "wire/tracer.h"
 
 namespace quicedge::proxy {
 
@@ -21,14 +22,16 @@ struct ProxyCounters {
 
 // What the requests of one worker have in common.
 struct ProxyContext : http::ClientContext {
-  ProxyContext(base::TimerQueue& queue, std::shared_ptr<LogQueue> log_queue)
-      : ClientContext(queue), log(std::move(log_queue)) {}
+  ProxyContext(base::TimerQueue& queue, wire::Tracer& worker_tracer,
+               std::shared_ptr<base::LogQueue> log_queue)
+      : ClientContext(queue), tracer(worker_tracer), log(std::move(log_queue)) {}
 
   base::Instant last_collected = base::Instant::min();
   ProxyCounters counters;
-  Calendar calendar;
+  base::Calendar calendar;
 
-  std::shared_ptr<LogQueue> log;
+  wire::Tracer& tracer;
+  std::shared_ptr<base::LogQueue> log;
   std::optional<AccessLogSettings::Format> log_format;
 
   // Scratch space, which no request keeps beyond a call.

@@ -1,26 +1,12 @@
 #pragma once
 
+#include "base/calendar.h"
 #include "base/instant.h"
+#include "base/json_line.h"
 #include "http/exchange.h"
 #include "proxy/settings.h"
 
 namespace quicedge::proxy {
-
-// The present second in the forms that we write, in UTC whatever the locale.
-class Calendar {
- public:
-  struct Second {
-    std::string http;      // "Sun, 06 Nov 1994 08:49:37 GMT"
-    std::string iso;       // "1994-11-06T08:49:37"
-    std::string combined;  // "06/Nov/1994:08:49:37 +0000"
-  };
-
-  const Second& at(base::WallTime time);
-
- private:
-  std::optional<std::chrono::sys_seconds> cached_;
-  Second second_;
-};
 
 // What became of a request.
 struct Outcome {
@@ -37,6 +23,9 @@ struct Outcome {
 // Appends one line. It is printable ASCII whatever the client sent.
 void format_log_line(std::string& out, AccessLogSettings::Format format,
                      const http::Request& request, const Outcome& outcome, base::WallTime time,
-                     Calendar& calendar);
+                     base::Calendar& calendar);
+
+// The members of a JSON line that follow the time and the client.
+void describe_request(base::JsonLine& line, const http::Request& request, const Outcome& outcome);
 
 }  // namespace quicedge::proxy

@@ -62,10 +62,10 @@ unsigned own_status(const http::Request& request, const balancer::RouteTable::Re
 
 }  // namespace
 
-Proxy::Proxy(base::TimerQueue& timers, unsigned worker, ProxyServices& services,
-             std::shared_ptr<const ProxySnapshot> snapshot)
+Proxy::Proxy(base::TimerQueue& timers, wire::Tracer& tracer, unsigned worker,
+             ProxyServices& services, std::shared_ptr<const ProxySnapshot> snapshot)
     : worker_(worker),
-      context_(std::make_unique<ProxyContext>(timers, services.access_log().add_queue())),
+      context_(std::make_unique<ProxyContext>(timers, tracer, services.access_log().add_queue())),
       routes_(std::make_shared<WorkerRoutes>()) {
   reconfigure(std::move(snapshot));
 }

@@ -3,6 +3,7 @@
 #include "base/timer.h"
 #include "http/exchange.h"
 #include "proxy/services.h"
+#include "wire/tracer.h"
 
 namespace quicedge::proxy {
 
@@ -14,7 +15,7 @@ struct WorkerRoutes;
 class Proxy final : public http::RequestHandler {
  public:
   // Throws std::system_error if the process has no descriptor left.
-  Proxy(base::TimerQueue& timers, unsigned worker, ProxyServices& services,
+  Proxy(base::TimerQueue& timers, wire::Tracer& tracer, unsigned worker, ProxyServices& services,
         std::shared_ptr<const ProxySnapshot> snapshot);
   ~Proxy() override;
 

@@ -116,6 +116,11 @@ void Responder::record() {
   outcome_.duration = context_.now() - started_;
   context_.counters.active.subtract();
   context_.counters.request_duration.record(outcome_.duration);
+  context_.tracer.step(request_.client, request_.server_name, "request",
+                       [this](base::JsonLine& line) {
+                         line.text("route", route_ != nullptr ? route_->path_prefix : "");
+                         describe_request(line, request_, outcome_);
+                       });
   if (!context_.log_format) return;
   context_.log_line.clear();
   const bool whole = base::had_memory_for([&] {

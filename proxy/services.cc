@@ -1,13 +1,13 @@
 #include "proxy/services.h"
 
-#include "proxy/access_log.h"
+#include "base/log_file.h"
 #include "proxy/upstream/health_checker.h"
 #include "proxy/upstream/resolver.h"
 
 namespace quicedge::proxy {
 
 ProxyServices::ProxyServices(balancer::PoolSet& pools, LookUp look_up)
-    : access_log_(std::make_unique<AccessLog>()),
+    : access_log_(std::make_unique<base::LogFile>("the access log", "access_log.path")),
       resolver_(std::make_unique<Resolver>(pools, std::move(look_up))),
       health_checker_(std::make_unique<HealthChecker>(pools)) {}
 

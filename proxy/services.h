@@ -4,12 +4,12 @@
 #include <set>
 
 #include "balancer/pool_set.h"
+#include "base/log_file.h"
 #include "base/metrics.h"
 #include "proxy/snapshot.h"
 
 namespace quicedge::proxy {
 
-class AccessLog;
 class HealthChecker;
 class Resolver;
 
@@ -40,10 +40,10 @@ class ProxyServices {
   // From any thread but a worker's.
   void report(base::MetricSink& sink) const;
 
-  AccessLog& access_log() { return *access_log_; }
+  base::LogFile& access_log() { return *access_log_; }
 
  private:
-  std::unique_ptr<AccessLog> access_log_;
+  std::unique_ptr<base::LogFile> access_log_;
   std::unique_ptr<Resolver> resolver_;
   std::unique_ptr<HealthChecker> health_checker_;
 };

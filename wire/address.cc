@@ -82,4 +82,17 @@ std::string Endpoint::to_string() const {
   return host + ":" + std::to_string(port);
 }
 
+std::optional<Prefix> Prefix::parse(std::string_view text) {
+  const size_t slash = text.find('/');
+  const auto address = IpAddress::parse(text.substr(0, slash));
+  if (!address) return std::nullopt;
+  const unsigned all = address->bytes().size() * 8;
+  unsigned bits = all;
+  if (slash != std::string_view::npos) {
+    const auto [end, error] = std::from_chars(text.begin() + slash + 1, text.end(), bits);
+    if (error != std::errc() || end != text.end() || bits > all) return std::nullopt;
+  }
+  return Prefix{address->prefix(bits), bits};
+}
+
 }  // namespace quicedge::wire

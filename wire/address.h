@@ -56,4 +56,17 @@ struct Endpoint {
   auto operator<=>(const Endpoint&) const = default;
 };
 
+// The addresses that share their first bits.
+struct Prefix {
+  IpAddress network;
+  unsigned bits = 0;
+
+  // "192.0.2.0/24", or one address alone.
+  static std::optional<Prefix> parse(std::string_view text);
+
+  bool contains(const IpAddress& address) const {
+    return address.is_v4() == network.is_v4() && address.prefix(bits) == network;
+  }
+};
+
 }  // namespace quicedge::wire

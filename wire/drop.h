@@ -32,7 +32,8 @@
   ROW(flow_limit, "Needed a new passthrough flow, but there was no capacity left")                 \
   ROW(no_neighbour, "Its server or gateway has not answered ARP or neighbour discovery")           \
   ROW(too_big, "Would exceed the MTU once its outgoing headers were added")                        \
-  ROW(closed_connection, "For a connection that is closing")
+  ROW(closed_connection, "For a connection that is closing")                                       \
+  ROW(old_process_busy, "For the process from before an upgrade, whose queue was full")
 // clang-format on
 
 namespace quicedge::wire {

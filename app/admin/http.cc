@@ -11,6 +11,8 @@
 #include <sstream>
 #include <thread>
 
+#include <boost/asio/post.hpp>
+#include <future>
 #include "base/metrics.h"
 #include "base/out_of_memory.h"
 
@@ -117,7 +119,11 @@ class Connection : public std::enable_shared_from_this<Connection> {
 
 class HttpServer::State {
  public:
-  explicit State(const wire::Endpoint& address) : acceptor_(context_, to_asio(address)) {}
+  State(const wire::Endpoint& address, base::Descriptor inherited)
+      : acceptor_(inherited
+                      ? tcp::acceptor(context_, to_asio(address).protocol(), inherited.release())
+                      : tcp::acceptor(context_, to_asio(address))),
+        listener_(acceptor_.native_handle()) {}
   ~State() { context_.stop(); }
 
   void start(Handler handler) {
@@ -129,7 +135,16 @@ class HttpServer::State {
         context_.run();
       };
       while (!base::had_memory_for(serve) && !context_.stopped()) back_off();
+      ended_.set_value();
     });
+  }
+
+  int listener() const { return listener_; }
+
+  // Returns when the connections that it has accepted are answered, or after a moment.
+  void stop_accepting() {
+    asio::post(context_, [this] { acceptor_.close(); });
+    ended_.get_future().wait_for(1s);
   }
 
   base::Counter failures;
@@ -138,12 +153,13 @@ class HttpServer::State {
   void accept() {
     acceptor_.async_accept([this](error_code error, tcp::socket socket) {
       accepting_ = false;
+      if (error && !acceptor_.is_open()) return;
       if (error) {
         back_off();  // out of descriptors, most likely
       } else {
         admit(std::make_shared<Connection>(std::move(socket), handler_));
       }
-      accept();
+      if (acceptor_.is_open()) accept();
     });
     accepting_ = true;
   }
@@ -167,14 +183,16 @@ class HttpServer::State {
   Handler handler_;
   asio::io_context context_{1};
   tcp::acceptor acceptor_;
+  const int listener_;
+  std::promise<void> ended_;
   bool accepting_ = false;
   std::list<std::weak_ptr<Connection>> connections_;
   std::jthread thread_;
 };
 
-HttpServer::HttpServer(const wire::Endpoint& address) {
+HttpServer::HttpServer(const wire::Endpoint& address, base::Descriptor inherited) {
   try {
-    state_ = std::make_unique<State>(address);
+    state_ = std::make_unique<State>(address, std::move(inherited));
   } catch (const boost::system::system_error& error) {
     throw std::runtime_error(
         fmt::format("The admin endpoint cannot listen on {} ({}); set admin.address to a free port "
@@ -187,6 +205,14 @@ HttpServer::~HttpServer() = default;
 
 void HttpServer::start(Handler handler) {
   state_->start(std::move(handler));
+}
+
+int HttpServer::listener() const {
+  return state_->listener();
+}
+
+void HttpServer::stop_accepting() {
+  state_->stop_accepting();
 }
 
 uint64_t HttpServer::failures() const {

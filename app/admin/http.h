@@ -4,6 +4,7 @@
 #include <functional>
 #include <memory>
 
+#include "base/descriptor.h"
 #include "wire/address.h"
 
 namespace quicedge::app {
@@ -20,10 +21,14 @@ class HttpServer {
   using Handler = std::function<Page(std::string_view path)>;
 
   // Binds the address, or throws with a message for the operator.
-  explicit HttpServer(const wire::Endpoint& address);
+  // `inherited` is a socket that is listening there already.
+  explicit HttpServer(const wire::Endpoint& address, base::Descriptor inherited = {});
   ~HttpServer();
 
   void start(Handler handler);
+  int listener() const;
+  // Leaves new connections to the other process that has the listener.
+  void stop_accepting();
   // Accepts and responses that failed because file descriptors or memory ran out.
   uint64_t failures() const;
 

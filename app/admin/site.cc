@@ -90,6 +90,7 @@ json::array backends(const Metrics& metrics) {
         {"pool", labels["pool"]},
         {"server", labels["server"]},
         {"up", sample.second.value > 0},
+        {"drained", metrics.samples("backend_drained").at(sample.first).value > 0},
         {"failures", failed != failures.end() ? to_integer(failed->second.value) : 0}};
   });
 }
@@ -104,6 +105,8 @@ std::string status_json(const Overview& overview) {
       {"listeners", array_of(overview.listeners, std::mem_fn(&wire::Endpoint::to_string))},
       {"versions", version_sets(overview.versions)},
       {"last_reload_failed", metrics.total("last_reload_failed") > 0},
+      {"pending_keys", array_of(overview.pending_keys, std::identity())},
+      {"old_processes", to_integer(metrics.total("old_processes"))},
       {"retry_active", metrics.total("retry_active") > 0},
       {"connections", to_integer(metrics.total("connections"))},
       {"totals", totals(metrics)},

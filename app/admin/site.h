@@ -16,6 +16,7 @@ struct Overview {
   std::string device;
   std::vector<wire::Endpoint> listeners;
   negotiation::VersionSets versions;
+  std::vector<std::string_view> pending_keys;  // changed in the file, and waiting for an upgrade
   Metrics metrics;
 };
 

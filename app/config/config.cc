@@ -2,6 +2,7 @@
 
 #include "app/config/dataplane.h"
 #include "app/config/document.h"
+#include "app/config/logs.h"
 #include "app/config/process.h"
 #include "app/config/quic_pools.h"
 #include "app/config/routes.h"
@@ -18,6 +19,7 @@ Config read_sections(const Table& root) {
   config.versions = read_versions(root);
   config.routing = read_routes(root);
   config.access_log = read_access_log(root);
+  config.connection_log = read_connection_log(root);
 
   const auto& routes = config.routing.routes;
   const bool terminates =
@@ -47,6 +49,7 @@ Config read_scope(const Table& root, Scope scope) {
     return {.versions = read_versions(ignoring_all_but("versions", root))};
   }
   if (scope == Scope::admin) return {.admin = read_admin(ignoring_all_but("admin", root))};
+  if (scope == Scope::process) return {.process = read_process(ignoring_all_but("process", root))};
   return read_sections(root);
 }
 
@@ -64,6 +67,8 @@ std::optional<Config> load(const std::filesystem::path& path, Problems& problems
   Config config = read_scope(Table(document, document.root()), scope);
   document.finish();
   if (problems.errors() > 0) return std::nullopt;
+  config.files = std::move(document.files);
+  config.files.insert(config.files.begin(), std::filesystem::absolute(path));
   return config;
 }
 

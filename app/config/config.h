@@ -20,15 +20,18 @@ struct Config {
   EdgeConfig edge;
   balancer::RoutingSettings routing;
   std::optional<proxy::AccessLogSettings> access_log;
+  std::string connection_log;  // its path; empty if it is off
 
   ProcessSettings process;
   std::optional<wire::Endpoint> admin;
+  std::vector<std::filesystem::path> files;  // all that were read, the configuration first
 };
 
 // Which sections a command needs. The others keep their defaults, and are not looked into.
 enum class Scope : uint8_t {
   whole,
   admin,
+  process,
   versions,
   whole_or_versions,  // `versions` for a file that has no other section
 };

@@ -42,6 +42,8 @@ class Document {
   const std::filesystem::path& directory() const { return directory_; }
   void report(Problem problem);
 
+  std::vector<std::filesystem::path> files;  // that its values name, and that were read
+
  private:
   void report_unknown(const Node& node);
 

@@ -45,6 +45,11 @@ std::vector<balancer::ServerSettings> read_servers(const Value& value) {
   for (const Value& item : items) {
     balancer::ServerSettings server;
     if (item.is_table()) assign(server.weight, item.table()["weight"].integer(0, 1000));
+    if (item.is_table() && std::ranges::count(item.table().keys(), "max_connections") > 0) {
+      item.table()["max_connections"].error(
+          "a server has no limit on its connections; give it a lower weight, or limit its idle "
+          "ones with the pool's keepalive_connections");
+    }
     const auto address = read_address(
         item.is_table() ? item.table()["address"].required(R"("127.0.0.1:8080")") : item);
     if (!address) continue;

@@ -1,4 +1,6 @@
 #include "app/config/process.h"
+#include <fmt/format.h>
+#include <sys/un.h>
 
 namespace quicedge::app::config {
 
@@ -11,6 +13,14 @@ ProcessSettings read_process(const Table& root) {
     table["user"].error(R"(invalid user name; use one such as "quicedge")");
   }
   assign(settings.drain_timeout, table["drain_timeout"].duration(base::Duration::zero()));
+  assign(settings.upgrade_drain_timeout,
+         table["upgrade_drain_timeout"].duration(base::Duration::zero()));
+  assign(settings.control_socket, table["control_socket"].path());
+  if (constexpr size_t kLongest = sizeof(sockaddr_un::sun_path) - 1;
+      settings.control_socket.value_or("").size() > kLongest) {
+    table["control_socket"].error(
+        fmt::format("a socket's path has at most {} bytes; choose a shorter one", kLongest));
+  }
   assign(settings.log_level, table["log_level"].choice<Level>({{"debug", Level::debug},
                                                                {"info", Level::info},
                                                                {"warning", Level::warning},

@@ -8,6 +8,8 @@ namespace quicedge::app::config {
 struct ProcessSettings {
   std::optional<std::string> user;
   base::Duration drain_timeout = std::chrono::seconds(30);
+  base::Duration upgrade_drain_timeout = std::chrono::hours(24);
+  std::optional<std::string> control_socket;
   base::LogLevel log_level = base::LogLevel::info;
 };
 

@@ -6,6 +6,9 @@
 #include <charconv>
 #include <memory>
 
+#include <unistd.h>
+#include <cstring>
+#include "app/config/access.h"
 #include "app/config/document.h"
 #include "app/config/text.h"
 #include "app/config/units.h"
@@ -143,11 +146,13 @@ std::optional<std::string> Value::file_text() const {
   const auto where = path();
   if (!where) return std::nullopt;
   TextFile file = read_text(*where);
+  document_->files.push_back(*where);
   if (file.error.empty()) return std::move(file.text);
-  error(
-      fmt::format("cannot read {}: {}; give the path of a readable text file (relative paths start "
-                  "at this file's directory)",
-                  where->string(), file.error));
+  error(fmt::format("cannot read {}: {}; {}", where->string(), file.error,
+                    file.error == std::strerror(EACCES)
+                        ? advice_on_access(*where, geteuid())
+                        : "give the path of a readable text file (relative paths start at this "
+                          "file's directory)"));
   return std::nullopt;
 }
 

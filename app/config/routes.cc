@@ -4,6 +4,7 @@
 
 #include <map>
 
+#include <set>
 #include "app/config/pools.h"
 #include "app/config/text.h"
 #include "balancer/path.h"
@@ -25,6 +26,32 @@ std::optional<std::string> read_field_name(const Value& where, std::string_view 
   return std::nullopt;
 }
 
+// Such as "$remote_addr" or "${host}" from nginx, or "%[src]" from HAProxy.
+std::optional<std::string> find_variable(std::string_view text) {
+  constexpr std::string_view kName = "abcdefghijklmnopqrstuvwxyz_";
+  for (size_t at = 0; (at = text.find_first_of("$%", at)) != text.npos; ++at) {
+    const std::string_view rest = text.substr(at);
+    const size_t end = rest.starts_with("${")   ? rest.find('}') + 1
+                       : rest.starts_with("%[") ? rest.find(']') + 1
+                       : rest[0] == '$' ? std::min(rest.find_first_not_of(kName, 1), rest.size())
+                                        : 0;
+    if (end > 3) return std::string(rest.substr(0, end));
+  }
+  return std::nullopt;
+}
+
+void warn_of_variable(const Value& item, std::string_view text) {
+  const auto variable = find_variable(text);
+  if (!variable) return;
+  const bool is_address = variable->find("remote_addr") != std::string::npos ||
+                          variable->find("forwarded_for") != std::string::npos ||
+                          variable == "%[src]";
+  item.warn(fmt::format("{} is sent as it is, since `set` has no variables; {}",
+                        in_quotes(*variable),
+                        is_address ? "the client's address is already in X-Forwarded-For"
+                                   : "write the value itself"));
+}
+
 balancer::HeaderEdits read_edits(const Table& table) {
   balancer::HeaderEdits edits;
   for (const auto& [key, value] : table["set"].table().entries()) {
@@ -35,6 +62,7 @@ balancer::HeaderEdits read_edits(const Table& table) {
       if (text && !http::is_field_value(*text)) {
         item.error("a header cannot hold a line break or other control character; remove it");
       }
+      if (text) warn_of_variable(item, *text);
       if (name && text) edits.set.emplace_back(*name, trimmed(*text));
     }
   }
@@ -143,6 +171,31 @@ bool read_passthrough(const Table& table, const std::vector<balancer::PoolSettin
   return true;
 }
 
+// A request is matched only against the routes of its most specific host, as in nginx's `server`.
+void check_paths_without_hosts(const std::vector<Table>& tables,
+                               const std::vector<balancer::Route>& routes) {
+  std::set<std::pair<std::string_view, std::string_view>> served;  // prefix and host
+  std::set<std::string_view> hosts;
+  for (const balancer::Route& route : routes) {
+    if (route.passthrough) continue;
+    for (const std::string& host : route.hosts) {
+      hosts.insert(host);
+      served.emplace(route.path_prefix, host);
+    }
+  }
+  for (size_t i = 0; i < routes.size(); ++i) {
+    const std::string& prefix = routes[i].path_prefix;
+    if (!routes[i].hosts.empty() || prefix == "/") continue;
+    const auto missed = std::ranges::find_if(
+        hosts, [&](std::string_view host) { return !served.contains({prefix, host}); });
+    if (missed == hosts.end()) continue;
+    tables[i].warn(
+        fmt::format("this route has no hosts, so it does not apply to {0}, which has routes of its "
+                    "own; give {0} a route for {1} too",
+                    in_quotes(*missed), in_quotes(prefix)));
+  }
+}
+
 // A connection goes one way whole, so each protocol of a host is passed to one pool or terminated.
 void check_protocols(const std::vector<Table>& tables, const std::vector<balancer::Route>& routes) {
   const auto or_any = [](const std::vector<std::string>& names) {
@@ -194,29 +247,8 @@ balancer::RoutingSettings read_routes(const Table& root) {
     }
   }
   check_protocols(tables, settings.routes);
+  check_paths_without_hosts(tables, settings.routes);
   return settings;
-}
-
-std::optional<proxy::AccessLogSettings> read_access_log(const Table& root) {
-  using Format = proxy::AccessLogSettings::Format;
-  const Table table = root["access_log"].table();
-  if (!table) return std::nullopt;
-  proxy::AccessLogSettings log;
-  assign(log.format,
-         table["format"].choice<Format>({{"json", Format::json}, {"combined", Format::combined}}));
-  const Value where = table["path"].required(R"("access.log", or "-" for the standard output)");
-  if (where.is_string() && where.string() == "-") {
-    log.path = *where.string();
-  } else if (const auto path = where.path()) {
-    std::error_code unknown;
-    if (std::filesystem::is_directory(*path, unknown)) {
-      where.error("this is a directory; name a file in it");
-    } else if (!std::filesystem::exists(path->parent_path(), unknown) && !unknown) {
-      where.error(fmt::format("there is no directory {}; create it", path->parent_path().string()));
-    }
-    log.path = *path;
-  }
-  return log;
 }
 
 }  // namespace quicedge::app::config

@@ -8,6 +8,8 @@ _quicedge() {
     choices="--help --version $("$program" --help 2>/dev/null | sed -nE 's/^  ([a-z]+) .*/\1/p')"
   elif [[ $word == -* ]]; then
     choices=$("$program" "$command" --help 2>/dev/null | grep -E '^ +-' | grep -oE -- '--[a-z-]+')
+  elif [[ $command == server && $previous == server ]]; then
+    choices="drain resume"
   elif [[ $command == rollout && $previous == rollout ]]; then
     choices="add remove"
   elif [[ $command == rollout && $previous =~ ^(add|remove)$ ]]; then

@@ -3,6 +3,8 @@
 #include <malloc.h>
 
 #include "app/run/privileges.h"
+#include "base/log.h"
+#include "dataplane/device/error.h"
 
 namespace quicedge::app {
 namespace {
@@ -12,6 +14,11 @@ using edge::Dispatcher;
 
 // Even an idle worker begins several turns a second.
 constexpr auto kLongestTurn = std::chrono::seconds(5);
+
+dataplane::Settings with_retiring(dataplane::Settings device, const Takeover* takeover) {
+  if (takeover != nullptr) device.retiring = takeover->retiring(device);
+  return device;
+}
 
 void report_certificates(const crypto::Identities& identities, base::MetricSink& sink) {
   for (const crypto::Identity& identity : identities.all()) {
@@ -28,29 +35,125 @@ void report_certificates(const crypto::Identities& identities, base::MetricSink&
 }  // namespace
 
 Instance::Instance(const config::Config& config,
-                   const std::function<balancer::HostAddresses()>& look_up)
-    : device_(config.dataplane), dataplane_(device_) {
+                   const std::function<balancer::HostAddresses()>& look_up, Takeover* takeover)
+    : device_(with_retiring(config.dataplane, takeover)),
+      snapshots_(device_, takeover),
+      early_switch_(
+          takeover != nullptr && takeover->legacy().device.excludes(device_)
+              ? std::optional(EarlySwitch{look_up(), takeover->switch_over(/*exclusive=*/true)})
+              : std::nullopt),
+      dataplane_(device_, takeover != nullptr ? &takeover->legacy().device : nullptr) {
   drop_privileges(config.process.user);
-  settings_ = make_settings(config, look_up());
+  if (takeover != nullptr) pools().restore(std::move(takeover->legacy().health));
+  settings_ = make_settings(config, early_switch_ ? early_switch_->addresses : look_up());
   dataplane_.start([this](const dataplane::WorkerContext& worker) {
     auto dispatcher = std::make_unique<Dispatcher>(worker, services_.proxy(), settings_);
     dispatcher->prepare_for_floods();
     dispatchers_.push_back(dispatcher.get());
     return dispatcher;
   });
+  if (takeover == nullptr) return;
+  take_over(*takeover);
+  // We cannot see a passed-through connection end, so those get as long as in a shutdown.
+  if (keep_retiring_until_ == base::kNever)
+    keep_retiring_until_ = start_ + config.process.drain_timeout;
+}
+
+void Instance::for_each_dispatcher(const std::function<void(Dispatcher&)>& task) {
+  dataplane_.for_each_service([&](Service& service) { task(static_cast<Dispatcher&>(service)); });
+}
+
+void Instance::take_over(Takeover& takeover) {
+  dataplane_.start_receiving();
+  const edge::SavedState state =
+      early_switch_ ? std::move(early_switch_->state) : takeover.switch_over(/*exclusive=*/false);
+  early_switch_.reset();
+  try {
+    const auto destinations = services_.passthrough().destinations_of(state.flows);
+    const auto inherited =
+        std::make_shared<passthrough::InheritedFlows>(state.flows, device_.workers);
+    for_each_dispatcher([&](Dispatcher& dispatcher) {
+      dispatcher.restore(state, destinations, inherited,
+                         {std::chrono::steady_clock::now(), std::chrono::system_clock::now()});
+    });
+    dataplane_.take_over(takeover.old_processes());
+    takeover.confirm();
+  } catch (...) {
+    for_each_dispatcher(&Dispatcher::retire);  // the flows are still the old process's
+    throw;
+  }
+  old_processes_ = dataplane_.old_processes().size();
+  if (!state.flows.flows.empty()) keep_retiring_until_ = base::kNever;
+  base::log_info("Took over from process {}, with {} passthrough flows",
+                 takeover.legacy().process->pid, state.flows.flows.size());
+  try {
+    dataplane_.take_over_queues();
+  } catch (const dataplane::DeviceError& error) {
+    base::log_error("{} Packets go through the kernel, which is slower, until a restart.",
+                    error.what());
+  }
+}
+
+Legacy Instance::bequeath() {
+  Legacy legacy{.process = std::make_shared<dataplane::OldProcess>(),
+                .workers = device_.workers,
+                .older = dataplane_.old_processes(),
+                .device = dataplane_.bequeath(),
+                .health = pools().save()};
+  legacy.process->pid = getpid();
+  legacy.process->mac = dataplane_.mac();
+  legacy.process->endpoints = dataplane_.settings().endpoints();
+  for_each_dispatcher([&](const Dispatcher& dispatcher) {
+    legacy.process->name = dispatcher.ids().self().process();
+    legacy.id_secrets = dispatcher.ids().secrets();
+  });
+  snapshots_.bequeath(legacy);
+  return legacy;
+}
+
+edge::SavedState Instance::hand_over(std::vector<base::Descriptor> sockets) {
+  dataplane_.hand_over(std::move(sockets));
+  edge::SavedState state;
+  for_each_dispatcher([&](const Dispatcher& dispatcher) { dispatcher.save(state); });
+  // A flow on a listener that has been released can no longer be reached.
+  state.flows.keep_only(dataplane_.settings().endpoints());
+  return state;
+}
+
+void Instance::retire() {
+  draining_ = true;
+  for_each_dispatcher(&Dispatcher::retire);
+  dataplane_.retire();
+  old_processes_ = 0;
+}
+
+void Instance::collect_old_processes() {
+  for (const auto& process : dataplane_.collect_exited())
+    base::log_info("The old process {} has exited", process->pid);
+  const bool may_release = !draining_ && dataplane_.old_processes().empty() &&
+                           std::chrono::steady_clock::now() >= keep_retiring_until_;
+  if (may_release && !dataplane_.settings().retiring.empty()) dataplane_.release_retiring();
+  old_processes_ = dataplane_.old_processes().size();
+}
+
+void Instance::trace_to(std::span<const wire::Tracer::Queue> queues,
+                        const wire::TraceFilter& filter) {
+  for_each_dispatcher([&](Dispatcher& dispatcher) {
+    dispatcher.trace_to(queues.empty() ? nullptr : queues[dispatcher.ids().self().worker], filter);
+  });
 }
 
 std::shared_ptr<const edge::Settings> Instance::make_settings(
     const config::Config& config, const balancer::HostAddresses& new_names) {
   auto settings = snapshots_.make(config.edge, config.versions);
-  services_.configure(config.routing, config.access_log, *settings, new_names);
+  services_.configure(config.routing, config.access_log, *settings, new_names,
+                      config.connection_log);
   return settings;
 }
 
 void Instance::reconfigure(const config::Config& config, const balancer::HostAddresses& new_names) {
   auto settings = make_settings(config, new_names);
-  dataplane_.for_each_service(
-      [&](Service& service) { static_cast<Dispatcher&>(service).reconfigure(settings); });
+  for_each_dispatcher([&](Dispatcher& dispatcher) { dispatcher.reconfigure(settings); });
   const std::lock_guard lock(mutex_);
   settings_.swap(settings);
 }
@@ -61,7 +164,7 @@ void Instance::return_memory() {
 
 void Instance::drain() {
   draining_ = true;
-  dataplane_.for_each_service([](Service& service) { static_cast<Dispatcher&>(service).drain(); });
+  for_each_dispatcher(&Dispatcher::drain);
 }
 
 uint64_t Instance::open_connections() const {
@@ -99,6 +202,10 @@ Overview Instance::overview() const {
                 {}, settings->engine->budget->memory());
   metrics.gauge("connection_memory_limit_bytes", "The limit on that: admission.max_memory.", {},
                 settings->engine->limits.max_memory);
+  metrics.gauge(
+      "old_processes",
+      "Processes that upgrades have replaced, and that are still finishing their connections.", {},
+      old_processes_);
   metrics.gauge("ready", "1 while /ready succeeds.", {}, overview.condition == Condition::ready);
   metrics.gauge("uptime_seconds", "Time since the start.", {},
                 std::chrono::duration<double>(overview.uptime).count());

@@ -5,6 +5,7 @@
 #include "app/admin/site.h"
 #include "app/config/config.h"
 #include "app/run/snapshot_maker.h"
+#include "app/upgrade/takeover.h"
 #include "dataplane/dataplane.h"
 #include "edge/dispatcher.h"
 #include "edge/services.h"
@@ -15,8 +16,9 @@ namespace quicedge::app {
 class Instance {
  public:
   // Opens the device, gives up privileges and starts to serve. Throws a sentence for the operator.
-  // It calls `look_up` for the backends' addresses, once it has no privileges.
-  Instance(const config::Config& config, const std::function<balancer::HostAddresses()>& look_up);
+  // It calls `look_up` for the backends' addresses. With `takeover`, it replaces the old process.
+  Instance(const config::Config& config, const std::function<balancer::HostAddresses()>& look_up,
+           Takeover* takeover);
 
   // Swaps all that can change while running. If it throws, nothing has changed.
   void reconfigure(const config::Config& config, const balancer::HostAddresses& new_names);
@@ -25,6 +27,18 @@ class Instance {
   bool device_is_gone() const { return dataplane_.device_is_gone(); }
   // Gives freed memory back to the kernel, if much has been freed.
   void return_memory();
+  // Forgets the old processes that have exited, and releases the listeners that only they needed.
+  void collect_old_processes();
+  // Takes a queue for each worker, or none to end the trace.
+  void trace_to(std::span<const wire::Tracer::Queue> queues, const wire::TraceFilter& filter);
+
+  dataplane::Dataplane& dataplane() { return dataplane_; }
+  balancer::PoolSet& pools() { return services_.pools(); }
+
+  // For Handover.
+  Legacy bequeath();
+  edge::SavedState hand_over(std::vector<base::Descriptor> sockets);
+  void retire();
 
   // These may be called from any thread.
   Condition condition() const;
@@ -35,9 +49,21 @@ class Instance {
   std::shared_ptr<const edge::Settings> make_settings(const config::Config& config,
                                                       const balancer::HostAddresses& new_names);
 
+  void for_each_dispatcher(const std::function<void(edge::Dispatcher&)>& task);
+  void take_over(Takeover& takeover);
+
   const base::Instant start_ = std::chrono::steady_clock::now();
   const dataplane::Settings device_;
-  SnapshotMaker snapshots_{device_};
+  SnapshotMaker snapshots_;
+
+  // A device that only one process can open is handed over before all else is ready.
+  struct EarlySwitch {
+    balancer::HostAddresses addresses;
+    edge::SavedState state;
+  };
+  std::optional<EarlySwitch> early_switch_;
+  base::Instant keep_retiring_until_;
+  std::atomic<size_t> old_processes_ = 0;
 
   mutable std::mutex mutex_;  // of settings_; workers have their own pointers
   std::shared_ptr<const edge::Settings> settings_;

@@ -108,11 +108,14 @@ void drop_privileges(const std::optional<std::string>& user) {
   on_every_thread(clear_capabilities);
 }
 
-void raise_descriptor_limit() {
-  rlimit limit{};
-  if (getrlimit(RLIMIT_NOFILE, &limit) != 0) return;
-  limit.rlim_cur = limit.rlim_max;
-  setrlimit(RLIMIT_NOFILE, &limit);
+void raise_resource_limits() {
+  for (const auto resource : {RLIMIT_NOFILE, RLIMIT_MEMLOCK}) {
+    rlimit limit{RLIM_INFINITY, RLIM_INFINITY};
+    if (resource == RLIMIT_MEMLOCK && setrlimit(resource, &limit) == 0) continue;
+    if (getrlimit(resource, &limit) != 0) continue;
+    limit.rlim_cur = limit.rlim_max;
+    setrlimit(resource, &limit);
+  }
 }
 
 }  // namespace quicedge::app

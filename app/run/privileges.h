@@ -10,7 +10,7 @@ namespace quicedge::app {
 // Throws with a message for the operator.
 void drop_privileges(const std::optional<std::string>& user);
 
-// Each backend connection takes a descriptor, and the usual soft limit is 1,024.
-void raise_descriptor_limit();
+// Of descriptors, and of locked memory, which a device needs if it is opened without privileges.
+void raise_resource_limits();
 
 }  // namespace quicedge::app

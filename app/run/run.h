@@ -5,6 +5,7 @@
 namespace quicedge::app {
 
 // Serves until a signal ends it. SIGHUP reloads, SIGTERM drains, and SIGINT stops at once.
-Exit run(const std::string& file);
+// With `upgrade`, it first takes over from the process at the control socket.
+Exit run(const std::string& file, bool upgrade);
 
 }  // namespace quicedge::app

@@ -7,6 +7,7 @@
 
 #include <array>
 #include <charconv>
+#include <utility>
 
 namespace quicedge::app {
 namespace {
@@ -54,6 +55,16 @@ void ServiceManager::stopping(std::string_view status) const {
 
 void ServiceManager::alive() const {
   send("WATCHDOG=1");
+}
+
+void ServiceManager::hand_over_to(pid_t process) {
+  const fmt::format_int digits(process);
+  send("MAINPID=", {digits.data(), digits.size()});
+  if (socket_ >= 0) close(std::exchange(socket_, -1));
+}
+
+std::string systemd_invocation() {
+  return variable("NOTIFY_SOCKET").empty() ? "" : variable("INVOCATION_ID");
 }
 
 // It allocates nothing: notifications must still be sent when memory has run out.

@@ -3,6 +3,7 @@
 #include <optional>
 #include <string>
 
+#include <sys/types.h>
 #include "base/instant.h"
 
 namespace quicedge::app {
@@ -20,6 +21,12 @@ class ServiceManager {
   void reloading() const;
   void stopping(std::string_view status) const;
   void alive() const;
+  // From now on, that process is the service, and this one sends nothing more.
+  void hand_over_to(pid_t process);
+  // systemd tells only the process that it has started as the main one.
+  void inherit_watchdog(std::optional<base::Duration> period) {
+    if (!watchdog_) watchdog_ = period;
+  }
 
   // The manager kills a process that has not called alive() for this long.
   std::optional<base::Duration> watchdog() const { return watchdog_; }
@@ -31,5 +38,8 @@ class ServiceManager {
   std::string address_;
   std::optional<base::Duration> watchdog_;
 };
+
+// Tells one run of a systemd service from another. Empty outside a service that notifies.
+std::string systemd_invocation();
 
 }  // namespace quicedge::app

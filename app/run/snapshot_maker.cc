@@ -1,6 +1,7 @@
 #include "app/run/snapshot_maker.h"
 
 #include "app/run/memory_limit.h"
+#include "app/upgrade/takeover.h"
 #include "base/log.h"
 #include "dataplane/device/sizes.h"
 
@@ -14,10 +15,19 @@ constexpr size_t kBytesPerFlow = 200;
 
 }  // namespace
 
-SnapshotMaker::SnapshotMaker(const dataplane::Settings& device)
+SnapshotMaker::SnapshotMaker(const dataplane::Settings& device, Takeover* takeover)
     : fixed_memory_((dataplane::dpdk_mebibytes(device) + device.workers * kWorkerMebibytes) *
                     kMebibyte),
+      retiring_(device.retiring),
       budget_(std::make_shared<engine::Budget>(device.workers)) {
+  if (takeover != nullptr) {
+    Legacy& legacy = takeover->legacy();
+    generation_ = takeover->generation();
+    former_secrets_ = legacy.id_secrets;
+    if (legacy.own_secret) own_secret_ = {*legacy.own_secret};
+    if (legacy.replay_filter)
+      replay_filter_ = std::make_shared<crypto::ReplayFilter>(std::move(legacy.replay_filter));
+  }
   const char* path = secure_getenv("SSLKEYLOGFILE");
   if (path == nullptr || *path == '\0') return;
   key_log_ = std::make_shared<crypto::KeyLog>(path);
@@ -43,6 +53,7 @@ std::shared_ptr<edge::Settings> SnapshotMaker::make(const config::EdgeConfig& ed
       edge::Settings{.versions = versions,
                      .admission = admission,
                      .server_id = edge.server_id,
+
                      .engine = std::make_shared<engine::Settings>(engine::Settings{
                          .transport = edge.transport,
                          .limits = limits,
@@ -52,7 +63,16 @@ std::shared_ptr<edge::Settings> SnapshotMaker::make(const config::EdgeConfig& ed
                          .budget = budget_,
                          .replay_filter = replay_filter_,
                          .key_log = key_log_}),
-                     .http = edge.http});
+                     .http = edge.http,
+                     .generation = generation_,
+                     .former_secrets = std::exchange(former_secrets_, {}),
+                     .retiring = retiring_});
+}
+
+void SnapshotMaker::bequeath(Legacy& legacy) const {
+  legacy.own_secret = own_secret_.front();
+  if (replay_filter_)
+    legacy.replay_filter = base::Descriptor::duplicate(replay_filter_->descriptor());
 }
 
 }  // namespace quicedge::app

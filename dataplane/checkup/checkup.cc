@@ -97,8 +97,8 @@ void examine_memif(Examination& exam) {
 
 }  // namespace
 
-Findings examine(const Settings& settings, const std::filesystem::path& root) {
-  Examination exam{settings, root};
+Findings examine(const Settings& settings, const std::filesystem::path& root, bool running) {
+  Examination exam{settings, root, running};
   examine_privileges(exam);
   switch (settings.driver) {
     case Driver::tap: examine_tap(exam); break;

@@ -21,6 +21,8 @@ struct Finding {
 using Findings = std::vector<Finding>;
 
 // `root` holds the sys, proc and dev directories that are read.
-Findings examine(const Settings& settings, const std::filesystem::path& root = "/");
+// `running` means that a quicedge process is serving, and may hold the device and the ports.
+Findings examine(const Settings& settings, const std::filesystem::path& root = "/",
+                 bool running = false);
 
 }  // namespace quicedge::dataplane

@@ -12,6 +12,7 @@ namespace quicedge::dataplane {
 struct Examination {
   const Settings& settings;
   const std::filesystem::path& root;
+  const bool running;
   Findings findings;
 
   void pass(std::string_view subject, std::string text) {

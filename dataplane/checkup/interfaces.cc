@@ -1,6 +1,7 @@
 // The checks for drivers that work on a kernel network interface.
 #include "dataplane/checkup/examination.h"
 #include "dataplane/device/interface.h"
+#include "dataplane/device/shared_device.h"
 
 namespace quicedge::dataplane {
 namespace {
@@ -58,6 +59,27 @@ void examine_address(Examination& exam, const wire::IpAddress& address) {
             fmt::format("{} is not assigned to the host, so only quicedge uses it", text));
 }
 
+void examine_ports(Examination& exam, const Interface& interface) {
+  for (const wire::Endpoint& listener : exam.settings.listeners) {
+    if (exam.running || !host_owns(listener.address)) continue;
+    if (reserve_port(listener, interface.index()) || errno != EADDRINUSE) continue;
+    exam.fail("ports", fmt::format("Another program is bound to UDP {}", listener.to_string()),
+              fmt::format("stop it (`ss -ulpn sport = :{}` shows which) or choose another port",
+                          listener.port));
+  }
+}
+
+// The kernel would answer our NAT ports with ICMP, and take some of them for itself.
+void examine_source_addresses(Examination& exam) {
+  for (const wire::IpAddress& address : exam.settings.source_addresses) {
+    if (!host_owns(address)) continue;
+    exam.fail("addresses",
+              fmt::format("The host owns {}, so it cannot be one of dataplane.source_addresses",
+                          address.to_string()),
+              "choose a free one");
+  }
+}
+
 }  // namespace
 
 void examine_interface(Examination& exam) {
@@ -88,6 +110,8 @@ void examine_interface(Examination& exam) {
     seen.push_back(listener.address);
     examine_address(exam, listener.address);
   }
+  examine_ports(exam, *interface);
+  examine_source_addresses(exam);
 }
 
 void examine_tap(Examination& exam) {
@@ -99,7 +123,7 @@ void examine_tap(Examination& exam) {
   } else if (existing && (existing->kernel_driver() != "tun" || !existing->is_ethernet())) {
     exam.fail("device", device + " exists and is not a tap interface",
               "choose a new name, or set driver = \"af_packet\"");
-  } else if (existing && existing->has_carrier()) {
+  } else if (existing && existing->has_carrier() && !exam.running) {
     // The kernel would allow it, and split the frames between the two programs.
     exam.fail("device", device + " is in use",
               "stop the program that is using it, or choose a new name");

@@ -1,14 +1,15 @@
 // AF_XDP sockets on an interface's queues, fed by our own XDP program.
+#include <arpa/inet.h>
 #include <bpf/libbpf.h>
 #include <fmt/format.h>
+#include <linux/if_ether.h>
+#include <linux/if_packet.h>
 #include <rte_mbuf.h>
 #include <xdp/xsk.h>
-#ifdef __SANITIZE_ADDRESS__
-#include <sanitizer/lsan_interface.h>
-#endif
 
 #include <thread>
 
+#include "base/handle.h"
 #include "dataplane/device/error.h"
 #include "dataplane/device/shared_device.h"
 #include "dataplane/device/sizes.h"
@@ -20,10 +21,20 @@ namespace {
 class XdpDevice;
 XdpDevice* open_device = nullptr;
 
+// The kernel frees a queue some time after the process that had it has closed it.
+int retry_while_busy(auto attempt) {
+  for (int attempts = 400;; --attempts) {
+    const int error = attempt();
+    if (error != -EBUSY || attempts == 0) return error;
+    std::this_thread::sleep_for(std::chrono::milliseconds(5));
+  }
+}
+
 class XdpDevice final : public SharedDevice {
  public:
-  explicit XdpDevice(const Settings& settings)
-      : SharedDevice(settings), program_(settings, interface_.index()) {
+  XdpDevice(const Settings& settings, Inheritance* inheritance)
+      : SharedDevice(settings, inheritance), program_(settings, interface_.index(), inheritance) {
+    if (inheritance != nullptr) open_interim_sockets(settings);
     libbpf_set_print(nullptr);
     for (const auto& [address, port] : settings.endpoints()) {
       program_.claim({address, answers_for(address) ? uint16_t{0} : port});
@@ -44,10 +55,63 @@ class XdpDevice final : public SharedDevice {
 
   int adopt(uint32_t queue, int socket) {
     queue_sockets_.push_back(socket);
-    return program_.add_socket(queue, socket);
+    return interim_sockets_.empty() ? program_.add_socket(queue, socket) : 0;
   }
 
-  void add_fill_ring(xsk_ring_prod* ring, const void* memory) {
+  // A queue takes one socket. So in an upgrade all but the bind is done ahead, with privileges.
+  bool defer_bind(const sockaddr_xdp& address) {
+    if (!interim_sockets_.empty()) addresses_.push_back(address);
+    return !interim_sockets_.empty();
+  }
+
+  std::map<std::string, int> descriptors() const override {
+    auto all = SharedDevice::descriptors();
+    all[name_of_xdp_link(interface_.index(), program_.is_native())] = program_.link();
+    return all;
+  }
+
+  void set_receiving(bool receiving) override {
+    for (const base::Descriptor& socket : interim_sockets_) set_filter(socket.get(), receiving);
+    for (uint32_t queue = 0; interim_sockets_.empty() && queue < queue_sockets_.size(); ++queue) {
+      if (receiving) {
+        program_.add_socket(queue, queue_sockets_[queue]);
+      } else {
+        program_.remove_socket(queue);
+      }
+    }
+  }
+
+  // The kernel records a frame's queue as its number plus one, and picks the socket by that.
+  int interim_socket(unsigned queue) const override {
+    if (interim_sockets_.empty()) return -1;
+    return interim_sockets_[(queue + 1) % interim_sockets_.size()].get();
+  }
+
+  void take_over_queues() override {
+    for (uint32_t queue = 0; queue < addresses_.size(); ++queue) {
+      const int socket = queue_sockets_[queue];
+      const auto* address = reinterpret_cast<const sockaddr*>(&addresses_[queue]);
+      int error = retry_while_busy(
+          [&] { return bind(socket, address, sizeof(sockaddr_xdp)) == 0 ? 0 : -errno; });
+      if (error == 0) error = program_.add_socket(queue, socket);
+      if (error != 0) {
+        throw DeviceError(
+            fmt::format("Cannot take over AF_XDP queue {} ({}).", queue, std::strerror(-error)));
+      }
+    }
+    program_.replace_inherited();
+  }
+
+  void close_interim_sockets() override { interim_sockets_.clear(); }
+
+  void release(const wire::Endpoint& endpoint, bool address_too) override {
+    SharedDevice::release(endpoint, address_too);
+    if (endpoint.port != 0) program_.release(endpoint);
+    if (address_too) program_.release({endpoint.address, 0});
+  }
+
+  void add_memory(xsk_umem* umem, xsk_ring_prod* ring, const void* memory) {
+    memories_.emplace_back(umem);
     fill_rings_.emplace_back(ring, reinterpret_cast<uintptr_t>(memory));
   }
 
@@ -80,14 +144,36 @@ class XdpDevice final : public SharedDevice {
   }
 
  private:
+  // Packet sockets, which get the frames that an XDP program without sockets passes to the kernel.
+  void open_interim_sockets(const Settings& settings) {
+    const sockaddr_ll address{.sll_family = AF_PACKET,
+                              .sll_protocol = htons(ETH_P_ALL),
+                              .sll_ifindex = static_cast<int>(interface_.index())};
+    const int fanout = (getpid() & 0xffff) | PACKET_FANOUT_QM << 16;
+    while (interim_sockets_.size() < settings.workers) {
+      const int socket =
+          interim_sockets_.emplace_back(::socket(AF_PACKET, SOCK_RAW | SOCK_CLOEXEC, 0)).get();
+      set_filter(socket, /*receiving=*/false);
+      enlarge_buffer(socket, SO_SNDBUFFORCE, SO_SNDBUF);
+      enlarge_buffer(socket, SO_RCVBUFFORCE, SO_RCVBUF);
+      if (bind(socket, reinterpret_cast<const sockaddr*>(&address), sizeof address) != 0 ||
+          setsockopt(socket, SOL_PACKET, PACKET_FANOUT, &fanout, sizeof fanout) != 0) {
+        throw_dpdk_error(settings, "open a packet socket on", errno);
+      }
+    }
+  }
+
   XdpProgram program_;
+  std::vector<base::Handle<xsk_umem, xsk_umem__delete>> memories_;
+  std::vector<base::Descriptor> interim_sockets_;
+  std::vector<sockaddr_xdp> addresses_;                           // of the binds that are deferred
   std::vector<std::pair<xsk_ring_prod*, uintptr_t>> fill_rings_;  // each with its UMEM's start
 };
 
 }  // namespace
 
-std::unique_ptr<Device> open_af_xdp(const Settings& settings) {
-  return std::make_unique<XdpDevice>(settings);
+std::unique_ptr<Device> open_af_xdp(const Settings& settings, Inheritance* inheritance) {
+  return std::make_unique<XdpDevice>(settings, inheritance);
 }
 
 }  // namespace quicedge::dataplane
@@ -100,12 +186,13 @@ extern "C" int __wrap_xsk_umem__create(xsk_umem** memory, void* start, __u64 siz
   xsk_umem_config config = *wanted;
   config.fill_size = 2 * kKernelBacklog;  // the kernel reports consumed entries late
   const int error = xsk_umem__create(memory, start, size, fill, completion, &config);
-  if (error == 0) open_device->add_fill_ring(fill, start);
-#ifdef __SANITIZE_ADDRESS__
-  // Debian 12's driver miscounts the users of these 80 bytes, and so does not free them on closing.
-  if (error == 0) __lsan_ignore_object(*memory);
-#endif
+  if (error == 0) open_device->add_memory(*memory, fill, start);
   return error;
+}
+
+// XdpDevice deletes it. Debian 12's driver miscounts its users, and would leave the queue bound.
+extern "C" int __wrap_xsk_umem__delete(xsk_umem*) {
+  return 0;
 }
 
 // By default the driver attaches an XDP program that survives a crash and keeps taking the
@@ -116,14 +203,17 @@ extern "C" int __wrap_xsk_socket__create(xsk_socket** socket, const char* interf
   using quicedge::dataplane::open_device;
   xsk_socket_config config = *wanted;
   open_device->adjust(config);
-  // The kernel frees a queue some time after the process that had it has ended.
-  for (int attempts = 200;; --attempts) {
-    const int error =
-        xsk_socket__create(socket, interface, queue, memory, receive, transmit, &config);
-    if (error == 0) return open_device->adopt(queue, xsk_socket__fd(*socket));
-    if (error != -EBUSY || attempts == 0) return error;
-    std::this_thread::sleep_for(std::chrono::milliseconds(10));
-  }
+  const int error = quicedge::dataplane::retry_while_busy([&] {
+    return xsk_socket__create(socket, interface, queue, memory, receive, transmit, &config);
+  });
+  return error != 0 ? error : open_device->adopt(queue, xsk_socket__fd(*socket));
+}
+
+extern "C" int __wrap_bind(int socket, const sockaddr* address, socklen_t size) {
+  const bool deferred =
+      address->sa_family == AF_XDP &&
+      quicedge::dataplane::open_device->defer_bind(*reinterpret_cast<const sockaddr_xdp*>(address));
+  return deferred ? 0 : bind(socket, address, size);
 }
 
 // On closing, the driver would detach whatever program the interface has.

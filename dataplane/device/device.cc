@@ -6,6 +6,7 @@
 
 #include <boost/crc.hpp>
 
+#include <rte_dev.h>
 #include "dataplane/device/eal.h"
 #include "dataplane/device/error.h"
 
@@ -16,7 +17,10 @@ namespace {
 class PciDevice final : public Device {
  public:
   explicit PciDevice(const Settings& settings) {
-    const uint64_t first = rte_eth_find_next_owned_by(0, RTE_ETH_DEV_NO_OWNER);
+    const auto find = [] { return rte_eth_find_next_owned_by(0, RTE_ETH_DEV_NO_OWNER); };
+    // After a failed upgrade, we are opening it for the second time.
+    if (find() == RTE_MAX_ETHPORTS) rte_dev_probe(settings.device.c_str());
+    const uint64_t first = find();
     if (first == RTE_MAX_ETHPORTS) {
       throw DeviceError(fmt::format(
           "None of the DPDK drivers in this build supports {}; rebind it to its kernel driver and "
@@ -32,13 +36,13 @@ class PciDevice final : public Device {
 
 }  // namespace
 
-std::unique_ptr<Device> Device::open(const Settings& settings) {
+std::unique_ptr<Device> Device::open(const Settings& settings, Inheritance* inheritance) {
   start_eal(settings);
   switch (settings.driver) {
-    case Driver::tap: return open_tap(settings);
-    case Driver::af_packet: return open_af_packet(settings);
-    case Driver::af_xdp: return open_af_xdp(settings);
-    case Driver::memif: return open_memif(settings);
+    case Driver::tap: return open_tap(settings, inheritance);
+    case Driver::af_packet: return open_af_packet(settings, inheritance);
+    case Driver::af_xdp: return open_af_xdp(settings, inheritance);
+    case Driver::memif: return open_memif(settings, inheritance);
     case Driver::pci: break;
   }
   return std::make_unique<PciDevice>(settings);
@@ -66,7 +70,8 @@ bool Device::link_is_up() const {
   return rte_eth_link_get_nowait(port_, &link) == 0 && link.link_status == RTE_ETH_LINK_UP;
 }
 
-wire::MacAddress derive_mac(const Settings& settings) {
+wire::MacAddress derive_mac(const Settings& settings, const Inheritance* inheritance) {
+  if (inheritance != nullptr && inheritance->is_of(settings)) return inheritance->mac;
   // One address only, so that most changes to the listeners leave the MAC alone.
   const std::string seed = settings.device + " " + settings.listeners.at(0).address.to_string();
   boost::crc_32_type crc;

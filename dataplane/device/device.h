@@ -5,6 +5,7 @@
 #include <memory>
 
 #include "dataplane/device/error.h"
+#include "dataplane/device/inheritance.h"
 #include "dataplane/settings.h"
 
 struct rte_mempool;
@@ -13,8 +14,9 @@ namespace quicedge::dataplane {
 
 class Device {
  public:
-  // Creates the DPDK port, which Port then configures. Throws DeviceError.
-  static std::unique_ptr<Device> open(const Settings& settings);
+  // Creates the DPDK port, which Port then configures. Throws DeviceError. With an inheritance,
+  // another process is serving, and this device receives nothing until set_receiving().
+  static std::unique_ptr<Device> open(const Settings& settings, Inheritance* inheritance);
   virtual ~Device() = default;
 
   uint16_t port() const { return port_; }
@@ -38,20 +40,37 @@ class Device {
   // Whether we answer ARP, neighbour discovery and echo for a listener's address, not the host.
   virtual bool answers_for(const wire::IpAddress& /*address*/) const { return true; }
 
+  // For an upgrade. None of these needs privileges.
+
+  // For Inheritance::descriptors.
+  virtual std::map<std::string, int> descriptors() const { return {}; }
+  // The new process starts to receive before the old one stops, so that no frame falls between.
+  virtual void set_receiving(bool /*receiving*/) {}
+  // A socket to use in place of the queue while the old process still has that, or -1.
+  virtual int interim_socket(unsigned /*queue*/) const { return -1; }
+  // Once the old process has closed its device. Throws DeviceError.
+  virtual void take_over_queues() {}
+  virtual void close_interim_sockets() {}
+  // Gives back to the host one of Settings::retiring. `address_too` if no other endpoint has it.
+  virtual void release(const wire::Endpoint& /*endpoint*/, bool /*address_too*/) {}
+
  protected:
   void create_virtual_port(const char* name, const std::string& arguments, const Settings&);
 
   uint16_t port_ = 0;
 };
 
-std::unique_ptr<Device> open_tap(const Settings& settings);
-std::unique_ptr<Device> open_af_packet(const Settings& settings);
-std::unique_ptr<Device> open_af_xdp(const Settings& settings);
-std::unique_ptr<Device> open_memif(const Settings& settings);
+std::unique_ptr<Device> open_tap(const Settings& settings, Inheritance* inheritance);
+std::unique_ptr<Device> open_af_packet(const Settings& settings, Inheritance* inheritance);
+std::unique_ptr<Device> open_af_xdp(const Settings& settings, Inheritance* inheritance);
+std::unique_ptr<Device> open_memif(const Settings& settings, Inheritance* inheritance);
 
 // For a device without a MAC of its own. It is the same after a restart, so that the neighbours'
 // caches stay right.
-wire::MacAddress derive_mac(const Settings& settings);
+wire::MacAddress derive_mac(const Settings& settings, const Inheritance* inheritance);
+
+// Whether to ignore the drivers' attempts to set an interface's flags, such as "up".
+void protect_interface_flags(bool protect);
 std::string to_string(const wire::MacAddress& mac);
 
 }  // namespace quicedge::dataplane

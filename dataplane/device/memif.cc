@@ -40,15 +40,16 @@ void remove_stale_socket(const std::string& path) {
 
 class MemifDevice final : public Device {
  public:
-  explicit MemifDevice(const Settings& settings) {
+  MemifDevice(const Settings& settings, const Inheritance* inheritance) {
     const bool abstract = settings.device.starts_with('@');
     const std::string name =
         abstract ? settings.device.substr(1) : std::filesystem::absolute(settings.device).string();
     if (!abstract) remove_stale_socket(name);
-    create_virtual_port("net_memif0",
-                        fmt::format("role=server,socket-abstract={},socket={},mac={}",
-                                    abstract ? "yes" : "no", name, to_string(derive_mac(settings))),
-                        settings);
+    create_virtual_port(
+        "net_memif0",
+        fmt::format("role=server,socket-abstract={},socket={},mac={}", abstract ? "yes" : "no",
+                    name, to_string(derive_mac(settings, inheritance))),
+        settings);
   }
 
   void set_barrier(const std::function<void()>& wait) override {
@@ -59,8 +60,8 @@ class MemifDevice final : public Device {
 
 }  // namespace
 
-std::unique_ptr<Device> open_memif(const Settings& settings) {
-  return std::make_unique<MemifDevice>(settings);
+std::unique_ptr<Device> open_memif(const Settings& settings, Inheritance* inheritance) {
+  return std::make_unique<MemifDevice>(settings, inheritance);
 }
 
 }  // namespace quicedge::dataplane

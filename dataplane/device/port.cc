@@ -16,9 +16,13 @@ void check(int result, const Settings& settings, std::string_view step) {
 
 }  // namespace
 
-Port::Port(const Settings& settings)
-    : device_(Device::open(settings)),
-      mtu_(settings.mtu.value_or(std::min(device_->mtu(), kMaxMtu))) {
+Port::Port(const Settings& settings, Inheritance* inheritance) {
+  open(settings, inheritance);
+}
+
+void Port::open(const Settings& settings, Inheritance* inheritance) {
+  device_ = Device::open(settings, inheritance);
+  mtu_ = settings.mtu.value_or(std::min(device_->mtu(), kMaxMtu));
   try {
     configure(settings);
     start(settings);
@@ -64,7 +68,7 @@ void Port::configure(const Settings& settings) {
 void Port::start(const Settings& settings) {
   const uint16_t port = device_->port();
   const int node = rte_eth_dev_socket_id(port);
-  buffers_.emplace(settings, node);
+  if (!buffers_) buffers_.emplace(settings, node);
 
   uint16_t receive = kReceiveDescriptors;
   uint16_t transmit = kTransmitDescriptors;
@@ -82,11 +86,13 @@ void Port::start(const Settings& settings) {
 }
 
 void Port::close() {
+  if (!device_) return;
   rte_eth_dev_info info{};
   const bool known = rte_eth_dev_info_get(device_->port(), &info) == 0;
   rte_eth_dev_stop(device_->port());
   rte_eth_dev_close(device_->port());
   if (known) rte_dev_remove(info.device);
+  device_.reset();
 }
 
 Queue Port::queue(unsigned index) const {

@@ -10,11 +10,17 @@ namespace quicedge::dataplane {
 // A started DPDK port with a queue pair for each worker. Throws DeviceError.
 class Port {
  public:
-  explicit Port(const Settings& settings);
+  explicit Port(const Settings& settings, Inheritance* inheritance = nullptr);
   ~Port() { close(); }
   Port(const Port&) = delete;
   Port& operator=(const Port&) = delete;
 
+  // The buffers stay, for a process that finishes its connections after an upgrade.
+  void close();
+  void open(const Settings& settings, Inheritance* inheritance);
+  bool is_open() const { return device_ != nullptr; }
+
+  // These need it to be open.
   Device& device() const { return *device_; }
   Queue queue(unsigned index) const;
   // The device's own counters. One thread at a time.
@@ -23,11 +29,10 @@ class Port {
  private:
   void configure(const Settings& settings);
   void start(const Settings& settings);
-  void close();
 
   std::unique_ptr<Device> device_;
   std::optional<BufferPool> buffers_;
-  unsigned mtu_;
+  unsigned mtu_ = 0;
   UdpChecksum checksum_ = UdpChecksum::software;
 };
 

@@ -15,6 +15,17 @@ struct Queue {
   wire::MacAddress mac{};
   unsigned mtu = 0;
   UdpChecksum checksum = UdpChecksum::software;
+  int socket = -1;  // if there is one, frames go through it and not through the port
+
+  // The same buffers and addresses, over a socket that carries one frame in each message.
+  Queue through(int frame_socket) const {
+    return {.index = index,
+            .buffers = buffers,
+            .descriptor = frame_socket,
+            .mac = mac,
+            .mtu = mtu,
+            .socket = frame_socket};
+  }
 };
 
 }  // namespace quicedge::dataplane

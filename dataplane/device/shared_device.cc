@@ -7,12 +7,17 @@
 #include <sys/ioctl.h>
 
 #include "dataplane/device/error.h"
+#include "dataplane/device/sizes.h"
 #include "dataplane/frame/layout.h"
 
 namespace quicedge::dataplane {
 namespace {
 
-bool interface_is_shared = false;
+bool flags_are_protected = false;
+
+std::string name_of_port(const wire::Endpoint& listener) {
+  return "port " + listener.to_string();
+}
 
 Interface find_interface(const Settings& settings) {
   std::optional<Interface> interface = Interface::find(settings.device);
@@ -22,27 +27,80 @@ Interface find_interface(const Settings& settings) {
 
 }  // namespace
 
-SharedDevice::SharedDevice(const Settings& settings) : interface_(find_interface(settings)) {
-  interface_is_shared = true;
+void protect_interface_flags(bool protect) {
+  flags_are_protected = protect;
+}
+
+SharedDevice::SharedDevice(const Settings& settings, Inheritance* inheritance)
+    : interface_(find_interface(settings)) {
+  protect_interface_flags(true);
   for (const wire::Endpoint& listener : settings.endpoints()) {
     if (host_owns(listener.address)) {
       host_addresses_.push_back(listener.address);
-      reserve_port(listener);
+      base::Descriptor& port = ports_[listener];
+      if (inheritance != nullptr) port = inheritance->take(name_of_port(listener));
+      if (!port) port = reserve_port(listener, interface_.index());
+      if (!port) {
+        throw DeviceError(
+            fmt::format("Cannot bind {}, whose address is shared with the host ({}); `quicedge "
+                        "doctor` says what to do.",
+                        listener.to_string(), std::strerror(errno)));
+      }
     } else if (!listener.address.is_v4()) {
-      join_solicited_node_group(listener.address);
+      groups_[listener.address] = join_solicited_node_group(listener.address);
     }
   }
 }
 
 SharedDevice::~SharedDevice() {
-  interface_is_shared = false;
+  protect_interface_flags(false);
 }
 
-// The kernel answers a datagram for an unbound port with ICMP. This socket takes and discards it.
-void SharedDevice::reserve_port(const wire::Endpoint& listener) {
+std::map<std::string, int> SharedDevice::descriptors() const {
+  std::map<std::string, int> all;
+  for (const auto& [listener, socket] : ports_) all[name_of_port(listener)] = socket.get();
+  return all;
+}
+
+void SharedDevice::release(const wire::Endpoint& endpoint, bool address_too) {
+  ports_.erase(endpoint);
+  if (address_too) groups_.erase(endpoint.address);
+}
+
+// It leaves out the host's outgoing frames and, on a shared address, its TCP traffic.
+void SharedDevice::set_filter(int socket, bool receiving) const {
+  const uint32_t skip = 0;
+  const uint32_t keep = receiving ? UINT32_MAX : skip;
+  const bool skip_tcp = !host_addresses_.empty();
+  std::array<sock_filter, 12> code = {{
+      BPF_STMT(BPF_LD | BPF_W | BPF_ABS, static_cast<uint32_t>(SKF_AD_OFF + SKF_AD_PKTTYPE)),
+      BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, PACKET_OUTGOING, 9, 0),
+      BPF_STMT(BPF_LD | BPF_H | BPF_ABS, 12),
+      BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, kEtherTypeIpv4, 0, 2),
+      BPF_STMT(BPF_LD | BPF_B | BPF_ABS, kEthernetHeader + 9),
+      BPF_STMT(BPF_JMP | BPF_JA, 2),
+      BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, kEtherTypeIpv6, 0, 3),
+      BPF_STMT(BPF_LD | BPF_B | BPF_ABS, kEthernetHeader + 6),
+      BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, kProtocolTcp, 0, 1),
+      BPF_STMT(BPF_RET | BPF_K, skip_tcp ? skip : keep),
+      BPF_STMT(BPF_RET | BPF_K, keep),
+      BPF_STMT(BPF_RET | BPF_K, skip),
+  }};
+  const sock_fprog filter{code.size(), code.data()};
+  setsockopt(socket, SOL_SOCKET, SO_ATTACH_FILTER, &filter, sizeof filter);
+}
+
+void enlarge_buffer(int socket, int forced_option, int option) {
+  const int bytes = kKernelBacklog * 2048;
+  if (setsockopt(socket, SOL_SOCKET, forced_option, &bytes, sizeof bytes) != 0) {
+    setsockopt(socket, SOL_SOCKET, option, &bytes, sizeof bytes);
+  }
+}
+
+base::Descriptor reserve_port(const wire::Endpoint& listener, unsigned interface_index) {
   sockaddr_in6 address{};
   const socklen_t size = listener.to_sockaddr(reinterpret_cast<sockaddr&>(address));
-  if (!listener.address.is_v4()) address.sin6_scope_id = interface_.index();
+  if (!listener.address.is_v4()) address.sin6_scope_id = interface_index;
   base::Descriptor holder(socket(address.sin6_family, SOCK_DGRAM | SOCK_CLOEXEC, 0));
 
   sock_filter discard = BPF_STMT(BPF_RET | BPF_K, 0);
@@ -51,24 +109,16 @@ void SharedDevice::reserve_port(const wire::Endpoint& listener) {
   if (setsockopt(holder.get(), SOL_SOCKET, SO_ATTACH_FILTER, &filter, sizeof filter) == 0 &&
       setsockopt(holder.get(), IPPROTO_IP, IP_FREEBIND, &on, sizeof on) == 0 &&
       bind(holder.get(), reinterpret_cast<sockaddr*>(&address), size) == 0) {
-    held_.push_back(std::move(holder));
-    return;
+    return holder;
   }
   const int error = errno;
-  if (error == EADDRINUSE) {
-    throw DeviceError(
-        fmt::format("Another program is bound to UDP {}; stop it (`ss -ulpn sport = :{}` shows "
-                    "which) or choose another port.",
-                    listener.to_string(), listener.port));
-  }
-  throw DeviceError(fmt::format(
-      "Cannot bind {}, whose address is shared with the host ({}); run as root, or grant "
-      "CAP_NET_BIND_SERVICE.",
-      listener.to_string(), std::strerror(error)));
+  holder = base::Descriptor();
+  errno = error;
+  return holder;
 }
 
 // Or the NIC would filter out the solicitations for this address.
-void SharedDevice::join_solicited_node_group(const wire::IpAddress& address) {
+base::Descriptor SharedDevice::join_solicited_node_group(const wire::IpAddress& address) const {
   const wire::IpAddress group = solicited_node_group(address);
 
   // Through the kernel's IPv6, which also tells switches that snoop on MLD.
@@ -84,7 +134,7 @@ void SharedDevice::join_solicited_node_group(const wire::IpAddress& address) {
     member = base::Descriptor(socket(AF_PACKET, SOCK_RAW | SOCK_CLOEXEC, 0));
     setsockopt(member.get(), SOL_PACKET, PACKET_ADD_MEMBERSHIP, &by_mac, sizeof by_mac);
   }
-  held_.push_back(std::move(member));
+  return member;
 }
 
 }  // namespace quicedge::dataplane
@@ -92,6 +142,6 @@ void SharedDevice::join_solicited_node_group(const wire::IpAddress& address) {
 // On starting, both drivers turn promiscuous mode off. That is for the host to decide, and would
 // need CAP_NET_ADMIN.
 extern "C" int __wrap_ioctl(int descriptor, unsigned long request, void* argument) {
-  if (request == SIOCSIFFLAGS && quicedge::dataplane::interface_is_shared) return 0;
+  if (request == SIOCSIFFLAGS && quicedge::dataplane::flags_are_protected) return 0;
   return ioctl(descriptor, request, argument);
 }

@@ -4,6 +4,9 @@
 
 #include <csignal>
 
+#include <linux/if_tun.h>
+#include <net/if.h>
+#include <sys/ioctl.h>
 #include "dataplane/device/device.h"
 #include "dataplane/device/interface.h"
 #include "dataplane/device/sizes.h"
@@ -36,7 +39,12 @@ class RealTimeSignalsTaken {
 
 class TapDevice final : public Device {
  public:
-  explicit TapDevice(const Settings& settings) : mac_(derive_mac(settings)) {
+  TapDevice(const Settings& settings, const Inheritance* inheritance)
+      : mac_(derive_mac(settings, inheritance)),
+        queues_(settings.workers),
+        inherited_(inheritance != nullptr && inheritance->is_of(settings)) {
+    // If the upgrade fails, the driver would take the old process's interface down on closing.
+    protect_interface_flags(inherited_);
     // The driver gives the kernel's end the port's MAC. It filters nothing, so ours may differ.
     wire::MacAddress kernel_mac = mac_;
     kernel_mac[1] = 'k';
@@ -48,7 +56,18 @@ class TapDevice final : public Device {
     interface_->set_queue_length(kKernelBacklog);
   }
 
-  void on_start() override { signals_.reset(); }
+  void on_start() override {
+    signals_.reset();
+    if (inherited_) set_receiving(false);
+  }
+
+  // Both processes have queues on the one interface. The kernel uses those that are attached.
+  void set_receiving(bool receiving) override {
+    ifreq request{};
+    request.ifr_flags = receiving ? IFF_ATTACH_QUEUE : IFF_DETACH_QUEUE;
+    for (unsigned queue = 0; queue < queues_; ++queue)
+      ioctl(descriptor(queue), TUNSETQUEUE, &request);
+  }
 
   wire::MacAddress mac() const override { return mac_; }
   bool link_is_up() const override { return interface_->has_carrier(); }
@@ -61,13 +80,15 @@ class TapDevice final : public Device {
  private:
   std::optional<RealTimeSignalsTaken> signals_{std::in_place};
   wire::MacAddress mac_;
+  const unsigned queues_;
+  const bool inherited_;
   std::optional<Interface> interface_;
 };
 
 }  // namespace
 
-std::unique_ptr<Device> open_tap(const Settings& settings) {
-  return std::make_unique<TapDevice>(settings);
+std::unique_ptr<Device> open_tap(const Settings& settings, Inheritance* inheritance) {
+  return std::make_unique<TapDevice>(settings, inheritance);
 }
 
 }  // namespace quicedge::dataplane

@@ -153,20 +153,32 @@ int attach(const base::Descriptor& program, unsigned interface_index, uint32_t m
 
 }  // namespace
 
-XdpProgram::XdpProgram(const Settings& settings, unsigned interface_index)
+std::string name_of_xdp_link(unsigned interface_index, bool native) {
+  return fmt::format("xdp {} {}", interface_index, native ? "native" : "generic");
+}
+
+XdpProgram::XdpProgram(const Settings& settings, unsigned interface_index, Inheritance* inheritance)
     : claims_(checked(bpf_map_create(BPF_MAP_TYPE_HASH, "quicedge_claims", sizeof(Claim), 1,
-                                     kMaxListeners, nullptr))),
+                                     2 * kMaxListeners, nullptr))),
       sockets_(checked(bpf_map_create(BPF_MAP_TYPE_XSKMAP, "quicedge_queues", sizeof(uint32_t),
                                       sizeof(int), settings.workers, nullptr))) {
   const std::vector<bpf_insn> code = Classifier().assemble(claims_.get(), sockets_.get());
-  const base::Descriptor program =
+  program_ =
       checked(bpf_prog_load(BPF_PROG_TYPE_XDP, "quicedge", "", code.data(), code.size(), nullptr));
 
-  int link = attach(program, interface_index, XDP_FLAGS_DRV_MODE);
+  if (inheritance != nullptr) {
+    link_ = inheritance->take(name_of_xdp_link(interface_index, /*native=*/true));
+    if (link_) return;
+    link_ = inheritance->take(name_of_xdp_link(interface_index, /*native=*/false));
+    native_ = !link_;
+    if (link_) return;
+  }
+
+  int link = attach(program_, interface_index, XDP_FLAGS_DRV_MODE);
   const auto taken = [&link] { return link == -EBUSY || link == -EEXIST; };
   if (link < 0 && !taken()) {
     native_ = false;
-    link = attach(program, interface_index, XDP_FLAGS_SKB_MODE);
+    link = attach(program_, interface_index, XDP_FLAGS_SKB_MODE);
   }
   if (taken()) {
     throw DeviceError(
@@ -181,6 +193,19 @@ void XdpProgram::claim(const wire::Endpoint& endpoint) {
   const Claim key{endpoint.address, swap16(endpoint.port)};
   const uint8_t present = 1;
   if (const int error = bpf_map_update_elem(claims_.get(), &key, &present, BPF_ANY)) checked(error);
+}
+
+void XdpProgram::release(const wire::Endpoint& endpoint) {
+  const Claim key{endpoint.address, swap16(endpoint.port)};
+  bpf_map_delete_elem(claims_.get(), &key);
+}
+
+void XdpProgram::replace_inherited() {
+  if (const int error = bpf_link_update(link_.get(), program_.get(), nullptr)) checked(error);
+}
+
+void XdpProgram::remove_socket(uint32_t queue) {
+  bpf_map_delete_elem(sockets_.get(), &queue);
 }
 
 int XdpProgram::add_socket(uint32_t queue, int socket) {

@@ -6,6 +6,7 @@
 
 #include <memory>
 
+#include <string>
 #include "engine/quic/streams.h"
 
 namespace quicedge::engine {
@@ -82,6 +83,8 @@ class ApplicationProtocol {
   // Identifies the protocol's settings that a client remembers for 0-RTT. Early data is refused if
   // its ticket was issued when this value was different.
   virtual uint64_t early_data_settings() const = 0;
+  virtual std::string error_name(uint64_t code) const { return std::to_string(code); }
+
   // `streams` outlives the result.
   virtual std::unique_ptr<Application> start(ServerStreams& streams) = 0;
 

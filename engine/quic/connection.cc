@@ -127,7 +127,8 @@ void Connection::end_if(const std::optional<ServerTransport::End>& end) {
   context_.stats.endings[static_cast<size_t>(end->cause)].add();
   context_.stats.open_connections.subtract();
 
-  if (end->close || end->cause == Ending::peer) linger(*end);
+  if (transport_) transport_->report(*end);
+  if (end->close || end->is_by_peer()) linger(*end);
   transport_.reset();
 }
 

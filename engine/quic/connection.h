@@ -49,6 +49,9 @@ class Connection final : private ServerTransport::Owner {
   bool service();
   void drain();
   void shut_down();
+  void announce() const {
+    if (transport_) transport_->announce();
+  }
   // Ends the connection without sending anything, after which the caller destroys it. Returns false
   // if its handshake has not started yet.
   bool abandon();

@@ -11,6 +11,7 @@
 #include "negotiation/admission.h"
 #include "wire/datagram.h"
 #include "wire/drop.h"
+#include "wire/tracer.h"
 
 namespace quicedge::engine {
 
@@ -19,6 +20,7 @@ struct Context {
   base::TimerQueue& timers;
   wire::DatagramSink& sink;
   wire::DropCounters& drops;
+  wire::Tracer& tracer;
   crypto::IdIssuer& ids;
   negotiation::Admission& admission;
   ApplicationProtocol& protocol;

@@ -138,4 +138,8 @@ void Engine::drain() {
   for (Connection& connection : state_->lists.established) connection.drain();
 }
 
+void Engine::announce_connections() const {
+  for (const Connection& connection : state_->lists.established) connection.announce();
+}
+
 }  // namespace quicedge::engine

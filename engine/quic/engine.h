@@ -37,6 +37,8 @@ class Engine {
   void recheck_memory();
   // Starts a graceful shutdown: each connection closes when its streams have ended.
   void drain();
+  // Tells a trace that has just begun of the connections that are open.
+  void announce_connections() const;
 
  private:
   struct State;

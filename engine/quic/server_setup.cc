@@ -103,6 +103,7 @@ ngtcp2_callbacks ServerTransport::callbacks() {
   on.path_validation = [](ngtcp2_conn*, uint32_t flags, const ngtcp2_path* path, const ngtcp2_path*,
                           ngtcp2_path_validation_result outcome, void* user_data) {
     auto& self = role<ServerTransport>(user_data);
+    self.trace_path(*path, outcome == NGTCP2_PATH_VALIDATION_RESULT_SUCCESS);
     if (outcome != NGTCP2_PATH_VALIDATION_RESULT_SUCCESS) return 0;
     self.context_.stats.migrations.add();
     self.on_address_validated(wire::Endpoint::from(*path->remote.addr));
@@ -131,6 +132,7 @@ std::optional<ServerTransport::End> ServerTransport::start(const FirstFlight& fl
 bool ServerTransport::create(const FirstFlight& flight, TlsContexts& contexts) try {
   started_ = flight.last_arrival;
   peer_.address = flight.path.remote;
+  choices_ = std::make_unique<ServerTls>(context_, flight, peer_);
   if (flight.proof.kind != AddressProof::Kind::none) account_.move_to(peer_.address.address);
   const wire::ConnectionId scid = flight.server_id ? *flight.server_id : context_.ids.issue();
   const ngtcp2_transport_params parameters =
@@ -139,6 +141,7 @@ bool ServerTransport::create(const FirstFlight& flight, TlsContexts& contexts) t
   ngtcp2_settings settings =
       settings_for(flight, limits_, context_.sink.max_payload({}), now().steady);
   settings.rand_ctx.native_handle = &context_.random;
+  start_qlog(settings, flight);
   // The listener has chosen the version. Given only that one, ngtcp2 must choose it too.
   const auto negotiated = static_cast<uint32_t>(*flight.negotiated);
   settings.preferred_versions = &negotiated;
@@ -173,7 +176,7 @@ bool ServerTransport::create(const FirstFlight& flight, TlsContexts& contexts) t
       .codepoint = asked ? asked->codepoint : negotiation::Codepoint::rfc,
       .chosen = *flight.negotiated,
       .available = context_.settings->fully_deployed};
-  choices_ = std::make_unique<ServerTls>(context_, flight, peer_);
+
   return attach_tls(choices_->context(contexts)) && choices_->configure(tls_.get()) &&
          set_local_parameters(parameters, scid, answer);
 } catch (const std::bad_alloc&) {
@@ -204,6 +207,13 @@ void ServerTransport::on_handshake_complete() {
   if (SSL_session_reused(tls_.get())) stats.resumptions.add();
 
   choices_->learn_certificate(tls_.get());
+  context_.tracer.step(peer_.address, peer_.server_name, "handshake", [this](base::JsonLine& line) {
+    line.seconds("seconds", now().steady - started_);
+    line.text("cipher", SSL_CIPHER_standard_name(SSL_get_current_cipher(tls_.get())));
+    line.number("resumed", SSL_session_reused(tls_.get()) != 0);
+    line.number("early_data", SSL_early_data_accepted(tls_.get()) != 0);
+    line.number("client_certificate", !peer_.certificate.empty());
+  });
   tls_.reset();
   choices_.reset();
   on_address_validated(peer_.address);

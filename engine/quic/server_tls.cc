@@ -2,6 +2,7 @@
 
 #include <utility>
 
+#include <fmt/format.h>
 #include "base/out_of_memory.h"
 #include "crypto/ticket.h"
 #include "engine/quic/server_transport.h"
@@ -94,6 +95,7 @@ ServerTls::ServerTls(Context& context, const negotiation::FirstFlight& flight, P
       clock_(context.timers),
       protocol_(context.protocol),
       ticket_keys_(context.ticket_keys),
+      tracer_(context.tracer),
       peer_(peer),
       original_(flight.original->version),
       expected_hello_(
@@ -128,8 +130,35 @@ bool ServerTls::choose_certificate(const SSL_CLIENT_HELLO& hello) {
   if (chosen == nullptr)
     chosen = settings_->tls.identities.find_fallback(peer_.server_name, schemes);
   if (chosen == nullptr) chosen = identity_->certificates.front().get();  // TLS sends the alert
+  chosen_ = chosen;
+  tracer_.step(peer_.address, peer_.server_name, "certificate", [this](base::JsonLine& line) {
+    line.text("names", fmt::format("{}", fmt::join(chosen_->names(), ",")));
+    line.text("expires", base::Calendar().at(chosen_->not_after()).iso + "Z");
+    line.number("asks_for_client_certificate", asks_for_certificate());
+    const auto fault = certificate_fault();
+    line.text("problem", fault ? kHandshakeFailures[static_cast<size_t>(*fault)].label : "");
+  });
   return (chosen == TlsContexts::preinstalled(identity_) || chosen->install(hello.ssl)) &&
          (!identity_->client_trust || identity_->client_trust->install(hello.ssl));
+}
+
+std::optional<HandshakeFailure> ServerTls::certificate_fault() const {
+  if (chosen_ == nullptr) return std::nullopt;
+  const std::string_view name = peer_.server_name;
+  // To a client, a wildcard covers one label (RFC 9525 §6.3).
+  const auto covers = [&](std::string_view pattern) {
+    return pattern == name ||
+           (pattern.starts_with("*.") &&
+            pattern.substr(1) == name.substr(std::min(name.find('.'), name.size())));
+  };
+  if (name.empty() ? std::ranges::count(chosen_->addresses(), peer_.local) == 0
+                   : std::ranges::none_of(chosen_->names(), covers)) {
+    return HandshakeFailure::unknown_name;
+  }
+  const base::WallTime now = clock_.now().wall;
+  if (now < chosen_->not_before() || now > chosen_->not_after())
+    return HandshakeFailure::certificate_expired;
+  return std::nullopt;
 }
 
 // A ticket is valid only for connections that start in the version that was negotiated (RFC 9369

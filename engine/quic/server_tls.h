@@ -26,6 +26,10 @@ class ServerTls {
   // Call when the client's certificate is known: on early data, and at the end of the handshake.
   void learn_certificate(const SSL* tls);
 
+  // What is wrong with the certificate that was sent, if it is something that we can see.
+  std::optional<HandshakeFailure> certificate_fault() const;
+  bool asks_for_certificate() const { return identity_ != nullptr && identity_->client_trust; }
+
  private:
   static ServerTls& of(const SSL* tls);
   static int select_alpn(SSL* tls, const uint8_t** out, uint8_t* out_size, const uint8_t* offered,
@@ -38,8 +42,10 @@ class ServerTls {
   const base::TimerQueue& clock_;
   const ApplicationProtocol& protocol_;
   crypto::TicketKeys& ticket_keys_;
+  wire::Tracer& tracer_;
   Peer& peer_;
   const crypto::Identity* identity_;
+  const crypto::Certificate* chosen_ = nullptr;
   wire::Version original_;
   wire::Buffer expected_hello_;  // the listener's copy, kept until TLS has read its own
   bool early_data_offered_ = false;

@@ -1,6 +1,7 @@
 #include "engine/quic/server_transport.h"
 
 #include "engine/ngtcp2/internals.h"
+#include "wire/error_names.h"
 
 namespace quicedge::engine {
 namespace {
@@ -178,7 +179,12 @@ ServerTransport::End ServerTransport::end_for(int error) {
   if (no_memory && !application_) return {Ending::memory};
   const Ending fault = no_memory ? Ending::memory : Ending::protocol_error;
   switch (error) {
-    case NGTCP2_ERR_DRAINING: return {Ending::peer};
+    case NGTCP2_ERR_DRAINING: {
+      const ngtcp2_ccerr& close = *ngtcp2_conn_get_ccerr(quic_.get());
+      const bool alert =
+          close.type == NGTCP2_CCERR_TYPE_TRANSPORT && wire::is_tls_alert(close.error_code);
+      return {alert ? Ending::peer_tls_error : Ending::peer};
+    }
     case NGTCP2_ERR_IDLE_CLOSE: return {Ending::idle};
     case NGTCP2_ERR_HANDSHAKE_TIMEOUT: return {Ending::handshake_timeout};
     case NGTCP2_ERR_DROP_CONN:
@@ -187,7 +193,7 @@ ServerTransport::End ServerTransport::end_for(int error) {
   }
   if (failed()) return application_close(no_memory ? fault : streams_->cause(), *streams_->error());
   const ngtcp2_ccerr close = close_for(error);
-  const bool alert = (close.error_code & ~uint64_t{0xff}) == NGTCP2_CRYPTO_ERROR;
+  const bool alert = wire::is_tls_alert(close.error_code);
   return {alert && !no_memory ? Ending::tls_error : fault, close};
 }
 

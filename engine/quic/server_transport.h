@@ -25,6 +25,8 @@ class ServerTransport final : public Transport {
   struct End {
     Ending cause;
     std::optional<ngtcp2_ccerr> close;  // none: send no CONNECTION_CLOSE
+
+    bool is_by_peer() const { return cause == Ending::peer || cause == Ending::peer_tls_error; }
   };
 
   ServerTransport(Owner& owner, Context& context) : owner_(owner), context_(context) {}
@@ -45,6 +47,12 @@ class ServerTransport final : public Transport {
 
   // During the handshake, for the callbacks of TLS.
   ServerTls& choices() const { return *choices_; }
+
+  // In server_trace.cc.
+  // Tells a trace that has just begun of this connection.
+  void announce() const;
+  // Counts, traces and logs the end.
+  void report(const End& end) const;
 
   End shutdown() const;
   // For a connection that holds more than it may.
@@ -71,6 +79,10 @@ class ServerTransport final : public Transport {
   void maintain();
   void update_account();
   End end_for(int error);
+  HandshakeFailure explain_failure(const End& end) const;
+  void describe(base::JsonLine& line) const;
+  void trace_path(const ngtcp2_path& path, bool validated) const;
+  void start_qlog(ngtcp2_settings& settings, const negotiation::FirstFlight& flight);
   const base::Now& now() const { return context_.timers.now(); }
 
   Owner& owner_;
@@ -90,6 +102,11 @@ class ServerTransport final : public Transport {
   base::Instant started_;
   UselessBudget budget_;
   MtuGuard mtu_guard_;
+  struct Qlog {
+    uint32_t number;
+    wire::ConnectionId first_id;
+  };
+  std::unique_ptr<Qlog> qlog_;
   uint64_t packets_under_key_ = 0;
   bool fills_packets_ = false;
   bool keeping_alive_ = false;

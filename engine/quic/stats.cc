@@ -34,6 +34,10 @@ void Stats::report(base::MetricSink& sink) const {
                migrations.value());
   sink.counter("mtu_fallbacks_total", "Times that a path stopped carrying large packets.", {},
                mtu_fallbacks.value());
+  for (size_t i = 0; i < kHandshakeFailures.size(); ++i) {
+    sink.counter("failed_handshakes_total", "Handshakes that failed, by cause.",
+                 {{"cause", kHandshakeFailures[i].label}}, failed_handshakes[i].value());
+  }
   for (size_t i = 0; i < kEndings.size(); ++i) {
     sink.counter("closed_connections_total", "Connections that ended, by cause.",
                  {{"cause", kEndings[i]}}, endings[i].value());

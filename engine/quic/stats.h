@@ -21,15 +21,47 @@ enum class Ending : uint8_t {
   prefix_connections,
   prefix_buffers,
   max_memory,
+  peer_tls_error,
 };
 
+// Why a handshake failed, as far as the server can tell.
+enum class HandshakeFailure : uint8_t {
+  alpn,
+  unknown_name,
+  certificate_expired,
+  certificate_rejected,
+  client_certificate,
+  unanswered,
+  other,
+};
+
+struct HandshakeFailureName {
+  std::string_view label;
+  std::string_view explanation;
+};
+
+inline constexpr std::array<HandshakeFailureName, 7> kHandshakeFailures = {{
+    {"alpn", "the client offers no application protocol (ALPN) that this name serves"},
+    {"unknown_name",
+     "no certificate covers the name that the client asked for, and it refused the default one"},
+    {"certificate_expired",
+     "the certificate has expired or is not valid yet, by our clock or the client's"},
+    {"certificate_rejected",
+     "the client does not trust the certificate; check its chain and the client's authorities"},
+    {"client_certificate", "the client certificate is missing, or client_ca does not accept it"},
+    {"unanswered",
+     "the client never acknowledged a packet of ours: the return path is blocked, or the source "
+     "address is forged"},
+    {"other", ""},
+}};
+
 struct Stats {
-  static constexpr std::array<std::string_view, 14> kEndings = {
+  static constexpr std::array<std::string_view, 15> kEndings = {
       "peer",           "idle",           "handshake_timeout",
       "tls_error",      "protocol_error", "useless_packets",
       "memory",         "shutdown",       "evicted",
       "lifetime",       "stalled",        "prefix_connections",
-      "prefix_buffers", "max_memory"};
+      "prefix_buffers", "max_memory",     "peer_tls_error"};
   template <typename T>
   using ByVersion = std::array<T, wire::kVersions.size()>;
 
@@ -45,6 +77,7 @@ struct Stats {
   base::Counter migrations;
   base::Counter mtu_fallbacks;
   std::array<base::Counter, kEndings.size()> endings;
+  std::array<base::Counter, kHandshakeFailures.size()> failed_handshakes;
 
   void report(base::MetricSink& sink) const;
 };

@@ -4,6 +4,7 @@
 #include "engine/quic/application.h"
 #include "http/exchange.h"
 #include "http/settings.h"
+#include "wire/error_names.h"
 
 namespace quicedge::http {
 
@@ -25,6 +26,7 @@ class Http3Server final : public engine::ApplicationProtocol {
 
   // RFC 9114 §7.2.4.2.
   uint64_t early_data_settings() const override;
+  std::string error_name(uint64_t code) const override { return wire::http3_error_name(code); }
   std::unique_ptr<engine::Application> start(engine::ServerStreams& streams) override;
 
   uint64_t next_connection_number() { return ++connections_; }

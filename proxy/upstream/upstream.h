@@ -15,7 +15,9 @@ class Upstream {
            std::shared_ptr<balancer::Server> server)
       : context_(context),
         server_(std::move(server)),
-        connections_(codec.make_pool(context, server_->address, server_->host)) {}
+        connections_(codec.make_pool(context, server_->address, server_->host)),
+        ejection_(server_->health.save().ejected_until),
+        health_changes_(server_->health.changes()) {}
 
   const balancer::Server& server() const { return *server_; }
   http::ConnectionPool& connections() const { return *connections_; }
@@ -34,7 +36,7 @@ class Upstream {
   std::unique_ptr<http::ConnectionPool> connections_;
   size_t load_ = 0;
   balancer::Ejection ejection_;
-  uint32_t health_changes_ = 0;  // as of the last failure
+  uint32_t health_changes_;  // as of the last failure
 };
 
 }  // namespace quicedge::proxy

@@ -3,7 +3,7 @@
 
 declare -A packages=(
   [build]="g++ ninja-build pkgconf libdpdk-dev libhwy-dev libtomlplusplus-dev libcli11-dev
-           libspdlog-dev libpcap-dev libxdp-dev zlib1g-dev libidn2-dev xz-utils"
+           libspdlog-dev libpcap-dev libxdp-dev zlib1g-dev libidn2-dev libelf-dev xz-utils"
   [demo]="iproute2 openssl python3 util-linux"
   [test]="groff-base libgtest-dev libgmock-dev libbenchmark-dev python3-pytest chromium firefox-esr
           libnss3-tools python3-cryptography iputils-ping ethtool nftables libev4 libpcre2-8-0

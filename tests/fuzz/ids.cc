@@ -81,8 +81,8 @@ void check_issuer(Choices& choices) {
     const std::string digits = wire::to_hex(Buffer(32, choices.byte()));
     return crypto::ClusterSecrets{*crypto::ClusterSecret::parse(digits)};
   };
-  const crypto::IdIssuer::Owner self{static_cast<uint32_t>(choices.number(4)),
-                                     static_cast<uint16_t>(choices.number(2))};
+  const crypto::IdIssuer::Owner self{static_cast<uint32_t>(choices.number(4)), choices.byte(),
+                                     choices.byte()};
   crypto::IdIssuer issuer(secrets(), self);
   const wire::ConnectionId id = issuer.issue();
   const crypto::ResetToken token = issuer.reset_token(id.bytes());

@@ -11,6 +11,7 @@ fuzz_targets = {
   'captures': [],
   'config': declare_dependency(link_args: '-Wl,--wrap=fopen64'),
   'frames': [],
+  'handover': [],
   'http3': [nghttp3, dependency('gtest', include_type: 'system')],
   'ids': [],
   'initial': [],

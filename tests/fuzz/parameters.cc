@@ -113,7 +113,8 @@ class Server : wire::DatagramSink, http::RequestHandler {
   negotiation::Admission admission_{{}, settings()->secrets, ids_};
   negotiation::Listener listener_{{}, {}, drops_};
   http::Http3Server http3_{*this, {}};
-  engine::Context context_{timers_, *this, drops_, ids_, admission_, http3_, settings()};
+  wire::Tracer tracer_;
+  engine::Context context_{timers_, *this, drops_, tracer_, ids_, admission_, http3_, settings()};
   engine::Engine engine_{context_};
 };
 

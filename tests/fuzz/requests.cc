@@ -78,7 +78,7 @@ void check_path(std::string_view path) {
 
 void check_log(const http::Request& request, bool json) {
   using Format = proxy::AccessLogSettings::Format;
-  static proxy::Calendar calendar;
+  static base::Calendar calendar;
   const auto line_of = [&](const http::Request& of) {
     std::string line;
     format_log_line(line, json ? Format::json : Format::combined, of, {}, {}, calendar);

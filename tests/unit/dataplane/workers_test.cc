@@ -101,7 +101,8 @@ class Workers : public ::testing::Test {
   }
 
   void stream(size_t count) {
-    workers_[0].run_task([&](Service& echo) { static_cast<Echo&>(echo).to_stream = count; });
+    workers_[0].run_task(
+        [&](Worker& worker) { static_cast<Echo&>(*worker.service()).to_stream = count; });
   }
 
   void inject(unsigned worker, uint8_t owner, size_t count = 1) {
@@ -178,9 +179,12 @@ TEST_F(Workers, AFullTransmitQueueDropsAndCountsAndThenCarriesAgain) {
 
 TEST_F(Workers, ASlowDeviceHoldsTheSenderBackAndLosesNothing) {
   wire::DropCounters drops;
-  Transmitter transmitter(port_.queue(0, kOurMac), drops);
+  wire::Tracer tracer;
+  const Queue queue = port_.queue(0, kOurMac);
+  Transmitter transmitter(queue, drops, tracer);
   WorkerChannel channel(inboxes_, 0);
-  Echo echo({channel, transmitter, drops, kOurMac});
+  const OldProcessLinks none(0, 1);
+  Echo echo({channel, transmitter, drops, tracer, none, kOurMac});
   echo.to_stream = 5000;
   size_t received = 0;
   for (base::Instant now{}; received < 5000; now += Transmitter::kStallTimeout / 2) {
@@ -213,9 +217,9 @@ TEST_F(Workers, WhatAServiceSendsAsItIsDestroyedGoesOut) {
 TEST_F(Workers, TasksAndFactoriesRunOnTheWorkersThreadAndThrowToTheCaller) {
   start(0);
   std::thread::id where = std::this_thread::get_id();
-  workers_[0].run_task([&](Service&) { where = std::this_thread::get_id(); });
+  workers_[0].run_task([&](Worker&) { where = std::this_thread::get_id(); });
   EXPECT_NE(where, std::this_thread::get_id());
-  EXPECT_THROW(workers_[0].run_task([](Service&) { throw std::range_error("task"); }),
+  EXPECT_THROW(workers_[0].run_task([](Worker&) { throw std::range_error("task"); }),
                std::range_error);
   EXPECT_THROW(
       workers_[1].start([](auto&) -> std::unique_ptr<Service> { throw std::range_error(""); }),
@@ -244,7 +248,7 @@ TEST(Doorbell, NoRingIsLostHoweverItRacesWithFallingAsleep) {
   const auto play = [&](int side) {
     for (int mine = side; mine < kRounds; mine += 2) {
       // A lost ring sleeps past the time limit of the test.
-      while (ball != mine) bells[side].sleep(-1, -1, 1h, [&] { return ball == mine; });
+      while (ball != mine) bells[side].sleep({}, 1h, [&] { return ball == mine; });
       ++ball;
       bells[1 - side].ring();
     }

@@ -26,7 +26,7 @@ class Rig : wire::DatagramSink, http::RequestHandler {
  public:
   explicit Rig(const engine::TransportSettings& limits = {},
                const ngtcp2_transport_params& client_parameters = RawClient::usual_parameters())
-      : context{timers, *this, drops, ids_, admission_, http3, settings(limits)},
+      : context{timers, *this, drops, tracer, ids_, admission_, http3, settings(limits)},
         client({path_from().remote, path_from().local}, now.steady, client_parameters) {}
 
   void connect() {
@@ -99,6 +99,7 @@ class Rig : wire::DatagramSink, http::RequestHandler {
   uint16_t nat_shift = 0;  // added to the client's port
   base::TimerQueue timers;
   wire::DropCounters drops;
+  wire::Tracer tracer;
 
  private:
   struct Recorder : http::Exchange {

@@ -45,9 +45,10 @@ class Front : public wire::DatagramSink {
     const auto settings = make_settings(pool, bounds);
     for (unsigned i = 0; i < workers; ++i) {
       const auto keep = [this](Bytes frame) { arp_requests_.push_back(wire::to_buffer(frame)); };
-      dispatchers.emplace_back(dataplane::WorkerContext{channels_.emplace_back(inboxes_, i), *this,
-                                                        drops, kMac, keep, now},
-                               services_.proxy(), settings);
+      dispatchers.emplace_back(
+          dataplane::WorkerContext{channels_.emplace_back(inboxes_, i), *this, drops, tracer,
+                                   old_processes, kMac, keep, now},
+          services_.proxy(), settings);
     }
     pass({});
   }
@@ -123,6 +124,8 @@ class Front : public wire::DatagramSink {
   const crypto::ClusterSecrets secrets{*crypto::ClusterSecret::parse(std::string(64, '1'))};
   base::Now now{std::chrono::steady_clock::now(), std::chrono::system_clock::now()};
   wire::DropCounters drops;
+  wire::Tracer tracer;
+  dataplane::OldProcessLinks old_processes{0, 1};
 
  private:
   std::shared_ptr<edge::Settings> make_settings(const balancer::PoolSettings& pool,

@@ -206,7 +206,7 @@ void Rig::apply() {
   if (proxy_) {
     proxy_->reconfigure(std::move(snapshot));
   } else {
-    proxy_.emplace(timers_, 0, services_, std::move(snapshot));
+    proxy_.emplace(timers_, tracer_, 0, services_, std::move(snapshot));
   }
 }
 

@@ -123,6 +123,7 @@ class Rig : public testing::Test {
   balancer::PoolSet pools_{1};
   ProxyServices services_;
   base::TimerQueue timers_;
+  wire::Tracer tracer_;
   std::optional<Proxy> proxy_;
   std::vector<std::unique_ptr<FakeClient>> clients_;
 };

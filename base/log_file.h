@@ -10,7 +10,7 @@
 #include "base/descriptor.h"
 #include "base/metrics.h"
 
-namespace quicedge::proxy {
+namespace quicedge::base {
 
 // Whole lines, from one worker to the writer.
 class LogQueue {
@@ -36,17 +36,20 @@ class LogQueue {
 
  private:
   boost::lockfree::spsc_queue<char> bytes_{kCapacity};
-  base::Counter lost_;
+  Counter lost_;
 };
 
 // Writes the workers' lines to one file, on a thread of its own.
-class AccessLog {
+class LogFile {
  public:
-  AccessLog();
+  // `name` is for messages, as in "the access log". `key` is the setting that has its path.
+  LogFile(std::string name, std::string key);
 
   // Appends to this file from now on: "-" is the standard output, and "" ends logging. Throws
   // std::runtime_error if a new path cannot be opened.
   void open(const std::string& path);
+  // The same for a file that is open already and does not block. An empty one ends logging.
+  void write_to(Descriptor file);
 
   std::shared_ptr<LogQueue> add_queue();
   uint64_t lost_lines() const;
@@ -57,21 +60,22 @@ class AccessLog {
   bool flush();
   void write_batch();
 
+  const std::string name_, key_;
   std::string path_;
 
   mutable std::mutex mutex_;
   std::condition_variable_any wake_;
   std::vector<std::shared_ptr<LogQueue>> queues_;
-  std::optional<base::Descriptor> next_file_;
+  std::optional<Descriptor> next_file_;
 
   // The thread's own.
-  base::Descriptor file_;
+  Descriptor file_;
   std::string batch_;
   bool torn_ = false;  // the file ends within a line, whose rest begins the batch
   bool failing_ = false;
-  base::Counter lost_;
+  Counter lost_;
 
   std::jthread thread_;
 };
 
-}  // namespace quicedge::proxy
+}  // namespace quicedge::base

@@ -1,4 +1,4 @@
-#include "proxy/access_log.h"
+#include "base/log_file.h"
 
 #include <fcntl.h>
 #include <poll.h>
@@ -10,19 +10,19 @@
 #include "base/log.h"
 #include "base/service_thread.h"
 
-namespace quicedge::proxy {
+namespace quicedge::base {
 namespace {
 
 using namespace std::chrono_literals;
 
-base::Descriptor open_to_append(const std::string& path) {
+Descriptor open_to_append(const std::string& path) {
   // Non-blocking, so that a pipe without a reader holds up neither a reload nor the exit.
   constexpr int kFlags = O_WRONLY | O_APPEND | O_CREAT | O_CLOEXEC | O_NONBLOCK | O_NOCTTY;
-  return base::Descriptor(path == "-" ? fcntl(STDOUT_FILENO, F_DUPFD_CLOEXEC, 0)
-                                      : open(path.c_str(), kFlags, 0640));
+  return Descriptor(path == "-" ? fcntl(STDOUT_FILENO, F_DUPFD_CLOEXEC, 0)
+                                : open(path.c_str(), kFlags, 0640));
 }
 
-bool is_same_file(const base::Descriptor& a, const base::Descriptor& b) {
+bool is_same_file(const Descriptor& a, const Descriptor& b) {
   struct stat first{};
   struct stat second{};
   return fstat(a.get(), &first) == 0 && fstat(b.get(), &second) == 0 &&
@@ -31,7 +31,7 @@ bool is_same_file(const base::Descriptor& a, const base::Descriptor& b) {
 
 // Standard output cannot be made non-blocking, since other processes share that flag. But a pipe or
 // a socket that polls as writable takes PIPE_BUF bytes without blocking.
-ssize_t write_without_blocking(const base::Descriptor& file, std::string_view text) {
+ssize_t write_without_blocking(const Descriptor& file, std::string_view text) {
   struct stat status{};
   if ((fcntl(file.get(), F_GETFL) & O_NONBLOCK) == 0 && fstat(file.get(), &status) == 0 &&
       !S_ISREG(status.st_mode)) {
@@ -47,34 +47,41 @@ ssize_t write_without_blocking(const base::Descriptor& file, std::string_view te
 
 }  // namespace
 
-AccessLog::AccessLog()
-    : thread_(base::start_service_thread("access-log",
-                                         [this](const std::stop_token& stop) { run(stop); })) {}
+LogFile::LogFile(std::string name, std::string key)
+    : name_(std::move(name)),
+      key_(std::move(key)),
+      thread_(
+          start_service_thread("log-file", [this](const std::stop_token& stop) { run(stop); })) {}
 
-void AccessLog::open(const std::string& path) {
-  base::Descriptor file = path.empty() ? base::Descriptor() : open_to_append(path);
+void LogFile::open(const std::string& path) {
+  Descriptor file = path.empty() ? Descriptor() : open_to_append(path);
   if (!file && !path.empty()) {
     const std::string fault =
-        fmt::format("cannot open the access log {}: {}", path, std::strerror(errno));
+        fmt::format("cannot open {} {}: {}", name_, path, std::strerror(errno));
     if (path != path_) {
-      throw std::runtime_error(fault + "; give access_log.path a file that quicedge may write");
+      throw std::runtime_error(
+          fmt::format("{}; give {} a file that quicedge may write", fault, key_));
     }
     // A full disk must not stand in the way of a new certificate.
-    base::log_warning("{}; lines still go to the file that was open", fault);
+    log_warning("{}; lines still go to the file that was open", fault);
     return;
   }
   path_ = path;
+  write_to(std::move(file));
+}
+
+void LogFile::write_to(Descriptor file) {
   const std::lock_guard lock(mutex_);
   next_file_ = std::move(file);
   wake_.notify_one();
 }
 
-std::shared_ptr<LogQueue> AccessLog::add_queue() {
+std::shared_ptr<LogQueue> LogFile::add_queue() {
   const std::lock_guard lock(mutex_);
   return queues_.emplace_back(std::make_shared<LogQueue>());
 }
 
-uint64_t AccessLog::lost_lines() const {
+uint64_t LogFile::lost_lines() const {
   const std::lock_guard lock(mutex_);
   uint64_t lost = lost_.value();
   for (const auto& queue : queues_) lost += queue->lost();
@@ -82,7 +89,7 @@ uint64_t AccessLog::lost_lines() const {
 }
 
 // The writer looks by the clock, so that a worker never makes a system call to wake it.
-void AccessLog::run(const std::stop_token& stop) {
+void LogFile::run(const std::stop_token& stop) {
   while (!stop.stop_requested()) {
     const auto pause = flush() ? 5ms : file_ ? 20ms : 1000ms;
     std::unique_lock lock(mutex_);
@@ -91,8 +98,8 @@ void AccessLog::run(const std::stop_token& stop) {
   flush();
 }
 
-bool AccessLog::flush() {
-  std::optional<base::Descriptor> next;
+bool LogFile::flush() {
+  std::optional<Descriptor> next;
   {
     const std::lock_guard lock(mutex_);
     for (const auto& queue : queues_) queue->take_all(batch_);
@@ -109,7 +116,7 @@ bool AccessLog::flush() {
   }
   const bool any = !batch_.empty();
   if (any && file_) write_batch();
-  if (next) file_ = base::Descriptor();
+  if (next) file_ = Descriptor();
   if (!file_) {
     batch_.clear();
     torn_ = false;
@@ -117,7 +124,7 @@ bool AccessLog::flush() {
   return any;
 }
 
-void AccessLog::write_batch() {
+void LogFile::write_batch() {
   std::string_view rest = batch_;
   int error = 0;
   while (!rest.empty() && error == 0) {
@@ -133,10 +140,9 @@ void AccessLog::write_batch() {
   }
 
   if (error != 0 && !failing_) {
-    base::log_warning("cannot write the access log: {}; lines are being lost",
-                      std::strerror(error));
+    log_warning("cannot write {}: {}; lines are being lost", name_, std::strerror(error));
   }
-  if (error == 0 && failing_) base::log_info("the access log is being written again");
+  if (error == 0 && failing_) log_info("{} is being written again", name_);
   failing_ = error != 0;
 
   // The rest of a torn line is kept, so that the file holds only whole lines once there is room.
@@ -146,4 +152,4 @@ void AccessLog::write_batch() {
   batch_.resize(kept);
 }
 
-}  // namespace quicedge::proxy
+}  // namespace quicedge::base
