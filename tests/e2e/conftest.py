@@ -77,6 +77,8 @@ def make_edge(network, certificate):
     running = [edge for edge in edges if edge.process and edge.process.returncode is None]
     statuses = [edge.stop() for edge in running]
     for edge in edges:
+        for process in edge.old[-3:]:
+            print(f"--- log of an old process\n{process.log[-2000:]}")
         if edge.process:
             print(f"--- log of {edge.file}\n{edge.log[-8000:]}")
     assert statuses == [0] * len(running)

@@ -69,3 +69,19 @@ def test_an_oversized_file_is_rejected_with_bounded_output(check, text, cause):
 def test_wrong_usage_has_status_2_and_a_message(arguments):
     done = quicedge(*arguments)
     assert (done.returncode, done.stdout) == (2, "") and done.stderr
+
+
+@pytest.mark.parametrize("more, status, hint", [
+    ('[[route]]\npath_prefix = "/admin"\nrespond = { status = 403 }', 0, "does not apply to"),
+    ('response_headers.set.Location = "https://example.com$request_uri"', 0, '"$request_uri" is sent'),
+    ('response_headers.set.X-Real-IP = "$remote_addr"', 0, "already in X-Forwarded-For"),
+    ('[[route]]\npool = "a"\n[pool.a]\nservers = [{ address = "127.0.0.1:80", max_connections = 5 }]', 2,
+     "a server has no limit on its connections"),
+])
+def test_a_habit_from_another_proxy_is_pointed_out(check, more, status, hint):
+    got, (line,) = check(CLEAN + more)
+    assert got == status and hint in line
+
+
+def test_a_price_is_no_variable(check):
+    assert check(CLEAN + 'response_headers.set.X-Price = "$5, 100%"') == (0, [])

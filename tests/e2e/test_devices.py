@@ -2,8 +2,10 @@
 import hashlib
 import os
 import random
+import shutil
 import signal
 import socket
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -280,3 +282,32 @@ def test_a_second_edge_on_the_same_device_fails_and_leaves_the_first_running(sta
         assert fault in refusal(make_edge(**options))
         assert client.get(first).body == b"ok"
         assert first.stop() == 0
+
+
+@pytest.mark.parametrize("fault, hint", [
+    ("port", "is bound to UDP"), ("source", "The host owns"), ("nat", "has no source address")])
+def test_doctor_and_run_agree(make_edge, network, fault, hint):
+    host = network.add_host(network.EDGE, network.EDGE6)
+    edge = make_edge(
+        host=host, dataplane={"source_addresses": [network.EDGE]} if fault == "source" else None,
+        address="192.0.2.11" if fault == "source" else None,
+        **({"route": [{"pool": "a"}], "pool": {"a": {"protocol": "quic", "servers": ["192.0.2.21:443"]}}}
+           if fault == "nat" else {}))
+    with host.socket() as other:
+        other.bind((network.EDGE, 443 if fault == "port" else 444))
+        doctor, run = edge.command("doctor"), edge.command("run")
+    assert (doctor.returncode, run.returncode) == (1, 1) and hint in doctor.stdout and hint in run.stderr
+
+
+def test_a_key_that_the_services_user_cannot_read_is_named_with_the_fix(make_edge, certificate):
+    with tempfile.TemporaryDirectory() as folder:
+        os.chmod(folder, 0o755)
+        chain, key = (shutil.copy(file, folder) for file in (certificate.chain, certificate.key))
+        edge = make_edge(certificate=[{"chain": chain, "key": key}], process={"user": "nobody"})
+        file = shutil.copy(edge.file, folder)
+        doctor = edge.host.run(QUICEDGE, "doctor", "-c", file, check=False)
+        check = edge.host.run("setpriv", "--reuid=nobody", shutil.copy(QUICEDGE, folder), "check", "-c",
+                              file, check=False)
+    for said in (doctor.stdout, check.stderr):
+        assert "the user nobody may not read it" in said and f"chmod g+r {key}" in said
+    assert (doctor.returncode, check.returncode) == (1, 2)

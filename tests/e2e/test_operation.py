@@ -62,7 +62,7 @@ def test_a_new_secret_and_new_limits_keep_open_connections(start_edge, start_bac
     assert "c3c3" not in "".join(edge.admin(p).text for p in ("/metrics", "/status.json")) + edge.log
 
 
-def test_a_bad_file_changes_nothing_and_a_key_that_needs_a_restart_is_named(start_edge, client):
+def test_a_bad_file_changes_nothing_and_a_key_that_needs_an_upgrade_is_named(start_edge, client):
     edge = start_edge()
     assert not edge.reload(route=[{"respond": {"body": "new"}}], versions={"prefer": "mine"})
     assert re.search(r"\.toml:\d+: error: versions.prefer", edge.log)
@@ -72,7 +72,7 @@ def test_a_bad_file_changes_nothing_and_a_key_that_needs_a_restart_is_named(star
     assert (edge.metric("reloads_total", result="failed"), edge.metric("last_reload_failed")) == (2, 1)
 
     assert edge.reload(access_log=None, dataplane={**edge.sections["dataplane"], "workers": 2})
-    assert "dataplane.workers has changed, which needs a restart" in edge.log
+    assert "dataplane.workers has changed, which needs an upgrade" in edge.log
     assert client.get(edge).body == b"new"
     assert edge.metric("last_reload_failed") == 0
 

@@ -70,7 +70,7 @@ class Edge:
     """
 
     def __init__(self, network, default_certificate, *, host=None, address=None, address6=None,
-                 port=443, env=None, extra="", dataplane=None, **sections):
+                 port=443, env=None, extra="", dataplane=None, control=False, **sections):
         serial = next(_serial)
         self.network, self.port, self.env, self.extra = network, port, env or {}, extra
         self.address, self.address6 = address or network.EDGE, address6 or network.EDGE6
@@ -78,7 +78,10 @@ class Edge:
         self.host = host or (network.client if self.is_tap else network.host)
         self.admin_port = 9464 + serial
         self.file = network.folder / f"edge-{serial}.toml"
-        self.process = None
+        self.control = network.folder / f"control-{serial}"
+        self.process, self.old = None, []
+        if control:
+            sections["process"] = {"control_socket": self.control, **sections.get("process", {})}
         self.sections = {
             "dataplane": {"driver": "af_packet", "device": f"tap{serial}" if self.is_tap else "eth0",
                           **(dataplane or {})},
@@ -98,8 +101,9 @@ class Edge:
         name = f"quicedge-{uuid.uuid4()}"
         self._notices = self.host.socket(socket.AF_UNIX)
         self._notices.bind("\0" + name)
+        self.environment = {"NOTIFY_SOCKET": "@" + name, **self.env}
         self.process = self.host.start(*launcher, QUICEDGE, "run", "-c", self.file,
-                                       env={"NOTIFY_SOCKET": "@" + name, **self.env}, **options)
+                                       env=self.environment, **options)
         self.wait_for_notice("READY=1")
         if self.is_tap:
             device = self.sections["dataplane"]["device"]
@@ -107,6 +111,25 @@ class Edge:
                          f"route replace {self.address} dev {device} src {self.network.CLIENT}",
                          f"route replace {self.address6} dev {device} src {self.network.CLIENT6}")
         return self
+
+    def upgrade(self, **sections):
+        """Replaces these sections, and returns when a new process has taken over."""
+        self.configure(**sections)
+        self.old.append(self.process)
+        self.process = self.host.start(QUICEDGE, "run", "--upgrade", "-c", self.file,
+                                       env=self.environment)
+        self.wait_for_notice(f"MAINPID={self.process.pid}")
+        self.wait_for_notice("READY=1")
+
+    def command(self, *arguments):
+        """Runs a command of quicedge's on this edge's file."""
+        return self.host.run(QUICEDGE, *arguments, "-c", self.file, check=False)
+
+    def connect_to_control(self):
+        channel = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+        channel.connect(str(self.control))
+        channel.settimeout(PATIENCE)
+        return channel
 
     def wait_for_notice(self, wanted):
         """Returns the lines of the next sd_notify message that has the line `wanted`."""
@@ -147,6 +170,9 @@ class Edge:
             return response
         finally:
             connection.close()
+
+    def status(self):
+        return json.loads(self.admin("/status.json").text)
 
     def metrics(self):
         """A list of (name without "quicedge_", labels, value)."""

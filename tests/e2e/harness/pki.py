@@ -40,15 +40,22 @@ class Authority:
         self.root = self._make("quicedge test CA", "ec", 30, [])
         self.file = self.root.chain
 
-    def issue(self, *names: str, kind: str = "ec", days: int = 7,
+    def issue(self, *names: str, kind: str = "ec", days: int = 7, expired: bool = False,
               usage: str = "extendedKeyUsage=serverAuth,clientAuth") -> Certificate:
         """For servers and clients alike. A name may be a wildcard, or "IP:192.0.2.10"."""
         alternatives = ",".join(name if name.startswith("IP:") else f"DNS:{name}" for name in names)
-        return self._make(names[0], kind, days, [
+        made = self._make(names[0], kind, days, [
             "-CA", self.root.chain, "-CAkey", self.root.key,
             "-addext", f"subjectAltName={alternatives}",
             "-addext", "basicConstraints=critical,CA:FALSE",
             "-addext", usage])
+        if expired:
+            request = made.chain.with_suffix(".csr")
+            openssl("x509", "-x509toreq", "-in", made.chain, "-key", made.key, "-out", request,
+                    "-copy_extensions", "copy")
+            openssl("x509", "-req", "-in", request, "-copy_extensions", "copy", "-days", 0,
+                    "-CA", self.root.chain, "-CAkey", self.root.key, "-out", made.chain)
+        return made
 
     def _make(self, name: str, kind: str, days: int, options: list[object]) -> Certificate:
         stem = self.folder / str(next(self.serial))
