@@ -13,7 +13,7 @@ from pathlib import Path
 
 from tests.e2e.harness import QUICEDGE, ROOT
 
-from . import bypass, chart, floods, goodput, idle, memory, overload, report, wire
+from . import bypass, chart, floods, goodput, idle, memory, overload, report, upgrade, wire
 from .figure import Figure
 from .lab import Lab, Options, open_lab
 from .servers import program
@@ -34,6 +34,7 @@ ROWS: dict[str, Callable[[Lab], Iterator[Figure]]] = {
     "flood": floods.forged_initials,
     "flood-incomplete": floods.unfinished_flights,
     "idle": idle.idle_connections,
+    "upgrade": upgrade.longest_wait,
     "bypass-vn": bypass.version_negotiation,
     "bypass-retry": bypass.retry,
     "bypass-passthrough": bypass.passthrough,

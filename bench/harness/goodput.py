@@ -26,12 +26,14 @@ def large_file(lab: Lab) -> Iterator[None]:
 
 
 def download(server: Server, loss: float, *arguments: object, seconds: float = SECONDS) -> Result:
-    result = server.lab.load(
-        server.target, "--round-trip", 40, "--loss", loss, "get", "--spin", "--path", "/large",
-        "--expect", server.lab.folder / "large", "--abandon", *arguments, seconds=seconds)
-    if result["wrong"] or not result["body_bytes"]:
-        raise Failure(f"{server.name} did not deliver the file: {result}")
-    return result
+    # A peer that now and then loses a connection must not cost the whole row.
+    for _ in range(1 if isinstance(server, Edge) else 4):
+        result = server.lab.load(
+            server.target, "--round-trip", 40, "--loss", loss, "get", "--spin", "--path", "/large",
+            "--expect", server.lab.folder / "large", "--abandon", *arguments, seconds=seconds)
+        if result["body_bytes"] and not result["wrong"]:
+            return result
+    raise Failure(f"{server.name} did not deliver the file: {result}")
 
 
 def megabits(result: Result, key: str = "body_bytes") -> float:

@@ -1,17 +1,16 @@
 """What idle connections cost. Each has made one request."""
-import os
 from collections.abc import Iterator
 
 from .figure import Figure, Series
 from .lab import Failure, Lab, Result, flawless, open_lab
-from .servers import FIXED_BODY, Edge, Server, Service, haproxy
+from .servers import FIXED_BODY, Edge, Service
 from .wire import KEEP_BUSY, cpu_per_request, one_round
 
 FEW, MANY, MOST = 1_000, 10_000, 100_000
 
 
 class Idlers:
-    def __init__(self, server: Server):
+    def __init__(self, server: Edge):
         self.server, self.count = server, 0
         self.get = ["get", "--spin", "--expect", server.lab.write("fixed", FIXED_BODY)]
         # Packet buffers become resident when first used, and are no connection's.
@@ -24,9 +23,7 @@ class Idlers:
         self.count += int(flawless(server.lab.load(
             server.target, *self.get, "--leave-open", "--parallel", 8,
             "--connections", count - self.count, seconds=300))["right"])
-        # HAProxy has a socket for each.
-        held = (server.metric("connections") if isinstance(server, Edge) else
-                len(os.listdir(f"/proc/{server.process.pid}/fd")))
+        held = server.metric("connections")
         if min(self.count, held) < count:
             raise Failure(f"{server.name} holds {held:.0f} of {count} connections")
         return Series(server.name, [(server.resident_bytes() - self.empty) / count / 1024])
@@ -49,16 +46,11 @@ def beside_idlers(most: Idlers) -> Figure:
 
 
 def idle_connections(lab: Lab) -> Iterator[Figure]:
-    peers = []
-    if not lab.options.alone:
-        with haproxy(lab, Service(idle_connections=MANY)) as peer:
-            peers.append(Idlers(peer).grow_to(MANY))
-
     with Edge(lab, Service(idle_connections=MOST)) as edge:
         idlers = Idlers(edge)
         many = idlers.grow_to(MANY)
         yield Figure("wire", f"Idle connection, of {MANY:,}", "KiB", many, [Series("wanted", [24])],
-                     at_most=1, details={peer.name: peer.median for peer in peers})
+                     at_most=1)
         most = idlers.grow_to(MOST)
         yield Figure("wire", f"Idle connection, of {MOST:,}", "KiB", most,
                      [Series(f"of {MANY:,}", many.samples)], at_most=1.1)

@@ -31,6 +31,7 @@ class Service:
     long_path: bool = False     # allow a download enough in flight for 100 Mbit/s at 40 ms
     endless_port: int = 0       # proxy /endless to an origin at this port
     nat_beside: bool = False    # also pass another name through
+    upgradable: bool = False
 
 
 class Server:
@@ -107,6 +108,8 @@ class Edge(Server):
             [[certificate]]
             chain = "{lab.certificate.chain}"
             key = "{lab.certificate.key}"
+            [process]
+            {'control_socket = "control"' if service.upgradable else ""}
             [admin]
             address = "127.0.0.1:{self.admin_port}"
             [admission]
@@ -127,6 +130,12 @@ class Edge(Server):
 
     def __enter__(self) -> "Edge":
         return self
+
+    def upgrade(self) -> None:
+        self.process = self.lab.host.start(
+            "taskset", "-c", self.lab.server_core, self.lab.options.quicedge, "run", "--upgrade",
+            "-c", self.lab.folder / "edge.toml")
+        self.process.wait_for_log("Ready")
 
     def cpu_seconds(self) -> float:
         """A worker that spins counts the time of its turns that found work."""
@@ -234,7 +243,7 @@ def haproxy(lab: Lab, service: Service) -> Server:
     file = lab.write("haproxy.cfg", f"""
         global
             nbthread 1
-            maxconn {max(4000, service.idle_connections + 100)}
+            maxconn 4000
             no strict-limits
             limited-quic
             tune.rcvbuf.frontend 4194304

@@ -123,6 +123,7 @@ class Crowd {
     }
     if (client.working && session.finished()) {
       ++result_.finished;
+      result_.slowest = std::max(result_.slowest, now() - client.began);
       result_.first_try += session.resent() ? 0 : 1;
       result_.retried += session.retried() ? 1 : 0;
       result_.resumed += session.resumed() ? 1 : 0;

@@ -39,6 +39,7 @@ struct CrowdResult {
   Responses responses;
   Responses steady;                        // their times are sorted
   std::vector<base::Duration> handshakes;  // times until handshake confirmation, sorted
+  base::Duration slowest{};                // from the start of a connection to its last response
 };
 
 // Starts no connection or request after `duration`, and gives up 5 s later.

@@ -150,14 +150,14 @@ void print(const CrowdResult& result, const FloodedPort::Counts& flood = {}) {
              R"("right":{},"wrong":{},"handshake_p50":{},"handshake_p99":{},)"
              R"("resumed":{},"body_bytes":{},"second_body_bytes":{},)"
              R"("steady_right":{},"steady_wrong":{},"steady_p50":{},"steady_p99":{},)"
-             R"("flood_offered":{},"flood_lost":{},"flood_answered":{}}})"
+             R"("flood_offered":{},"flood_lost":{},"flood_answered":{},"slowest":{}}})"
              "\n",
              seconds(result.elapsed), result.started, result.finished, result.first_try,
              result.retried, result.responses.right, result.responses.wrong,
              percentile(result.handshakes, 50), percentile(result.handshakes, 99), result.resumed,
              result.body_bytes, result.second_body_bytes, result.steady.right, result.steady.wrong,
              percentile(result.steady.times, 50), percentile(result.steady.times, 99),
-             flood.offered, flood.lost, flood.answered);
+             flood.offered, flood.lost, flood.answered, seconds(result.slowest));
 }
 
 void run_beside_flood(const Options& options, const Route& route, FramePort& port,
