@@ -16,8 +16,9 @@ constexpr size_t kIdSize = crypto::IdIssuer::kIdSize;
 // Once frames have waited in the device for this long, clients without a token give way. Queueing
 // them costs two copies, so a backlog that a mere pause has left is cleared sooner without.
 constexpr base::Duration kPatience = std::chrono::milliseconds(1);
-// A crowded queue shows that the flood is more than the worker can answer.
+// While most of their datagrams have had to wait, the flood is more than the worker can answer.
 constexpr base::Duration kShortPatience = std::chrono::microseconds(100);
+constexpr int kMaxPressure = 8192;
 // How many of their datagrams a turn takes from the queue: usually, and while frames wait.
 constexpr size_t kAnswersPerTurn = 32;
 constexpr size_t kAnswersWhileBehind = 1;
@@ -74,7 +75,7 @@ void Dispatcher::receive(std::span<Arrival> burst, const base::Now& now) {
   }
   // With no connection or flow to put first, the best is to answer as many as possible.
   overloaded_ =
-      behind_since_ <= now.steady - (waiting_.is_crowded() ? kShortPatience : kPatience) &&
+      behind_since_ <= now.steady - (pressure_ > kMaxPressure / 2 ? kShortPatience : kPatience) &&
       (context_.stats.connections.value() > 0 || passthrough_.has_flows());
   if (tracer_.captures()) [[unlikely]]
     capture(burst);
@@ -172,7 +173,9 @@ Disposition Dispatcher::reset(Arrival& arrival, wire::Bytes id) try {
 }
 
 Disposition Dispatcher::listen_or_queue(Arrival& arrival) try {
-  if (!must_wait(arrival)) return Disposition::reply(listen(datagram_of(arrival), arrival.payload));
+  const bool waits = must_wait(arrival);
+  pressure_ = std::clamp(pressure_ + (waits ? 1 : -1), 0, kMaxPressure);
+  if (!waits) return Disposition::reply(listen(datagram_of(arrival), arrival.payload));
   if (!waiting_.push(datagram_of(arrival))) return dataplane::drop(drops_, Drop::overload);
   queued_.add();
   return Disposition::consumed();
@@ -202,6 +205,7 @@ bool Dispatcher::serve_waiting() {
     const negotiation::Admission::Burst retry_packets(admission_);
     for (size_t i = 0; i < count; ++i) {
       WaitingRoom::Entry& entry = waiting_[i];
+      waiting_.prefetch(i + 1);
       const wire::Datagram datagram{entry.path, entry.ecn, entry.payload()};
       // An earlier datagram may have opened its connection since.
       const auto header = wire::read_invariants(datagram.payload);

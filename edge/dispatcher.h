@@ -102,6 +102,7 @@ class Dispatcher final : public dataplane::Service {
   WaitingRoom waiting_;
   base::Instant behind_since_ = base::kNever;
   bool overloaded_ = false;
+  int pressure_ = 0;  // how many more datagrams have lately had to wait than not
   size_t turns_without_handshake_ = 0;
 
   base::RateLimit reset_rate_;

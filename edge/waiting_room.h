@@ -21,7 +21,7 @@ class WaitingRoom {
   };
 
   size_t size() const { return size_; }
-  bool is_crowded() const { return size_ > kCapacity / 2; }
+
   bool is_full() const { return size_ == kCapacity; }
 
   // Takes its memory now, since page faults at the start of a flood would stall the worker.
@@ -44,6 +44,12 @@ class WaitingRoom {
 
   // The oldest is the first.
   Entry& operator[](size_t index) const { return (*entries_)[(first_ + index) % kCapacity]; }
+  // A long queue has left the cache. Most datagrams are answered from their header alone.
+  void prefetch(size_t index) const {
+    const auto* start = reinterpret_cast<const uint8_t*>(&(*this)[index]);
+    for (size_t at = 0; at < 192; at += 64) __builtin_prefetch(start + at, 1);
+  }
+
   void pop(size_t count) {
     size_ -= count;
     first_ = size_ == 0 ? 0 : first_ + count;  // a short queue stays in the same few pages
