@@ -1,7 +1,7 @@
 #pragma once
 
 #include <fmt/format.h>
-#include <concepts>
+#include <cstdint>
 #include <string>
 #include "base/calendar.h"
 
@@ -20,12 +20,13 @@ class JsonLine {
   // An empty value is null.
   void text(std::string_view key, std::string_view value);
   void seconds(std::string_view key, Duration value);
-  void number(std::string_view key, std::integral auto value) {
-    fmt::format_to(std::back_inserter(out_), R"(,"{}":{})", key, value);
-  }
+  void number(std::string_view key, uint64_t value);
+  void flag(std::string_view key, bool value);
   void finish() { out_ += "}\n"; }
 
  private:
+  void begin(std::string_view key);
+
   std::string& out_;
 };
 

@@ -7,6 +7,7 @@
 #include <climits>
 #include <cstring>
 
+#include <boost/lockfree/spsc_queue.hpp>
 #include "base/log.h"
 #include "base/service_thread.h"
 
@@ -46,6 +47,24 @@ ssize_t write_without_blocking(const Descriptor& file, std::string_view text) {
 }
 
 }  // namespace
+
+struct LogQueue::Ring : boost::lockfree::spsc_queue<char> {
+  using spsc_queue::spsc_queue;
+};
+
+LogQueue::LogQueue() : bytes_(std::make_unique<Ring>(kCapacity)) {}
+LogQueue::~LogQueue() = default;
+
+void LogQueue::push(std::string_view line) {
+  if (bytes_->write_available() < line.size()) return lose();
+  bytes_->push(line.data(), line.size());
+}
+
+void LogQueue::take_all(std::string& out) {
+  const size_t size = out.size();
+  out.resize(size + bytes_->read_available());
+  bytes_->pop(out.data() + size, out.size() - size);
+}
 
 LogFile::LogFile(std::string name, std::string key)
     : name_(std::move(name)),

@@ -1,6 +1,5 @@
 #pragma once
 
-#include <boost/lockfree/spsc_queue.hpp>
 #include <condition_variable>
 #include <memory>
 #include <optional>
@@ -17,25 +16,19 @@ class LogQueue {
  public:
   static constexpr size_t kCapacity = size_t{2} << 20;
 
+  LogQueue();
+  ~LogQueue();
+
   // A line that does not fit is lost, and counted.
-  void push(std::string_view line) {
-    if (bytes_.write_available() < line.size()) {
-      lost_.add();
-    } else {
-      bytes_.push(line.data(), line.size());
-    }
-  }
+  void push(std::string_view line);
   void lose() { lost_.add(); }
 
-  void take_all(std::string& out) {
-    const size_t size = out.size();
-    out.resize(size + bytes_.read_available());
-    bytes_.pop(out.data() + size, out.size() - size);
-  }
+  void take_all(std::string& out);
   uint64_t lost() const { return lost_.value(); }
 
  private:
-  boost::lockfree::spsc_queue<char> bytes_{kCapacity};
+  struct Ring;
+  std::unique_ptr<Ring> bytes_;
   Counter lost_;
 };
 

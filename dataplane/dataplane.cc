@@ -69,10 +69,14 @@ struct Dataplane::State {
   bool serving = false;
 };
 
-Dataplane::Dataplane(const Settings& settings, Inheritance* inheritance) {
-  for (const Finding& finding : examine(settings, "/", /*running=*/inheritance != nullptr)) {
+void Dataplane::check(const Settings& settings, bool upgrading) {
+  for (const Finding& finding : examine(settings, "/", upgrading)) {
     if (finding.level == Finding::Level::failure) throw DeviceError(finding.sentence());
   }
+}
+
+Dataplane::Dataplane(const Settings& settings, Inheritance* inheritance) {
+  check(settings, inheritance != nullptr);
   state_ = std::make_unique<State>(settings, inheritance);
   state_->set_barrier();
 }

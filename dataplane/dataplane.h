@@ -18,6 +18,8 @@ class Dataplane {
   // With an inheritance, the workers stand by until take_over().
   explicit Dataplane(const Settings& settings, Inheritance* inheritance = nullptr);
   ~Dataplane();
+  // The checks with which the constructor begins. Throws DeviceError.
+  static void check(const Settings& settings, bool upgrading);
   Dataplane(const Dataplane&) = delete;
   Dataplane& operator=(const Dataplane&) = delete;
 

@@ -52,7 +52,7 @@ void describe_request(base::JsonLine& line, const http::Request& request, const 
   line.number("bytes_received", outcome.bytes_received);
   line.number("bytes_sent", outcome.bytes_sent);
   line.seconds("seconds", outcome.duration);
-  line.number("early_data", request.early_data);
+  line.flag("early_data", request.early_data);
   line.number("tries", outcome.tries);
   line.text("pool", outcome.pool);
   line.text("server", outcome.server);

@@ -1,7 +1,5 @@
 #include "wire/tracer.h"
 
-#include "base/log_file.h"
-
 namespace quicedge::wire {
 
 namespace {

@@ -4,13 +4,10 @@
 #include <memory>
 #include <set>
 #include "base/json_line.h"
+#include "base/log_file.h"
 #include "base/out_of_memory.h"
 #include "base/rate_limit.h"
 #include "wire/datagram.h"
-
-namespace quicedge::base {
-class LogQueue;
-}
 
 namespace quicedge::wire {
 

@@ -143,7 +143,8 @@ class HttpServer::State {
 
   // Returns when the connections that it has accepted are answered, or after a moment.
   void stop_accepting() {
-    asio::post(context_, [this] { acceptor_.close(); });
+    // Not close(), which would leave it in our epoll set while the other process has it.
+    asio::post(context_, [this] { const base::Descriptor closed(acceptor_.release()); });
     ended_.get_future().wait_for(1s);
   }
 

@@ -5,6 +5,7 @@
 #include "app/run/privileges.h"
 #include "base/log.h"
 #include "dataplane/device/error.h"
+#include "edge/dispatcher.h"
 
 namespace quicedge::app {
 namespace {
@@ -34,14 +35,10 @@ void report_certificates(const crypto::Identities& identities, base::MetricSink&
 
 }  // namespace
 
-Instance::Instance(const config::Config& config,
-                   const std::function<balancer::HostAddresses()>& look_up, Takeover* takeover)
+Instance::Instance(const config::Config& config, const LookUp& look_up, Takeover* takeover)
     : device_(with_retiring(config.dataplane, takeover)),
       snapshots_(device_, takeover),
-      early_switch_(
-          takeover != nullptr && takeover->legacy().device.excludes(device_)
-              ? std::optional(EarlySwitch{look_up(), takeover->switch_over(/*exclusive=*/true)})
-              : std::nullopt),
+      early_switch_(switch_early(look_up, takeover)),
       dataplane_(device_, takeover != nullptr ? &takeover->legacy().device : nullptr) {
   drop_privileges(config.process.user);
   if (takeover != nullptr) pools().restore(std::move(takeover->legacy().health));
@@ -57,6 +54,13 @@ Instance::Instance(const config::Config& config,
   // We cannot see a passed-through connection end, so those get as long as in a shutdown.
   if (keep_retiring_until_ == base::kNever)
     keep_retiring_until_ = start_ + config.process.drain_timeout;
+}
+
+std::optional<Instance::EarlySwitch> Instance::switch_early(const LookUp& look_up,
+                                                            Takeover* takeover) const {
+  if (takeover == nullptr || !takeover->legacy().device.excludes(device_)) return std::nullopt;
+  dataplane::Dataplane::check(device_, /*upgrading=*/true);
+  return EarlySwitch{look_up(), takeover->switch_over(/*exclusive=*/true)};
 }
 
 void Instance::for_each_dispatcher(const std::function<void(Dispatcher&)>& task) {

@@ -7,18 +7,23 @@
 #include "app/run/snapshot_maker.h"
 #include "app/upgrade/takeover.h"
 #include "dataplane/dataplane.h"
-#include "edge/dispatcher.h"
+
 #include "edge/services.h"
+
+namespace quicedge::edge {
+class Dispatcher;
+}
 
 namespace quicedge::app {
 
 // One running edge: its device, its workers, and the settings that they share.
 class Instance {
  public:
+  using LookUp = std::function<balancer::HostAddresses()>;
+
   // Opens the device, gives up privileges and starts to serve. Throws a sentence for the operator.
   // It calls `look_up` for the backends' addresses. With `takeover`, it replaces the old process.
-  Instance(const config::Config& config, const std::function<balancer::HostAddresses()>& look_up,
-           Takeover* takeover);
+  Instance(const config::Config& config, const LookUp& look_up, Takeover* takeover);
 
   // Swaps all that can change while running. If it throws, nothing has changed.
   void reconfigure(const config::Config& config, const balancer::HostAddresses& new_names);
@@ -46,6 +51,13 @@ class Instance {
   Overview overview() const;
 
  private:
+  // A device that only one process can open is handed over before all else is ready.
+  struct EarlySwitch {
+    balancer::HostAddresses addresses;
+    edge::SavedState state;
+  };
+
+  std::optional<EarlySwitch> switch_early(const LookUp& look_up, Takeover* takeover) const;
   std::shared_ptr<const edge::Settings> make_settings(const config::Config& config,
                                                       const balancer::HostAddresses& new_names);
 
@@ -56,11 +68,6 @@ class Instance {
   const dataplane::Settings device_;
   SnapshotMaker snapshots_;
 
-  // A device that only one process can open is handed over before all else is ready.
-  struct EarlySwitch {
-    balancer::HostAddresses addresses;
-    edge::SavedState state;
-  };
   std::optional<EarlySwitch> early_switch_;
   base::Instant keep_retiring_until_;
   std::atomic<size_t> old_processes_ = 0;

@@ -42,8 +42,8 @@ SharedDevice::SharedDevice(const Settings& settings, Inheritance* inheritance)
       if (!port) port = reserve_port(listener, interface_.index());
       if (!port) {
         throw DeviceError(
-            fmt::format("Cannot bind {}, whose address is shared with the host ({}); `quicedge "
-                        "doctor` says what to do.",
+            fmt::format("Cannot bind {}, whose address is shared with the host ({}); stop the "
+                        "program that has the port, or grant CAP_NET_BIND_SERVICE.",
                         listener.to_string(), std::strerror(errno)));
       }
     } else if (!listener.address.is_v4()) {

@@ -210,9 +210,9 @@ void ServerTransport::on_handshake_complete() {
   context_.tracer.step(peer_.address, peer_.server_name, "handshake", [this](base::JsonLine& line) {
     line.seconds("seconds", now().steady - started_);
     line.text("cipher", SSL_CIPHER_standard_name(SSL_get_current_cipher(tls_.get())));
-    line.number("resumed", SSL_session_reused(tls_.get()) != 0);
-    line.number("early_data", SSL_early_data_accepted(tls_.get()) != 0);
-    line.number("client_certificate", !peer_.certificate.empty());
+    line.flag("resumed", SSL_session_reused(tls_.get()) != 0);
+    line.flag("early_data", SSL_early_data_accepted(tls_.get()) != 0);
+    line.flag("client_certificate", !peer_.certificate.empty());
   });
   tls_.reset();
   choices_.reset();

@@ -134,7 +134,7 @@ bool ServerTls::choose_certificate(const SSL_CLIENT_HELLO& hello) {
   tracer_.step(peer_.address, peer_.server_name, "certificate", [this](base::JsonLine& line) {
     line.text("names", fmt::format("{}", fmt::join(chosen_->names(), ",")));
     line.text("expires", base::Calendar().at(chosen_->not_after()).iso + "Z");
-    line.number("asks_for_client_certificate", asks_for_certificate());
+    line.flag("asks_for_client_certificate", asks_for_certificate());
     const auto fault = certificate_fault();
     line.text("problem", fault ? kHandshakeFailures[static_cast<size_t>(*fault)].label : "");
   });

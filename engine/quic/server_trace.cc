@@ -99,7 +99,7 @@ void ServerTransport::trace_path(const ngtcp2_path& path, bool validated) const 
                        [&](base::JsonLine& line) {
                          line.text("from", peer_.address.to_string());
                          line.text("to", to.to_string());
-                         line.number("validated", validated);
+                         line.flag("validated", validated);
                        });
 }
 
