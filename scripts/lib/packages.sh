@@ -11,11 +11,11 @@ declare -A packages=(
   [aws_lc]="cmake"
   [nginx]="make libpcre2-dev"
   [release]="python3 openssl"
-  [trixie]="debootstrap"
+  [chroot]="debootstrap"
   [package]="build-essential debhelper"
   [fuzz]="clang-19 libclang-rt-19-dev llvm-19"
   [coverage]="gcovr"
-  [qemu]="qemu-system-x86"
+  [qemu]="qemu-system-x86 e2fsprogs"
   [lint]="clang-format-19 clang-tidy-19 shellcheck flake8 mypy git"
 )
 

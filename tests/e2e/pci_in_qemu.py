@@ -1,26 +1,29 @@
 """The pci driver on emulated NICs, behind an emulated IOMMU. Slow: scripts/test-pci runs it."""
 import hashlib
 import re
-import shutil
 import socket
 import subprocess
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import pytest
 
-from harness import PEERS, QUICEDGE, wait_until
+from harness import QUICEDGE, wait_until
 from harness.edge import endpoint, to_toml
+from harness.frames import unknown_version
+from harness.guest import Guest, make_initramfs
 
-KERNEL = PEERS / "guest-kernel"
 BODY = "a page through the pci driver\n" * 4000
 
 # The machine is made ready by nothing but the commands that `doctor` prints.
-INIT = """#!/bin/busybox sh
-/bin/busybox --install -s /bin
-mount -t proc proc /proc; mount -t sysfs sysfs /sys; mount -t devtmpfs dev /dev
-ip link set lo up; depmod; modprobe vfio_iommu_type1
-quicedge doctor -c /edge.toml | tee /findings
-sed -n 's/.*to fix: *run `\\(.*\\)`$/\\1/p' /findings | sh -x
+INIT = """ip link set lo up; modprobe vfio_iommu_type1
+follow_doctor() {
+  quicedge doctor -c /edge.toml | tee /findings
+  sed -n 's/.*to fix: *run `\\(.*\\)`$/\\1/p' /findings | sh -x
+}
+follow_doctor
 quicedge doctor -c /edge.toml && echo "doctor passed"
 quicedge run -c /edge.toml & edge=$!
 until wget -qO- http://127.0.0.1:9464/ready; do sleep 1; kill -0 $edge || poweroff -f; done
@@ -29,26 +32,19 @@ while read -r command; do eval "$command"; done
 """
 
 
-def make_initramfs(folder, configuration, certificate):
-    root = folder / "guest"
-    for name in ("proc", "sys", "dev", "bin"):
-        (root / name).mkdir(parents=True)
-    libraries = re.findall(r"(/\S+) \(0x", subprocess.check_output(["ldd", QUICEDGE], text=True))
-    modules = [module for pattern in ("vfio*.ko*", "irqbypass.ko*", "iommufd.ko*")
-               for module in KERNEL.rglob(pattern)]
-    files = {"bin/quicedge": QUICEDGE, "bin/busybox": next((PEERS / "busybox").rglob("bin/busybox")),
-             "chain.pem": certificate.chain, "key.pem": certificate.key,
-             **{library[1:]: library for library in libraries},
-             **{str(module.relative_to(KERNEL)).removeprefix("usr/"): module for module in modules}}
-    for name, source in files.items():
-        (root / name).parent.mkdir(parents=True, exist_ok=True)
-        shutil.copy(source, root / name)
-    (root / "edge.toml").write_text(to_toml(configuration))
-    (root / "init").write_text(INIT)
-    (root / "init").chmod(0o755)
-    subprocess.run("find . | bin/busybox cpio -o -H newc >../initramfs", shell=True, cwd=root,
-                   check=True, capture_output=True)
-    return folder / "initramfs"
+def longest_silence(network, finished):
+    """Asks for Version Negotiation again and again, and returns the longest time between answers."""
+    with network.client.socket() as sender:
+        sender.settimeout(0.01)
+        longest, last = 0, time.monotonic()
+        while not finished.wait(0.01):
+            sender.sendto(unknown_version(), (network.EDGE, 443))
+            try:
+                sender.recv(2048)
+            except TimeoutError:
+                continue
+            longest, last = max(longest, time.monotonic() - last), time.monotonic()
+    return longest
 
 
 @pytest.mark.parametrize("nic, workers, features", [
@@ -58,51 +54,65 @@ def make_initramfs(folder, configuration, certificate):
 def test_a_page_comes_through_an_emulated_nic(network, client, certificate, tmp_path, nic, workers,
                                               features):
     edge = SimpleNamespace(address=network.EDGE, port=443)
-    initramfs = make_initramfs(tmp_path, {
+    sections = {
         "dataplane": {"driver": "pci", "device": "00:05.0", "workers": workers, "idle": "sleep"},
         "listener": [{"address": endpoint(a, 443)} for a in (network.EDGE, network.EDGE6)],
         "certificate": [{"chain": "chain.pem", "key": "key.pem"}],
         "route": [{"respond": {"status": 200, "body": BODY}}],
         "admin": {"address": "127.0.0.1:9464"},
-    }, certificate)
-    # Without vnet_hdr the emulated NIC must finish the checksums, and the client's kernel checks
-    # them. Nehalem is the oldest processor that quicedge runs on.
-    guest = network.client.start(
-        "qemu-system-x86_64", "-nodefaults", "-display", "none", "-serial", "stdio", "-no-reboot",
-        "-machine", "q35,kernel-irqchip=split", "-cpu", "Nehalem", "-smp", 2, "-m", 1024,
-        "-device", "intel-iommu,intremap=on,caching-mode=on",
-        "-netdev", f"tap,id=wire,ifname=guest0,script=no,downscript=no,queues={workers}"
-        + (",vnet_hdr=off" if workers == 1 else ""),
-        "-device", f"{nic},netdev=wire,addr=5,romfile=",
-        "-monitor", f"unix:{tmp_path}/monitor,server,nowait",
-        "-kernel", next(KERNEL.glob("boot/vmlinuz-*")), "-initrd", initramfs,
-        "-append", "console=ttyS0 quiet panic=-1 intel_iommu=on", stdin=subprocess.PIPE)
+        "process": {"control_socket": "/control"},
+    }
+    libraries = re.findall(r"(/\S+) \(0x", subprocess.check_output(["ldd", QUICEDGE], text=True))
+    initramfs = make_initramfs(
+        tmp_path, INIT, ["vfio*", "irqbypass", "iommufd"],
+        {"bin/quicedge": QUICEDGE, "chain.pem": certificate.chain, "key.pem": certificate.key,
+         **{library[1:]: library for library in libraries}},
+        {"edge.toml": to_toml(sections), "failing.toml": to_toml(sections) + 'user = "no-such-user"'})
+    # Without vnet_hdr the emulated NIC must finish the checksums, and the client's kernel checks them.
+    guest = Guest(network, initramfs, "intel_iommu=on",
+                  f"queues={workers}" + (",vnet_hdr=off" if workers == 1 else ""),
+                  "-device", "intel-iommu,intremap=on,caching-mode=on",
+                  "-device", f"{nic},netdev=wire,addr=5,romfile=",
+                  "-monitor", f"unix:{tmp_path}/monitor,server,nowait")
 
-    def in_guest(command):
-        start = len(guest.log)
-        guest.stdin.write(f"{command}; echo finished $?\n".encode())
-        guest.stdin.flush()
-        return wait_until(lambda: re.search(r"(?s).*finished \d+", guest.log[start:]), command)[0]
+    def wait_for_link(gauge):
+        wait_until(lambda: f"link_up {gauge}" in guest.run(
+            "wget -qO- http://127.0.0.1:9464/metrics | grep '^quicedge_link_up'"), "the link")
 
-    def metrics():
-        return in_guest("wget -qO- http://127.0.0.1:9464/metrics | grep -E '^\\w*(link_up|busy)'")
+    def is_served(address=None):
+        body = client.get(edge, "--quiet", address=address).body
+        return hashlib.sha256(body).digest() == hashlib.sha256(BODY.encode()).digest()
 
     try:
-        wait_until(lambda: "guest0" in network.client.run("ip", "link").stdout, "QEMU's tap")
-        network.client.ip("link set guest0 master eth0 up")
-        wait_until(lambda: "edge is ready" in guest.log or guest.poll() is not None, timeout=300)
+        guest.wait_for("edge is ready")
         for text in ("FAILED   driver", "FAILED   huge pages", "doctor passed", features):
             assert text in guest.log
-        for address in (network.EDGE, network.EDGE6) * 4:
-            body = client.get(edge, "--quiet", address=address).body
-            assert hashlib.sha256(body).digest() == hashlib.sha256(BODY.encode()).digest()
+        assert all(map(is_served, (network.EDGE, network.EDGE6) * 4))
 
         with socket.socket(socket.AF_UNIX) as monitor:
             monitor.connect(str(tmp_path / "monitor"))
             for state, gauge in (("off", 0), ("on", 1)):
                 monitor.sendall(f"set_link wire {state}\n".encode())
-                wait_until(lambda: f"link_up {gauge}" in metrics(), f"the link to be {state}")
-        assert client.get(edge).status == 200
-        assert "finished 0" in in_guest("kill -INT $edge; wait $edge")
-    finally:
+                wait_for_link(gauge)
+        assert is_served()
+
+        guest.run("follow_doctor")  # for the new process's huge pages
+        guest.run("quicedge run --upgrade -c /failing.toml", status=1)
+        guest.wait_for("this process keeps the device")
+        wait_for_link(1)
+        assert is_served()
+
+        finished = threading.Event()
+        with ThreadPoolExecutor() as threads:
+            silence = threads.submit(longest_silence, network, finished)
+            try:
+                guest.run("quicedge run --upgrade -c /edge.toml & old=$edge edge=$!; wait $old")
+                wait_for_link(1)
+                assert is_served()
+            finally:
+                finished.set()
+        print(f"The upgrade paused the device for {silence.result():.2f} s")
+        guest.run("kill -INT $edge; wait $edge")
+    except BaseException:
         print(guest.log)
+        raise
