@@ -2,6 +2,8 @@
 
 #include <fmt/core.h>
 
+#include <fcntl.h>
+#include <unistd.h>
 #include "app/config/text.h"
 #include "base/log.h"
 
@@ -17,6 +19,12 @@ std::optional<config::Config> load_config(const std::string& file, config::Scope
 void complain(std::string_view message) {
   std::fflush(stdout);
   base::write_plain_line(fmt::format("quicedge: {}", message));
+}
+
+void fill_standard_descriptors() {
+  for (int number = STDIN_FILENO; number <= STDERR_FILENO; ++number) {
+    if (fcntl(number, F_GETFD) < 0) open("/dev/null", O_RDWR);
+  }
 }
 
 Exit check(const std::string& file) {

@@ -15,6 +15,9 @@ std::optional<config::Config> load_config(const std::string& file,
 // Prints "quicedge: MESSAGE" on standard error.
 void complain(std::string_view message);
 
+// If one of them were closed, a socket or a file would get its number, and then our output.
+void fill_standard_descriptors();
+
 Exit check(const std::string& file);
 
 }  // namespace quicedge::app

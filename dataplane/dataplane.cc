@@ -8,6 +8,8 @@
 #include "dataplane/worker_thread.h"
 
 #include <poll.h>
+#include <sys/socket.h>
+#include "dataplane/frame/discovery.h"
 
 namespace quicedge::dataplane {
 
@@ -175,9 +177,24 @@ void Dataplane::take_over_queues() {
   device.close_interim_sockets();
 }
 
-bool Dataplane::is_cut_off() const {
-  pollfd link{.fd = state_->new_process.empty() ? -1 : state_->new_process.front().get()};
-  return poll(&link, 1, 0) > 0;
+Dataplane::Link Dataplane::link_to_new_process() const {
+  pollfd link{state_->new_process.front().get(), POLLRDHUP};
+  if (poll(&link, 1, 0) <= 0) return Link::open;
+  return (link.revents & POLLHUP) != 0 ? Link::closed : Link::closing;
+}
+
+void Dataplane::dismiss_old_processes() const {
+  for (const auto& process : state_->old_processes)
+    shutdown(process->sockets.front().get(), SHUT_WR);
+}
+
+void Dataplane::announce_addresses() {
+  state_->workers.front().run_task([this](Worker& worker) {
+    for (const wire::Endpoint& endpoint : state_->settings.endpoints()) {
+      if (state_->port.device().answers_for(endpoint.address))
+        worker.send_copy(write_announcement(state_->mac, endpoint.address));
+    }
+  });
 }
 
 const OldProcesses& Dataplane::old_processes() const {

@@ -52,8 +52,13 @@ class Dataplane {
   // New process, after that. If it throws DeviceError, the workers go on serving, more slowly.
   void take_over_queues();
 
-  // Old process: whether the new one has exited, so that nothing can be sent or received any more.
-  bool is_cut_off() const;
+  // Old process: whether the new one is carrying our frames, is about to exit, or has exited.
+  enum class Link : uint8_t { open, closing, closed };
+  Link link_to_new_process() const;
+  // Tells them that this process is about to exit.
+  void dismiss_old_processes() const;
+  // Tells the neighbours of our MAC address, for when it has changed.
+  void announce_addresses();
   const OldProcesses& old_processes() const;
   // Forgets those that have exited, and returns them.
   OldProcesses collect_exited();

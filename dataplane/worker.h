@@ -41,6 +41,7 @@ class Worker {
     pipeline_.set_addresses({queue_.mac, endpoints}, std::move(responder));
   }
   OldProcessLinks& old_processes() { return old_processes_; }
+  void send_copy(wire::Bytes frame) { transmitter_.send_copy(frame); }
   // Its own counters, without the service's. For any thread.
   void report(base::MetricSink& sink) const;
 

@@ -1,10 +1,12 @@
 #include "passthrough/inherited_flows.h"
 
+#include <algorithm>
 #include "passthrough/flows.h"
 
 namespace quicedge::passthrough {
 
-InheritedFlows::InheritedFlows(const SavedFlows& saved, unsigned workers) {
+InheritedFlows::InheritedFlows(const SavedFlows& saved, unsigned workers,
+                               std::span<const wire::Endpoint> configured) {
   homes_.reserve(2 * saved.flows.size());
   for (const auto& [flow, history, listener, source, former_worker] : saved.flows) {
     // With as many workers as before, the device most likely spreads the clients as before.
@@ -12,14 +14,20 @@ InheritedFlows::InheritedFlows(const SavedFlows& saved, unsigned workers) {
     const auto wanted =
         static_cast<uint8_t>((stays ? former_worker : flow.port - kCheckPort) % workers);
     // A client's flows stay together.
-    const uint8_t worker =
-        homes_.try_emplace({flow.client, listener}, Home{wanted}).first->second.worker;
-    ++homes_.at({flow.client, listener}).flows;
-    ++holds_;
+    const Home first{wanted, std::ranges::count(configured, listener) == 0};
+    const Home& home = homes_.try_emplace({flow.client, listener}, first).first->second;
+    count(home, 1);
     if (flow.port == 0) continue;
-    homes_[{saved.servers[flow.server].address, {source, flow.port}}] = {worker, 1};
-    ++holds_;
+    const Home back{home.worker,
+                    std::ranges::count(configured, source, &wire::Endpoint::address) == 0};
+    count(homes_[{saved.servers[flow.server].address, {source, flow.port}}] = back, 1);
   }
+}
+
+void InheritedFlows::count(const Home& home, int change) {
+  home.count() += change;
+  holds_ += change;
+  if (home.retiring) retiring_holds_ += change;
 }
 
 const InheritedFlows::Home* InheritedFlows::find(const wire::Path& path) const {
@@ -33,17 +41,11 @@ std::optional<unsigned> InheritedFlows::worker_for(const wire::Path& path) const
 }
 
 void InheritedFlows::hold(const wire::Path& path) {
-  if (const Home* home = find(path)) {
-    ++home->count();
-    ++holds_;
-  }
+  if (const Home* home = find(path)) count(*home, 1);
 }
 
 void InheritedFlows::release(const wire::Path& path) {
-  if (const Home* home = find(path)) {
-    --home->count();
-    --holds_;
-  }
+  if (const Home* home = find(path)) count(*home, -1);
 }
 
 }  // namespace quicedge::passthrough

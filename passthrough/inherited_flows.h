@@ -13,7 +13,9 @@ namespace quicedge::passthrough {
 // share it, and only its counts change.
 class InheritedFlows {
  public:
-  InheritedFlows(const SavedFlows& saved, unsigned workers);
+  // `configured` are the endpoints of the new configuration, its source addresses included.
+  InheritedFlows(const SavedFlows& saved, unsigned workers,
+                 std::span<const wire::Endpoint> configured = {});
 
   // The paths are those of arriving datagrams, from a client or from a server.
   std::optional<unsigned> worker_for(const wire::Path& path) const;
@@ -21,6 +23,8 @@ class InheritedFlows {
   void hold(const wire::Path& path);
   void release(const wire::Path& path);
   bool empty() const { return holds_.load(std::memory_order_relaxed) == 0; }
+  // Whether a flow uses a listener or a source address that is no longer configured.
+  bool needs_retiring() const { return retiring_holds_.load(std::memory_order_relaxed) > 0; }
 
  private:
   using Key = std::array<wire::Endpoint, 2>;
@@ -32,15 +36,17 @@ class InheritedFlows {
   };
   struct Home {
     uint8_t worker = 0;
+    bool retiring = false;
     mutable uint8_t flows = 0;  // only that worker writes it
 
     std::atomic_ref<uint8_t> count() const { return std::atomic_ref(flows); }
   };
 
   const Home* find(const wire::Path& path) const;
+  void count(const Home& home, int change);
 
   boost::unordered_flat_map<Key, Home, Hash> homes_;
-  std::atomic<size_t> holds_ = 0;
+  std::atomic<size_t> holds_ = 0, retiring_holds_ = 0;
 };
 
 }  // namespace quicedge::passthrough

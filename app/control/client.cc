@@ -23,7 +23,8 @@ std::runtime_error cannot_connect(const std::string& socket, int error) {
   return std::runtime_error(
       fmt::format("cannot reach the control socket {} ({}); {}", socket, std::strerror(error),
                   error == EACCES ? "run this as root, or as the user that quicedge runs as"
-                                  : "is quicedge running, with that process.control_socket?"));
+                                  : "is quicedge running? If you have changed "
+                                    "process.control_socket, send it SIGHUP first"));
 }
 
 // Starts `quicedge run --upgrade` in the background, and waits until it has taken over.
@@ -39,7 +40,7 @@ Exit start_upgrade(const std::string& file, const std::string& socket) {
   // The new process gives up by itself if the old one does not answer.
   for (int status = 0;; std::this_thread::sleep_for(20ms)) {
     if (waitpid(child, &status, WNOHANG) == child) {
-      complain("the upgrade failed; the old process is still serving");
+      complain("the upgrade has failed");
       return WIFEXITED(status) && WEXITSTATUS(status) == 2 ? Exit::usage : Exit::failed;
     }
     if (ask(socket, {{"type", "identify"}}).message.body["pid"] == child) break;
@@ -56,14 +57,21 @@ std::string find_control_socket(const config::Config& config) {
 
 ControlReply ask(const std::string& socket, const boost::json::object& request,
                  std::span<const int> descriptors) {
-  for (const auto deadline = Clock::now() + kPatience; Clock::now() < deadline;
+  const base::Instant began = Clock::now();
+  bool explained = false;
+  for (const auto deadline = began + kPatience; Clock::now() < deadline;
        std::this_thread::sleep_for(20ms)) {
     auto channel = Channel::connect(socket);
     if (!channel) throw cannot_connect(socket, errno);
     channel->send(request, descriptors);
     auto reply = channel->receive(deadline - Clock::now());
     // A process that hands over closes the connections that it has not answered.
-    if (!reply || reply->is("busy")) continue;
+    if (!reply) continue;
+    if (reply->is("busy")) {
+      if (Clock::now() - began > 2s && !std::exchange(explained, true))
+        complain("waiting for " + config::without_controls(reply->text("with")) + " to end");
+      continue;
+    }
     if (reply->is("refused"))
       throw std::runtime_error(config::without_controls(reply->text("reason")));
     return {std::move(*channel), std::move(*reply)};

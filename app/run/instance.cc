@@ -49,11 +49,7 @@ Instance::Instance(const config::Config& config, const LookUp& look_up, Takeover
     dispatchers_.push_back(dispatcher.get());
     return dispatcher;
   });
-  if (takeover == nullptr) return;
-  take_over(*takeover);
-  // We cannot see a passed-through connection end, so those get as long as in a shutdown.
-  if (keep_retiring_until_ == base::kNever)
-    keep_retiring_until_ = start_ + config.process.drain_timeout;
+  if (takeover != nullptr) take_over(*takeover, config);
 }
 
 std::optional<Instance::EarlySwitch> Instance::switch_early(const LookUp& look_up,
@@ -67,15 +63,16 @@ void Instance::for_each_dispatcher(const std::function<void(Dispatcher&)>& task)
   dataplane_.for_each_service([&](Service& service) { task(static_cast<Dispatcher&>(service)); });
 }
 
-void Instance::take_over(Takeover& takeover) {
+void Instance::take_over(Takeover& takeover, const config::Config& config) {
   dataplane_.start_receiving();
   const edge::SavedState state =
       early_switch_ ? std::move(early_switch_->state) : takeover.switch_over(/*exclusive=*/false);
   early_switch_.reset();
   try {
     const auto destinations = services_.passthrough().destinations_of(state.flows);
-    const auto inherited =
-        std::make_shared<passthrough::InheritedFlows>(state.flows, device_.workers);
+    const auto inherited = std::make_shared<passthrough::InheritedFlows>(
+        state.flows, device_.workers, config.dataplane.endpoints());
+    inherited_flows_ = inherited;
     for_each_dispatcher([&](Dispatcher& dispatcher) {
       dispatcher.restore(state, destinations, inherited,
                          {std::chrono::steady_clock::now(), std::chrono::system_clock::now()});
@@ -87,7 +84,8 @@ void Instance::take_over(Takeover& takeover) {
     throw;
   }
   old_processes_ = dataplane_.old_processes().size();
-  if (!state.flows.flows.empty()) keep_retiring_until_ = base::kNever;
+  keep_retiring_until_ = start_ + config.process.upgrade_drain_timeout;
+  if (takeover.legacy().process->mac != dataplane_.mac()) dataplane_.announce_addresses();
   base::log_info("Took over from process {}, with {} passthrough flows",
                  takeover.legacy().process->pid, state.flows.flows.size());
   try {
@@ -134,9 +132,14 @@ void Instance::retire() {
 void Instance::collect_old_processes() {
   for (const auto& process : dataplane_.collect_exited())
     base::log_info("The old process {} has exited", process->pid);
-  const bool may_release = !draining_ && dataplane_.old_processes().empty() &&
-                           std::chrono::steady_clock::now() >= keep_retiring_until_;
-  if (may_release && !dataplane_.settings().retiring.empty()) dataplane_.release_retiring();
+  if (!draining_ && dataplane_.old_processes().empty() && !dataplane_.settings().retiring.empty()) {
+    const auto flows = inherited_flows_.lock();
+    if (!flows || !flows->needs_retiring() ||
+        std::chrono::steady_clock::now() >= keep_retiring_until_) {
+      dataplane_.release_retiring();
+      base::log_info("Released the addresses that the upgrade removed");
+    }
+  }
   old_processes_ = dataplane_.old_processes().size();
 }
 

@@ -9,6 +9,7 @@
 #include "dataplane/dataplane.h"
 
 #include "edge/services.h"
+#include "passthrough/inherited_flows.h"
 
 namespace quicedge::edge {
 class Dispatcher;
@@ -62,14 +63,15 @@ class Instance {
                                                       const balancer::HostAddresses& new_names);
 
   void for_each_dispatcher(const std::function<void(edge::Dispatcher&)>& task);
-  void take_over(Takeover& takeover);
+  void take_over(Takeover& takeover, const config::Config& config);
 
   const base::Instant start_ = std::chrono::steady_clock::now();
   const dataplane::Settings device_;
   SnapshotMaker snapshots_;
 
   std::optional<EarlySwitch> early_switch_;
-  base::Instant keep_retiring_until_;
+  std::weak_ptr<const passthrough::InheritedFlows> inherited_flows_;
+  base::Instant keep_retiring_until_;  // for those
   std::atomic<size_t> old_processes_ = 0;
 
   mutable std::mutex mutex_;  // of settings_; workers have their own pointers

@@ -55,7 +55,7 @@ Reloader::Reloader(std::string file, const config::Config& running, const Servic
 
 void Reloader::request(Channel& channel) {
   if (waiting_.size() + waiting_for_next_.size() >= kMaxWaiting) {
-    channel.send({{"type", "busy"}});
+    channel.send({{"type", "busy"}, {"with", "a reload"}});
     return;
   }
   waiting_for_next_.push_back(std::move(channel));

@@ -1,23 +1,11 @@
 #include "app/run/run.h"
 
-#include <fcntl.h>
 #include "app/run/privileges.h"
 #include "app/run/supervisor.h"
 #include "base/log.h"
 #include "engine/quic/library.h"
 
 namespace quicedge::app {
-
-namespace {
-
-// If one of them were closed, a socket would get its number, and then the log's lines.
-void fill_standard_descriptors() {
-  for (int number = STDIN_FILENO; number <= STDERR_FILENO; ++number) {
-    if (fcntl(number, F_GETFD) < 0) open("/dev/null", O_RDWR);
-  }
-}
-
-}  // namespace
 
 Exit run(const std::string& file, bool upgrade) {
   fill_standard_descriptors();

@@ -44,6 +44,7 @@ Supervisor::Supervisor(std::string file, const config::Config& config, const Sig
   trace_.emplace(*instance_);
   if (takeover != nullptr) {
     control_->own_file(true);
+    if (takeover->reload_wanted()) reloader_.request();
     manager_.inherit_watchdog(takeover->legacy().watchdog);
   }
   if (admin_) {
@@ -72,6 +73,17 @@ void Supervisor::open_endpoints(const config::Config& config, Takeover* takeover
   }
   if (control_ && config.process.user) control_->give_to(*config.process.user);
   if (!config.admin) return;
+  const auto& former = legacy.admin_address;
+  const auto is_any = [](const wire::Endpoint& endpoint) {
+    return endpoint.address == endpoint.address.prefix(0);
+  };
+  if (former && former != config.admin && former->port == config.admin->port &&
+      (is_any(*former) || is_any(*config.admin))) {
+    throw std::runtime_error(
+        fmt::format("admin.address cannot move from {} to {} in one step, since the two overlap; "
+                    "upgrade to another port first.",
+                    former->to_string(), config.admin->to_string()));
+  }
   admin_.emplace(*config.admin, legacy.admin_address == config.admin
                                     ? std::move(legacy.admin_socket)
                                     : base::Descriptor());
@@ -125,7 +137,7 @@ int Supervisor::wait(base::Duration limit) {
 void Supervisor::on_request(Channel channel, ControlMessage request) {
   try {
     if (handover_ || (request.is("upgrade") && reloader_.is_busy())) {
-      channel.send({{"type", "busy"}});
+      channel.send({{"type", "busy"}, {"with", handover_ ? "an upgrade" : "a reload"}});
     } else if (request.is("identify")) {
       channel.send(
           {{"type", "identity"}, {"pid", getpid()}, {"release", kRelease}, {"program", program_}});
@@ -163,11 +175,11 @@ void Supervisor::begin_upgrade(Channel& channel, const ControlMessage& request) 
         "reload quicedge` instead");
   }
   instance_->collect_old_processes();
-  if (instance_->dataplane().old_processes().size() >= kMaxOldProcesses) {
+  if (const auto& old = instance_->dataplane().old_processes(); old.size() >= kMaxOldProcesses) {
     throw std::runtime_error(
         fmt::format("{} old processes are still finishing their connections; wait, or end the "
-                    "oldest with SIGINT",
-                    kMaxOldProcesses));
+                    "oldest with `kill -INT {}`",
+                    old.size(), old.front()->pid));
   }
   Legacy legacy = instance_->bequeath();
   legacy.watchdog = manager_.watchdog();
@@ -193,7 +205,7 @@ bool Supervisor::advance_upgrade() {
     if (admin_) admin_->stop_accepting();
     admin_.reset();
     manager_.hand_over_to(handover_->new_process());
-    handover_->release();
+    handover_->release(reloader_.is_busy());
   }
   handover_.reset();
   return outcome == Handover::Outcome::taken_over;
@@ -217,6 +229,11 @@ Exit Supervisor::shut_down(int signal) {
     while (is_needed() && Clock::now() < deadline && wait(10ms) != SIGINT) {
     }
   }
+  // They need a moment to tell their clients.
+  instance_->dataplane().dismiss_old_processes();
+  for (const base::Instant deadline = Clock::now() + 1s;
+       !instance_->dataplane().old_processes().empty() && Clock::now() < deadline;)
+    wait(10ms);
   warn_of_open_connections();
   return Exit::done;
 }
@@ -224,17 +241,18 @@ Exit Supervisor::shut_down(int signal) {
 Exit Supervisor::finish_connections(int signal) {
   base::log_info("Finishing the open connections, for up to {} s",
                  std::chrono::duration<double>(process_.upgrade_drain_timeout).count());
+  using Link = dataplane::Dataplane::Link;
+  Link link = Link::open;
   base::Instant deadline = Clock::now() + process_.upgrade_drain_timeout;
   for (; instance_->open_connections() > 0 && Clock::now() < deadline && signal != SIGINT;
        signal = wait(50ms)) {
     if (signal == SIGTERM) deadline = std::min(deadline, Clock::now() + process_.drain_timeout);
-    if (instance_->dataplane().is_cut_off()) {
-      base::log_warning("The process that has the device has exited");
-      break;
-    }
+    link = instance_->dataplane().link_to_new_process();
+    if (link != Link::open) break;
   }
+  if (link == Link::closed) base::log_error("The process that has the device has exited");
   warn_of_open_connections();
-  return Exit::done;
+  return link == Link::closed ? Exit::failed : Exit::done;
 }
 
 void Supervisor::warn_of_open_connections() const {

@@ -46,7 +46,10 @@ std::string show(const json::value& value) {
 
 TraceOutput::TraceOutput(const TraceOptions& options)
     : options_(options), capture_(nullptr, pcap_dump_close) {
-  if (!options.qlog_directory.empty()) std::filesystem::create_directories(options.qlog_directory);
+  std::error_code error;
+  if (!options.qlog_directory.empty())
+    std::filesystem::create_directories(options.qlog_directory, error);
+  if (error) throw std::system_error(error, "cannot create " + options.qlog_directory);
   if (options.capture_file.empty()) return;
   const std::unique_ptr<pcap_t, void (*)(pcap_t*)> format(pcap_open_dead(DLT_EN10MB, UINT16_MAX),
                                                           pcap_close);

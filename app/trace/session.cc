@@ -20,7 +20,8 @@ void TraceSession::start(Channel& channel, ControlMessage request) {
   channel_ = std::move(channel);
   on_ = true;
   instance_.trace_to(queues_, filter);
-  channel_->send({{"type", "tracing"}});
+  channel_->send(
+      {{"type", "tracing"}, {"old_processes", instance_.dataplane().old_processes().size()}});
   base::log_info("Process {} has begun a trace", channel_->peer_pid());
 }
 

@@ -20,30 +20,33 @@ using Clock = std::chrono::steady_clock;
 // The trace of one process. After an upgrade, the next one needs another.
 class Attachment {
  public:
-  Attachment(const std::string& socket, const boost::json::object& request, TraceOutput& output)
-      : output_(output) {
+  Attachment(const std::string& socket, const boost::json::object& request) {
     std::array<int, 2> ends{};
     if (pipe2(ends.data(), O_CLOEXEC | O_NONBLOCK) != 0)
       throw std::system_error(errno, std::generic_category(), "pipe");
     pipe_ = base::Descriptor(ends[0]);
     const base::Descriptor far_end(ends[1]);
     fcntl(pipe_.get(), F_SETPIPE_SZ, 1 << 20);
-    channel_ = ask(socket, request, std::array{far_end.get()}).channel;
+    auto [channel, reply] = ask(socket, request, std::array{far_end.get()});
+    channel_ = std::move(channel);
+    if (reply.body["old_processes"].is_int64() && reply.body["old_processes"] != 0) {
+      complain("connections from before the last upgrade are not traced");
+    }
   }
 
   int descriptor() const { return pipe_.get(); }
 
   // False once the process has closed the pipe.
-  bool read() {
+  bool read(TraceOutput& output) {
     std::array<char, 65536> block;
     const ssize_t size = ::read(pipe_.get(), block.data(), block.size());
     unread_.append(block.data(), std::max<ssize_t>(size, 0));
     size_t start = 0;
     for (size_t end = 0; (end = unread_.find('\n', start)) != std::string::npos; start = end + 1) {
-      output_.take(std::string_view(unread_).substr(start, end - start));
+      output.take(std::string_view(unread_).substr(start, end - start));
     }
     unread_.erase(0, start);
-    output_.flush();
+    output.flush();
     return size != 0;
   }
 
@@ -57,7 +60,6 @@ class Attachment {
   }
 
  private:
-  TraceOutput& output_;
   base::Descriptor pipe_;
   std::optional<Channel> channel_;
   std::string unread_;
@@ -70,10 +72,11 @@ void say_left_out(uint64_t lines, std::string_view why) {
 }
 
 // Says whether it was we who ended it.
-bool follow(Attachment& attachment, const Signals& signals, base::Instant deadline) {
+bool follow(Attachment& attachment, TraceOutput& output, const Signals& signals,
+            base::Instant deadline) {
   constexpr std::string_view kWhy = "which came too fast; narrow the trace with --client or --sni";
   bool stopping = false;
-  for (base::Instant counted = Clock::now(); attachment.read();) {
+  for (base::Instant counted = Clock::now(); attachment.read(output);) {
     const int signal = signals.wait(100ms, {attachment.descriptor()});
     if (stopping && signal != 0) break;
     if (!stopping && (signal != 0 || Clock::now() >= deadline)) {
@@ -109,7 +112,8 @@ Exit trace(const TraceOptions& options) {
   if (!config) return Exit::usage;
 
   umask(077);  // the files hold clients' traffic
-  TraceOutput output(options);
+  fill_standard_descriptors();
+
   const Signals signals;
   const boost::json::object request = {{"type", "trace"},
                                        {"client", options.client},
@@ -117,14 +121,18 @@ Exit trace(const TraceOptions& options) {
                                        {"pcap", !options.capture_file.empty()},
                                        {"qlog", !options.qlog_directory.empty()}};
   const base::Instant deadline = Clock::now() + *duration;
-  for (bool first = true, ended = false; !ended; first = false) {
-    if (!first) complain("the process has exited or been upgraded");
-    Attachment attachment = signals.unblocked(
-        [&] { return Attachment(find_control_socket(*config), request, output); });
+  const std::string socket = find_control_socket(*config);
+  std::optional<TraceOutput> output;
+  for (;;) {
+    Attachment attachment = signals.unblocked([&] { return Attachment(socket, request); });
+    if (!output) output.emplace(options);  // only now, since it overwrites files
     base::write_plain_line("Tracing; Ctrl-C ends it");
-    ended = follow(attachment, signals, deadline);
+    if (follow(attachment, *output, signals, deadline)) break;
+    const bool upgraded = Channel::connect(socket).has_value();
+    complain(upgraded ? "following the new process" : "the server has stopped");
+    if (!upgraded) break;
   }
-  say_left_out(output.left_out(), "beyond the limits of 1 GiB and 1,000 qlog files");
+  say_left_out(output->left_out(), "beyond the limits of 1 GiB and 1,000 qlog files");
   return Exit::done;
 }
 

@@ -1,5 +1,6 @@
 #include "app/upgrade/handover.h"
 
+#include <csignal>
 #include <thread>
 #include "base/log.h"
 #include "base/shared_memory.h"
@@ -30,7 +31,11 @@ Handover::Outcome Handover::advance() {
     if (message && message->is("serving") && switched_) return Outcome::taken_over;
     if (message && message->is("switch") && !switched_) switch_over(std::move(*message));
     if (channel_.is_closed()) failure = "the new process has exited";
-    if (Clock::now() > deadline_) failure = "the new process has taken too long";
+    if (failure.empty() && Clock::now() > deadline_) {
+      failure = "the new process has taken too long";
+      // With some drivers, frames go to it for as long as it exists.
+      if (new_process() > 0) kill(new_process(), SIGKILL);
+    }
   } catch (const std::exception& error) {
     failure = error.what();
   }
@@ -70,9 +75,9 @@ void Handover::cancel(std::string_view why) {
   base::log_error("The upgrade has failed, and this process keeps the device: {}", why);
 }
 
-void Handover::release() {
+void Handover::release(bool reload_wanted) {
   instance_.retire();
-  channel_.send({{"type", "released"}});
+  channel_.send({{"type", "released"}, {"reload", reload_wanted}});
 }
 
 }  // namespace quicedge::app

@@ -19,8 +19,8 @@ class Handover {
   Outcome advance();
   // Gives the upgrade up, as after a failure.
   void cancel(std::string_view why);
-  // After `taken_over`.
-  void release();
+  // After `taken_over`. A reload that was asked for meanwhile is left to the new process.
+  void release(bool reload_wanted);
 
  private:
   void switch_over(ControlMessage request);

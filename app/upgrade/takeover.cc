@@ -69,7 +69,8 @@ edge::SavedState Takeover::switch_over(bool exclusive) {
   far_ends_.clear();
   auto reply = channel_.receive(kPatience);
   if (!reply || !reply->is("state"))
-    throw std::runtime_error("the old process has not handed over; see its log");
+    throw std::runtime_error(
+        "the old process has not handed over; see its log, and whether it is still running");
   const base::SharedMemory memory(std::move(reply->descriptors.at(0)));
   auto state = edge::decode_saved_state(memory.bytes());
   if (!state) throw std::runtime_error("the old process's state is malformed");
@@ -79,7 +80,8 @@ edge::SavedState Takeover::switch_over(bool exclusive) {
 void Takeover::confirm() {
   channel_.send({{"type", "serving"}});
   // If it has died instead, there is no other process to serve.
-  const auto reply = channel_.receive(kPatience);
+  auto reply = channel_.receive(kPatience);
+  reload_wanted_ = reply && reply->body["reload"] == true;
   if (reply && !reply->is("released"))
     throw std::runtime_error("the old process has taken the device back; see its log");
 }

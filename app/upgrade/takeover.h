@@ -25,12 +25,15 @@ class Takeover {
   dataplane::OldProcesses old_processes() const;
   // Says that we are serving, and waits until the old process has closed its device.
   void confirm();
+  // Whether the old process has been asked to reload since the upgrade began.
+  bool reload_wanted() const { return reload_wanted_; }
 
  private:
   explicit Takeover(ControlReply reply);
 
   Channel channel_;
   Legacy legacy_;
+  bool reload_wanted_ = false;
   std::vector<base::Descriptor> far_ends_;  // of the old process's sockets
 };
 

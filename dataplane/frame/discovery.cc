@@ -29,10 +29,10 @@ wire::Buffer write_arp_request(const wire::MacAddress& mac, const wire::IpAddres
   return frame;
 }
 
-wire::Buffer write_neighbour_solicitation(const wire::MacAddress& mac,
-                                          const wire::IpAddress& source,
-                                          const wire::IpAddress& target) {
-  const wire::IpAddress group = solicited_node_group(target);
+// A solicitation, or an advertisement to all nodes. The two have the same layout.
+wire::Buffer write_neighbour_message(const wire::MacAddress& mac, const wire::IpAddress& source,
+                                     const wire::IpAddress& target, bool advertises) {
+  const wire::IpAddress group = advertises ? kAllNodes : solicited_node_group(target);
   wire::Buffer frame(kEthernetHeader + kIpv6Header + kSolicitationSize);
   uint8_t* ip = write_ethernet(frame.data(), mac, {multicast_mac(group)}, kEtherTypeIpv6);
   uint8_t* message = write_ip(ip, {.source = source,
@@ -41,10 +41,11 @@ wire::Buffer write_neighbour_solicitation(const wire::MacAddress& mac,
                                    .payload_size = kSolicitationSize,
                                    .hop_limit = kOnLinkHopLimit});
   wire::Writer out({message, kSolicitationSize});
-  out.u8(kNeighbourSolicitation);
-  out.zeros(7);
+  out.u8(advertises ? kNeighbourAdvertisement : kNeighbourSolicitation);
+  out.zeros(3);
+  out.u32(advertises ? kOverrideFlag : 0);
   out.bytes(target.octets);
-  out.u8(kSourceLinkAddress);
+  out.u8(advertises ? kTargetLinkAddress : kSourceLinkAddress);
   out.u8(1);
   out.bytes(mac);
   store_raw(message + 2, icmpv6_checksum(ip, out.written()));
@@ -87,7 +88,12 @@ wire::Buffer write_solicitation(const wire::MacAddress& mac,
   // Not the EUI-64 form, which the host may have on the same interface.
   wire::IpAddress link_local{{0xfe, 0x80, 0, 0, 0, 0, 0, 0, 'q', 'e'}};
   std::ranges::copy(mac, link_local.octets.end() - mac.size());
-  return write_neighbour_solicitation(mac, source.value_or(link_local), target);
+  return write_neighbour_message(mac, source.value_or(link_local), target, /*advertises=*/false);
+}
+
+wire::Buffer write_announcement(const wire::MacAddress& mac, const wire::IpAddress& address) {
+  return address.is_v4() ? write_arp_request(mac, address, address)
+                         : write_neighbour_message(mac, address, address, /*advertises=*/true);
 }
 
 std::optional<Sighting> read_sighting(wire::Bytes frame) {

@@ -17,6 +17,9 @@ wire::Buffer write_solicitation(const wire::MacAddress& mac,
                                 const std::optional<wire::IpAddress>& source,
                                 const wire::IpAddress& target);
 
+// A gratuitous ARP request (RFC 5227 §2.3), or an unsolicited advertisement (RFC 4861 §7.2.6).
+wire::Buffer write_announcement(const wire::MacAddress& mac, const wire::IpAddress& address);
+
 // The sender's IP and MAC addresses, if this untagged frame of FrameClass::link announces them.
 std::optional<Sighting> read_sighting(wire::Bytes frame);
 

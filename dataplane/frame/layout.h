@@ -36,6 +36,9 @@ inline constexpr uint8_t kNeighbourAdvertisement = 136;
 inline constexpr uint8_t kOnLinkHopLimit = 255;
 inline constexpr uint8_t kSourceLinkAddress = 1;
 inline constexpr uint8_t kTargetLinkAddress = 2;
+inline constexpr uint32_t kSolicitedFlag = 1U << 30;
+inline constexpr uint32_t kOverrideFlag = 1U << 29;
+inline constexpr wire::IpAddress kAllNodes{{0xff, 2, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 1}};
 
 // Loads without byte swapping, for comparisons and checksums.
 template <typename T>

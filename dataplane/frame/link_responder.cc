@@ -16,10 +16,6 @@ constexpr uint8_t kEchoReply4 = 0;
 constexpr uint8_t kEchoRequest6 = 128;
 constexpr uint8_t kEchoReply6 = 129;
 
-constexpr uint32_t kSolicitedFlag = 1U << 30;
-constexpr uint32_t kOverrideFlag = 1U << 29;
-constexpr wire::IpAddress kAllNodes{{0xff, 2, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 1}};
-
 // Only ICMPv6 covers a pseudo-header (RFC 4443 §2.3).
 uint16_t icmp_checksum(const wire::IpAddress& source, const wire::IpAddress& destination,
                        wire::Bytes message) {

@@ -1,7 +1,7 @@
 """The HTTP/3 layer's limits and flow control, and short responses on a kept backend connection."""
 import pytest
 
-from harness import wait_until
+from harness import quic, wait_until
 from harness.h3 import MESSAGE_ERROR, Frames, Stream
 
 EXCESSIVE_LOAD, REQUEST_INCOMPLETE = 0x107, 0x10D
@@ -88,3 +88,13 @@ def test_bytes_that_follow_a_short_response_never_answer_the_next_request(connec
     stream = h3.open().end()
     origin.accept().answer("fresh")
     assert stream.wait().body == b"fresh"
+
+
+def test_references_to_a_qpack_table_are_refused_at_the_first(connect):
+    section = b"\x02\x00" + 1000 * b"\x80"  # each stands for the first dynamic entry
+    stream = Stream(connect()).send_raw(b"\x01" + quic.varint(len(section)) + section)
+    assert "0x200" in stream.wait().reset_code  # QPACK_DECOMPRESSION_FAILED
+
+
+def test_cancelling_a_push_that_was_never_promised_is_an_id_error(connect):
+    assert "0x108" in Stream(connect()).send_raw(b"\x03\x01\x00", control=True).wait().reset_code

@@ -55,13 +55,15 @@ def test_a_trace_shows_each_step_of_the_connections_that_match(start_edge, start
     wait_until(lambda: edge.metric("trace_active") == 0, "the trace to end")
 
 
-def test_a_trace_by_name_finds_open_connections_and_follows_an_upgrade(start_edge, client):
+def test_a_trace_by_name_finds_open_connections_and_follows_an_upgrade(start_edge, client, tmp_path):
     edge = start_edge(control=True)
     wanted, other = Frames(client, edge, name=f"a.{NAME}"), Frames(client, edge)
     assert wanted.get().status == other.get().status == 200
     trace = Trace(edge, "--json", "--sni", f"*.{NAME.upper()}")
     assert trace.step("open")["requests"] == 1
-    second = edge.command("trace")
+    (tmp_path / "kept.pcap").write_text("kept")
+    second = edge.command("trace", "--pcap", tmp_path / "kept.pcap")
+    assert (tmp_path / "kept.pcap").read_text() == "kept"
     assert second.returncode == 1 and "is tracing already" in second.stderr
     edge.upgrade()
     trace.process.wait_for_log("Tracing", 2)

@@ -8,6 +8,8 @@ import re
 import shutil
 import signal
 import socket
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -274,9 +276,11 @@ def test_health_tickets_and_the_replay_filter_are_handed_over(start_edge, start_
     assert [request.path for request in good.requests].count("/once") == 1
 
 
-def begin_upgrade(edge, *steps):
+def begin_upgrade(control, *steps):
     """Plays a new process that gets so far. Returns its sockets."""
-    channel = edge.connect_to_control()
+    channel = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+    channel.connect(str(control))
+    channel.settimeout(PATIENCE)
     channel.send(b'{"type":"upgrade"}')
     while json.loads(channel.recv(1 << 16))["type"] != "end":
         pass
@@ -306,13 +310,9 @@ def test_the_old_process_goes_on_serving_wherever_the_new_one_fails(driver, make
         assert edge.command("run", "--upgrade").returncode == status and is_serving(failures)
     edge.configure(**good)
 
-    switch = {"type": "switch", "exclusive": False}
-    for failures, steps in ((3, []), (4, [switch])):
-        for each in begin_upgrade(edge, *steps):
-            each.close()
-        assert is_serving(failures)
-    hung = begin_upgrade(edge, switch)
-    assert json.loads(hung[0].recv(4096))["type"] == "cancelled" and is_serving(5)
+    for failures, (how, status) in enumerate((("early", 0), ("late", 0), ("hang", -signal.SIGKILL)), 3):
+        impostor = subprocess.run([sys.executable, "-B", __file__, edge.control, how], timeout=PATIENCE)
+        assert impostor.returncode == status and is_serving(failures)
 
     edge.upgrade()
     held.finish()
@@ -331,7 +331,7 @@ def test_memif_is_opened_again_by_whichever_process_ends_up_serving(start_edge, 
             peer.send(frame)
             return answers(peer.receive()[42:])
 
-    for each in begin_upgrade(edge, {"type": "switch", "exclusive": True}):
+    for each in begin_upgrade(edge.control, {"type": "switch", "exclusive": True}):
         each.close()
     edge.wait_for_metric("failed_upgrades_total")
     assert is_answered()
@@ -359,7 +359,7 @@ def test_an_old_process_ends_at_its_timeout_or_with_the_new_one(start_edge, orig
     Held(client, edge, origin)
     edge.upgrade()
     edge.process.stop(signal.SIGKILL)
-    assert edge.old[1].wait(PATIENCE) == 0 and "has the device has exited" in edge.old[1].log
+    assert edge.old[1].wait(PATIENCE) == 1 and "has the device has exited" in edge.old[1].log
 
 
 def test_a_shutdown_waits_for_the_old_processes(start_edge, origin, client):
@@ -370,6 +370,54 @@ def test_a_shutdown_waits_for_the_old_processes(start_edge, origin, client):
     edge.process.wait_for_log("Draining")
     held.finish()
     assert (edge.old[0].wait(PATIENCE), edge.process.wait(PATIENCE)) == (0, 0)
+
+
+def test_a_stop_closes_the_old_processes_connections_too(start_edge, origin, client):
+    edge = start_edge(control=True, **holding(origin))
+    held = Held(client, edge, origin)
+    edge.upgrade()
+    assert (edge.stop(), edge.old[0].wait(PATIENCE)) == (0, 0)
+    assert "0x100" in held.stream.wait().reset_code  # H3_NO_ERROR
+
+
+def test_a_reload_during_an_upgrade_is_left_to_the_new_process(start_edge):
+    edge = start_edge(control=True)
+    channel, near, far = begin_upgrade(edge.control, {"type": "switch", "exclusive": True})
+    edge.process.send_signal(signal.SIGHUP)
+    wait_until(lambda: int(edge.process_status("ShdPnd"), 16) == 0, "the signal to be taken")
+    channel.send(b'{"type":"serving"}')
+    assert json.loads(channel.recv(4096)) == {"type": "released", "reload": True}
+    assert edge.process.wait(PATIENCE) == 0
+
+
+def test_neighbours_learn_of_another_device_at_once(start_edge, network, client):
+    network.client.ip(f"link add spare type veth peer name eth1 netns {network.host.name}",
+                      "link set spare gso_max_segs 1 master eth0 up")
+    network.host.ip("link set eth1 up")
+    wait_until(lambda: "forwarding" in network.client.run("bridge", "link", "show", "dev", "spare").stdout)
+    edge = start_edge(control=True)
+    addresses = edge.address, edge.address6
+    assert all(client.get(edge, address=address).status == 200 for address in addresses)
+    edge.upgrade(dataplane={"driver": "af_packet", "device": "eth1"})
+    mac = network.host.run("cat", "/sys/class/net/eth1/address").stdout.strip()
+    for address in addresses:
+        wait_until(lambda: mac in network.client.run("ip", "neighbour", "show", address).stdout, mac, 4)
+        assert client.get(edge, address=address).status == 200
+
+
+def test_a_removed_source_address_stays_for_as_long_as_its_flows(start_edge, network, client,
+                                                                 certificate):
+    route, echo_pool = passed_through(network, certificate)
+    edge = ready(start_edge(control=True, dataplane={"source_addresses": ["192.0.2.12"]}, route=[route],
+                            pool={"echo": echo_pool}, process={"drain_timeout": "0"}))
+    echo = Echo(client, edge, ECHO)
+    assert echo.say("hi") == ["echo:hi"]
+    edge.upgrade(dataplane={**edge.sections["dataplane"], "source_addresses": ["192.0.2.13"]})
+    edge.process.wait_for_log("has exited")
+    assert edge.command("reload").returncode == 0 and echo.say("hi") == ["echo:hi"]
+    assert "Released" not in edge.log
+    assert edge.reload(pool={"echo": {**echo_pool, "idle_timeout": "1s"}})
+    edge.process.wait_for_log("Released the addresses")
 
 
 def test_the_units_reload_command_upgrades_only_when_that_is_needed(start_edge, client, tmp_path):
@@ -409,3 +457,10 @@ def test_chromium_stays_on_http3(start_edge, start_backend, client):
         edge.wait_for_metric("http_requests_total", 2)
     assert {request.path for request in backend.requests if "tick" in request.path} == {"/tick?0"}
     assert [process.wait(PATIENCE) for process in edge.old] == [0] * 5
+
+
+if __name__ == "__main__":  # a new process that exits before or during the switch, or hangs there
+    control, how = sys.argv[1:]
+    sockets = begin_upgrade(control, *[{"type": "switch", "exclusive": False}] * (how != "early"))
+    if how == "hang":
+        signal.pause()

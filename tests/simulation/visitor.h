@@ -113,7 +113,12 @@ class Visitor : public testing::RawClient {
   static constexpr uint8_t kPathResponse = 0x1b;
 
   static engine::ClientSettings settings_for(const Trip& trip, const wire::Path& path) {
-    std::vector<std::string> alpn(trip.long_hello ? 5 : 0, std::string(250, 'x'));
+#ifdef SSL_GROUP_X25519_MLKEM768
+    constexpr size_t kFillers = 1;  // the key share fills a datagram already
+#else
+    constexpr size_t kFillers = 5;
+#endif
+    std::vector<std::string> alpn(trip.long_hello ? kFillers : 0, std::string(250, 'x'));
     alpn.emplace_back("h3");
     const wire::VersionList both = {wire::Version::v2, wire::Version::v1};
     return {path,

@@ -22,6 +22,7 @@ const (
 // A framer sends whatever frames it is told to, well-formed as a request or not.
 type framer struct {
 	connection quic.Connection
+	control    quic.SendStream
 	streams    map[int]quic.Stream
 }
 
@@ -30,7 +31,7 @@ func newFramer(connection quic.Connection) *framer {
 	check(err)
 	_, err = control.Write(append([]byte{0x00}, frame(settingsFrame, nil)...))
 	check(err)
-	return &framer{connection, map[int]quic.Stream{}}
+	return &framer{connection, control, map[int]quic.Stream{}}
 }
 
 func frame(kind uint64, payload []byte) []byte {
@@ -69,6 +70,10 @@ func (f *framer) obey(c command) {
 		_, err = stream.Write(fieldSection(c.Fields))
 	case "data":
 		_, err = stream.Write(frame(dataFrame, c.Data))
+	case "raw":
+		_, err = stream.Write(c.Data)
+	case "control":
+		_, err = f.control.Write(c.Data)
 	case "end":
 		err = stream.Close()
 	case "reset":

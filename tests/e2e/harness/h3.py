@@ -91,6 +91,10 @@ class Stream:
     def send(self, data):
         return self._send("data", data=_encode(data))
 
+    def send_raw(self, data, control=False):
+        """Bytes as they are, on this stream or on the connection's control stream."""
+        return self._send("control" if control else "raw", data=_encode(data))
+
     def end(self):
         return self._send("end")
 
