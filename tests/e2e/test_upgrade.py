@@ -394,7 +394,8 @@ def test_neighbours_learn_of_another_device_at_once(start_edge, network, client)
     network.client.ip(f"link add spare type veth peer name eth1 netns {network.host.name}",
                       "link set spare gso_max_segs 1 master eth0 up")
     network.host.ip("link set eth1 up")
-    wait_until(lambda: "forwarding" in network.client.run("bridge", "link", "show", "dev", "spare").stdout)
+    wait_until(lambda: "state forwarding" in network.client.run(
+        "bridge", "link", "show", "dev", "spare").stdout, "the link")
     edge = start_edge(control=True)
     addresses = edge.address, edge.address6
     assert all(client.get(edge, address=address).status == 200 for address in addresses)
@@ -438,7 +439,12 @@ def test_the_units_reload_command_upgrades_only_when_that_is_needed(start_edge, 
     finally:
         os.kill(new, signal.SIGINT)
         state = Path(f"/proc/{new}/stat")
-        wait_until(lambda: not edge.control.exists() and (not state.exists() or ") Z " in state.read_text()))
+
+        def has_exited():
+            with contextlib.suppress(FileNotFoundError, ProcessLookupError):
+                return ") Z " in state.read_text()
+            return True
+        wait_until(has_exited, "the new process to exit")
 
 
 def test_chromium_stays_on_http3(start_edge, start_backend, client):
