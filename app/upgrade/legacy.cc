@@ -127,7 +127,7 @@ void send_legacy(const Channel& channel, const Legacy& legacy) {
   send(channel, {{"type", "end"}});
 }
 
-Legacy receive_legacy(Channel& channel, ControlMessage first) {
+Legacy receive_legacy(Channel& channel, const ControlMessage& first) {
   Legacy legacy = read_greeting(first.body);
   for (;;) {
     auto message = channel.receive(kPatience);

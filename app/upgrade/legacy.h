@@ -28,6 +28,6 @@ struct Legacy {
 
 // Both throw std::exception. `first` is the message that began it.
 void send_legacy(const Channel& channel, const Legacy& legacy);
-Legacy receive_legacy(Channel& channel, ControlMessage first);
+Legacy receive_legacy(Channel& channel, const ControlMessage& first);
 
 }  // namespace quicedge::app

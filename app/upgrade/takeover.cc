@@ -18,8 +18,7 @@ Takeover::Takeover(const std::string& socket)
     : Takeover(ask(socket, {{"type", "upgrade"}, {"invocation", systemd_invocation()}})) {}
 
 Takeover::Takeover(ControlReply reply)
-    : channel_(std::move(reply.channel)),
-      legacy_(receive_legacy(channel_, std::move(reply.message))) {
+    : channel_(std::move(reply.channel)), legacy_(receive_legacy(channel_, reply.message)) {
   // Now, since large buffers need privileges.
   for (unsigned worker = 0; worker < legacy_.workers; ++worker) {
     std::array<int, 2> ends{};
