@@ -113,7 +113,7 @@ class Ring {
 void nat(benchmark::State& state) {
   const auto flows = static_cast<uint32_t>(state.range(0));
   std::vector<Pattern> patterns(2 * size_t{flows});
-  Front front(1, pool_of(kServers), {.max_flows = flows});
+  Front front(1, pool_of(kServers), {.max_flows = flows, .prefix_flows = flows});
   const double before = resident_bytes();
   for (uint32_t n = 0; n < flows; ++n) {
     Passage one = passage(n);
