@@ -132,10 +132,15 @@ def test_uploads_that_a_server_does_not_read_are_charged_with_their_sockets(
         sockets = network.host.run("ss", "-Htmn", f"dport = :{origin.port}").stdout
         return sum(map(int, re.findall(r",w(\d+)", sockets)))
 
-    edge = start_edge(**site)
+    def stalled():
+        sockets = network.host.run("ss", "-Htin", f"dport = :{origin.port}").stdout
+        return sum(int(unsent) >= 100_000 for unsent in re.findall(r"notsent:(\d+)", sockets))
+
+    edge = start_edge(**site, transport={"idle_timeout": "10s"})  # in case a close is lost
     crowd = Crowd(client, edge, 4, "upload")
-    wait_until(lambda: in_kernel() > MIB and edge.metric("connection_memory_bytes") > 4 * MIB, "uploads")
-    wait_until(lambda: in_kernel() == in_kernel(), "them to stall")
+    # The edge holds a stream's window only once its socket takes no more.
+    wait_until(lambda: stalled() == 16 and edge.metric("connection_memory_bytes") > 16 * MIB,
+               "all the uploads to stall")
     assert in_kernel() < 16 * 256 * 1024
     crowd.close()
     wait_until(lambda: in_kernel() == 0, "the kernel to let go")
