@@ -88,6 +88,7 @@ def test_twenty_upgrades_under_load_lose_and_refuse_nothing(driver, start_edge, 
     websocket = Frames(client, edge).open("CONNECT", "/held", ("sec-websocket-version", "13"),
                                           protocol="websocket")
     peer = origin.accept().agree_to_websocket()
+    edge.wait_for_metric("http_requests_active", 3)  # a request that follows GOAWAY is refused
     echoes = [Echo(client, edge, ECHO)]
     finished = threading.Event()
 
@@ -122,7 +123,8 @@ def test_twenty_upgrades_under_load_lose_and_refuse_nothing(driver, start_edge, 
         assert visitor.result() > 0
 
     assert edge.old[0].poll() is None
-    assert upload.end().wait().body.decode() == hashlib.sha256(21 * piece).hexdigest()
+    assert upload.end().wait().reset_code is None
+    assert upload.body.decode() == hashlib.sha256(21 * piece).hexdigest()
     assert fetch.wait().body == 21 * 8 * piece
     websocket.end()
     peer.close()
