@@ -32,6 +32,30 @@ double number(const json::value& value) {
   return value.to_number<double>();
 }
 
+std::string clock_time(const json::value& value) {
+  const auto seconds = static_cast<int64_t>(number(value));
+  return fmt::format("{}d {:02}:{:02}:{:02}", seconds / 86400, seconds / 3600 % 24,
+                     seconds / 60 % 60, seconds % 60);
+}
+
+std::string state(const json::value& row) {
+  const json::value& name = row.at("state");
+  return name == "down" ? "DOWN" : name == "ejected" ? "DOWN (ejected)" : text(name);
+}
+
+// Empty for what is passed through.
+std::string traffic(const json::value& row, std::string_view before) {
+  const json::value& counts = row.at("traffic");
+  if (counts.is_null()) return {};
+  const double requests = number(counts.at("requests"));
+  return fmt::format(
+      "{}{:.0f} requests ({} 4xx, {} 5xx), {} in flight, {:.1f} ms, {} bytes in, {} out", before,
+      requests, text(counts.at_pointer("/statuses/4xx")), text(counts.at_pointer("/statuses/5xx")),
+      text(counts.at("active")),
+      1000 * number(counts.at("latency_seconds")) / std::max(requests, 1.0),
+      text(counts.at("request_bytes")), text(counts.at("response_bytes")));
+}
+
 json::value fetch(const wire::Endpoint& admin) {
   const Page page = http_get(admin, "/status.json");
   if (page.status != 200) throw std::runtime_error(fmt::format("HTTP status {}", page.status));
@@ -58,13 +82,14 @@ class Report {
     table("drops", "DROPS", "PACKETS", [](const json::value& row) {
       line(text(row.at("reason")), text(row.at("packets")), text(row.at("meaning")));
     });
-    table("backends", "BACKENDS", "HEALTH", [](const json::value& row) {
-      line(text(row.at("pool")) + " " + text(row.at("server")),
-           !row.at("up").as_bool()          ? "DOWN"
-           : member(row, "drained") == true ? "drained"
-                                            : "up",
-           text(row.at("failures")) + " failures");
+    table("pools", "POOLS", "HEALTH", [](const json::value& row) {
+      line(text(row.at("name")), state(row),
+           fmt::format("{} of {} servers in service, {} queued{}", text(row.at("servers_up")),
+                       text(row.at("servers")), text(row.at("queued")), traffic(row, ", ")));
     });
+    table("backends", "BACKENDS", "HEALTH", print_server);
+    table("routes", "ROUTES", "",
+          [](const json::value& row) { line(text(row.at("name")), "", traffic(row, "")); });
     table("workers", "WORKERS", "BUSY", [this, index = 0](const json::value&) mutable {
       const double share = rate(fmt::format("/workers/{}/busy_seconds", index));
       line(std::to_string(index++), fmt::format("{:.1f}%", 100 * share));
@@ -80,13 +105,28 @@ class Report {
     fmt::print("{:32} {:>14}{}{}\n", name, value, note.empty() ? "" : "  ", note);
   }
 
+  static void print_server(const json::value& row) {
+    std::string note = text(row.at("failures")) + " failures";
+    if (member(row, "state").is_null()) {
+      return line(text(row.at("pool")) + " " + text(row.at("server")),
+                  row.at("up") == true ? "up" : "DOWN", note);
+    }
+    if (row.at("last_failure") != "") note += " (" + text(row.at("last_failure")) + ")";
+    const json::value& check = row.at("last_check");
+    line(text(row.at("pool")) + " " + text(row.at("server")), state(row),
+         fmt::format("for {}{}{}", clock_time(row.at("state_seconds")),
+                     row.at("backup") == true ? ", backup" : "",
+                     check.is_null() ? "" : ", last check: " + text(check.at("result"))));
+    line("", "", note + traffic(row, ", "));
+  }
+
   template <typename PrintRow>
   void table(const char* key, const char* title, const char* column, PrintRow print_row) const {
-    const json::array& rows = now_.at(key).as_array();
-    if (rows.empty()) return;
+    const json::value rows = member(now_, key);
+    if (!rows.is_array() || rows.get_array().empty()) return;
     fmt::print("\n");
     line(title, column);
-    for (const json::value& row : rows) print_row(row);
+    for (const json::value& row : rows.get_array()) print_row(row);
   }
 
   double growth(const std::string& pointer) const {
@@ -97,11 +137,10 @@ class Report {
   }
 
   void print_heading() const {
-    const auto seconds = static_cast<int64_t>(number(now_.at("uptime_seconds")));
     const json::value& sets = now_.at("versions");
-    fmt::print("quicedge {}: {}, up {}d {:02}:{:02}:{:02}, open connections: {}\n",
-               text(now_.at("release")), text(now_.at("state")), seconds / 86400,
-               seconds / 3600 % 24, seconds / 60 % 60, seconds % 60, text(now_.at("connections")));
+    fmt::print("quicedge {}: {}, up {}, open connections: {}\n", text(now_.at("release")),
+               text(now_.at("state")), clock_time(now_.at("uptime_seconds")),
+               text(now_.at("connections")));
     fmt::print("{} on {}\n", text(now_.at("listeners")), text(now_.at("device")));
     fmt::print("Acceptable: {}. Offered: {}. Fully deployed: {}.\n", text(sets.at("acceptable")),
                text(sets.at("offered")), text(sets.at("fully_deployed")));

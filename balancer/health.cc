@@ -2,23 +2,35 @@
 
 namespace quicedge::balancer {
 
-void Health::record_check(const std::optional<CheckFailure>& failure, const HealthCheck& check) {
+void Health::record_check(const std::optional<CheckFailure>& failure, const HealthCheck& check,
+                          base::Duration took) {
+  if (failure) {
+    check_text_ = failure->text;
+    check_status_ = failure->status;
+    ++failed_checks_;
+  }
+  last_check_took_ = took;
+  last_result_ = failure ? Result::failed : Result::passed;
+
   const unsigned needed = !checked_ ? 1 : failure ? check.fall : check.rise;
   checked_ = true;
   contrary_ = !failure == passes_checks() ? 0 : contrary_ + 1;
   if (contrary_ < needed) return;
-  if (failure) {
-    check_text_ = failure->text;
-    check_status_ = failure->status;
-  } else {
-    set_ejected_until(base::Instant::min());
-  }
+  if (!failure) ejected_until_ = base::Instant::min();
   flip();
+}
+
+std::optional<Health::Check> Health::last_check() const {
+  const Result result = last_result_;
+  if (result == Result::none) return std::nullopt;
+  return Check{result == Result::failed ? std::optional(last_check_failure()) : std::nullopt,
+               last_check_took_};
 }
 
 void Health::forget_checks() {
   if (!passes_checks()) flip();
   checked_ = false;
+  last_result_ = Result::none;
 }
 
 void Health::restore(const Saved& saved) {
@@ -32,6 +44,7 @@ void Health::restore(const Saved& saved) {
 
 void Health::flip() {
   contrary_ = 0;
+  note_change();
   changes_.store(changes() + 1, std::memory_order_release);
 }
 

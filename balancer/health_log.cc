@@ -29,13 +29,11 @@ void HealthLog::log_checks(const std::string& pool, const Server& server, Logged
   const uint32_t changes = server.health.changes();
   if (changes - logged.changes > 2) logged.changes = changes - 2 + (changes - logged.changes) % 2;
   while (logged.changes != changes) {
-    const CheckFailure failure = server.health.last_check_failure();
     if (++logged.changes % 2 == 0) {
       base::log_info("pool {}: {} is up", pool, server.label);
-    } else if (failure.status != 0) {
-      base::log_warning("pool {}: {} is down: status {}", pool, server.label, failure.status);
     } else {
-      base::log_warning("pool {}: {} is down: {}", pool, server.label, failure.text);
+      base::log_warning("pool {}: {} is down: {}", pool, server.label,
+                        server.health.last_check_failure().to_string());
     }
   }
 }

@@ -57,8 +57,7 @@ void HealthScheduler::Check::on_timer() {
 }
 
 void HealthScheduler::Check::finish(const std::optional<CheckFailure>& failure) {
-  if (failure) ++failures_;
-  server_->health.record_check(failure, settings());
+  server_->health.record_check(failure, settings(), scheduler_.timers_.now().steady - *began_);
   await_next();
 }
 

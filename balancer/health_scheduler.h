@@ -36,7 +36,7 @@ class HealthScheduler {
     // When the probe that is under way fails, unless it has reported.
     base::Instant deadline() const { return deadline_; }
 
-    uint64_t failures() const { return failures_; }  // in all
+    uint64_t failures() const { return server_->health.failed_checks(); }
 
     // Each of these destroys the probe.
     void pass() { finish(std::nullopt); }
@@ -58,7 +58,6 @@ class HealthScheduler {
     base::Instant deadline_;
     base::Timer timer_{scheduler_.timers_, [this] { on_timer(); }};
     std::unique_ptr<Probe> probe_;
-    uint64_t failures_ = 0;
     uint64_t generation_ = 0;  // the last call of follow() that listed it
   };
 

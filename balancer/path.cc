@@ -86,4 +86,19 @@ std::optional<std::string> without_dot_segments(std::string_view path) {
   return join(parsed, &Segment::raw);
 }
 
+std::string replace_prefix(std::string_view path, std::string_view prefix,
+                           std::string_view replacement) {
+  if (prefix.ends_with('/')) prefix.remove_suffix(1);
+  Segment root;
+  bool goes_on = take_segment(path, root);
+  for (auto left = std::ranges::count(prefix, '/'); left > 0 && goes_on;) {
+    Segment segment;
+    goes_on = take_segment(path, segment);
+    if (!segment.decoded.empty()) --left;
+  }
+  std::string replaced(replacement);
+  if (goes_on && !replaced.ends_with('/')) replaced += '/';
+  return replaced.append(path);
+}
+
 }  // namespace quicedge::balancer

@@ -19,4 +19,9 @@ std::string normalize_path(std::string_view path);
 // written. Null if `path` has no dot segments.
 std::optional<std::string> without_dot_segments(std::string_view path);
 
+// Puts `replacement` in place of `prefix`, and leaves the rest as written, with one slash between
+// them. `path` has no dot segments, and is under `prefix` once it is normalized.
+std::string replace_prefix(std::string_view path, std::string_view prefix,
+                           std::string_view replacement);
+
 }  // namespace quicedge::balancer

@@ -7,12 +7,33 @@
 
 namespace quicedge::balancer {
 
+// What the workers count for a pool. It lasts through reloads for as long as the pool's name does.
+struct PoolState {
+  explicit PoolState(unsigned workers) : traffic(workers), queues(workers) {}
+
+  struct alignas(64) Queue {
+    // When the oldest of one worker's requests that any server could take began to wait.
+    std::atomic<base::Instant> oldest{base::kNever};
+  };
+
+  Traffic traffic;
+  std::vector<Queue> queues;
+  std::atomic<size_t> queued{0};  // in all of them
+};
+
 // A pool's servers with their names resolved, at one time. The vectors run in parallel.
 struct Members {
   std::vector<std::shared_ptr<Server>> servers;
   std::vector<unsigned> weights;
   std::vector<std::optional<ServerId>> ids;
-  Maglev maglev;  // empty unless the pool hashes
+  std::vector<unsigned> max_requests;
+  // A tier gets requests only while no server of a lower one can: backups, and SRV priorities.
+  std::vector<unsigned> tiers;
+  std::vector<std::string> cookies;  // empty unless the pool has a sticky cookie
+
+  std::map<std::string, size_t, std::less<>> by_cookie;  // with those of older secrets
+  Maglev maglev;                                         // empty unless the pool hashes
+  std::shared_ptr<PoolState> state;
 };
 
 // A pool of one configuration, as all threads see it. Only its members change, when a host name
@@ -49,6 +70,13 @@ class Pool {
 struct ResolvedPool {
   std::shared_ptr<const Pool> pool;
   std::shared_ptr<const Members> members;
+
+  // How many servers work and are in service.
+  size_t servers_up(base::Instant now) const {
+    return std::ranges::count_if(members->servers, [&](const auto& server) {
+      return server->health.is_up(now) && !server->health.is_drained();
+    });
+  }
 };
 
 }  // namespace quicedge::balancer

@@ -18,49 +18,99 @@ bool uses_name(const PoolSettings& pool, const std::string& host) {
 // Gathers a pool's members, and takes over the servers that it had before.
 class MemberList {
  public:
-  MemberList(const PoolSettings& pool, const Members* previous, const SavedHealth& restored)
-      : pool_(pool), restored_(restored) {
+  MemberList(const PoolSettings& pool, const Members* previous, const SavedHealth& restored,
+             unsigned workers)
+      : pool_(pool), restored_(restored), workers_(workers), was_serving_(previous != nullptr) {
+    members_.state = previous != nullptr ? previous->state : std::make_shared<PoolState>(workers);
     if (previous == nullptr) return;
     for (const auto& server : previous->servers) known_[server->address] = server;
   }
 
   // Two names may lead to one address, which then counts once.
-  void add(const wire::ServerAddress& address, const std::string& host,
-           const ServerSettings& settings) {
+  void add(const wire::ServerAddress& address, std::string_view host,
+           const ServerSettings& settings, const Target& target = {}) {
     if (!added_.insert(address).second) return;
     std::shared_ptr<Server> server = known_[address];
     if (!server || server->host != host) {
-      server = std::make_shared<Server>(address, host);
+      server = std::make_shared<Server>(address, std::string(host), workers_);
       server->health.set_reachable(!pool_.passes_through());
+      if (was_serving_) server->health.note_change();
       const auto saved = restored_.find({pool_.name, server->label});
       if (saved != restored_.end()) server->health.restore(saved->second);
     }
-    hashed_.push_back({server->label, settings.weight});
+    const unsigned weight = settings.weight * target.weight;
+    hashed_.push_back({server->label, weight});
     members_.servers.push_back(std::move(server));
-    members_.weights.push_back(settings.weight);
+    members_.weights.push_back(weight);
     members_.ids.push_back(settings.id);
+    members_.max_requests.push_back(settings.max_requests);
+    members_.tiers.push_back((settings.backup ? kFirstBackupTier : 0) + target.priority);
+  }
+
+  // The first key makes the cookies that are sent.
+  void add_cookies(const std::vector<crypto::KeyedHash>& keys) {
+    for (size_t index = 0; index < members_.servers.size(); ++index) {
+      for (const crypto::KeyedHash& key : keys) {
+        const std::string cookie =
+            fmt::format("{:016x}", key(wire::as_bytes(members_.servers[index]->label)));
+        members_.by_cookie[cookie] = index;
+        if (&key == &keys.front()) members_.cookies.push_back(cookie);
+      }
+    }
   }
 
   Members finish() && {
-    if (pool_.policy == Policy::client_hash || pool_.passes_through()) {
-      members_.maglev = Maglev(hashed_);
-    }
+    if (pool_.hashes()) members_.maglev = Maglev(hashed_);
     return std::move(members_);
   }
 
  private:
+  static constexpr unsigned kFirstBackupTier = 1 << 16;  // above every SRV priority
+
   const PoolSettings& pool_;
   const SavedHealth& restored_;
+  const unsigned workers_;
+  const bool was_serving_;
   std::map<wire::ServerAddress, std::shared_ptr<Server>> known_;
   std::set<wire::ServerAddress> added_;
   std::vector<Maglev::Member> hashed_;
   Members members_;
 };
 
+crypto::KeyedHash cookie_key(const crypto::ClusterSecret& secret) {
+  std::array<uint8_t, sizeof(crypto::KeyedHash::Key)> key{};
+  secret.derive("sticky cookie", wire::Bytes(), key);
+  return crypto::KeyedHash(std::bit_cast<crypto::KeyedHash::Key>(key));
+}
+
+void report_server(base::MetricSink& sink, const PoolSettings& pool, const Server& server,
+                   base::Instant now) {
+  const Health& health = server.health;
+  const base::MetricSink::Labels labels = {{"pool", pool.name}, {"server", server.label}};
+  sink.gauge("backend_up", "0 if the server fails its health checks or a worker has ejected it.",
+             labels, health.is_up(now));
+  sink.gauge("backend_drained", "1 if `quicedge server drain` has taken the server out of service.",
+             labels, health.is_drained());
+  sink.gauge("backend_checked", "1 if the server has active health checks.", labels,
+             pool.health_check.has_value());
+  sink.counter("backend_checks_failed_total", "Health checks that failed.", labels,
+               health.failed_checks());
+  sink.counter("backend_checks_skipped_total",
+               "Health checks skipped because we had no descriptor or memory for them.", labels,
+               health.skipped_checks());
+  if (pool.passes_through()) return;
+  sink.counter("backend_failures_total", "Attempts at a request that failed at this server.",
+               labels, health.failures());
+  server.traffic.report(sink, "backend", {"pool", pool.name}, {"server", server.label});
+}
+
 }  // namespace
 
-void PoolSet::replace(const std::vector<std::shared_ptr<Pool>>& pools) {
+void PoolSet::replace(const std::vector<std::shared_ptr<Pool>>& pools,
+                      const crypto::ClusterSecrets& secrets) {
   const std::lock_guard lock(mutex_);
+  cookie_keys_.clear();
+  std::ranges::transform(secrets, std::back_inserter(cookie_keys_), cookie_key);
   std::map<std::pair<std::string_view, Protocol>, const Members*> previous;
   for (const auto& [pool, members] : entries_) {
     previous[{pool->settings().name, pool->settings().protocol}] = members.get();
@@ -78,10 +128,9 @@ void PoolSet::replace(const std::vector<std::shared_ptr<Pool>>& pools) {
   if (observer_) observer_();
 }
 
-void PoolSet::set_addresses(const std::string& host,
-                            const std::vector<wire::IpAddress>& addresses) {
+void PoolSet::set_addresses(const std::string& host, const std::vector<Target>& targets) {
   const std::lock_guard lock(mutex_);
-  addresses_[host] = addresses;
+  addresses_[host] = targets;
   for (Entry& entry : entries_) {
     if (uses_name(entry.pool->settings(), host)) publish(entry, entry.members.get());
   }
@@ -89,7 +138,7 @@ void PoolSet::set_addresses(const std::string& host,
 }
 
 void PoolSet::publish(Entry& entry, const Members* previous) const {
-  MemberList list(entry.pool->settings(), previous, restored_);
+  MemberList list(entry.pool->settings(), previous, restored_, workers_);
   for (const ServerSettings& server : entry.pool->settings().servers) {
     const wire::ServerAddress& address = server.address;
     if (address.kind == Kind::ip) {
@@ -97,11 +146,17 @@ void PoolSet::publish(Entry& entry, const Members* previous) const {
     } else if (address.kind == Kind::unix_socket) {
       list.add(address, "localhost", server);
     } else if (const auto found = addresses_.find(address.name); found != addresses_.end()) {
-      for (const wire::IpAddress& ip : found->second) {
-        list.add({.endpoint = {ip, address.endpoint.port}}, address.name, server);
+      // A certificate is checked against the service's domain, since DNS could name any target
+      // (RFC 9525 §6.1.1).
+      const std::string_view domain = wire::service_domain(address.name);
+      for (const Target& target : found->second) {
+        const uint16_t port = address.endpoint.port != 0 ? address.endpoint.port : target.port;
+        list.add({.endpoint = {target.address, port}}, domain.empty() ? address.name : domain,
+                 server, target);
       }
     }
   }
+  if (!entry.pool->settings().http.sticky_cookie.empty()) list.add_cookies(cookie_keys_);
   entry.members = std::make_shared<const Members>(std::move(list).finish());
   entry.pool->publish(entry.members, workers_);
 }
@@ -154,24 +209,16 @@ SavedHealth PoolSet::save() const {
 }
 
 void PoolSet::report(base::MetricSink& sink, base::Instant now) const {
-  for (const auto& [pool, members] : pools()) {
-    for (const auto& server : members->servers) {
-      const Health& health = server->health;
-      const base::MetricSink::Labels labels = {{"pool", pool->settings().name},
-                                               {"server", server->label}};
-      sink.gauge("backend_up",
-                 "0 if the server fails its health checks or a worker has ejected it.", labels,
-                 health.is_up(now));
-      sink.gauge("backend_drained",
-                 "1 if `quicedge server drain` has taken the server out of service.", labels,
-                 health.is_drained());
-      sink.counter("backend_checks_skipped_total",
-                   "Health checks skipped because we had no descriptor or memory for them.", labels,
-                   health.skipped_checks());
-      if (pool->settings().passes_through()) continue;
-      sink.counter("backend_failures_total", "Attempts at a request that failed at this server.",
-                   labels, health.failures());
-    }
+  for (const ResolvedPool& each : pools()) {
+    const PoolSettings& pool = each.pool->settings();
+    for (const auto& server : each.members->servers) report_server(sink, pool, *server, now);
+    const base::Label name{"pool", pool.name};
+    sink.gauge("pool_servers_up", "Servers that are up and not drained.", {name},
+               each.servers_up(now));
+    if (pool.passes_through()) continue;
+    sink.gauge("pool_requests_queued", "Requests that wait because of the servers' max_requests.",
+               {name}, each.members->state->queued);
+    each.members->state->traffic.report(sink, "pool", name);
   }
 }
 

@@ -6,6 +6,8 @@
 
 #include "balancer/pool.h"
 #include "base/metrics.h"
+#include "crypto/random.h"
+#include "crypto/secret.h"
 
 namespace quicedge::balancer {
 
@@ -18,11 +20,14 @@ class PoolSet {
  public:
   explicit PoolSet(unsigned workers) : workers_(workers) {}
 
+  unsigned workers() const { return workers_; }
+
   // For start-up and every reload. Gives each pool its first members. A server that the pool of
-  // the same name had before keeps its health.
-  void replace(const std::vector<std::shared_ptr<Pool>>& pools);
+  // the same name had before keeps its health. Sticky cookies are made with the secrets.
+  void replace(const std::vector<std::shared_ptr<Pool>>& pools,
+               const crypto::ClusterSecrets& secrets);
   // A host name has no members until this is called, which may be before replace().
-  void set_addresses(const std::string& host, const std::vector<wire::IpAddress>& addresses);
+  void set_addresses(const std::string& host, const std::vector<Target>& targets);
   // `observer` is called after each change of pools or members, with the lock held.
   void observe(std::function<void()> observer);
 
@@ -51,7 +56,8 @@ class PoolSet {
   const unsigned workers_;
   mutable std::mutex mutex_;
   std::vector<Entry> entries_;
-  std::map<std::string, std::vector<wire::IpAddress>> addresses_;
+  std::map<std::string, std::vector<Target>> addresses_;
+  std::vector<crypto::KeyedHash> cookie_keys_;
   std::function<void()> observer_;
   SavedHealth restored_;
 };

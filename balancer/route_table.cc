@@ -2,24 +2,18 @@
 
 #include <numeric>
 
-#include "balancer/path.h"
 #include "wire/alpn.h"
 
 namespace quicedge::balancer {
-namespace {
-
-bool is_under(std::string_view path, std::string_view prefix) {
-  return path.starts_with(prefix) &&
-         (prefix.ends_with('/') || path.size() == prefix.size() || path[prefix.size()] == '/');
-}
-
-}  // namespace
 
 RouteTable::RouteTable(std::vector<Route> routes) : routes_(std::move(routes)) {
   std::vector<size_t> order(routes_.size());
   std::iota(order.begin(), order.end(), 0);
   std::ranges::sort(order, {}, [&](size_t index) {
-    return std::pair(-std::ssize(routes_[index].path_prefix), index);
+    const Route& route = routes_[index];
+    const auto conditions =
+        std::ssize(route.conditions.headers) + !route.conditions.methods.empty();
+    return std::tuple(!route.exact_path, -std::ssize(route.path_prefix), -conditions, index);
   });
   for (const size_t index : order) {
     if (routes_[index].hosts.empty()) sites_["*"].push_back(index);
@@ -42,8 +36,7 @@ const Route* RouteTable::route_for_any_protocol(const Site& site) const {
   return nullptr;
 }
 
-RouteTable::RequestMatch RouteTable::match_request(std::string_view host,
-                                                   std::string_view target) const {
+const RouteTable::Site* RouteTable::site_for_requests(std::string_view host) const {
   const Site* site = nullptr;
   sites_.find(host, [&](const Site& candidate) {
     const Route* serving = route_for(candidate, wire::kAlpnHttp3);
@@ -52,19 +45,14 @@ RouteTable::RequestMatch RouteTable::match_request(std::string_view host,
     if (serving != nullptr && !serving->passthrough) site = &candidate;
     return serving != nullptr;
   });
-  if (site == nullptr) return {};
+  return site;
+}
 
-  RequestMatch match{.host_known = true, .path_decides = routes_[site->front()].path_prefix != "/"};
-  std::string normalized;
-  std::string_view path = match.path_decides ? target.substr(0, target.find('?')) : "/";
-  if (!is_normal_path(path)) path = normalized = normalize_path(path);
-  for (const size_t index : *site) {
-    const Route& route = routes_[index];
-    if (route.passthrough || !is_under(path, route.path_prefix)) continue;
-    match.route = &route;
-    break;
-  }
-  return match;
+bool RouteTable::has_path(const Route& route, std::string_view path) {
+  const std::string_view prefix = route.path_prefix;
+  if (route.passthrough || !path.starts_with(prefix)) return false;
+  if (path.size() == prefix.size()) return true;
+  return !route.exact_path && (prefix.ends_with('/') || path[prefix.size()] == '/');
 }
 
 }  // namespace quicedge::balancer

@@ -2,6 +2,7 @@
 
 #include <string_view>
 
+#include "balancer/path.h"
 #include "balancer/route.h"
 #include "wire/host_map.h"
 
@@ -45,14 +46,35 @@ class RouteTable {
     return {found->passthrough ? passthrough : terminate, found};
   }
 
-  // `host` is canonical; `target` is the request's, with any query. The longest prefix of whole
-  // segments wins, among the routes of the one most specific host.
-  RequestMatch match_request(std::string_view host, std::string_view target) const;
+  // `host` is canonical; `target` is the request's, with any query; `meets` says whether the
+  // request meets a route's Conditions. Among the routes of the one most specific host, an exact
+  // path wins, then the longest prefix of whole segments, then the most conditions.
+  template <typename Meets>
+  RequestMatch match_request(std::string_view host, std::string_view target, Meets meets) const {
+    const Site* site = site_for_requests(host);
+    if (site == nullptr) return {};
+    const Route& first = routes_[site->front()];
+    RequestMatch match{.host_known = true,
+                       .path_decides = first.exact_path || first.path_prefix != "/"};
+    std::string normalized;
+    std::string_view path = match.path_decides ? target.substr(0, target.find('?')) : "/";
+    if (!is_normal_path(path)) path = normalized = normalize_path(path);
+    for (const size_t index : *site) {
+      const Route& route = routes_[index];
+      if (!has_path(route, path) || !(route.conditions.empty() || meets(route.conditions)))
+        continue;
+      match.route = &route;
+      break;
+    }
+    return match;
+  }
 
  private:
-  // The routes of one host pattern as indices, the longest prefix first.
+  // The routes of one host pattern as indices, in the order in which they are tried.
   using Site = std::vector<size_t>;
 
+  static bool has_path(const Route& route, std::string_view path);
+  const Site* site_for_requests(std::string_view host) const;
   const Route* route_for(const Site& site, std::string_view protocol) const;
   const Route* route_for_any_protocol(const Site& site) const;
 

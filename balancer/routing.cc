@@ -6,7 +6,9 @@
 
 namespace quicedge::balancer {
 
-Routing::Routing(RoutingSettings settings) : routes(std::move(settings.routes)) {
+Routing::Routing(RoutingSettings settings)
+    : routes(std::move(settings.routes)),
+      unrouted{.name = "(none)", .rules = std::move(settings.defaults)} {
   for (PoolSettings& pool : settings.pools)
     pools.push_back(std::make_shared<Pool>(std::move(pool)));
 }
@@ -23,7 +25,9 @@ void Routing::attach_to(negotiation::Listener& listener) const {
         const auto [kind, route] = routes.match_connection(
             wire::canonical_host(hello.server_name.value_or("")), hello.alpn);
         if (kind != RouteTable::ConnectionMatch::Kind::passthrough) return {};
-        return {route->pool, {.version_switch = false, .retry = accepts_retry(*route)}};
+        return {route->pool,
+                {.version_switch = false, .retry = accepts_retry(*route)},
+                &route->rules.access};
       },
       std::ranges::all_of(routes.routes(), accepts_retry));
 }

@@ -21,6 +21,7 @@ struct Routing {
   void attach_to(negotiation::Listener& listener) const;
 
   RouteTable routes;
+  Route unrouted;  // has the defaults, for a request that matches no route
   std::vector<std::shared_ptr<Pool>> pools;  // by Route::pool
 };
 

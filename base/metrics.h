@@ -40,7 +40,7 @@ struct Histogram {
 };
 
 struct Label {
-  std::string_view name;
+  std::string_view name;   // without one, the label is left out
   std::string_view value;  // from a table or the configuration, never from a client
 };
 

@@ -35,6 +35,11 @@ void Poller::schedule(Task& task) {
   scheduled_.push_back(task);
 }
 
+void Poller::schedule_soon(Task& task) {
+  if (!is_running_) return schedule(task);
+  if (!task.is_linked()) running_.push_back(task);
+}
+
 void Poller::collect() {
   std::array<epoll_event, 128> events;
   const int count = epoll_wait(epoll_.get(), events.data(), events.size(), 0);
@@ -55,13 +60,14 @@ void Poller::collect() {
 bool Poller::run_tasks() {
   if (scheduled_.empty()) return false;
   reminder_.cancel();
-  Tasks due;
-  due.swap(scheduled_);
-  while (!due.empty()) {
-    Task& task = due.front();
-    due.pop_front();
+  running_.splice(running_.end(), scheduled_);
+  is_running_ = true;
+  while (!running_.empty()) {
+    Task& task = running_.front();
+    running_.pop_front();
     task.run();
   }
+  is_running_ = false;
   return true;
 }
 

@@ -42,6 +42,9 @@ class Poller {
   uint64_t events() const { return events_; }
 
   void schedule(Task& task);
+  // The same, except that during run_tasks() it joins the tasks of that call. It is for handing on
+  // work that the running task has made, and must not form an endless cycle.
+  void schedule_soon(Task& task);
   // Reads the pending epoll events, without blocking.
   void collect();
   // Whether that left some unread, which may have come in time to stop a timer. It is never true
@@ -60,6 +63,8 @@ class Poller {
   uint64_t events_ = 0;
   size_t full_batches_ = 0;  // in a row
   Tasks scheduled_;
+  Tasks running_;
+  bool is_running_ = false;
   Timer reminder_;  // keeps the thread awake while tasks are scheduled
 };
 

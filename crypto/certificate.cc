@@ -1,5 +1,6 @@
 #include "crypto/certificate.h"
 
+#include <openssl/bytestring.h>
 #include <openssl/err.h>
 #include <openssl/pem.h>
 #include <openssl/sha.h>
@@ -208,6 +209,34 @@ bool Certificate::can_sign_for(wire::Bytes schemes) const {
     if (std::ranges::count(schemes_, reader.u16()) > 0) return true;
   }
   return false;
+}
+
+// It skips to the subject (RFC 5280 §4.1), since parsing the public key would cost far more.
+std::string subject_of(wire::Bytes certificate) {
+  constexpr unsigned kVersion = CBS_ASN1_CONTEXT_SPECIFIC | CBS_ASN1_CONSTRUCTED;
+  CBS rest;
+  CBS_init(&rest, certificate.data(), certificate.size());
+  const auto enter = [&] {
+    CBS outer = rest;
+    return CBS_get_asn1(&outer, &rest, CBS_ASN1_SEQUENCE);
+  };
+  const auto skip = [&](unsigned tag) { return CBS_get_asn1(&rest, nullptr, tag); };
+  if (!enter() || !enter() || (CBS_peek_asn1_tag(&rest, kVersion) && !skip(kVersion)) ||
+      !skip(CBS_ASN1_INTEGER) || !skip(CBS_ASN1_SEQUENCE) || !skip(CBS_ASN1_SEQUENCE) ||
+      !skip(CBS_ASN1_SEQUENCE)) {
+    return {};
+  }
+  const uint8_t* der = CBS_data(&rest);
+  const bssl::UniquePtr<X509_NAME> subject(d2i_X509_NAME(nullptr, &der, CBS_len(&rest)));
+  const bssl::UniquePtr<BIO> out(BIO_new(BIO_s_mem()));
+  const uint8_t* text = nullptr;
+  size_t size = 0;
+  if (!subject || !out || X509_NAME_print_ex(out.get(), subject.get(), 0, XN_FLAG_RFC2253) < 0 ||
+      !BIO_mem_contents(out.get(), &text, &size)) {
+    ERR_clear_error();
+    return {};
+  }
+  return std::string(wire::as_text({text, size}));
 }
 
 bool Certificate::install(SSL* tls) const {

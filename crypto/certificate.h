@@ -53,6 +53,9 @@ class Certificate {
   base::WallTime not_after_ = base::WallTime::max();
 };
 
+// The subject of a certificate in DER, as RFC 4514 writes it, in ASCII. Empty if there is none.
+std::string subject_of(wire::Bytes certificate);
+
 // The CAs whose client certificates a server name accepts, and whether it requires a certificate.
 class ClientTrust {
  public:

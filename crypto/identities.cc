@@ -56,6 +56,15 @@ const Identity* Identities::find(const wire::IpAddress& local) const {
   return identity != nullptr ? identity : find("");
 }
 
+const Identity* Identities::find_strictly(std::string_view host) const {
+  const auto* index = indices_.find(host);
+  return index != nullptr ? &identities_[**index] : nullptr;
+}
+
+const Identity* Identities::find_strictly(const wire::IpAddress& local) const {
+  return find_strictly(host_of(local));
+}
+
 const Certificate* Identities::find_fallback(std::string_view canonical_name,
                                              wire::Bytes signature_schemes) const {
   const Certificate* found = nullptr;
@@ -68,8 +77,8 @@ const Certificate* Identities::find_fallback(std::string_view canonical_name,
 
 const Identity* Identities::find(std::string_view canonical_name) const {
   if (identities_.empty()) return nullptr;
-  const auto* index = indices_.find(canonical_name);
-  return &identities_[index != nullptr ? **index : 0];
+  const Identity* identity = find_strictly(canonical_name);
+  return identity != nullptr ? identity : &identities_.front();
 }
 
 }  // namespace quicedge::crypto

@@ -33,6 +33,9 @@ class Identities {
   const Identity* find(std::string_view canonical_name) const;
   // For a client without SNI: the one for the address that it has connected to, else the default.
   const Identity* find(const wire::IpAddress& local) const;
+  // The same two without the default. `host` is a canonical name, or an address as in a URL.
+  const Identity* find_strictly(std::string_view host) const;
+  const Identity* find_strictly(const wire::IpAddress& local) const;
   // For a client that can verify none of its name's certificates: a wildcard's that it can, or
   // null.
   const Certificate* find_fallback(std::string_view canonical_name,

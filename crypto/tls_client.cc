@@ -12,6 +12,7 @@
 #include <stdexcept>
 
 #include "base/out_of_memory.h"
+#include "crypto/certificate.h"
 #include "wire/address.h"
 
 namespace quicedge::crypto {
@@ -78,6 +79,8 @@ TlsClientContext::TlsClientContext(const TlsClientSettings& settings)
   SSL_CTX_sess_set_new_cb(context_.get(), keep_session);
   const std::string alpn = static_cast<char>(settings.alpn.size()) + settings.alpn;
   SSL_CTX_set_alpn_protos(context_.get(), wire::as_bytes(alpn).data(), alpn.size());
+  if (settings.certificate && !settings.certificate->install(context_.get()))
+    throw std::bad_alloc();
   if (!settings.verify) return;
   SSL_CTX_set_verify(context_.get(), SSL_VERIFY_PEER, nullptr);
   authorities_ = authorities(settings.trusted_pem);

@@ -7,11 +7,14 @@
 
 namespace quicedge::crypto {
 
+class Certificate;
+
 struct TlsClientSettings {
   bool verify = true;
   std::string trusted_pem;  // empty: the system's certificate authorities
   std::string server_name;  // empty: the server's own name or address
   std::string alpn = "http/1.1";
+  std::shared_ptr<const Certificate> certificate;  // ours, for a server that asks for one
 };
 
 // The latest session with one server, for the next connection to resume. It belongs to one thread.

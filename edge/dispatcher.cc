@@ -3,6 +3,7 @@
 #include "balancer/routing.h"
 #include "base/out_of_memory.h"
 #include "edge/flight_trace.h"
+#include "wire/host_name.h"
 #include "wire/reader.h"
 
 namespace quicedge::edge {
@@ -120,7 +121,7 @@ Disposition Dispatcher::on_short_header(Arrival& arrival) {
   if (const auto old = to_old_process(*owner)) return *old;
   if (owner->server_id != ids_.self().server_id) return not_ours(Drop::other_instance);
   if (should_steer(arrival, *owner)) return Disposition::steer(owner->worker);
-  return listener_.may_answer(arrival.path.remote) ? reset(arrival, id) : Disposition::consumed();
+  return listener_.may_answer(arrival.path) ? reset(arrival, id) : Disposition::consumed();
 }
 
 Disposition Dispatcher::on_long_header(Arrival& arrival) {
@@ -259,12 +260,18 @@ std::optional<negotiation::Refusal> Dispatcher::admit(
                                 "this listener has been removed"};
   }
   if (flight->route.passthrough_pool) {
+    if (!flight->route.access->admits(flight->path.remote.address)) {
+      denied_.add();
+      return negotiation::Refusal{wire::TransportError::connection_refused,
+                                  "this address is not allowed"};
+    }
     // The client will send it again, to the new process.
     if (retired_) return std::nullopt;
     const auto refusal = admission_.check_prefix_rate(*flight, timers_.now().steady);
     return refusal ? refusal : passthrough_.accept(*flight);
   }
   if (auto refusal = balancer::check_route(*flight)) return refusal;
+  if (auto refusal = check_name(*flight)) return refusal;
 
   // Otherwise one client that leaves its handshakes unfinished could fill every slot.
   if (flight->proof.kind != negotiation::AddressProof::Kind::none &&
@@ -278,6 +285,19 @@ std::optional<negotiation::Refusal> Dispatcher::admit(
   if (retired_) engine_.drain();
   observe_load();  // a flood turns Retry on within the turn that brings it
   return std::nullopt;
+}
+
+std::optional<negotiation::Refusal> Dispatcher::check_name(const negotiation::FirstFlight& flight) {
+  const engine::TlsSettings& tls = settings_->engine->tls;
+  if (!tls.strict_sni ||
+      tls.identity_for(wire::canonical_host(flight.hello.server_name.value_or("")),
+                       flight.path.local.address) != nullptr) {
+    return std::nullopt;
+  }
+  context_.stats.failed_handshakes[static_cast<size_t>(engine::HandshakeFailure::unknown_name)]
+      .add();
+  return negotiation::Refusal{wire::TransportError::tls_unrecognized_name,
+                              "no certificate has this name"};
 }
 
 bool Dispatcher::poll(const base::Now& now) {
@@ -374,6 +394,9 @@ void Dispatcher::report(base::MetricSink& sink) const {
   proxy_.report(sink);
   passthrough_.report(sink);
   sink.counter("stateless_resets_total", "Stateless resets sent.", {}, resets_.value());
+  sink.counter("denied_connections_total",
+               "Connections that a passthrough route's allow or deny list refused.", {},
+               denied_.value());
   sink.counter("queued_packets_total",
                "Datagrams of clients without a token that had to wait for other work.", {},
                queued_.value());

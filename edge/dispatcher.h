@@ -77,6 +77,7 @@ class Dispatcher final : public dataplane::Service {
   size_t handshakes_this_turn();
   bool should_steer(const Arrival& arrival, const crypto::IdIssuer::Owner& owner) const;
   std::optional<negotiation::Refusal> admit(std::unique_ptr<negotiation::FirstFlight>& flight);
+  std::optional<negotiation::Refusal> check_name(const negotiation::FirstFlight& flight);
   void retry_backlog();
   void observe_load();
 
@@ -106,7 +107,7 @@ class Dispatcher final : public dataplane::Service {
   size_t turns_without_handshake_ = 0;
 
   base::RateLimit reset_rate_;
-  base::Counter resets_, queued_;
+  base::Counter resets_, queued_, denied_;
 };
 
 }  // namespace quicedge::edge

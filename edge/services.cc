@@ -30,7 +30,7 @@ void Services::configure(balancer::RoutingSettings routing,
   settings.proxy = proxy_->configure(std::make_shared<const balancer::Routing>(std::move(routing)),
                                      access_log, resolved);
 
-  pools_.replace(settings.proxy->routing->pools);
+  pools_.replace(settings.proxy->routing->pools, settings.engine->secrets);
   settings.passthrough = passthrough_.configure(pools_.pools(), settings.engine->secrets);
 }
 

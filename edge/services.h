@@ -24,6 +24,7 @@ class Services {
                  const std::string& connection_log = "");
 
   balancer::PoolSet& pools() { return pools_; }
+  const balancer::PoolSet& pools() const { return pools_; }
   passthrough::PassthroughServices& passthrough() { return passthrough_; }
 
   // These need a configure() first.

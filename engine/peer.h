@@ -1,6 +1,6 @@
 #pragma once
 
-#include "crypto/identities.h"
+#include "engine/tls_settings.h"
 #include "wire/address.h"
 #include "wire/version.h"
 
@@ -20,10 +20,9 @@ struct Peer {
 enum class ClientAuth : uint8_t {
   not_required,      // the host asks for no client certificate
   checked,           // the handshake followed the host's rule, so Peer::certificate applies
-  wrong_connection,  // the host has a rule, and the handshake was for another name or rule
+  wrong_connection,  // the handshake was for another name, rule or (if strict) certificate
 };
 
-ClientAuth check_client_auth(const Peer& peer, const crypto::Identities& identities,
-                             std::string_view authority);
+ClientAuth check_client_auth(const Peer& peer, const TlsSettings& tls, std::string_view authority);
 
 }  // namespace quicedge::engine

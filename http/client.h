@@ -5,9 +5,10 @@
 
 #include <span>
 
+#include "base/block_cache.h"
 #include "base/metrics.h"
 #include "base/poller.h"
-#include "crypto/tls_client.h"
+#include "engine/tcp/stream.h"
 #include "http/exchange.h"
 #include "wire/server_address.h"
 
@@ -22,6 +23,7 @@ struct RequestHead {
   std::optional<uint64_t> content_length;
   bool ended = false;  // no body or trailers follow
   bool announces_trailers = false;
+  bool accepts_trailers = false;  // in the response; gRPC servers insist on it
   bool expects_continue = false;  // the body may wait for an interim response
   bool opens_websocket = false;   // as in RFC 8441: any 2xx response means that it is open
 };
@@ -31,9 +33,12 @@ struct ClientContext {
   explicit ClientContext(base::TimerQueue& queue) : timers(queue), poller(queue) {}
 
   base::Instant now() const { return timers.now().steady; }
+  // TcpStream::establish(), counting the handshake.
+  engine::TcpStream::Status establish(engine::TcpStream& stream);
 
   base::TimerQueue& timers;
   base::Poller poller;
+  base::BlockCache blocks;
   base::Counter full_handshakes, resumed_handshakes;  // of TLS
   std::array<char, size_t{64} << 10> read_buffer;     // nothing stays in it beyond a call
 };
@@ -66,11 +71,14 @@ struct ClientFailure {
     closed,
     bad_response,
     not_upgraded,
+    reset,  // the server gave up this request alone
   };
+  static Kind kind_of(engine::TcpStream::Error error);
 
   Kind kind{};
   const char* detail = "";  // static text
-  // The server had closed an idle connection, as it may at any time (RFC 9112 §9.5).
+  // The server had closed an idle connection, as it may at any time (RFC 9112 §9.5), or took no
+  // more requests on this one (RFC 9113 §8.7).
   bool stale_connection = false;
 };
 

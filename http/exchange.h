@@ -17,6 +17,21 @@
 
 namespace quicedge::http {
 
+enum class Version : uint8_t { http10, http11, http2, http3 };
+
+struct VersionNames {
+  std::string_view protocol;  // as in a request line
+  std::string_view via;       // RFC 9110 §7.6.3
+};
+
+constexpr VersionNames names_of(Version version) {
+  constexpr std::array<VersionNames, 4> kNames = {{{"HTTP/1.0", "1.0 quicedge"},
+                                                   {"HTTP/1.1", "1.1 quicedge"},
+                                                   {"HTTP/2.0", "2 quicedge"},
+                                                   {"HTTP/3.0", "3 quicedge"}}};
+  return kNames[static_cast<size_t>(version)];
+}
+
 // A request's head, with its pseudo-header fields as the client sent them.
 struct Request {
   std::string method;
@@ -29,13 +44,18 @@ struct Request {
 
   wire::Endpoint client;
   uint64_t connection = 0;  // tells the client connections of one worker apart; never zero
-  wire::Version version{};
-  std::string server_name;          // the connection's SNI, canonical
-  bool early_data = false;          // the handshake is not complete (RFC 8470)
-  wire::Buffer client_certificate;  // DER, verified; or empty
+  wire::Version version{};  // of QUIC
+  Version http_version = Version::http3;
+  std::string_view tls_version = "TLSv1.3";  // static text
+  std::string server_name;                   // the connection's SNI, canonical
+  bool early_data = false;                   // the handshake is not complete (RFC 8470)
+  wire::Buffer client_certificate;           // DER, verified; or empty
   // Not zero if the server has already refused the request (421, 431, 503): answer with this
   // status.
   unsigned refusal = 0;
+  std::optional<std::array<char, 32>> id;  // the handler's own
+
+  std::string_view id_text() const { return id ? std::string_view(id->data(), id->size()) : ""; }
 };
 
 // The client's side of one request.
@@ -45,7 +65,8 @@ class Downstream {
   virtual void send_head(unsigned status, const Fields& fields) = 0;
   // Copies all of `data`. Callers keep within send_room().
   virtual void send_body(wire::Bytes data) = 0;
-  // The same without a copy: `owner` keeps the bytes in place for as long as they are needed.
+  // The same without a copy: `owner` keeps the bytes in place for as long as they are needed. These
+  // may exceed send_room().
   virtual void send_shared_body(wire::Bytes data, std::shared_ptr<const void>&& /*owner*/) {
     send_body(data);
   }
@@ -89,6 +110,8 @@ class RequestHandler {
  public:
   virtual ~RequestHandler() = default;
 
+  // Whether a request must wait for the end of the handshake, which proves the client's address.
+  virtual bool needs_proven_address(const Request& /*request*/) const { return false; }
   // May return null if it has already called finish() or abort().
   virtual std::unique_ptr<Exchange> start(Request&& request, Downstream& downstream) = 0;
 };

@@ -14,6 +14,10 @@ bool is_field_value(std::string_view text);
 bool equal_ignoring_case(std::string_view a, std::string_view b);
 // Whether a comma-separated list has this token, in any letter case.
 bool lists(std::string_view list, std::string_view token);
+// Without the spaces and tabs at its ends.
+std::string_view trimmed(std::string_view text);
+// Removes the text before the first separator, and that separator. Returns the text, trimmed.
+std::string_view take_item(std::string_view& list, char separator);
 // Digits alone, as in a Content-Length.
 std::optional<uint64_t> parse_number(std::string_view text);
 

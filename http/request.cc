@@ -73,6 +73,10 @@ bool is_idempotent(std::string_view method) {
          method == "OPTIONS" || method == "TRACE";
 }
 
+bool seldom_has_body(std::string_view method) {
+  return is_idempotent(method) && method != "PUT";
+}
+
 std::optional<uint64_t> max_forwards(const Request& request) {
   if (request.method != "OPTIONS"sv && request.method != "TRACE"sv) return std::nullopt;
   const auto value = request.fields.find("max-forwards");

@@ -19,5 +19,7 @@ std::optional<uint64_t> declared_length(const Request& request);
 std::optional<uint64_t> max_forwards(const Request& request);
 // RFC 9110 §9.2.2.
 bool is_idempotent(std::string_view method);
+// Such a request is not sent on until it is known whether it has a body.
+bool seldom_has_body(std::string_view method);
 
 }  // namespace quicedge::http

@@ -4,6 +4,7 @@
 #include "crypto/initial.h"
 #include "negotiation/client_hello.h"
 #include "negotiation/reassembly.h"
+#include "wire/access_list.h"
 #include "wire/connection_id.h"
 #include "wire/datagram.h"
 
@@ -28,6 +29,7 @@ struct BackendCapabilities {
 struct FlightRoute {
   std::optional<size_t> passthrough_pool;  // none: it is terminated here
   BackendCapabilities backend;
+  const wire::AccessList* access = nullptr;  // of a passthrough route; valid until a reload
 };
 
 // One connection attempt, from its first datagram until it is handed on or refused.

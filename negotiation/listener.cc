@@ -47,19 +47,24 @@ void Listener::configure(VersionSets versions, AdmissionSettings bounds) {
   std::ranges::sort(bounds_.blocked_source_ports);
 }
 
-bool Listener::may_answer(const wire::Endpoint& source) {
+std::optional<Drop> Listener::shuts_out(const wire::Path& path) {
   const auto& blocked = bounds_.blocked_source_ports;
-  if (blocked.empty() || source.port > blocked.back() ||
-      !std::ranges::binary_search(blocked, source.port)) {
-    return true;
+  if (!blocked.empty() && path.remote.port <= blocked.back() &&
+      std::ranges::binary_search(blocked, path.remote.port)) {
+    drops_.count(Drop::reflection_port);
+    return Drop::reflection_port;
   }
-  drops_.count(Drop::reflection_port);
-  return false;
+  for (const auto& [listener, access] : bounds_.access) {
+    if (listener != path.local || access.admits(path.remote.address)) continue;
+    drops_.count(Drop::denied);
+    return Drop::denied;
+  }
+  return std::nullopt;
 }
 
 Verdict Listener::receive(const wire::Datagram& datagram, wire::MutableBytes reply,
                           const base::Now& now) {
-  if (!may_answer(datagram.path.remote)) return drop(Drop::reflection_port, 0);
+  if (const auto reason = shuts_out(datagram.path)) return drop(*reason, 0);
   const auto header = wire::read_invariants(datagram.payload);
   if (!header) return drop(Drop::malformed_packet);
   if (header->version == wire::Version::negotiation) return drop(Drop::server_packet);

@@ -43,8 +43,8 @@ class Listener {
   // Closes a flight that receive() accepted, for a reason found later.
   Verdict refuse(std::unique_ptr<FirstFlight> flight, const Refusal& refusal,
                  wire::MutableBytes reply);
-  // Whether a stateless reply may be sent to `source`. If not, the datagram is counted as dropped.
-  bool may_answer(const wire::Endpoint& source);
+  // Whether a stateless reply may be sent on this path. If not, the datagram is counted as dropped.
+  bool may_answer(const wire::Path& path) { return !shuts_out(path); }
 
   void expire(base::Instant now);
   base::Instant next_deadline() const { return flights_.next_expiry(bounds_); }
@@ -53,6 +53,8 @@ class Listener {
   void report(base::MetricSink& sink) const;
 
  private:
+  // Counts the drop that it returns.
+  std::optional<wire::Drop> shuts_out(const wire::Path& path);
   Verdict receive_initial(const wire::Datagram& datagram, const wire::LongPacket& packet,
                           wire::MutableBytes reply, const base::Now& now);
   Verdict receive_early_data(const wire::Datagram& datagram, const wire::LongPacket& packet,

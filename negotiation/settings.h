@@ -1,6 +1,7 @@
 #pragma once
 
 #include "base/instant.h"
+#include "wire/access_list.h"
 #include "wire/version.h"
 
 namespace quicedge::negotiation {
@@ -45,6 +46,8 @@ struct AdmissionSettings {
   // RFC 9308 §8.1, and other services that answer any datagram.
   std::vector<uint16_t> blocked_source_ports = {0,   7,   17,  19,   53,   111,  123,
                                                 137, 161, 389, 1900, 5353, 11211};
+  // For the listeners that have one.
+  std::vector<std::pair<wire::Endpoint, wire::AccessList>> access;
 };
 
 }  // namespace quicedge::negotiation

@@ -1,7 +1,9 @@
 #pragma once
 
 #include "base/log_file.h"
+#include "crypto/random.h"
 #include "http/client.h"
+#include "proxy/compression/compressor.h"
 #include "proxy/failure.h"
 #include "proxy/log_format.h"
 #include "wire/tracer.h"
@@ -22,13 +24,19 @@ struct ProxyCounters {
 
 // What the requests of one worker have in common.
 struct ProxyContext : http::ClientContext {
-  ProxyContext(base::TimerQueue& queue, wire::Tracer& worker_tracer,
+  ProxyContext(base::TimerQueue& queue, wire::Tracer& worker_tracer, unsigned worker_index,
                std::shared_ptr<base::LogQueue> log_queue)
-      : ClientContext(queue), tracer(worker_tracer), log(std::move(log_queue)) {}
+      : ClientContext(queue),
+        worker(worker_index),
+        tracer(worker_tracer),
+        log(std::move(log_queue)) {}
 
+  const unsigned worker;
   base::Instant last_collected = base::Instant::min();
   ProxyCounters counters;
   base::Calendar calendar;
+  crypto::RandomPool random;
+  Compressors compressors{poller};
 
   wire::Tracer& tracer;
   std::shared_ptr<base::LogQueue> log;

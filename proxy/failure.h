@@ -19,6 +19,10 @@ enum class Failure : uint8_t {
   server_timeout,
   client_timeout,
   bad_request_body,
+  body_too_large,
+  stream_reset,
+  queue_full,
+  queue_timeout,
 };
 
 struct FailureSpec {
@@ -27,7 +31,7 @@ struct FailureSpec {
   bool blames_server;
 };
 
-inline constexpr std::array<FailureSpec, 11> kFailures = {{
+inline constexpr std::array<FailureSpec, 15> kFailures = {{
     {"no_server", 503, false},
     {"no_resources", 503, false},
     {"connect_failed", 502, true},
@@ -39,6 +43,11 @@ inline constexpr std::array<FailureSpec, 11> kFailures = {{
     {"server_timeout", 504, true},
     {"client_timeout", 408, false},
     {"bad_request_body", 400, false},
+    {"body_too_large", 413, false},
+    // A client can provoke it, and must not be able to get the server ejected that way.
+    {"stream_reset", 502, false},
+    {"queue_full", 503, false},
+    {"queue_timeout", 503, false},
 }};
 
 constexpr const FailureSpec& spec_of(Failure failure) {

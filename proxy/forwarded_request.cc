@@ -3,6 +3,7 @@
 #include "crypto/encoding.h"
 #include "http/fields.h"
 #include "http/request.h"
+#include "proxy/placeholders.h"
 
 namespace quicedge::proxy {
 namespace {
@@ -37,16 +38,23 @@ ForwardedRequest::ForwardedRequest(const http::Request& request, std::string_vie
             .content_length = http::declared_length(request),
             .ended = request.ended,
             .announces_trailers = request.fields.contains("trailer"),
+            .accepts_trailers = http::lists(request.fields.find("te").value_or(""), "trailers"),
             .expects_continue = request.fields.contains("expect"),
             .opens_websocket = !request.protocol.empty()} {
   add_client_fields(request, edits);
   add_own_fields(request, edits);
-  for (const auto& [name, value] : edits.set) {
+  const auto set = [this](std::string_view name, std::string_view value) {
     if (name == "host"sv) {
       head_.authority = value;
     } else {
       fields_.push_back({name, value});
     }
+  };
+  for (const auto& [name, value] : edits.set) set(name, value);
+  formatted_.reserve(edits.format.size());
+  for (const auto& [name, format] : edits.format) {
+    const std::string& value = formatted_.emplace_back(format_header(format, request));
+    if (!value.empty()) set(name, value);
   }
   head_.fields = {fields_.data(), fields_.size()};
 }
@@ -83,7 +91,7 @@ void ForwardedRequest::add_own_fields(const http::Request& request,
     forwarded_.append(v4 ? ";proto=https" : "]\";proto=https");
     fields_.push_back({"Forwarded", forwarded_});
   }
-  if (!edits.affects("via")) fields_.push_back({"Via", "3 quicedge"});  // RFC 9110 §7.6.3
+  if (!edits.affects("via")) fields_.push_back({"Via", names_of(request.http_version).via});
   if (!request.client_certificate.empty() && !edits.affects("client-cert")) {
     certificate_ = ":" + crypto::to_base64(request.client_certificate) + ":";  // RFC 9440 §2.2
     fields_.push_back({"Client-Cert", certificate_});

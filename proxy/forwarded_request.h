@@ -29,6 +29,7 @@ class ForwardedRequest {
   FieldViews fields_;
   // The values that are made here.
   std::string cookies_, max_forwards_, client_, forwarded_, certificate_;
+  boost::container::small_vector<std::string, 4> formatted_;
 };
 
 // Those of a request's trailers that may be forwarded. Null if one is malformed.

@@ -21,10 +21,12 @@ void format_combined(std::string& out, const http::Request& request, const Outco
   const auto to_out = std::back_inserter(out);
   fmt::format_to(to_out, "{} - - [{}] \"", request.client.address.to_string(), second);
   text(request.method, " ");
-  text(request.path, " HTTP/3.0\" ");
-  fmt::format_to(to_out, "{} {} \"", outcome.status, outcome.bytes_sent);
+  text(request.path, " ");
+  fmt::format_to(to_out, "{}\" {} {} \"", names_of(request.http_version).protocol, outcome.status,
+                 outcome.bytes_sent);
   text(field_or_empty(request, "referer"), "\" \"");
-  text(field_or_empty(request, "user-agent"), "\"\n");
+  text(field_or_empty(request, "user-agent"), outcome.shares_request_id ? "\" \"" : "\"\n");
+  if (outcome.shares_request_id) text(request.id_text(), "\"\n");
 }
 
 }  // namespace
@@ -59,6 +61,8 @@ void describe_request(base::JsonLine& line, const http::Request& request, const 
   line.text("error", outcome.error);
   line.text("referer", field_or_empty(request, "referer"));
   line.text("user_agent", field_or_empty(request, "user-agent"));
+  line.text("route", outcome.route);
+  line.text("request_id", request.id_text());
 }
 
 }  // namespace quicedge::proxy

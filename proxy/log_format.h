@@ -14,6 +14,8 @@ struct Outcome {
   uint64_t bytes_received = 0;  // of body
   uint64_t bytes_sent = 0;
   base::Duration duration{};
+  std::string_view route;
+  bool shares_request_id = false;  // a backend or the client has been given it
   std::string_view pool;
   std::string_view server;
   unsigned tries = 0;

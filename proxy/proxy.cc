@@ -1,105 +1,149 @@
 #include "proxy/proxy.h"
 
 #include "balancer/path.h"
+#include "http/fields.h"
 #include "http/request.h"
+#include "proxy/fixed_response.h"
+#include "proxy/placeholders.h"
+#include "proxy/rate_limiter.h"
 #include "proxy/relay.h"
 #include "wire/host_name.h"
 
 namespace quicedge::proxy {
 namespace {
 
-// A route's own response, when it is too long to be sent at once.
-class LongResponse final : public http::Exchange {
- public:
-  LongResponse(ProxyContext& context, std::shared_ptr<WorkerRoutes> routes,
-               const balancer::Route& route, http::Request&& request, http::Downstream& downstream)
-      : routes_(std::move(routes)),
-        request_(std::move(request)),
-        downstream_(downstream),
-        responder_(context, request_, downstream, &route),
-        rest_(responder_.send_own_head(route.respond.status, route.respond.body)) {
-    on_send_room();
-  }
+using Match = balancer::RouteTable::RequestMatch;
 
-  void on_body(wire::Bytes data) override { downstream_.release(data.size()); }
-  void on_end(const http::Fields&) override {}
-  void on_send_room() override {
-    while (!rest_.empty() && downstream_.send_room() > 0) {
-      const std::string_view part = rest_.substr(0, downstream_.send_room());
-      responder_.send_shared_body(part, routes_);
-      rest_.remove_prefix(part.size());
-    }
-    if (rest_.empty() && !responder_.ended()) responder_.finish();
-  }
+// As its backend may read it: a WebSocket opens with GET, and some servers ignore the case.
+bool has_method(const http::Request& request, std::string_view method) {
+  return http::equal_ignoring_case(
+      request.protocol.empty() ? std::string_view(request.method) : "GET", method);
+}
 
- private:
-  std::shared_ptr<WorkerRoutes> routes_;  // owns the route
-  http::Request request_;
-  http::Downstream& downstream_;
-  Responder responder_;
-  std::string_view rest_;
-};
+bool meets(const http::Request& request, const balancer::Conditions& conditions) {
+  const auto is_its_method = [&](const std::string& method) { return has_method(request, method); };
+  const auto has_header = [&](const auto& wanted) {
+    return std::ranges::any_of(request.fields, [&](const http::Field& field) {
+      return field.name == wanted.first && std::ranges::count(wanted.second, field.value) > 0;
+    });
+  };
+  return (conditions.methods.empty() || std::ranges::any_of(conditions.methods, is_its_method)) &&
+         std::ranges::all_of(conditions.headers, has_header);
+}
 
-// A request goes on as it was written (RFC 9110 §7.7), unless its dot segments chose the route: a
-// backend that read them another way would serve another route's path.
-std::optional<std::string> resolved_target(std::string_view target) {
+// Null if the request goes on as it was written (RFC 9110 §7.7). Dot segments are resolved where
+// they matter: a backend that read them another way would serve another route's path.
+std::optional<std::string> changed_target(std::string_view target, const Match& match) {
+  const auto& replacement = match.route->replace_prefix;
+  if (!(match.path_decides || replacement) || !target.starts_with('/')) return std::nullopt;
   const std::string_view path = target.substr(0, target.find('?'));
-  auto resolved = balancer::without_dot_segments(path);
-  if (resolved) *resolved += target.substr(path.size());
-  return resolved;
+  auto changed = balancer::without_dot_segments(path);
+  if (replacement)
+    changed =
+        balancer::replace_prefix(changed ? *changed : path, match.route->path_prefix, *replacement);
+  if (changed) *changed += target.substr(path.size());
+  return changed;
 }
 
 // The status that the proxy answers with itself, instead of using the route, or zero.
-unsigned own_status(const http::Request& request, const balancer::RouteTable::RequestMatch& match) {
+unsigned own_status(const http::Request& request, const Match& match) {
   if (match.route == nullptr) return match.host_known ? 404 : 421;
-  if (!match.route->pool) {
-    // A 2xx would tell the client that its WebSocket is open.
-    return !request.protocol.empty() && match.route->respond.status < 300 ? 501 : 0;
+  if (match.route->pool) {
+    if (http::max_forwards(request) == 0U) return request.method == "OPTIONS" ? 200 : 501;
+    return 0;
   }
-  if (http::max_forwards(request) == 0U) return request.method == "OPTIONS" ? 200 : 501;
-  return 0;
+  const balancer::FixedResponse& response = match.route->respond;
+  // A 2xx would tell the client that its WebSocket is open.
+  if (!request.protocol.empty() && response.status < 300) return 501;
+  return response.body.empty() && match.route->rules.error_pages.contains(response.status)
+             ? response.status
+             : 0;
+}
+
+std::array<char, 32> new_request_id(crypto::RandomPool& random) {
+  constexpr std::string_view kDigits = "0123456789abcdef";
+  std::array<char, 32> id;
+  char* out = id.data();
+  for (const uint8_t byte : random.take(id.size() / 2)) {
+    *out++ = kDigits[byte >> 4];
+    *out++ = kDigits[byte & 15];
+  }
+  return id;
 }
 
 }  // namespace
 
 Proxy::Proxy(base::TimerQueue& timers, wire::Tracer& tracer, unsigned worker,
              ProxyServices& services, std::shared_ptr<const ProxySnapshot> snapshot)
-    : worker_(worker),
-      context_(std::make_unique<ProxyContext>(timers, tracer, services.access_log().add_queue())),
+    : context_(std::make_unique<ProxyContext>(timers, tracer, worker,
+                                              services.access_log().add_queue())),
       routes_(std::make_shared<WorkerRoutes>()) {
   reconfigure(std::move(snapshot));
 }
 
 Proxy::~Proxy() = default;
 
+Match Proxy::find_route(const http::Request& request) const {
+  return routes_->snapshot->routing->routes.match_request(
+      wire::canonical_host(request.authority), request.path,
+      [&](const balancer::Conditions& conditions) { return meets(request, conditions); });
+}
+
+// Early data can have a forged source, which would pass an allow list or use up a victim's rate.
+bool Proxy::needs_proven_address(const http::Request& request) const {
+  const balancer::Rules& rules = routes_->snapshot->served(find_route(request).route).route.rules;
+  return !rules.access.is_open() || rules.rate_limit;
+}
+
 std::unique_ptr<http::Exchange> Proxy::start(http::Request&& request,
                                              http::Downstream& downstream) {
-  balancer::RouteTable::RequestMatch match;
-  unsigned status = http::validate_request(request);
-  if (status == 0) {
-    match = routes_->snapshot->routing->routes.match_request(
-        wire::canonical_host(request.authority), request.path);
-    status = own_status(request, match);
+  ProxyContext& context = *context_;
+  const unsigned invalid = http::validate_request(request);
+  const Match match = invalid == 0 ? find_route(request) : Match{};
+  const ServedRoute& served = routes_->snapshot->served(match.route);
+  if (served.uses_request_id || context.log_format == AccessLogSettings::Format::json) {
+    request.id = new_request_id(context.random);
   }
-  if (status != 0) {
-    Responder(*context_, request, downstream, match.route).send_status(status);
+  if (invalid == 0 && refuse(request, served, downstream)) return nullptr;
+  if (const unsigned status = invalid != 0 ? invalid : own_status(request, match)) {
+    Responder(context, request, downstream, served).send_status(status);
     return nullptr;
   }
 
-  const balancer::Route& route = *match.route;
-  if (route.pool) {
-    const auto target = match.path_decides ? resolved_target(request.path) : std::nullopt;
-    return std::make_unique<Relay>(*context_, routes_, route, std::move(request), target,
+  const balancer::Route& route = served.route;
+  if (!route.pool && !route.respond.location) {
+    return send_fixed_response(context, routes_, served, std::move(request), downstream);
+  }
+  const auto target = changed_target(request.path, match);
+  if (route.pool)
+    return std::make_unique<Relay>(context, routes_, served, std::move(request), target,
                                    downstream);
-  }
-  if (route.respond.body.size() > downstream.send_room()) {
-    return std::make_unique<LongResponse>(*context_, routes_, route, std::move(request),
-                                          downstream);
-  }
-  Responder responder(*context_, request, downstream, &route);
-  responder.send_body(responder.send_own_head(route.respond.status, route.respond.body));
-  responder.finish();
+  const std::string location =
+      format_location(*route.respond.location, request, target ? *target : request.path);
+  Responder(context, request, downstream, served)
+      .send_status(route.respond.status, {"location", location});
   return nullptr;
+}
+
+bool Proxy::refuse(const http::Request& request, const ServedRoute& served,
+                   http::Downstream& downstream) {
+  const balancer::Rules& rules = served.route.rules;
+  const auto answer = [&](Rule rule, const http::Field& extra = {}) {
+    Responder(*context_, request, downstream, served).refuse(rule, extra);
+    return true;
+  };
+  if (!rules.access.admits(request.client.address)) return answer(Rule::access);
+  if (rules.rate_limit) {
+    const base::Duration wait = routes_->snapshot->rate_limiter->take(
+        served.rate_key, *rules.rate_limit, request.client.address, context_->now());
+    if (wait > base::Duration::zero()) {
+      return answer(
+          Rule::rate_limit,
+          {"retry-after", std::to_string(std::chrono::ceil<std::chrono::seconds>(wait).count())});
+    }
+  }
+  return rules.max_body && http::declared_length(request) > rules.max_body &&
+         answer(Rule::max_body);
 }
 
 bool Proxy::poll() {
@@ -136,8 +180,10 @@ void Proxy::reconfigure(std::shared_ptr<const ProxySnapshot> snapshot) {
   for (const auto& shared : snapshot->routing->pools) {
     std::optional<WorkerPool>& pool = routes->pools.emplace_back();
     if (shared->settings().passes_through()) continue;
-    pool.emplace(*context_, worker_, *shared, previous[shared->settings().name]);
+    pool.emplace(*context_, context_->worker, *shared, previous[shared->settings().name]);
   }
+  if (!snapshot->compression.empty())
+    context_->compressors.use(*snapshot->compression[context_->worker]);
   context_->log_format = snapshot->log_format;
   routes->snapshot = std::move(snapshot);
   routes_ = std::move(routes);
@@ -149,7 +195,7 @@ void Proxy::report(base::MetricSink& sink) const {
                          base::MetricSink::Labels labels, const base::Counter& counter) {
     sink.counter(name, help, labels, static_cast<double>(counter.value()));
   };
-  constexpr std::array kClasses = {"2xx", "3xx", "4xx", "5xx"};
+  constexpr auto& kClasses = balancer::Traffic::kStatusClasses;
   for (size_t i = 0; i < kClasses.size(); ++i) {
     count("http_requests_total", "Requests answered, by the class of their status.",
           {{"status", kClasses[i]}}, counters.responses[i]);
@@ -178,6 +224,7 @@ void Proxy::report(base::MetricSink& sink) const {
   count("backend_tls_handshakes_total", kHelp, {{"session", "new"}}, context_->full_handshakes);
   count("backend_tls_handshakes_total", kHelp, {{"session", "resumed"}},
         context_->resumed_handshakes);
+  context_->compressors.report(sink);
 }
 
 }  // namespace quicedge::proxy

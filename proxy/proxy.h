@@ -19,6 +19,7 @@ class Proxy final : public http::RequestHandler {
         std::shared_ptr<const ProxySnapshot> snapshot);
   ~Proxy() override;
 
+  bool needs_proven_address(const http::Request& request) const override;
   std::unique_ptr<http::Exchange> start(http::Request&& request,
                                         http::Downstream& downstream) override;
 
@@ -37,7 +38,11 @@ class Proxy final : public http::RequestHandler {
   void report(base::MetricSink& sink) const;
 
  private:
-  const unsigned worker_;
+  balancer::RouteTable::RequestMatch find_route(const http::Request& request) const;
+  // Returns whether one of the route's rules has refused the request, and answered it.
+  bool refuse(const http::Request& request, const ServedRoute& served,
+              http::Downstream& downstream);
+
   std::unique_ptr<ProxyContext> context_;
   std::shared_ptr<WorkerRoutes> routes_;
 };

@@ -35,8 +35,14 @@ bool IpAddress::can_be_a_peer() const {
 
 std::string IpAddress::to_string() const {
   std::array<char, INET6_ADDRSTRLEN> text{};
-  inet_ntop(is_v4() ? AF_INET : AF_INET6, bytes().data(), text.data(), text.size());
-  return text.data();
+  if (!is_v4()) return inet_ntop(AF_INET6, octets.data(), text.data(), text.size());
+  // Every proxied request needs this, and inet_ntop() goes through sprintf().
+  char* end = text.data();
+  for (const uint8_t octet : bytes()) {
+    end = std::to_chars(end, end + 3, octet).ptr;
+    *end++ = '.';
+  }
+  return {text.data(), end - 1};
 }
 
 std::optional<Endpoint> Endpoint::parse(std::string_view text) {

@@ -9,6 +9,8 @@ namespace quicedge::wire {
 
 // HTTP/3 runs on both QUIC versions (RFC 9369 §7). The drafts' "h3-NN" IDs apply to neither.
 inline constexpr std::string_view kAlpnHttp3 = "h3";
+inline constexpr std::string_view kAlpnHttp2 = "h2";
+inline constexpr std::string_view kAlpnHttp1 = "http/1.1";
 
 // This protocol's application error code for a normal close, if we know it.
 constexpr std::optional<uint64_t> no_error_code(std::string_view alpn) {

@@ -18,6 +18,7 @@
   ROW(no_buffer, "No packet buffer was free")                                                      \
   ROW(no_memory, "A memory allocation failed")                                                     \
   ROW(reflection_port, "From a blocked source port, one used in reflection attacks")               \
+  ROW(denied, "From an address that its listener's allow or deny list shuts out")                  \
   ROW(malformed_packet, "A malformed QUIC header")                                                 \
   ROW(small_datagram, "Would start a connection, but is smaller than 1,200 bytes")                 \
   ROW(server_packet, "A Version Negotiation or Retry packet, which only servers send")             \

@@ -18,8 +18,11 @@ std::optional<ServerAddress> ServerAddress::parse(std::string_view text) {
   }
 
   const size_t colon = text.rfind(':');
-  if (colon == std::string_view::npos) return std::nullopt;
   ServerAddress address{.kind = Kind::name, .name = canonical_host(text)};
+  if (colon == std::string_view::npos) {
+    if (service_domain(address.name).empty() || !is_host_name(address.name)) return std::nullopt;
+    return address;
+  }
   const auto [end, error] =
       std::from_chars(text.begin() + colon + 1, text.end(), address.endpoint.port);
   if (error != std::errc{} || end != text.end() || address.endpoint.port == 0) return std::nullopt;
@@ -31,8 +34,16 @@ std::optional<ServerAddress> ServerAddress::parse(std::string_view text) {
 
 std::string ServerAddress::to_string() const {
   if (kind == Kind::unix_socket) return "unix:" + name;
-  if (kind == Kind::name) return name + ":" + std::to_string(endpoint.port);
+  if (kind == Kind::name) {
+    return endpoint.port == 0 ? name : name + ":" + std::to_string(endpoint.port);
+  }
   return endpoint.to_string();
+}
+
+std::string_view service_domain(std::string_view name) {
+  constexpr std::string_view kTcp = "._tcp.";
+  const std::string_view rest = name.substr(std::min(name.find('.'), name.size()));
+  return name.starts_with('_') && rest.starts_with(kTcp) ? rest.substr(kTcp.size()) : "";
 }
 
 }  // namespace quicedge::wire

@@ -46,7 +46,9 @@ Metrics::Sample& Metrics::sample(std::string_view type, std::string_view name,
     family = families_.emplace(name, Family{type, std::string(help)}).first;
   }
   LabelSet set;
-  for (const base::Label& label : labels) set.emplace(label.name, label.value);
+  for (const base::Label& label : labels) {
+    if (!label.name.empty()) set.emplace(label.name, label.value);
+  }
   return family->second.samples[std::move(set)];
 }
 

@@ -81,26 +81,102 @@ json::array workers(const Metrics& metrics) {
   return rows;
 }
 
-json::array backends(const Metrics& metrics) {
-  const Metrics::Samples& failures = metrics.samples("backend_failures_total");
-  return array_of(metrics.samples("backend_up"), [&](const auto& sample) {
-    Metrics::LabelSet labels = sample.first;
-    const auto failed = failures.find(labels);
+double seconds(base::Duration duration) {
+  return std::chrono::duration<double>(duration).count();
+}
+
+json::object traffic(const balancer::Traffic& counted) {
+  const balancer::Traffic::Totals totals = counted.totals();
+  json::object statuses;
+  for (size_t i = 0; i < totals.responses.size(); ++i)
+    statuses[balancer::Traffic::kStatusClasses[i]] = totals.responses[i];
+  return {{"requests", totals.requests},
+          {"statuses", statuses},
+          {"active", totals.active},
+          {"request_bytes", totals.request_bytes},
+          {"response_bytes", totals.response_bytes},
+          {"latency_seconds", seconds(totals.latency)}};
+}
+
+json::value last_check(const balancer::Health& health) {
+  const auto check = health.last_check();
+  if (!check) return nullptr;
+  return {{"passed", !check->failure},
+          {"result", check->failure ? check->failure->to_string() : "passed"},
+          {"seconds", seconds(check->took)}};
+}
+
+// "unchecked" is for a server that gets requests, though nothing says that it works.
+const char* state_of(const balancer::Health& health, base::Instant now) {
+  if (!health.passes_checks() || !health.is_reachable()) return "down";
+  if (health.is_ejected(now)) return "ejected";
+  if (health.is_drained()) return "drained";
+  return health.last_check() ? "up" : "unchecked";
+}
+
+json::array backends(const std::vector<balancer::ResolvedPool>& pools, base::Instant now) {
+  json::array rows;
+  for (const auto& [pool, members] : pools) {
+    const auto first_tier = std::ranges::min_element(members->tiers);
+    for (size_t i = 0; i < members->servers.size(); ++i) {
+      const balancer::Server& server = *members->servers[i];
+      const balancer::Health& health = server.health;
+      rows.push_back(
+          json::object{{"pool", pool->settings().name},
+                       {"server", server.label},
+                       {"up", health.is_up(now)},
+                       {"drained", health.is_drained()},
+                       {"state", state_of(health, now)},
+                       {"state_seconds", seconds(now - health.state_since(now))},
+                       {"weight", members->weights[i]},
+                       {"backup", members->tiers[i] > *first_tier},
+                       {"max_requests", members->max_requests[i]},
+                       {"failures", health.failures()},
+                       {"last_failure", health.last_failure()},
+                       {"failed_checks", health.failed_checks()},
+                       {"last_check", last_check(health)},
+                       {"traffic", pool->settings().passes_through() ? json::value()
+                                                                     : traffic(server.traffic)}});
+    }
+  }
+  return rows;
+}
+
+json::array pools(const std::vector<balancer::ResolvedPool>& all, base::Instant now) {
+  return array_of(all, [&](const balancer::ResolvedPool& each) {
+    const balancer::PoolSettings& pool = each.pool->settings();
+    const size_t up = each.servers_up(now);
     return json::object{
-        {"pool", labels["pool"]},
-        {"server", labels["server"]},
-        {"up", sample.second.value > 0},
-        {"drained", metrics.samples("backend_drained").at(sample.first).value > 0},
-        {"failures", failed != failures.end() ? to_integer(failed->second.value) : 0}};
+        {"name", pool.name},
+        {"state", up == 0                             ? "down"
+                  : up < each.members->servers.size() ? "degraded"
+                                                      : "up"},
+        {"servers", each.members->servers.size()},
+        {"servers_up", up},
+        {"queued", each.members->state->queued.load()},
+        {"traffic", pool.passes_through() ? json::value() : traffic(each.members->state->traffic)}};
   });
+}
+
+// Only those that have had a request.
+json::array routes(const proxy::ProxySnapshot& snapshot) {
+  json::array rows;
+  for (const proxy::ServedRoute& served : snapshot.routes) {
+    const auto totals = served.state->traffic.totals();
+    if (totals.requests + totals.active == 0) continue;
+    rows.push_back(
+        json::object{{"name", served.route.name}, {"traffic", traffic(served.state->traffic)}});
+  }
+  return rows;
 }
 
 std::string status_json(const Overview& overview) {
   const Metrics& metrics = overview.metrics;
+  const base::Instant now = std::chrono::steady_clock::now();
   const json::object status = {
       {"release", kRelease},
       {"state", to_string(overview.condition)},
-      {"uptime_seconds", std::chrono::duration<double>(overview.uptime).count()},
+      {"uptime_seconds", seconds(overview.uptime)},
       {"device", overview.device},
       {"listeners", array_of(overview.listeners, std::mem_fn(&wire::Endpoint::to_string))},
       {"versions", version_sets(overview.versions)},
@@ -113,7 +189,9 @@ std::string status_json(const Overview& overview) {
       {"version_mix", rows(metrics, "handshakes_total", "handshakes")},
       {"drops", drops(metrics)},
       {"workers", workers(metrics)},
-      {"backends", backends(metrics)},
+      {"pools", pools(overview.pools, now)},
+      {"backends", backends(overview.pools, now)},
+      {"routes", routes(*overview.proxy)},
       {"certificates", rows(metrics, "certificate_expiry_timestamp_seconds", "expires")}};
   return json::serialize(status) + "\n";
 }

@@ -4,6 +4,7 @@
 
 #include <sstream>
 
+#include "app/config/access_lists.h"
 #include "crypto/token.h"
 
 namespace quicedge::app::config {
@@ -17,38 +18,6 @@ constexpr int64_t kMaxCount = 100'000'000;
 std::string date_of(base::WallTime time) {
   return fmt::format("{:%Y-%m-%d %H:%M} UTC",
                      fmt::gmtime(std::chrono::system_clock::to_time_t(time)));
-}
-
-std::shared_ptr<const crypto::Certificate> read_certificate(const Table& table) {
-  const Value chain = table["chain"].required(R"("chain.pem")");
-  const Value key = table["key"];
-  const auto chain_text = chain.file_text();
-  const auto key_text = key ? key.file_text() : chain_text;
-  if (!chain_text || !key_text) return nullptr;
-  if (!key && chain_text->find("PRIVATE KEY") == std::string::npos) {
-    key.required(R"("key.pem")");
-    return nullptr;
-  }
-
-  try {
-    auto certificate = crypto::Certificate::from_pem(*chain_text, *key_text);
-    const base::WallTime now = std::chrono::system_clock::now();
-    if (certificate->not_after() < now) {
-      chain.warn("a certificate in this file expired on " + date_of(certificate->not_after()) +
-                 "; renew it");
-    } else if (certificate->not_before() > now) {
-      chain.warn("this certificate is not valid before " + date_of(certificate->not_before()) +
-                 "; check the clock");
-    }
-    for (const std::string_view flaw : certificate->flaws()) chain.warn(std::string(flaw));
-    return certificate;
-  } catch (const crypto::Certificate::KeyError& error) {
-    const Value& source = key ? key : chain;
-    source.error(source.string().value_or("") + ": " + error.what());
-  } catch (const std::invalid_argument& error) {
-    chain.error(chain.string().value_or("") + ": " + error.what());
-  }
-  return nullptr;
 }
 
 std::shared_ptr<const crypto::ClientTrust> read_client_trust(const Table& table) {
@@ -66,13 +35,14 @@ std::shared_ptr<const crypto::ClientTrust> read_client_trust(const Table& table)
 }
 
 void add_certificate(const Table& table, crypto::Identities& identities) {
-  const auto certificate = read_certificate(table);
+  const auto certificate = read_certificate(table["chain"], table["key"]);
   const auto trust = read_client_trust(table);
   std::vector<std::string> names;
   for (const Value& host : table["hosts"].list()) {
     if (auto name = host.host()) names.push_back(std::move(*name));
   }
   if (!certificate) return;
+  for (const std::string_view flaw : certificate->flaws()) table["chain"].warn(flaw);
   if (names.empty()) names = certificate->names();
   if (names.empty()) names = {"*"};
   for (const std::string& name : names) {
@@ -93,6 +63,10 @@ engine::TlsSettings read_tls(const Table& root, bool terminates) {
 
   const Table table = root["tls"].table();
   assign(tls.early_data, table["early_data"].boolean());
+  assign(tls.strict_sni, table["strict_sni"].boolean());
+  assign(tls.tickets, table["tickets"].boolean());
+  if (tls.early_data && !tls.tickets)
+    table["early_data"].error("early data needs tickets; turn this off, or tickets on");
   assign(tls.ticket_lifetime, table["ticket_lifetime"].duration(1s, std::chrono::days(7)));
   assign(tls.packets_per_key, table["packets_per_key"].integer(100, tls.packets_per_key));
   return tls;
@@ -223,6 +197,35 @@ crypto::ClusterSecrets read_secrets(const Value& file) {
 
 }  // namespace
 
+std::shared_ptr<const crypto::Certificate> read_certificate(const Value& chain, const Value& key) {
+  const auto chain_text = chain.required(R"("chain.pem")").file_text();
+  const auto key_text = key ? key.file_text() : chain_text;
+  if (!chain_text || !key_text) return nullptr;
+  if (!key && chain_text->find("PRIVATE KEY") == std::string::npos) {
+    key.required(R"("key.pem")");
+    return nullptr;
+  }
+
+  try {
+    auto certificate = crypto::Certificate::from_pem(*chain_text, *key_text);
+    const base::WallTime now = std::chrono::system_clock::now();
+    if (certificate->not_after() < now) {
+      chain.warn("a certificate in this file expired on " + date_of(certificate->not_after()) +
+                 "; renew it");
+    } else if (certificate->not_before() > now) {
+      chain.warn("this certificate is not valid before " + date_of(certificate->not_before()) +
+                 "; check the clock");
+    }
+    return certificate;
+  } catch (const crypto::Certificate::KeyError& error) {
+    const Value& source = key ? key : chain;
+    source.error(source.string().value_or("") + ": " + error.what());
+  } catch (const std::invalid_argument& error) {
+    chain.error(chain.string().value_or("") + ": " + error.what());
+  }
+  return nullptr;
+}
+
 EdgeConfig read_edge(const Table& root, bool terminates, base::Duration longest_stall) {
   const Table cluster = root["cluster"].table();
   EdgeConfig config{.tls = read_tls(root, terminates),
@@ -232,6 +235,7 @@ EdgeConfig read_edge(const Table& root, bool terminates, base::Duration longest_
                     .secrets = read_secrets(cluster["secret_file"]),
                     .server_id = cluster["server_id"].integer<uint32_t>()};
   read_limits(root["admission"].table(), config);
+  config.admission.access = read_listener_access(root);
   return config;
 }
 

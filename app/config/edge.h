@@ -21,6 +21,9 @@ struct EdgeConfig {
   std::optional<uint32_t> server_id;
 };
 
+// Without `key`, the key is in the chain's file. Null if either is wrong.
+std::shared_ptr<const crypto::Certificate> read_certificate(const Value& chain, const Value& key);
+
 // `terminates`: whether some route needs a certificate. `longest_stall`: the longest that any pool
 // lets a body stall.
 EdgeConfig read_edge(const Table& root, bool terminates, base::Duration longest_stall);

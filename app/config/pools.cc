@@ -3,19 +3,19 @@
 #include <fmt/core.h>
 #include <sys/un.h>
 
+#include "app/config/edge.h"
 #include "app/config/quic_pools.h"
+#include "app/config/rules.h"
 #include "app/config/text.h"
 #include "crypto/tls_client.h"
+#include "http/fields.h"
+#include "wire/alpn.h"
 
 namespace quicedge::app::config {
 namespace {
 
 using wire::ServerAddress;
 using namespace std::chrono_literals;
-
-bool is_visible_ascii(std::string_view text) {
-  return !text.empty() && std::ranges::all_of(text, [](char c) { return c > ' ' && c <= '~'; });
-}
 
 std::optional<ServerAddress> read_address(const Value& value) {
   const auto text = value.string();
@@ -35,6 +35,18 @@ std::optional<ServerAddress> read_address(const Value& value) {
   return std::nullopt;
 }
 
+balancer::ServerSettings read_server_options(const Table& table) {
+  balancer::ServerSettings server;
+  assign(server.weight, table["weight"].integer(0, 1000));
+  assign(server.max_requests, table["max_requests"].integer(0, 1'000'000));
+  assign(server.backup, table["backup"].boolean());
+  if (std::ranges::count(table.keys(), "max_connections") > 0) {
+    table["max_connections"].error(
+        "a server's limit is on its requests in flight; write max_requests");
+  }
+  return server;
+}
+
 std::vector<balancer::ServerSettings> read_servers(const Value& value) {
   const std::vector<Value> items = value.required(R"(["127.0.0.1:8080"])").list();
   if (value && (items.empty() || items.size() > kMaxServers)) {
@@ -43,13 +55,8 @@ std::vector<balancer::ServerSettings> read_servers(const Value& value) {
   }
   std::vector<balancer::ServerSettings> servers;
   for (const Value& item : items) {
-    balancer::ServerSettings server;
-    if (item.is_table()) assign(server.weight, item.table()["weight"].integer(0, 1000));
-    if (item.is_table() && std::ranges::count(item.table().keys(), "max_connections") > 0) {
-      item.table()["max_connections"].error(
-          "a server has no limit on its connections; give it a lower weight, or limit its idle "
-          "ones with the pool's keepalive_connections");
-    }
+    balancer::ServerSettings server =
+        item.is_table() ? read_server_options(item.table()) : balancer::ServerSettings{};
     const auto address = read_address(
         item.is_table() ? item.table()["address"].required(R"("127.0.0.1:8080")") : item);
     if (!address) continue;
@@ -81,14 +88,18 @@ std::optional<crypto::TlsClientSettings> read_tls(const Table& table,
   const Value ca = table["tls_ca"];
   const Value verify = table["tls_verify"];
   const Value server_name = table["tls_server_name"];
+  const Value chain = table["tls_client_chain"];
+  const Value key = table["tls_client_key"];
   if (!table["tls"].boolean().value_or(false)) {
-    for (const Value& value : {ca, verify, server_name}) {
+    for (const Value& value : {ca, verify, server_name, chain, key}) {
       if (value) value.error("this pool does not use TLS; add tls = true, or remove this key");
     }
     return std::nullopt;
   }
 
   crypto::TlsClientSettings tls;
+  if (pool.protocol == balancer::Protocol::http2) tls.alpn = wire::kAlpnHttp2;
+  if (chain || key) tls.certificate = read_certificate(chain, key);
   assign(tls.verify, verify.boolean());
   assign(tls.server_name, read_server_name(server_name));
   const auto pem = ca.file_text();
@@ -111,7 +122,8 @@ std::optional<crypto::TlsClientSettings> read_tls(const Table& table,
   return tls;
 }
 
-std::optional<balancer::HealthCheck> read_health_check(const Table& table) {
+std::optional<balancer::HealthCheck> read_health_check(const Table& table,
+                                                       balancer::Protocol protocol) {
   if (!table) return std::nullopt;
   balancer::HealthCheck check;
   assign(check.path, table["path"].string());
@@ -122,22 +134,58 @@ std::optional<balancer::HealthCheck> read_health_check(const Table& table) {
     if (!is_visible_ascii(*host)) table["host"].error(R"(this is not a host; write "app.example")");
     check.host = *host;
   }
+  const Value service = table["grpc_service"];
+  if (table["grpc"].boolean().value_or(static_cast<bool>(service))) {
+    check.grpc_service = service.string().value_or("");
+    if (check.grpc_service->size() > 125)
+      service.error("a service's name can have at most 125 bytes here; use a shorter one");
+    if (protocol != balancer::Protocol::http2)
+      table.error(R"(gRPC needs HTTP/2; give the pool protocol = "http2")");
+    if (table["path"]) table["path"].error("a gRPC check has its own path; remove this key");
+  }
   read_check_schedule(table, check);
   return check;
 }
 
-balancer::PoolSettings read_pool(std::string name, const Table& table) {
+void read_balancing(const Table& table, balancer::PoolSettings& pool) {
   using balancer::Policy;
-  balancer::PoolSettings pool{.name = std::move(name)};
-  table["protocol"].choice<bool>({{"http1", true}, {"quic", false}});
-  pool.servers = read_servers(table["servers"]);
+  const Value header = table["hash_header"];
+  if (header) pool.policy = Policy::header_hash;
   assign(pool.policy, table["balance"].choice<Policy>({{"round_robin", Policy::round_robin},
                                                        {"least_requests", Policy::least_requests},
-                                                       {"client_hash", Policy::client_hash}}));
+                                                       {"client_hash", Policy::client_hash},
+                                                       {"path_hash", Policy::path_hash},
+                                                       {"header_hash", Policy::header_hash}}));
+  if (pool.policy == Policy::header_hash) {
+    const auto name = header.required(R"("X-User-ID")").string();
+    if (name) assign(pool.http.hash_header, read_header_name(header, *name));
+  } else if (header) {
+    header.error(R"(this is for balance = "header_hash"; write that, or remove this key)");
+  }
+
+  const Value cookie = table["sticky_cookie"];
+  if (const auto name = cookie.string()) {
+    if (!http::is_token(*name))
+      cookie.error(R"(this is not a cookie's name; write one such as "edge")");
+    pool.http.sticky_cookie = *name;
+  }
+  assign(pool.http.slow_start, table["slow_start"].duration({}));
+  assign(pool.http.max_queue, table["max_queue"].integer(0, 1'000'000));
+  assign(pool.http.queue_timeout, table["queue_timeout"].duration());
+}
+
+balancer::PoolSettings read_pool(std::string name, const Table& table) {
+  using balancer::Protocol;
+  balancer::PoolSettings pool{.name = std::move(name)};
+  assign(pool.protocol,
+         table["protocol"].choice<Protocol>(
+             {{"http1", Protocol::http1}, {"http2", Protocol::http2}, {"quic", Protocol::quic}}));
+  pool.servers = read_servers(table["servers"]);
+  read_balancing(table, pool);
   assign(pool.resolve_interval, table["resolve_interval"].duration(100ms));
   assign(pool.ejection.failures, table["eject_after"].integer(0, 1000));
   assign(pool.ejection.duration, table["eject_for"].duration());
-  pool.health_check = read_health_check(table["health_check"].table());
+  pool.health_check = read_health_check(table["health_check"].table(), pool.protocol);
 
   balancer::HttpOptions& http = pool.http;
   assign(http.connect_timeout, table["connect_timeout"].duration());

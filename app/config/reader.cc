@@ -62,6 +62,10 @@ bool Value::is_table() const {
   return node_->kind == Kind::table;
 }
 
+bool Value::is_false() const {
+  return lower_case(trimmed(node_->text)) == "false";
+}
+
 unsigned Value::line() const {
   return node_->line;
 }
@@ -142,10 +146,10 @@ const std::filesystem::path& Value::folder() const {
   return document_->directory();
 }
 
-std::optional<std::string> Value::file_text() const {
+std::optional<std::string> Value::file_text(size_t limit) const {
   const auto where = path();
   if (!where) return std::nullopt;
-  TextFile file = read_text(*where);
+  TextFile file = read_text(*where, limit);
   document_->files.push_back(*where);
   if (file.error.empty()) return std::move(file.text);
   error(fmt::format("cannot read {}: {}; {}", where->string(), file.error,

@@ -16,6 +16,7 @@
 #include <limits>
 #include <type_traits>
 
+#include "app/config/text.h"
 #include "base/instant.h"
 #include "wire/address.h"
 #include "wire/version.h"
@@ -36,6 +37,7 @@ class Value {
   explicit operator bool() const;
   bool is_string() const;
   bool is_table() const;
+  bool is_false() const;
   unsigned line() const;
 
   // Its absence is an error, whose suggested fix is "add KEY = `example`". An example that starts
@@ -75,7 +77,7 @@ class Value {
   // That directory, for a path that is only a part of a value.
   const std::filesystem::path& folder() const;
   // The text of the file at path(), as UTF-8 with LF line ends however it was saved.
-  std::optional<std::string> file_text() const;
+  std::optional<std::string> file_text(size_t limit = kMaxFileSize) const;
 
   std::optional<wire::IpAddress> address() const;
   // With a port from 1 to 65535.

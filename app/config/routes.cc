@@ -1,79 +1,18 @@
 #include "app/config/routes.h"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <map>
-
 #include <set>
+
 #include "app/config/pools.h"
+#include "app/config/rules.h"
 #include "app/config/text.h"
 #include "balancer/path.h"
 #include "http/fields.h"
 
 namespace quicedge::app::config {
 namespace {
-
-std::optional<std::string> read_field_name(const Value& where, std::string_view written) {
-  std::string name = lower_case(written);
-  if (!http::is_token(name)) {
-    where.error(fmt::format(R"({} is not a header's name; write one such as "X-Frame-Options")",
-                            in_quotes(written)));
-  } else if (http::is_hop_by_hop(name) || name == "content-length" || name == "early-data") {
-    where.error(fmt::format("{} is set by the proxy itself; remove it", in_quotes(written)));
-  } else {
-    return name;
-  }
-  return std::nullopt;
-}
-
-// Such as "$remote_addr" or "${host}" from nginx, or "%[src]" from HAProxy.
-std::optional<std::string> find_variable(std::string_view text) {
-  constexpr std::string_view kName = "abcdefghijklmnopqrstuvwxyz_";
-  for (size_t at = 0; (at = text.find_first_of("$%", at)) != text.npos; ++at) {
-    const std::string_view rest = text.substr(at);
-    const size_t end = rest.starts_with("${")   ? rest.find('}') + 1
-                       : rest.starts_with("%[") ? rest.find(']') + 1
-                       : rest[0] == '$' ? std::min(rest.find_first_not_of(kName, 1), rest.size())
-                                        : 0;
-    if (end > 3) return std::string(rest.substr(0, end));
-  }
-  return std::nullopt;
-}
-
-void warn_of_variable(const Value& item, std::string_view text) {
-  const auto variable = find_variable(text);
-  if (!variable) return;
-  const bool is_address = variable->find("remote_addr") != std::string::npos ||
-                          variable->find("forwarded_for") != std::string::npos ||
-                          variable == "%[src]";
-  item.warn(fmt::format("{} is sent as it is, since `set` has no variables; {}",
-                        in_quotes(*variable),
-                        is_address ? "the client's address is already in X-Forwarded-For"
-                                   : "write the value itself"));
-}
-
-balancer::HeaderEdits read_edits(const Table& table) {
-  balancer::HeaderEdits edits;
-  for (const auto& [key, value] : table["set"].table().entries()) {
-    const auto name = read_field_name(value, key);
-    if (name && edits.affects(*name)) value.error("this header is set twice; keep one");
-    for (const Value& item : value.list()) {
-      const auto text = item.string();
-      if (text && !http::is_field_value(*text)) {
-        item.error("a header cannot hold a line break or other control character; remove it");
-      }
-      if (text) warn_of_variable(item, *text);
-      if (name && text) edits.set.emplace_back(*name, trimmed(*text));
-    }
-  }
-  for (const Value& item : table["remove"].list()) {
-    const auto text = item.string();
-    const auto name = text ? read_field_name(item, *text) : std::nullopt;
-    if (name == "host") item.error("every request needs a Host; set it instead");
-    if (name) edits.remove.push_back(*name);
-  }
-  return edits;
-}
 
 // Nothing if one is wrong, and an empty list for every host.
 std::optional<std::vector<std::string>> read_hosts(const Value& value) {
@@ -94,15 +33,56 @@ std::optional<std::vector<std::string>> read_hosts(const Value& value) {
   return std::vector<std::string>{};
 }
 
-std::optional<std::string> read_path_prefix(const Value& value) {
-  if (!value) return "/";
-  const auto prefix = value.string();
-  if (!prefix) return std::nullopt;
-  if (prefix->starts_with('/') && prefix->find_first_of("?#*;") == std::string::npos) {
-    return balancer::normalize_path(*prefix);
+bool is_visible_ascii_path(std::string_view path) {
+  return path.starts_with('/') && is_visible_ascii(path) && path.find_first_of("?#") == path.npos;
+}
+
+// False if it is wrong.
+bool read_path(const Table& table, balancer::Route& route) {
+  const Value exact = table["path"];
+  const Value prefix = table["path_prefix"];
+  if (exact && prefix) exact.error("this route also has a path_prefix; keep one of the two");
+  route.exact_path = static_cast<bool>(exact);
+  const Value& value = exact ? exact : prefix;
+  const auto path = value ? value.string() : "/";
+  if (!path) return false;
+  if (!path->starts_with('/') || path->find_first_of("?#*;") != std::string::npos) {
+    value.error(fmt::format(
+        R"(a {} starts with "/" and has no query or wildcard; write one such as "/api")",
+        exact ? "path" : "prefix"));
+    return false;
   }
-  value.error(R"(a prefix starts with "/" and has no query or wildcard; write one such as "/api")");
-  return std::nullopt;
+  route.path_prefix = balancer::normalize_path(*path);
+  return true;
+}
+
+balancer::Conditions read_conditions(const Table& table) {
+  const auto items_of = [](const Value& value) {
+    if (value && value.list().empty())
+      value.error("this would match nothing; list a value, or remove the key");
+    return value.list();
+  };
+  std::set<std::string> methods;
+  for (const Value& item : items_of(table["methods"])) {
+    std::string method = item.string().value_or("GET");
+    if (!http::is_token(method))
+      item.error(R"(this is not a method; write a list such as ["GET", "POST"])");
+    for (char& c : method) c = static_cast<char>(std::toupper(static_cast<unsigned char>(c)));
+    if (method == "GET") methods.insert("HEAD");  // RFC 9110 §9.3.2
+    methods.insert(method);
+  }
+  balancer::Conditions conditions{{methods.begin(), methods.end()}};
+  for (const auto& [key, value] : table["match_headers"].table().entries()) {
+    const auto name = read_header_name(value, key);
+    if (name == "host") value.error("a route matches the host by its `hosts`; use that");
+    if (name && conditions.headers.contains(*name))
+      value.error("this header is named twice; list its values together");
+    for (const Value& item : items_of(value)) {
+      if (const auto text = item.string(); text && name)
+        conditions.headers[*name].emplace_back(trimmed(*text));
+    }
+  }
+  return conditions;
 }
 
 void check_alpn(const Value& value) {
@@ -136,21 +116,50 @@ std::optional<size_t> find_pool(const Value& value, const std::vector<std::strin
   return std::nullopt;
 }
 
+balancer::FixedResponse read_redirect(const Value& value) {
+  balancer::FixedResponse response{.status = 308};
+  const Value to = value.is_string() ? value : value.table()["to"];
+  if (value.is_table()) {
+    to.required(R"("https://example.com{path}{query}")");
+    assign(response.status,
+           value.table()["status"].choice<unsigned>(
+               {{"301", 301}, {"302", 302}, {"303", 303}, {"307", 307}, {"308", 308}}));
+  }
+  response.location = read_template(to);
+  if (response.location && !is_visible_ascii(trimmed(*to.string()))) {
+    to.error(
+        R"(this is not a URL; write one such as "https://example.com{path}{query}", percent-encoded)");
+  }
+  return response;
+}
+
 void read_action(const Table& table, const std::vector<std::string>& pools,
                  balancer::Route& route) {
   const Value pool = table["pool"];
   const Value respond = table["respond"];
-  const Value request_headers = table["request_headers"];
-  if (!respond) pool.required(R"("NAME", or respond = { status = 200, body = "ok" })");
+  const Value redirect = table["redirect"];
+  if (!respond && !redirect) pool.required(R"("NAME", or respond = { status = 200, body = "ok" })");
   if (pool && respond) respond.error("this route also has a pool; keep one of the two");
-  if (respond && request_headers) {
-    request_headers.warn(
+  if (redirect && (pool || respond)) {
+    redirect.error(
+        fmt::format("this route also has {}; keep one of the two", pool ? "a pool" : "respond"));
+  }
+  if (!pool && table["request_headers"]) {
+    table["request_headers"].warn(
         "this route answers by itself, so these headers are never sent; remove them");
   }
   route.pool = find_pool(pool, pools);
   route.respond = read_response(respond.table());
-  route.request_headers = read_edits(request_headers.table());
-  route.response_headers = read_edits(table["response_headers"].table());
+  if (redirect) route.respond = read_redirect(redirect);
+
+  const Value replacement = table["replace_prefix"];
+  route.replace_prefix = replacement.string();
+  if (route.replace_prefix && !is_visible_ascii_path(*route.replace_prefix)) {
+    replacement.error(
+        R"(this is not a path; write one such as "/" or "/v2", percent-encoded and with no query)");
+  }
+  if (replacement && respond)
+    replacement.error("this route answers by itself, and sends no path on; remove this key");
 }
 
 // False if the route's pool is not a `quic` pool.
@@ -163,7 +172,10 @@ bool read_passthrough(const Table& table, const std::vector<balancer::PoolSettin
   route.passthrough = true;
   route.pool = pool - pools.begin();
   route.alpn = read_protocols(table["alpn"]);
-  for (const char* key : {"path_prefix", "respond", "request_headers", "response_headers"}) {
+  std::vector<const char*> keys = {"path_prefix", "path",     "methods",       "match_headers",
+                                   "respond",     "redirect", "replace_prefix"};
+  keys.insert(keys.end(), kRuleKeys.begin(), kRuleKeys.end());
+  for (const char* key : keys) {
     if (!table[key]) continue;
     table[key].error("a route that passes QUIC through sees no requests; remove this key");
     if (table[key].is_table()) table[key].table().ignore_rest();
@@ -215,6 +227,35 @@ void check_protocols(const std::vector<Table>& tables, const std::vector<balance
   }
 }
 
+// Header values stay out of it, since they may be secrets.
+std::string usual_name(const balancer::Route& route) {
+  std::string name = route.hosts.empty() ? "*" : route.hosts.front();
+  if (route.passthrough) return name;
+  name += (route.exact_path ? "=" : "") + wire::printable(route.path_prefix);
+  if (!route.conditions.methods.empty())
+    name += fmt::format(" {}", fmt::join(route.conditions.methods, ","));
+  for (const auto& [header, values] : route.conditions.headers) name += " " + header;
+  return name;
+}
+
+void name_routes(const std::vector<Table>& tables, std::vector<balancer::Route>& routes) {
+  std::map<std::string, unsigned> uses = {{"(none)", 1}};
+  for (size_t i = 0; i < routes.size(); ++i) {
+    const Value value = tables[i]["name"];
+    const auto name = value.string();
+    if (!name) continue;
+    if (!is_visible_ascii(*name))
+      value.error("a route's name goes into logs and metrics; use ASCII, without spaces");
+    if (++uses[routes[i].name = *name] > 1) value.error("another route has this name; change one");
+  }
+  for (balancer::Route& route : routes) {
+    if (!route.name.empty()) continue;
+    route.name = usual_name(route);
+    if (const unsigned number = ++uses[route.name]; number > 1)
+      route.name += fmt::format(" #{}", number);
+  }
+}
+
 }  // namespace
 
 balancer::RoutingSettings read_routes(const Table& root) {
@@ -225,27 +266,36 @@ balancer::RoutingSettings read_routes(const Table& root) {
 
   const Value routes = root["route"].required("[[route]] with a pool, or with respond");
   if (routes && routes.list().empty()) routes.error("nothing would be served; add a [[route]]");
-  std::map<std::pair<std::string, std::string>, unsigned> claimed;  // by host and prefix: a line
+  AccessReader access;
+  settings.defaults = read_rules(root["route_defaults"].table(), access);
+  // The line of the route for each host, path, exactness and conditions.
+  std::map<std::tuple<std::string, std::string, bool, balancer::Conditions>, unsigned> claimed;
   const std::vector<Table> tables = routes.tables();
   for (const Table& table : tables) {
     balancer::Route& route = settings.routes.emplace_back();
     const auto hosts = read_hosts(table["hosts"]);
     if (hosts) route.hosts = *hosts;
-    if (read_passthrough(table, settings.pools, route)) continue;
-    const auto prefix = read_path_prefix(table["path_prefix"]);
+    if (read_passthrough(table, settings.pools, route)) {
+      route.rules.access = access.read(table, settings.defaults.access);
+      continue;
+    }
+    const bool has_path = read_path(table, route);
+    route.conditions = read_conditions(table);
     check_alpn(table["alpn"]);
     read_action(table, pool_names, route);
-    if (!hosts || !prefix) continue;
-    route.path_prefix = *prefix;
+    route.rules = read_rules(table, access, settings.defaults);
+    if (!hosts || !has_path) continue;
     for (const std::string& host : hosts->empty() ? std::vector<std::string>{"*"} : *hosts) {
-      const auto [first, fresh] = claimed.try_emplace({host, *prefix}, table.line());
+      const auto [first, fresh] = claimed.try_emplace(
+          {host, route.path_prefix, route.exact_path, route.conditions}, table.line());
       if (fresh) continue;
       table.error(
           fmt::format("the route on line {} already serves {} under {}; change the hosts "
                       "or the path_prefix of one",
-                      first->second, in_quotes(host), in_quotes(*prefix)));
+                      first->second, in_quotes(host), in_quotes(route.path_prefix)));
     }
   }
+  name_routes(tables, settings.routes);
   check_protocols(tables, settings.routes);
   check_paths_without_hosts(tables, settings.routes);
   return settings;

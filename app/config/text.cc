@@ -15,8 +15,6 @@ namespace {
 
 using namespace std::string_view_literals;
 
-constexpr size_t kMaxFileSize = size_t{4} << 20;
-
 struct Conversion {
   std::string text;
   size_t unread = 0;  // bytes from the first one that is not in the source encoding
@@ -60,7 +58,7 @@ size_t edit_distance(std::string_view a, std::string_view b) {
 
 }  // namespace
 
-TextFile read_text(const std::filesystem::path& path) {
+TextFile read_text(const std::filesystem::path& path, size_t limit) {
   const std::unique_ptr<FILE, int (*)(FILE*)> file(std::fopen(path.c_str(), "rbe"), std::fclose);
   if (!file) return {.error = std::strerror(errno)};
   std::string bytes;
@@ -68,7 +66,8 @@ TextFile read_text(const std::filesystem::path& path) {
   while (!std::feof(file.get())) {
     bytes.append(block.data(), std::fread(block.data(), 1, block.size(), file.get()));
     if (std::ferror(file.get())) return {.error = std::strerror(errno)};
-    if (bytes.size() > kMaxFileSize) return {.error = "it is larger than the limit of 4 MiB"};
+    if (bytes.size() > limit)
+      return {.error = fmt::format("it is larger than the limit of {} MiB", limit >> 20)};
   }
   return decode_text(bytes);
 }
@@ -100,6 +99,10 @@ size_t find_invalid_utf8(std::string_view text) {
 std::string_view trimmed(std::string_view text) {
   text.remove_prefix(std::min(text.find_first_not_of(" \t\n"), text.size()));
   return text.substr(0, text.find_last_not_of(" \t\n") + 1);
+}
+
+bool is_visible_ascii(std::string_view text) {
+  return !text.empty() && std::ranges::all_of(text, [](char c) { return c > ' ' && c <= '~'; });
 }
 
 std::string lower_case(std::string_view text) {

@@ -14,12 +14,15 @@ struct TextFile {
   std::string error;  // why there is no text, or empty
 };
 
-TextFile read_text(const std::filesystem::path& path);
+inline constexpr size_t kMaxFileSize = size_t{4} << 20;
+
+TextFile read_text(const std::filesystem::path& path, size_t limit = kMaxFileSize);
 TextFile decode_text(std::string_view bytes);
 // The offset of the first byte that is not UTF-8, or npos.
 size_t find_invalid_utf8(std::string_view text);
 
 std::string_view trimmed(std::string_view text);
+bool is_visible_ascii(std::string_view text);
 std::string lower_case(std::string_view text);
 // In double quotes, and cut short if it is long.
 std::string in_quotes(std::string_view text);

@@ -200,10 +200,13 @@ Overview Instance::overview() const {
                     .uptime = std::chrono::steady_clock::now() - start_,
                     .device = device_.device,
                     .listeners = device_.listeners,
-                    .versions = settings->versions};
+                    .versions = settings->versions,
+                    .pools = services_.pools().pools(),
+                    .proxy = settings->proxy};
   Metrics& metrics = overview.metrics;
   dataplane_.report(metrics);
   services_.report(metrics);
+  settings->proxy->report(metrics);
   report_certificates(settings->engine->tls.identities, metrics);
   metrics.gauge("connection_memory_bytes", "Memory that terminated connections are charged for.",
                 {}, settings->engine->budget->memory());

@@ -27,6 +27,8 @@ ROWS: dict[str, Callable[[Lab], Iterator[Figure]]] = {
     "fixed": wire.fixed,
     "proxied": wire.proxied,
     "proxied-browser": wire.proxied_browser,
+    "proxied-http2": wire.proxied_http2,
+    "proxied-rules": wire.proxied_rules,
     "download": wire.download,
     "upload": wire.upload,
     "goodput": goodput.goodput,

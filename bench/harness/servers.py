@@ -15,7 +15,7 @@ from tests.e2e.harness import PEERS, wait_until
 from .lab import BACKEND, EDGE, HOST, SECOND_EDGE, Failure, Lab, Target
 
 TRIXIE = PEERS / "trixie"
-ORIGIN_PORT, ADMIN_PORT = 8080, 9464
+ORIGIN_PORT, HTTP2_ORIGIN_PORT, ADMIN_PORT = 8080, 8081, 9464
 FIXED_BODY = "ok"
 
 
@@ -26,12 +26,18 @@ class Service:
     body: str = FIXED_BODY
     retry: bool = False
     origin: bool = False        # proxy to the HTTP/1.1 origin
+    http2: bool = False         # speak HTTP/2 to it instead
+    rules: str = ""             # more keys for quicedge's route to it
     backend: str | None = None  # pass datagrams through to this endpoint
     idle_connections: int = 0   # hold so many, for long
     long_path: bool = False     # allow a download enough in flight for 100 Mbit/s at 40 ms
     endless_port: int = 0       # proxy /endless to an origin at this port
     nat_beside: bool = False    # also pass another name through
     upgradable: bool = False
+
+    @property
+    def server(self) -> str:
+        return f"127.0.0.1:{HTTP2_ORIGIN_PORT if self.http2 else ORIGIN_PORT}"
 
 
 class Server:
@@ -86,7 +92,8 @@ class Edge(Server):
         device += f"\ncores = [{lab.server_core}]"
         route = f'respond = {{ body = "{service.body}" }}'
         if service.origin:
-            route = f'pool = "origin"\n[pool.origin]\nservers = ["127.0.0.1:{ORIGIN_PORT}"]'
+            route = (f'{service.rules}\npool = "origin"\n[pool.origin]\nservers = ["{service.server}"]\n'
+                     f'protocol = "{"http2" if service.http2 else "http1"}"')
         if service.endless_port:
             route += ('\n[[route]]\npath_prefix = "/endless"\npool = "endless"\n'
                       f'[pool.endless]\nservers = ["127.0.0.1:{service.endless_port}"]')
@@ -262,7 +269,7 @@ def haproxy(lab: Lab, service: Service) -> Server:
             {action}
         backend origin
             http-reuse always
-            server origin 127.0.0.1:{ORIGIN_PORT}
+            server origin {service.server} {"proto h2" if service.http2 else ""}
         """.rstrip(" "))
     server = Server(lab, "HAProxy", Target(HOST),
                     *program("haproxy", lab.options.haproxy), "-db", "-f", file)
@@ -276,6 +283,12 @@ def origin(lab: Lab) -> Iterator[None]:
     process = lab.host.start(*nginx_command(lab, "origin", None, nginx_http(lab, f"""
         sendfile on;
         open_file_cache max=16;
+        server {{
+            listen 127.0.0.1:{HTTP2_ORIGIN_PORT};
+            http2 on;
+            sendfile off;
+            root {lab.folder};
+        }}
         server {{
             listen 127.0.0.1:{ORIGIN_PORT} backlog=4096;
             root {lab.folder};

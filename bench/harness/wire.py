@@ -131,6 +131,44 @@ def proxied_browser(lab: Lab) -> Iterator[Figure]:
                         lab.write("1k", os.urandom(1024)), *KEEP_BUSY, "--browser-headers")
 
 
+def edge_as(name: str, service: Service) -> Starter:
+    """quicedge as its own peer, set up another way."""
+    def start(lab: Lab, _: Service) -> Server:
+        edge = Edge(lab, service)
+        edge.name = name
+        return edge
+    return start
+
+
+def small_responses(lab: Lab, service: Service, peers: Sequence[Starter]) -> list[Series]:
+    with origin(lab):
+        results = contest(lab, service, peers, "get", "--expect", lab.write("1k", os.urandom(1024)),
+                          "--path", "/1k", *KEEP_BUSY)
+    return [cpu_per_request(*each) for each in results.items()]
+
+
+def proxied_http2(lab: Lab) -> Iterator[Figure]:
+    """nginx does not proxy to HTTP/2."""
+    ours, *peers = small_responses(lab, Service(origin=True, http2=True),
+                                   [haproxy, edge_as("to HTTP/1.1", Service(origin=True))])
+    yield Figure("wire", "Proxied 1 KiB, to HTTP/2", "µs CPU", ours, peers[:1], at_most=0.6)
+    yield Figure("wire", "Proxied 1 KiB, to HTTP/2, beside our own", "µs CPU", ours, peers[1:],
+                 at_most=0.5)
+
+
+def proxied_rules(lab: Lab) -> Iterator[Figure]:
+    prefixes = (f"10.{i >> 15}.{i >> 7 & 255}.{2 * i & 255}\n" for i in range(100_000))
+    rules = f"""
+        allow_file = "{lab.write("allowed", "".join(prefixes) + "198.18.0.0/15")}"
+        rate_limit = {{ requests = 1_000_000 }}
+        request_headers.format.X-Real-IP = "{{client_ip}}"
+        request_headers.format.X-Request-ID = "{{request_id}}"
+        request_headers.format.X-Server-Name = "{{sni}}" """
+    ours, *peers = small_responses(lab, Service(origin=True, rules=rules),
+                                   [edge_as("without rules", Service(origin=True))])
+    yield Figure("wire", "Proxied 1 KiB, with rules", "µs CPU", ours, peers, at_most=1.1)
+
+
 BULK = ["--connections", 2, "--parallel", 2, "--requests", 10**9]
 
 

@@ -61,8 +61,9 @@ class Application {
   virtual base::Instant deadline() const { return base::kNever; }
 
   // Graceful shutdown: announce_shutdown() comes first, and refuse_new_streams() one probe timeout
-  // later. The connection closes once is_drained().
+  // after the peer has acknowledged that. The connection closes once is_drained().
   virtual void announce_shutdown() = 0;
+  virtual bool announcement_is_acknowledged() const = 0;
   virtual void refuse_new_streams() = 0;
   virtual bool is_drained() const = 0;
 };

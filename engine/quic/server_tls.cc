@@ -57,6 +57,7 @@ bssl::UniquePtr<SSL_CTX> ServerTls::new_context(const Settings& settings) {
 
   auto context = Transport::new_tls_context();
   SSL_CTX_set_session_cache_mode(context.get(), SSL_SESS_CACHE_OFF);
+  if (!settings.tls.tickets) SSL_CTX_set_options(context.get(), SSL_OP_NO_TICKET);
   SSL_CTX_set_ticket_aead_method(context.get(), &kTickets);
   SSL_CTX_set_alpn_select_cb(context.get(), select_alpn, nullptr);
   SSL_CTX_set_select_certificate_cb(context.get(), [](const SSL_CLIENT_HELLO* hello) {
@@ -103,9 +104,7 @@ ServerTls::ServerTls(Context& context, const negotiation::FirstFlight& flight, P
   peer.server_name = wire::canonical_host(flight.hello.server_name.value_or(""));
   peer.version = *flight.negotiated;
   peer.local = flight.path.local.address;
-  const crypto::Identities& identities = settings_->tls.identities;
-  identity_ =
-      peer.server_name.empty() ? identities.find(peer.local) : identities.find(peer.server_name);
+  identity_ = settings_->tls.identity_for(peer.server_name, peer.local);
   if (identity_ != nullptr) peer.trust = identity_->trust_fingerprint();
 }
 
@@ -173,7 +172,8 @@ wire::Buffer ServerTls::ticket_binding(wire::Version version) const {
 }
 
 bool ServerTls::open_ticket(SSL* tls, wire::Bytes ticket, uint8_t* out) try {
-  if (!ticket_keys_.open(settings_->secrets, ticket_binding(original_), ticket, clock_.now().wall,
+  if (!settings_->tls.tickets ||
+      !ticket_keys_.open(settings_->secrets, ticket_binding(original_), ticket, clock_.now().wall,
                          settings_->tls.ticket_lifetime, out)) {
     return false;
   }

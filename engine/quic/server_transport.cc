@@ -11,6 +11,8 @@ constexpr size_t kMaxBurst = 32;
 // What a connection takes apart from its buffers, with ngtcp2's usual share.
 constexpr size_t kStateBytes = size_t{24} << 10;
 constexpr size_t kHandshakeBytes = size_t{64} << 10;
+// How long a busy or vanished client may take to acknowledge that we are shutting down.
+constexpr base::Duration kAnnouncementWait = std::chrono::seconds(1);
 
 ServerTransport::End application_close(Ending cause, uint64_t code) {
   ngtcp2_ccerr close;
@@ -114,8 +116,11 @@ void ServerTransport::maintain() {
   // Streams that were in flight when the shutdown was announced are still accepted.
   if (drain_ == Drain::wanted && !tls_) {
     drain_ = Drain::announced;
-    refuse_at_ = now().steady + probe_timeout();
+    refuse_at_ = now().steady + std::max(3 * probe_timeout(), kAnnouncementWait);
     application_->announce_shutdown();
+  } else if (drain_ == Drain::announced && application_->announcement_is_acknowledged()) {
+    drain_ = Drain::acknowledged;
+    refuse_at_ = now().steady + probe_timeout();
   } else if (refuse_at_ <= now().steady) {
     drain_ = Drain::refusing;
     refuse_at_ = base::kNever;

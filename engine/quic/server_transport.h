@@ -62,7 +62,7 @@ class ServerTransport final : public Transport {
   base::Duration probe_timeout() const { return base::Duration(ngtcp2_conn_get_pto(quic_.get())); }
 
  private:
-  enum class Drain : uint8_t { no, wanted, announced, refusing };
+  enum class Drain : uint8_t { no, wanted, announced, acknowledged, refusing };
 
   static ngtcp2_callbacks callbacks();
   template <typename Call>

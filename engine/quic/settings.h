@@ -1,10 +1,10 @@
 #pragma once
 
-#include "crypto/identities.h"
 #include "crypto/key_log.h"
 #include "crypto/replay_filter.h"
 #include "crypto/secret.h"
 #include "engine/budget.h"
+#include "engine/tls_settings.h"
 #include "wire/version.h"
 
 namespace quicedge::engine {
@@ -26,14 +26,6 @@ struct TransportSettings {
   // At either of these, the connection is shut down gracefully.
   uint64_t max_requests = 1'000'000;
   base::Duration max_age = std::chrono::hours(24);
-};
-
-struct TlsSettings {
-  crypto::Identities identities;
-  bool early_data = false;
-  base::Duration ticket_lifetime = std::chrono::hours(24);
-  // Half of what AES-GCM allows (RFC 9001 §6.6).
-  uint64_t packets_per_key = uint64_t{1} << 22;
 };
 
 struct Settings {

@@ -42,8 +42,7 @@ struct HandshakeFailureName {
 
 inline constexpr std::array<HandshakeFailureName, 7> kHandshakeFailures = {{
     {"alpn", "the client offers no application protocol (ALPN) that this name serves"},
-    {"unknown_name",
-     "no certificate covers the name that the client asked for, and it refused the default one"},
+    {"unknown_name", "no certificate covers the name that the client asked for"},
     {"certificate_expired",
      "the certificate has expired or is not valid yet, by our clock or the client's"},
     {"certificate_rejected",

@@ -76,7 +76,7 @@ bool ServerStreams::admits_request() const {
 }
 
 ClientAuth ServerStreams::check_client_auth(std::string_view authority) const {
-  return engine::check_client_auth(peer_, context_.settings->tls.identities, authority);
+  return engine::check_client_auth(peer_, context_.settings->tls, authority);
 }
 
 }  // namespace quicedge::engine

@@ -114,6 +114,12 @@ void TcpStream::start_tls(const crypto::TlsClientContext& tls, const std::string
   SSL_set_bio(ssl_.get(), bio, bio);
 }
 
+void TcpStream::limit_silence(base::Duration limit) {
+  const unsigned milliseconds = limit / std::chrono::milliseconds(1);
+  if (!is_tcp_) return;
+  setsockopt(socket_.get(), IPPROTO_TCP, TCP_USER_TIMEOUT, &milliseconds, sizeof milliseconds);
+}
+
 TcpStream::Status TcpStream::establish() {
   if (state_ == State::connecting) {
     if (!readiness_.writable) return Status::blocked;
@@ -177,7 +183,7 @@ TcpStream::Status TcpStream::end_writing() {
 }
 
 bool TcpStream::is_quiet(bool ask_kernel) {
-  if (ask_kernel) readiness_.readable = true;
+  if (ask_kernel) expect_input();
   char byte = 0;
   return read({&byte, 1}).status == Status::blocked;
 }

@@ -34,6 +34,9 @@ class TcpStream {
     return tls != nullptr ? ssl_ && tls->made(*ssl_) : !ssl_;
   }
 
+  // The kernel is to fail the connection once what was written has waited so long for the peer.
+  void limit_silence(base::Duration limit);
+
   // Continues connecting and the TLS handshake. Call it until it returns ok.
   Status establish();
   bool established() const { return state_ == State::open; }
@@ -54,6 +57,9 @@ class TcpStream {
   // Whether an idle stream is still open and silent. With `ask_kernel`, a system call also finds
   // what has happened since the poller last looked.
   bool is_quiet(bool ask_kernel);
+
+  // Makes the next read() ask the kernel, whatever the poller has seen.
+  void expect_input() { readiness_.readable = true; }
 
   // The kernel enlarges the receive buffer of a socket that is read quickly.
   SocketCapacity capacity();

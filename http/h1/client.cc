@@ -17,17 +17,6 @@ constexpr int kReadsPerTurn = 4;
 constexpr size_t kShortResponse = 4096;
 constexpr size_t kHeadReadSize = size_t{16} << 10;
 
-Kind kind_of(engine::TcpStream::Error error) {
-  using Error = engine::TcpStream::Error;
-  switch (error) {
-    case Error::no_resources: return Kind::no_resources;
-    case Error::connect_failed: return Kind::connect_failed;
-    case Error::tls_failed: return Kind::tls_failed;
-    case Error::closed: break;
-  }
-  return Kind::closed;
-}
-
 // NTLM and Negotiate (RFC 4559).
 bool signs_in_connection(const Field& field) {
   if (!equal_ignoring_case(field.name, "authorization")) return false;
@@ -117,14 +106,9 @@ ClientExchange::Connection Http1Exchange::begin(ConnectionPool& pool,
 }
 
 ClientExchange::Status Http1Exchange::advance(ResponseReceiver& receiver) {
-  if (engine::TcpStream& stream = attempt_.connection->stream; !stream.established()) {
-    const Io status = stream.establish();
-    if (status == Io::failed) return fail_with_stream();
-    if (status != Io::ok) return Status::pending;
-    if (attempt_.options.tls != nullptr) {
-      (stream.resumed_tls() ? context_.resumed_handshakes : context_.full_handshakes).add();
-    }
-  }
+  const Io status = context_.establish(attempt_.connection->stream);
+  if (status == Io::failed) return fail_with_stream();
+  if (status != Io::ok) return Status::pending;
   write_request(receiver);
   return read_response(receiver);
 }
@@ -268,7 +252,7 @@ ClientExchange::Status Http1Exchange::fail(Kind kind, const char* detail) {
 
 ClientExchange::Status Http1Exchange::fail_with_stream() {
   const engine::TcpStream& stream = attempt_.connection->stream;
-  return fail(kind_of(stream.error()), stream.detail());
+  return fail(ClientFailure::kind_of(stream.error()), stream.detail());
 }
 
 class Http1Client final : public ClientCodec {

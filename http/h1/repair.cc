@@ -13,11 +13,6 @@ using namespace std::string_view_literals;
 
 constexpr std::string_view kBlanks = " \t";
 
-std::string_view trimmed(std::string_view text) {
-  text.remove_prefix(std::min(text.find_first_not_of(kBlanks), text.size()));
-  return text.substr(0, text.find_last_not_of(kBlanks) + 1);
-}
-
 // Servers disagree on whether these end a line.
 bool is_doubtful(std::string_view line) {
   return line.find_first_of("\r\0"sv) != std::string_view::npos;

@@ -8,10 +8,6 @@
 namespace quicedge::http {
 namespace {
 
-bool seldom_has_body(std::string_view method) {
-  return is_idempotent(method) && method != "PUT";
-}
-
 template <typename... Parts>
 void add_line(std::string& out, const Parts&... parts) {
   (out.append(parts), ...);

@@ -108,7 +108,11 @@ void RequestStream::on_head(bool ends) {
   input_ = Input::held;
   charge(memory_of(request_));
   // Early data may be a replay, and no backend must act on one (RFC 8470 §6.1).
-  if (server_session().handshake_complete() || is_safe(request_.method)) start();
+  if (server_session().handshake_complete() ||
+      (is_safe(request_.method) &&
+       !server_session().server().handler().needs_proven_address(request_))) {
+    start();
+  }
 }
 
 void RequestStream::update_priority(Priority priority) {

@@ -34,6 +34,7 @@ class Session : public engine::Application, protected ControlReader::Listener {
   void chunk_blocked(const engine::Chunk&) override { send_queue_.chunk_blocked(); }
   void chunk_refused(const engine::Chunk& chunk) override;
   void maintain() override;
+  bool announcement_is_acknowledged() const override { return control_.buffer().size() == 0; }
 
   // For its streams.
   Role role() const { return role_; }

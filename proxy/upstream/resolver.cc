@@ -1,7 +1,5 @@
 #include "proxy/upstream/resolver.h"
 
-#include <netdb.h>
-
 #include <deque>
 
 #include "base/background.h"
@@ -14,28 +12,17 @@ using Kind = wire::ServerAddress::Kind;
 using Clock = std::chrono::steady_clock;
 
 constexpr base::Duration kRetryInterval = std::chrono::seconds(2);
+constexpr base::Duration kShortestTtl = std::chrono::seconds(1);
 constexpr size_t kLookupsAtOnce = 32;
 constexpr base::Duration kLookupPoll = std::chrono::milliseconds(10);
 
-using Lookup = base::Background<std::vector<wire::IpAddress>>;
+using Lookup = base::Background<balancer::Resolution>;
 
 Lookup start_lookup(const LookUp& look_up, const std::string& name) {
   return {"lookup", [look_up, name] { return look_up(name); }};
 }
 
 }  // namespace
-
-std::vector<wire::IpAddress> system_look_up(const std::string& name) {
-  const addrinfo hints{.ai_socktype = SOCK_STREAM};
-  addrinfo* first = nullptr;
-  if (getaddrinfo(name.c_str(), nullptr, &hints, &first) != 0) return {};
-  const std::unique_ptr<addrinfo, void (*)(addrinfo*)> owner(first, freeaddrinfo);
-  std::vector<wire::IpAddress> addresses;
-  for (const addrinfo* entry = first; entry != nullptr; entry = entry->ai_next) {
-    addresses.push_back(wire::Endpoint::from(*entry->ai_addr).address);
-  }
-  return addresses;
-}
 
 balancer::HostAddresses look_up_all(const std::set<std::string>& names, const LookUp& look_up) {
   balancer::HostAddresses found;
@@ -133,7 +120,7 @@ void Resolver::run(const std::stop_token& stop) {
   }
 }
 
-void Resolver::publish(const std::string& host, std::vector<wire::IpAddress> found) {
+void Resolver::publish(const std::string& host, balancer::Resolution found) {
   const auto name = names_.find(host);
   if (name == names_.end()) return;
   name->second.unpublished |= update(host, name->second, std::move(found));
@@ -142,18 +129,20 @@ void Resolver::publish(const std::string& host, std::vector<wire::IpAddress> fou
   name->second.unpublished = false;
 }
 
-bool Resolver::update(const std::string& host, Name& name, std::vector<wire::IpAddress> found) {
-  const bool failed = found.empty();
+bool Resolver::update(const std::string& host, Name& name, balancer::Resolution found) {
+  const bool failed = found.targets.empty();
   if (failed && !name.failing) {
     base::log_warning(
         "cannot resolve {}; {} until it can be", host,
         name.addresses.empty() ? "it gets no requests" : "its last addresses stay in use");
   }
   name.failing = failed;
-  name.due = Clock::now() + (failed ? std::min(name.interval, kRetryInterval) : name.interval);
-  std::ranges::sort(found);
-  if (failed || found == name.addresses) return false;
-  name.addresses = std::move(found);
+  const base::Duration life =
+      failed ? kRetryInterval : std::max(found.ttl.value_or(name.interval), kShortestTtl);
+  name.due = Clock::now() + std::min(name.interval, life);
+  std::ranges::sort(found.targets);
+  if (failed || found.targets == name.addresses) return false;
+  name.addresses = std::move(found.targets);
   return true;
 }
 

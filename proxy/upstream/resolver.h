@@ -8,7 +8,7 @@
 
 namespace quicedge::proxy {
 
-// Resolves the host names among the pools' servers, again and again on a thread of its own, and
+// Resolves the host names among the pools' servers, again whenever their TTL ends, and
 // gives their addresses to the PoolSet.
 class Resolver {
  public:
@@ -21,7 +21,7 @@ class Resolver {
 
  private:
   struct Name {
-    std::vector<wire::IpAddress> addresses;  // sorted; the last that a look-up found
+    std::vector<balancer::Target> addresses;  // sorted; the last that a look-up found
     base::Duration interval{};
     base::Instant due = base::kNever;
     bool failing = false;
@@ -29,9 +29,9 @@ class Resolver {
   };
 
   void run(const std::stop_token& stop);
-  void publish(const std::string& host, std::vector<wire::IpAddress> found);
+  void publish(const std::string& host, balancer::Resolution found);
   // Says whether the addresses changed.
-  static bool update(const std::string& host, Name& name, std::vector<wire::IpAddress> found);
+  static bool update(const std::string& host, Name& name, balancer::Resolution found);
 
   balancer::PoolSet& pools_;
   LookUp look_up_;

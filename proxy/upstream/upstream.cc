@@ -1,11 +1,32 @@
 #include "proxy/upstream/upstream.h"
 
 #include "http/h1/client.h"
+#include "http/h2/client.h"
 
 namespace quicedge::proxy {
 
-const http::ClientCodec& codec_for(const balancer::PoolSettings& /*pool*/) {
-  return http::http1_client();
+const http::ClientCodec& codec_for(const balancer::PoolSettings& pool) {
+  return pool.protocol == balancer::Protocol::http2 ? http::http2_client(pool.http.tls.has_value())
+                                                    : http::http1_client();
+}
+
+Upstream::Lease::Lease(Upstream& upstream, RequestQueue* queue)
+    : upstream_(upstream), queue_(queue) {
+  upstream_.traffic_.active.add();
+}
+
+Upstream::Lease::~Lease() {
+  upstream_.traffic_.active.subtract();
+  if (queue_ == nullptr) return;
+  --upstream_.server_->slots_taken;
+  queue_->on_free_slot();
+}
+
+bool Upstream::take_slot(unsigned limit) {
+  for (unsigned taken = server_->slots_taken; taken < limit;) {
+    if (server_->slots_taken.compare_exchange_weak(taken, taken + 1)) return true;
+  }
+  return false;
 }
 
 bool Upstream::is_ejected() const {
@@ -14,7 +35,10 @@ bool Upstream::is_ejected() const {
 }
 
 void Upstream::record_success() {
-  if (ejection_.ejected(context_.now())) server_->health.set_ejected_until(base::Instant::min());
+  if (ejection_.ejected(context_.now())) {
+    server_->health.readmit(context_.now());
+    readmitted_ = context_.now();
+  }
   ejection_.record_success();
 }
 
@@ -23,7 +47,7 @@ void Upstream::record_failure(const balancer::EjectionPolicy& policy, const char
   const uint32_t changes = health.changes();
   if (std::exchange(health_changes_, changes) != changes) ejection_.record_success();
   ejection_.record_failure(context_.now(), policy);
-  if (is_ejected()) health.set_ejected_until(ejection_.until());
+  if (is_ejected()) health.eject(context_.now(), readmitted_ = ejection_.until());
   health.record_failure(static_text);
 }
 

@@ -3,11 +3,13 @@
 
 declare -A packages=(
   [build]="g++ ninja-build pkgconf libdpdk-dev libhwy-dev libtomlplusplus-dev libcli11-dev
-           libspdlog-dev libpcap-dev libxdp-dev zlib1g-dev libidn2-dev libelf-dev xz-utils"
+           libspdlog-dev libpcap-dev libxdp-dev zlib1g-dev libidn2-dev libelf-dev xz-utils
+           libnghttp2-dev libc-ares-dev libbrotli-dev libzstd-dev"
   [demo]="iproute2 openssl python3 util-linux"
   [test]="groff-base libgtest-dev libgmock-dev libbenchmark-dev python3-pytest chromium firefox-esr
           libnss3-tools python3-cryptography iputils-ping ethtool nftables libev4 libpcre2-8-0
-          ca-certificates curl libfaketime"
+          ca-certificates curl libfaketime python3-grpcio python3-h2 python3-brotli python3-zstandard
+          python3-dnslib"
   [aws_lc]="cmake"
   [nginx]="make libpcre2-dev"
   [release]="python3 openssl"
@@ -16,7 +18,7 @@ declare -A packages=(
   [fuzz]="clang-19 libclang-rt-19-dev llvm-19"
   [coverage]="gcovr"
   [qemu]="qemu-system-x86 e2fsprogs"
-  [lint]="clang-format-19 clang-tidy-19 shellcheck flake8 mypy git"
+  [lint]="clang-format-19 clang-tidy-22 shellcheck flake8 mypy git"
 )
 
 # Debian 12's own versions of these are too old, so there they come from the backports.

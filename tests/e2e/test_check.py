@@ -76,7 +76,17 @@ def test_wrong_usage_has_status_2_and_a_message(arguments):
     ('response_headers.set.Location = "https://example.com$request_uri"', 0, '"$request_uri" is sent'),
     ('response_headers.set.X-Real-IP = "$remote_addr"', 0, "already in X-Forwarded-For"),
     ('[[route]]\npool = "a"\n[pool.a]\nservers = [{ address = "127.0.0.1:80", max_connections = 5 }]', 2,
-     "a server has no limit on its connections"),
+     "write max_requests"),
+    ('response_headers.format.X-IP = "{remote_addr}"', 2, "is not a placeholder; use {client_ip}, "),
+    ('allow = ["10.0.0.0/33"]', 2, "is not an address or a prefix"),
+    ('allow = []', 2, "would let nobody in"),
+    ('rate_limit = { per = "1s" }', 2, "add requests = 100"),
+    ('redirect = { to = "/a" }', 2, "also has respond"),
+    ('methods = "GET POST"', 2, "not a method"),
+    ('compress = { types = ["html"] }', 2, "not a media type"),
+    ('error_pages = { 200 = "key.pem" }', 2, "from 400 to 599"),
+    ('[pool.a]\nservers = "a:1"\nhealth_check = { grpc = true }', 2, "gRPC needs HTTP/2"),
+    ('[tls]\ntickets = false\nearly_data = true', 2, "early data needs tickets"),
 ])
 def test_a_habit_from_another_proxy_is_pointed_out(check, more, status, hint):
     got, (line,) = check(CLEAN + more)

@@ -252,7 +252,7 @@ def test_a_browser_reads_live_numbers_off_the_status_page(busy_edge, client):
     page = Browser(busy_edge.host, f"http://127.0.0.1:{busy_edge.admin_port}/status")
     page.wait_for_text("#requests .total", "^7 total")
     page.wait_for_text("#mix", r"v1 → v2\s+100.0%\s+1")
-    page.wait_for_text("#backends", r"<i>web\s+127.0.0.1:1\s+. down")
+    page.wait_for_text("#backends", r"(?s)<i>web\s.*127.0.0.1:1\s+. down")
 
     client.get(busy_edge, "--nstreams=5")
     page.wait_for_text("#requests .total", "^12 total")

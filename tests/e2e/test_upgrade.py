@@ -3,6 +3,7 @@ import contextlib
 import hashlib
 import json
 import os
+import queue
 import random
 import re
 import shutil
@@ -454,16 +455,25 @@ def test_chromium_stays_on_http3(start_edge, start_backend, client):
     page = """<script>(async () => { for (let failures = 0; ; ) {
                   try { await (await fetch(`/tick?${failures}`, {method: "POST", body: "x"})).text(); }
                   catch { failures++; }
-                  await new Promise(resolve => setTimeout(resolve, 10));
               } })()</script>"""
-    backend = start_backend(page)
-    edge = start_edge(control=True, **backend.sections)
+    ticks, permits = queue.Queue(), threading.Semaphore(0)
+
+    def answer(request):
+        if request.path.startswith("/tick"):
+            ticks.put(request.path)
+            permits.acquire(timeout=2 * PATIENCE)
+        return page
+
+    edge = start_edge(control=True, **start_backend(answer).sections)
     client.chromium(edge, wait=False)
-    backend.wait_for_request("/tick")
+    # Each upgrade has one request in flight, and the next must go to the new process.
     for _ in range(5):
+        assert ticks.get(timeout=2 * PATIENCE) == "/tick?0"
+        edge.wait_for_metric("http_requests_active")
         edge.upgrade()
-        edge.wait_for_metric("http_requests_total", 2)
-    assert {request.path for request in backend.requests if "tick" in request.path} == {"/tick?0"}
+        edge.old[-1].wait_for_log("Finishing the open connections")
+        permits.release()
+    assert ticks.get(timeout=PATIENCE) == "/tick?0"
     assert [process.wait(PATIENCE) for process in edge.old] == [0] * 5
 
 

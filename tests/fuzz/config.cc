@@ -80,8 +80,8 @@ void check_routes(const balancer::RoutingSettings& routing) {
     REQUIRE(route.passthrough == (route.pool && routing.pools[*route.pool].passes_through()));
     REQUIRE(route.respond.status >= 200 && route.respond.status <= 599);
     REQUIRE(route.path_prefix.starts_with('/'));
-    check_edits(route.request_headers);
-    check_edits(route.response_headers);
+    check_edits(route.rules.request_headers);
+    check_edits(route.rules.response_headers);
   }
   const balancer::RouteTable table(routing.routes);
   for (const balancer::PoolSettings& pool : routing.pools) {

@@ -41,10 +41,10 @@ class Authority:
         self.file = self.root.chain
 
     def issue(self, *names: str, kind: str = "ec", days: int = 7, expired: bool = False,
-              usage: str = "extendedKeyUsage=serverAuth,clientAuth") -> Certificate:
+              usage: str = "extendedKeyUsage=serverAuth,clientAuth", subject: str = "") -> Certificate:
         """For servers and clients alike. A name may be a wildcard, or "IP:192.0.2.10"."""
         alternatives = ",".join(name if name.startswith("IP:") else f"DNS:{name}" for name in names)
-        made = self._make(names[0], kind, days, [
+        made = self._make(subject or names[0], kind, days, [
             "-CA", self.root.chain, "-CAkey", self.root.key,
             "-addext", f"subjectAltName={alternatives}",
             "-addext", "basicConstraints=critical,CA:FALSE",

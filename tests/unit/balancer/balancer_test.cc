@@ -32,7 +32,7 @@ Route passed(std::string name, Strings hosts, Strings alpn) {
 }
 
 std::string answer(const RouteTable& table, std::string_view host, std::string_view path = "/") {
-  const auto match = table.match_request(host, path);
+  const auto match = table.match_request(host, path, [](const Conditions&) { return true; });
   return match.route != nullptr ? match.route->respond.body : match.host_known ? "404" : "421";
 }
 
@@ -207,14 +207,14 @@ TEST(Pools, AServerThatStaysKeepsItsHealthAndWorkersSeeNewAddresses) {
   };
   PoolSet set(2);
   const auto first = pool_of("192.0.2.2:80");
-  set.replace({first});
+  set.replace({first}, {});
   first->members_for(0)->servers[0]->health.record_check(CheckFailure{}, {});
 
   const auto second = pool_of("app.example:80");
-  set.replace({second});
+  set.replace({second}, {});
   ASSERT_EQ(second->members_for(1)->servers.size(), 1);
   EXPECT_FALSE(second->members_for(1)->servers[0]->health.is_available());
-  set.set_addresses("app.example", {*wire::IpAddress::parse("192.0.2.3")});
+  set.set_addresses("app.example", {{*wire::IpAddress::parse("192.0.2.3")}});
   for (const unsigned worker : {0, 1}) {
     EXPECT_EQ(second->members_for(worker)->servers.back()->label, "192.0.2.3:80");
   }
@@ -234,8 +234,9 @@ TEST(HealthScheduler, AProbeThatNeverReportsTimesOutAndAReloadKeepsTheSchedule) 
   PoolSet set(1);
   const auto reload = [&] {
     set.replace({std::make_shared<Pool>(
-        PoolSettings{.servers = {{*ServerAddress::parse("192.0.2.1:80")}},
-                     .health_check = HealthCheck{.interval = 10s, .timeout = 1s}})});
+                    PoolSettings{.servers = {{*ServerAddress::parse("192.0.2.1:80")}},
+                                 .health_check = HealthCheck{.interval = 10s, .timeout = 1s}})},
+                {});
     scheduler.follow(set.pools());
   };
   reload();

@@ -51,8 +51,9 @@ TEST_F(Messages, EarlyDataACertificateAndAnIpv6ClientAreMadeKnown) {
 }
 
 TEST_F(Messages, ARouteSetsAndRemovesFieldsBothWays) {
-  route().request_headers = {.set = {{"host", "inner"}, {"x-key", "ours"}}, .remove = {"via", "a"}};
-  route().response_headers = {.set = {{"x-frame", "deny"}}, .remove = {"server"}};
+  route().rules.request_headers = {.set = {{"host", "inner"}, {"x-key", "ours"}},
+                                   .remove = {"via", "a"}};
+  route().rules.response_headers = {.set = {{"x-frame", "deny"}}, .remove = {"server"}};
   FakeClient& client = start(get("/", {{"x-key", "theirs"}, {"x_key", "theirs"}, {"a", "1"}}));
   Peer peer = origin.accept();
   const std::string head = peer.read_through();

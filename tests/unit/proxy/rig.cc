@@ -24,7 +24,9 @@ bool is_readable(int descriptor, int milliseconds) {
 struct Samples final : base::MetricSink {
   void counter(std::string_view name, std::string_view, Labels labels, double value) override {
     std::string key(name);
-    for (const base::Label& label : labels) key.append(" ").append(label.value);
+    for (const base::Label& label : labels) {
+      if (!label.name.empty()) key.append(" ").append(label.value);
+    }
     values[key] += value;
   }
   void gauge(std::string_view name, std::string_view help, Labels labels, double value) override {
@@ -144,12 +146,14 @@ Peer Origin::accept() {
 Rig::Rig()
     : services_(pools_, [dns = dns_](const std::string&) {
         const std::lock_guard lock(dns->mutex);
-        return dns->addresses;
+        balancer::Resolution found;
+        for (const wire::IpAddress& address : dns->addresses) found.targets.push_back({address});
+        return found;
       }) {
   std::string pattern = std::filesystem::temp_directory_path() / "quicedge-XXXXXX";
   folder = mkdtemp(pattern.data());
   origin.listen();
-  settings.routes = {{.pool = 0}};
+  settings.routes = {{.name = "all", .pool = 0}};
   settings.pools = {{.name = "web", .servers = {{origin.address}}}};
   timers_.set_now({std::chrono::steady_clock::now(), base::WallTime(784'111'777s)});
 }
@@ -202,7 +206,7 @@ http::Request Rig::post(http::Fields fields, std::string method) {
 
 void Rig::apply() {
   auto snapshot = services_.configure(std::make_shared<balancer::Routing>(settings), access_log);
-  pools_.replace(snapshot->routing->pools);
+  pools_.replace(snapshot->routing->pools, secrets_);
   if (proxy_) {
     proxy_->reconfigure(std::move(snapshot));
   } else {

@@ -120,6 +120,7 @@ class Rig : public testing::Test {
     std::vector<wire::IpAddress> addresses;  // of every host name
   };
   std::shared_ptr<Dns> dns_ = std::make_shared<Dns>();
+  crypto::ClusterSecrets secrets_{crypto::ClusterSecret::random()};
   balancer::PoolSet pools_{1};
   ProxyServices services_;
   base::TimerQueue timers_;
