@@ -2,6 +2,7 @@
 import re
 
 from harness import ROOT
+from harness.edge import quicedge
 
 
 def page(name):
@@ -20,3 +21,27 @@ def test_every_test_that_the_standards_table_cites_exists():
                       for path in (ROOT / "tests").glob(pattern))
     assert len(cited) > 50
     assert {name for name in cited if not re.search(rf"\b{name}[()]", sources)} == set()
+
+
+def test_every_line_for_users_of_nginx_and_haproxy_is_valid(tmp_path, certificate):
+    start = ('dataplane = { driver = "tap", device = "tap0" }\n[[certificate]]\nchain = "chain.pem"\n'
+             'key = "key.pem"\n[[listener]]\naddress = "192.0.2.10:443"\n')
+    route = '[[route]]\npool = "web"\n'
+    pool = '[pool.web]\nservers = ["10.0.0.1:80"]\n'
+    before = {"In a `[[route]]` with a pool": pool + route, "In a `[[route]]` without a pool": "[[route]]\n",
+              "In a `[pool.NAME]`": route + pool, "In `[tls]`": route + pool + "[tls]\n"}
+    for name, text in (("chain.pem", certificate.chain.read_text()), ("key.pem", certificate.key.read_text()),
+                       ("blocked.txt", "192.0.2.0/24"), ("down.html", "down")):
+        (tmp_path / name).write_text(text)
+
+    checked = 0
+    for section in page("migrating.md").split("\n## ")[1:]:
+        for cell in re.findall(r"^\|.*\| (`[^|]*`) \|$", section, re.MULTILINE):
+            lines, context = "\n".join(re.findall("`(.*?)`", cell)), before[section.partition("\n")[0]]
+            if lines.startswith("servers"):
+                context = context.replace(pool, "[pool.web]\n")
+            (tmp_path / "edge.toml").write_text(start + context + lines)
+            done = quicedge("check", "-c", tmp_path / "edge.toml")
+            assert (done.returncode, done.stderr) == (0, ""), cell
+            checked += 1
+    assert checked > 35

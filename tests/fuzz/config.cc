@@ -159,7 +159,20 @@ client_auth = "optional"
 [[route]]
 path_prefix = "/a"
 pool = "h"
-request_headers = { set = { "Host" = "b" }, remove = ["X"] }
+request_headers = { set = { "Host" = "b" }, format = { "Y" = "{{{client_ip}" }, remove = ["X"] }
+replace_prefix = "/"
+methods = ["GET"]
+match_headers = { "A" = ["b"] }
+[[route]]
+name = "moved"
+path = "/b"
+redirect = { to = "/{path}?{query}", status = 301 }
+[route_defaults]
+allow = ["all", "10.0.0.0/8"]
+rate_limit = { requests = 1, per = "1s", burst = 2 }
+max_body = "1MiB"
+compress = { types = ["text/*"], codings = ["br"], min_size = 1 }
+error_pages = { 404 = "a.pem" }
 [pool.h]
 servers = ["a:80", "unix:s", { address = "[::1]:80", weight = 1 }]
 balance = "client_hash"

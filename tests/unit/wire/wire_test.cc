@@ -1,6 +1,8 @@
 #include <gtest/gtest.h>
 
-#include "wire/address.h"
+#include <random>
+
+#include "wire/access_list.h"
 #include "wire/header.h"
 #include "wire/host_name.h"
 #include "wire/reader.h"
@@ -129,6 +131,32 @@ TEST(LongPacket, RefusesAnIdOver20BytesThatTheInvariantsAllow) {
   const Buffer datagram = hex("c00000000115" + std::string(42, 'a') + "000000");
   EXPECT_TRUE(read_invariants(datagram));
   EXPECT_FALSE(read_long_packet(datagram));
+}
+
+TEST(PrefixSet, AgreesWithLookingAtEveryPrefix) {
+  std::mt19937 random(1);
+  const auto address = [&] {
+    Buffer bytes(random() % 2 == 0 ? 4 : 16);
+    for (uint8_t& byte : bytes) byte = std::array{0, 1, 128, 255}[random() % 4];
+    return IpAddress::from(bytes);
+  };
+  size_t found = 0;
+  for (int round = 0; round < 200; ++round) {
+    std::vector<Prefix> prefixes;
+    while (prefixes.size() < 12) {
+      const IpAddress network = address();
+      const unsigned bits = random() % (network.bytes().size() * 8 + 1);
+      prefixes.push_back({network.prefix(bits), bits});
+    }
+    const PrefixSet set(prefixes);
+    for (int i = 0; i < 50; ++i) {
+      const IpAddress client = i < 12 ? prefixes[i].network : address();
+      const bool listed = std::ranges::any_of(prefixes, [&](auto& each) { return each.contains(client); });
+      ASSERT_EQ(set.contains(client), listed) << client.to_string();
+      found += listed;
+    }
+  }
+  EXPECT_TRUE(found > 2400 && found < 9000) << found;
 }
 
 }  // namespace
