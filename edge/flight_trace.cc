@@ -1,7 +1,7 @@
 #include "edge/flight_trace.h"
 
 #include <fmt/format.h>
-#include "engine/quic/stats.h"
+#include "engine/stats.h"
 #include "wire/error_names.h"
 #include "wire/host_name.h"
 

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "base/log_file.h"
-#include "engine/quic/settings.h"
+#include "engine/settings.h"
 #include "http/settings.h"
 #include "negotiation/settings.h"
 #include "passthrough/snapshot.h"

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "app/config/reader.h"
-#include "engine/quic/settings.h"
+#include "engine/settings.h"
 #include "http/settings.h"
 #include "negotiation/settings.h"
 

@@ -1,7 +1,7 @@
 #include "engine/quic/engine.h"
 
 #include "engine/quic/connection.h"
-#include "engine/quic/shedding.h"
+#include "engine/shedding.h"
 
 namespace quicedge::engine {
 

@@ -2,7 +2,7 @@
 
 #include <functional>
 
-#include "engine/quic/context.h"
+#include "engine/context.h"
 
 namespace quicedge::engine {
 

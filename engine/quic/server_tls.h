@@ -2,7 +2,7 @@
 
 #include <openssl/base.h>
 
-#include "engine/quic/context.h"
+#include "engine/context.h"
 #include "engine/quic/tls_contexts.h"
 #include "negotiation/first_flight.h"
 

@@ -4,7 +4,7 @@
 #include "engine/quic/mtu_guard.h"
 #include "engine/quic/server_tls.h"
 #include "engine/quic/transport.h"
-#include "engine/quic/useless_budget.h"
+#include "engine/useless_budget.h"
 
 namespace quicedge::engine {
 

@@ -2,7 +2,7 @@
 
 #include <ngtcp2/ngtcp2.h>
 
-#include "engine/quic/context.h"
+#include "engine/context.h"
 
 namespace quicedge::engine {
 

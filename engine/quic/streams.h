@@ -1,8 +1,8 @@
 #pragma once
 
 #include "engine/peer.h"
-#include "engine/quic/settings.h"
-#include "engine/quic/stats.h"
+#include "engine/settings.h"
+#include "engine/stats.h"
 
 struct ngtcp2_conn;
 

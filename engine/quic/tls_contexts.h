@@ -4,7 +4,7 @@
 
 #include <boost/unordered/unordered_flat_map.hpp>
 
-#include "engine/quic/settings.h"
+#include "engine/settings.h"
 
 namespace quicedge::engine {
 

@@ -2,7 +2,7 @@
 
 #include <map>
 
-#include "http/h3/cancel_budget.h"
+#include "http/cancel_budget.h"
 #include "http/h3/request_stream.h"
 #include "http/h3/server.h"
 

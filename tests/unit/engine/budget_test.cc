@@ -2,7 +2,7 @@
 
 #include <gtest/gtest.h>
 
-#include "http/h3/cancel_budget.h"
+#include "http/cancel_budget.h"
 #include "tests/unit/engine/rig.h"
 
 namespace quicedge::testing {

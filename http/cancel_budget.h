@@ -4,7 +4,7 @@
 
 #include "base/instant.h"
 
-namespace quicedge::http::h3 {
+namespace quicedge::http {
 
 // Slows down a client that opens requests only to cancel them (RFC 9114 §10.5). After a burst, it
 // gets the streams of its cancelled requests back at a fixed rate.
@@ -40,4 +40,4 @@ class CancelBudget {
   int64_t withheld_ = 0;
 };
 
-}  // namespace quicedge::http::h3
+}  // namespace quicedge::http

@@ -1,4 +1,4 @@
-#include "engine/quic/shedding.h"
+#include "engine/shedding.h"
 
 namespace quicedge::engine {
 namespace {

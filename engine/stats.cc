@@ -1,4 +1,4 @@
-#include "engine/quic/stats.h"
+#include "engine/stats.h"
 
 namespace quicedge::engine {
 
