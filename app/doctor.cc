@@ -7,6 +7,7 @@
 #include "app/config/access.h"
 #include "app/control/client.h"
 #include "dataplane/checkup/checkup.h"
+#include "dataplane/tcp/ports.h"
 #include "passthrough/services.h"
 
 namespace quicedge::app {
@@ -19,6 +20,15 @@ constexpr const char* kServiceUser = "quicedge";
 std::string_view label_of(Level level) {
   if (level == Level::ok) return "ok";
   return level == Level::warning ? "warning" : "FAILED";
+}
+
+// From a sentence that says what is wrong, and after a semicolon what to do.
+dataplane::Finding failure_from(std::string_view subject, const std::runtime_error& error) {
+  std::string_view text = error.what();
+  if (text.ends_with('.')) text.remove_suffix(1);
+  const size_t split = std::min(text.find("; "), text.size());
+  return {Level::failure, subject, std::string(text.substr(0, split)),
+          std::string(text.substr(std::min(split + 2, text.size())))};
 }
 
 // A reload reads the files again, without privileges.
@@ -49,10 +59,33 @@ void examine_pools(const config::Config& config, dataplane::Findings& findings) 
     try {
       passthrough.check(pool);
     } catch (const std::runtime_error& error) {
-      const std::string_view text = error.what();
-      const size_t split = text.find("; ");
-      findings.push_back({Level::failure, "addresses", std::string(text.substr(0, split)),
-                          std::string(text.substr(split + 2))});
+      findings.push_back(failure_from("addresses", error));
+    }
+  }
+}
+
+// It opens each port as `run` would, and closes it again.
+void examine_tcp(const dataplane::Settings& device, bool running, dataplane::Findings& findings) {
+  for (const wire::Endpoint& port : device.tcp_ports) {
+    const bool bridged = dataplane::needs_bridge(device, port.address);
+    try {
+      if (bridged || !running) dataplane::open_tcp_port(device, port);
+    } catch (const std::runtime_error& error) {
+      findings.push_back(failure_from("TCP", error));
+      continue;
+    }
+    if (bridged && device.driver == dataplane::Driver::af_packet) {
+      findings.push_back(
+          {Level::warning, "TCP",
+           fmt::format("The workers carry the packets of {}, and cannot take merged ones",
+                       port.to_string()),
+           fmt::format("assign the address to the host, or run `ethtool -K {} gro off`",
+                       device.device)});
+    } else {
+      findings.push_back({Level::ok, "TCP",
+                          fmt::format("{} {}", port.to_string(),
+                                      bridged ? "can be served through a tun interface"
+                                              : "can be served by the host's kernel")});
     }
   }
 }
@@ -65,6 +98,7 @@ Exit doctor(const std::string& file) {
 
   const bool running = Channel::connect(find_control_socket(*config)).has_value();
   dataplane::Findings findings = dataplane::examine(config->dataplane, "/", running);
+  examine_tcp(config->dataplane, running, findings);
   examine_pools(*config, findings);
   examine_files(*config, findings);
 

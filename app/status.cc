@@ -98,6 +98,16 @@ class Report {
       const double days = (number(row.at("expires")) - std::time(nullptr)) / 86400;
       line(text(row.at("name")), days < 0 ? "EXPIRED" : fmt::format("{:.0f}", std::floor(days)));
     });
+    table("acme", "ACME", "STATE", [](const json::value& row) {
+      const bool fails = row.at("error") != "";
+      const double wait = std::max(0.0, number(row.at("next_attempt")) - std::time(nullptr));
+      line(text(row.at("hosts")),
+           fails                      ? "FAILING"
+           : row.at("issued") == true ? "issued"
+                                      : "ordering",
+           fmt::format("next attempt in {}{}{}", clock_time(wait), fails ? ": " : "",
+                       text(row.at("error"))));
+    });
   }
 
  private:

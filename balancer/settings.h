@@ -71,6 +71,10 @@ struct QuicOptions {
   base::Duration idle_timeout = std::chrono::minutes(2);
   bool shares_secret = false;  // the servers are quicedge, with our cluster secret
   std::vector<crypto::QuicLbCodec> quic_lb;
+  // Its names' TCP clients are passed through too, to the same addresses and ports.
+  bool tcp = false;
+  bool tcp_proxy_protocol = false;
+  base::Duration connect_timeout = std::chrono::seconds(5);
 
   // A token is bound to the client's address, which a server behind NAT does not see.
   bool accepts_our_retry() const { return shares_secret && forward == Forward::dsr; }

@@ -40,7 +40,7 @@ void Poller::schedule_soon(Task& task) {
   if (!task.is_linked()) running_.push_back(task);
 }
 
-void Poller::collect() {
+bool Poller::collect() {
   std::array<epoll_event, 128> events;
   const int count = epoll_wait(epoll_.get(), events.data(), events.size(), 0);
   const bool more = count == std::ssize(events) && full_batches_ < watched_ / events.size();
@@ -55,6 +55,7 @@ void Poller::collect() {
     schedule(*readiness.task);
     ++events_;
   }
+  return count > 0;
 }
 
 bool Poller::run_tasks() {

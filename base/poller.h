@@ -45,8 +45,8 @@ class Poller {
   // The same, except that during run_tasks() it joins the tasks of that call. It is for handing on
   // work that the running task has made, and must not form an endless cycle.
   void schedule_soon(Task& task);
-  // Reads the pending epoll events, without blocking.
-  void collect();
+  // Reads the pending epoll events, without blocking. Returns whether there were any.
+  bool collect();
   // Whether that left some unread, which may have come in time to stop a timer. It is never true
   // for longer than it takes to read one event of each socket.
   bool is_behind() const { return full_batches_ > 0 && watched_ > 0; }

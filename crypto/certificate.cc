@@ -7,6 +7,7 @@
 #include <openssl/ssl.h>
 #include <openssl/x509v3.h>
 
+#include "crypto/encoding.h"
 #include "wire/host_name.h"
 #include "wire/reader.h"
 
@@ -119,6 +120,17 @@ base::WallTime time_of(const ASN1_TIME* time) {
                         std::chrono::seconds(seconds));
 }
 
+std::string renewal_id_of(X509* leaf) {
+  const ASN1_OCTET_STRING* authority = X509_get0_authority_key_id(leaf);
+  if (authority == nullptr) return {};
+  const auto bytes_of = [](const ASN1_STRING* text) {
+    return wire::Bytes(ASN1_STRING_get0_data(text), ASN1_STRING_length(text));
+  };
+  wire::Buffer serial = wire::to_buffer(bytes_of(X509_get0_serialNumber(leaf)));
+  if (serial.empty() || serial[0] >= 0x80) serial.insert(serial.begin(), 0);  // as in DER
+  return to_base64url(bytes_of(authority)) + "." + to_base64url(serial);
+}
+
 template <typename T, typename Encode>
 CRYPTO_BUFFER* to_der(T* object, Encode encode) {
   uint8_t* der = nullptr;
@@ -149,6 +161,7 @@ std::shared_ptr<const Certificate> Certificate::from_pem(std::string_view chain,
 
   result->names_ = names_of(certificates.front().get());
   result->addresses_ = addresses_of(certificates.front().get());
+  result->renewal_id_ = renewal_id_of(certificates.front().get());
   result->not_before_ = time_of(X509_get0_notBefore(certificates.front().get()));
   for (const X509Pointer& certificate : certificates) {
     result->chain_.push_back(to_der(certificate.get(), i2d_X509));

@@ -33,6 +33,8 @@ class Certificate {
   base::WallTime not_after() const { return not_after_; }
   // Reasons why some clients will refuse it, each with what to do.
   const std::vector<std::string_view>& flaws() const { return flaws_; }
+  // How an ACME server knows it (RFC 9773 §4.1). Empty if it names no key of its authority.
+  const std::string& renewal_id() const { return renewal_id_; }
   bool is_rsa() const;
   // `schemes` is the list in a client's signature_algorithms.
   bool can_sign_for(wire::Bytes schemes) const;
@@ -49,6 +51,7 @@ class Certificate {
   std::vector<std::string> names_;
   std::vector<wire::IpAddress> addresses_;
   std::vector<std::string_view> flaws_;
+  std::string renewal_id_;
   base::WallTime not_before_;
   base::WallTime not_after_ = base::WallTime::max();
 };

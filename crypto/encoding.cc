@@ -12,6 +12,20 @@ std::string to_base64(wire::Bytes bytes) {
   return text;
 }
 
+std::string to_base64url(wire::Bytes bytes) {
+  std::string text = to_base64(bytes);
+  std::erase(text, '=');
+  std::ranges::replace(text, '+', '-');
+  std::ranges::replace(text, '/', '_');
+  return text;
+}
+
+std::array<uint8_t, 32> sha256(wire::Bytes bytes) {
+  std::array<uint8_t, SHA256_DIGEST_LENGTH> digest{};
+  SHA256(bytes.data(), bytes.size(), digest.data());
+  return digest;
+}
+
 std::array<uint8_t, 20> sha1(wire::Bytes bytes) {
   std::array<uint8_t, SHA_DIGEST_LENGTH> digest{};
   SHA1(bytes.data(), bytes.size(), digest.data());

@@ -46,6 +46,16 @@ void Identities::add_addresses(const std::shared_ptr<const Certificate>& certifi
   }
 }
 
+void Identities::replace(
+    const std::map<const Certificate*, std::shared_ptr<const Certificate>>& replacements) {
+  for (Identity& identity : identities_) {
+    for (auto& certificate : identity.certificates) {
+      if (const auto found = replacements.find(certificate.get()); found != replacements.end())
+        certificate = found->second;
+    }
+  }
+}
+
 const Identity* Identities::find_pattern(std::string_view pattern) const {
   const Identity* identity = find(pattern);
   return identity != nullptr && identity->pattern == pattern ? identity : nullptr;

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <map>
+
 #include "crypto/certificate.h"
 #include "wire/host_map.h"
 
@@ -27,6 +29,10 @@ class Identities {
   // For clients without SNI. Call it after add(). An address keeps its first ClientTrust.
   void add_addresses(const std::shared_ptr<const Certificate>& certificate,
                      const std::shared_ptr<const ClientTrust>& client_trust);
+
+  // Puts certificates in the place of others, wherever those are served.
+  void replace(
+      const std::map<const Certificate*, std::shared_ptr<const Certificate>>& replacements);
 
   // The exact name, else the longest wildcard, else "*", else the first pattern that was added.
   // Null only if there are none.

@@ -15,4 +15,13 @@ inline std::string tls_library() {
   return name;
 }
 
+// For SSL_CTX_set1_curves_list().
+constexpr const char* key_exchange_groups() {
+#ifdef SSL_GROUP_X25519_MLKEM768
+  return "X25519MLKEM768:X25519:P-256:P-384";
+#else
+  return "X25519:P-256:P-384";
+#endif
+}
+
 }  // namespace quicedge::crypto

@@ -53,7 +53,8 @@ crypto = declare_dependency(
   link_with: static_library('crypto',
     files('certificate.cc', 'cipher.cc', 'encoding.cc', 'id_issuer.cc', 'identities.cc',
           'initial.cc', 'key_log.cc', 'key_schedule.cc', 'quic_lb.cc', 'random.cc',
-          'replay_filter.cc', 'secret.cc', 'ticket.cc', 'tls_client.cc', 'token.cc',
+          'replay_filter.cc', 'secret.cc', 'signing_key.cc',
+          'ticket.cc', 'tls_client.cc', 'token.cc',
           'kernels/initial_sha.cc', 'kernels/vector_gcm.cc'),
     dependencies: [wire, boringssl, precompiled, tuning]),
   dependencies: [wire, boringssl])

@@ -54,6 +54,7 @@ dataplane = declare_dependency(
           'device/eal.cc', 'device/error.cc', 'device/frame_socket.cc',
  'device/interface.cc', 'device/memif.cc',
           'device/port.cc', 'device/shared_device.cc', 'device/tap.cc', 'device/xdp_program.cc',
+          'tcp/bridge.cc', 'tcp/ports.cc', 'tcp/sockets.cc',
           'dataplane.cc', 'doorbell.cc', 'old_processes.cc', 'pipeline.cc', 'transmitter.cc',
           'worker.cc', 'worker_channel.cc', 'worker_thread.cc'),
     dpdk_object,

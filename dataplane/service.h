@@ -85,6 +85,8 @@ class Service {
   virtual bool takes_other_ports() const { return false; }
   // Sees each ARP or ICMP frame before the worker answers it, and says whether it has consumed it.
   virtual bool on_link_frame(wire::Bytes /*frame*/) { return false; }
+  // The same for a frame that is neither of those nor UDP, which is otherwise dropped.
+  virtual bool on_other_protocol(wire::Bytes /*frame*/) { return false; }
   // What another worker's service has posted to this one.
   virtual void on_message(const Message& /*message*/) {}
   // Before each poll(): whether the device has more frames than this turn has taken.
@@ -109,7 +111,7 @@ struct WorkerContext {
   wire::Tracer& tracer;
   const OldProcessLinks& old_processes;
   wire::MacAddress mac;
-  std::function<void(wire::Bytes frame)> send_frame;  // copies a small one, headers and all
+  std::function<void(wire::Bytes frame)> send_frame;  // copies it, headers and all
   base::Now started;
 };
 

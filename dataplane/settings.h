@@ -32,6 +32,7 @@ struct Settings {
   Idle idle = Idle::sleep;
   std::optional<unsigned> mtu;  // without it, the device's own, up to kMaxMtu
   std::vector<wire::Endpoint> listeners;
+  std::vector<wire::Endpoint> tcp_ports;  // each has the address of a listener
 
   // Toward the servers of passthrough pools.
   std::vector<wire::IpAddress> source_addresses;

@@ -3,6 +3,7 @@
 #include "balancer/routing.h"
 #include "base/out_of_memory.h"
 #include "edge/flight_trace.h"
+#include "edge/tcp_front.h"
 #include "wire/host_name.h"
 #include "wire/reader.h"
 
@@ -66,6 +67,18 @@ Dispatcher::Dispatcher(const dataplane::WorkerContext& worker, proxy::ProxyServi
   passthrough_.configure(settings_->passthrough, settings_->versions, settings_->admission);
   settings_->proxy->routing->attach_to(listener_);
   tracer_.log_connections_to(connection_log_of(*settings_, ids_.self().worker));
+  if (!settings_->tcp_ports.empty())
+    tcp_ = std::make_unique<TcpFront>(worker, context_, proxy_.poller(), http3_, settings_);
+}
+
+Dispatcher::~Dispatcher() = default;
+
+bool Dispatcher::on_link_frame(wire::Bytes frame) {
+  return passthrough_.on_link_frame(frame) || on_other_protocol(frame);
+}
+
+bool Dispatcher::on_other_protocol(wire::Bytes frame) {
+  return tcp_ && tcp_->take(frame);
 }
 
 void Dispatcher::receive(std::span<Arrival> burst, const base::Now& now) {
@@ -261,7 +274,7 @@ std::optional<negotiation::Refusal> Dispatcher::admit(
   }
   if (flight->route.passthrough_pool) {
     if (!flight->route.access->admits(flight->path.remote.address)) {
-      denied_.add();
+      context_.stats.denied.add();
       return negotiation::Refusal{wire::TransportError::connection_refused,
                                   "this address is not allowed"};
     }
@@ -379,11 +392,14 @@ void Dispatcher::apply_settings() try {
 void Dispatcher::drain() {
   draining_ = true;
   engine_.drain();
+  if (tcp_) tcp_->server().drain();
 }
 
 void Dispatcher::trace_to(wire::Tracer::Queue queue, wire::TraceFilter filter) {
   tracer_.trace_to(std::move(queue), std::move(filter));
-  if (tracer_.is_on()) engine_.announce_connections();
+  if (!tracer_.is_on()) return;
+  engine_.announce_connections();
+  if (tcp_) tcp_->server().announce_connections();
 }
 
 void Dispatcher::report(base::MetricSink& sink) const {
@@ -393,10 +409,8 @@ void Dispatcher::report(base::MetricSink& sink) const {
   http3_.report(sink);
   proxy_.report(sink);
   passthrough_.report(sink);
+  if (tcp_) tcp_->report(sink);
   sink.counter("stateless_resets_total", "Stateless resets sent.", {}, resets_.value());
-  sink.counter("denied_connections_total",
-               "Connections that a passthrough route's allow or deny list refused.", {},
-               denied_.value());
   sink.counter("queued_packets_total",
                "Datagrams of clients without a token that had to wait for other work.", {},
                queued_.value());

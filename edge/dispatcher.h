@@ -12,16 +12,20 @@
 
 namespace quicedge::edge {
 
+class TcpFront;
+
 // One worker's dispatcher. It gives each datagram to a connection, to passthrough or to the
 // listener, and tells the dataplane by a Disposition what is to become of its frame.
 class Dispatcher final : public dataplane::Service {
  public:
   Dispatcher(const dataplane::WorkerContext& worker, proxy::ProxyServices& services,
              std::shared_ptr<const Settings> settings);
+  ~Dispatcher() override;
 
   void receive(std::span<dataplane::Arrival> burst, const base::Now& now) override;
   bool takes_other_ports() const override { return passthrough_.in_use(); }
-  bool on_link_frame(wire::Bytes frame) override { return passthrough_.on_link_frame(frame); }
+  bool on_link_frame(wire::Bytes frame) override;
+  bool on_other_protocol(wire::Bytes frame) override;
   void on_message(const dataplane::Message& message) override { passthrough_.on_message(message); }
   void set_behind(bool behind) override;
   bool poll(const base::Now& now) override;
@@ -99,6 +103,7 @@ class Dispatcher final : public dataplane::Service {
   engine::Context context_;
   engine::Engine engine_;
   passthrough::Passthrough passthrough_;
+  std::unique_ptr<TcpFront> tcp_;  // null unless some listener has TCP
 
   WaitingRoom waiting_;
   base::Instant behind_since_ = base::kNever;
@@ -107,7 +112,7 @@ class Dispatcher final : public dataplane::Service {
   size_t turns_without_handshake_ = 0;
 
   base::RateLimit reset_rate_;
-  base::Counter resets_, queued_, denied_;
+  base::Counter resets_, queued_;
 };
 
 }  // namespace quicedge::edge

@@ -1,5 +1,6 @@
 // The part of Dispatcher that takes over from an old process, and hands over to a new one.
 #include "edge/dispatcher.h"
+#include "edge/tcp_front.h"
 
 namespace quicedge::edge {
 
@@ -28,6 +29,7 @@ void Dispatcher::retire() {
   retired_ = true;
   passthrough_.retire();
   engine_.drain();
+  if (tcp_) tcp_->retire();
 }
 
 std::optional<dataplane::Disposition> Dispatcher::to_old_process(

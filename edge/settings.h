@@ -1,6 +1,7 @@
 #pragma once
 
 #include "base/log_file.h"
+#include "dataplane/tcp/ports.h"
 #include "engine/settings.h"
 #include "http/settings.h"
 #include "negotiation/settings.h"
@@ -20,7 +21,8 @@ struct Settings {
   // From the process that this one has replaced, if any.
   uint8_t generation = 0;
   crypto::ClusterSecrets former_secrets;
-  std::vector<wire::Endpoint> retiring;  // see dataplane::Settings
+  std::vector<wire::Endpoint> retiring;           // see dataplane::Settings
+  std::span<const dataplane::TcpPort> tcp_ports;  // read only at start-up; they outlive the workers
   // Services::configure() sets these.
   std::shared_ptr<const proxy::ProxySnapshot> proxy;
   std::shared_ptr<const passthrough::PassthroughSnapshot> passthrough;

@@ -90,6 +90,12 @@ bool Account::is_memory_short(const BudgetSettings& limits) const {
          prefix_buffers() > limits.prefix_buffers / 4 * 3;
 }
 
+size_t Account::send_limit(size_t usual, size_t held, const BudgetSettings& limits) const {
+  constexpr size_t kReduced = size_t{128} << 10;
+  // Most connections hold too little for it to matter, and need not read the shared totals.
+  return held > kReduced / 2 && is_memory_short(limits) ? std::min(usual, kReduced) : usual;
+}
+
 bool Account::admits_request(size_t open, const BudgetSettings& limits, base::Instant now) const {
   const base::Instant until = prefix_->cancelled_until.load(kRelaxed);
   const size_t cancelled = until > now ? (until - now) / kTimePerCancellation : 0;

@@ -79,6 +79,9 @@ class Account {
 
   // Whether a limit on memory is near, so that the connection should buffer less.
   bool is_memory_short(const BudgetSettings& limits) const;
+  // How much a connection that holds `held` bytes of responses may hold: `usual`, or less while
+  // memory is short.
+  size_t send_limit(size_t usual, size_t held, const BudgetSettings& limits) const;
   // `open` counts the connection's requests, with the new one.
   bool admits_request(size_t open, const BudgetSettings& limits, base::Instant now) const;
 

@@ -7,6 +7,7 @@
 #include "crypto/ticket.h"
 #include "engine/quic/application.h"
 #include "engine/settings.h"
+#include "engine/shedding.h"
 #include "engine/stats.h"
 #include "negotiation/admission.h"
 #include "wire/datagram.h"
@@ -31,6 +32,8 @@ struct Context {
   crypto::TicketKeys ticket_keys;
   base::BlockCache blocks;
   wire::Buffer scratch = wire::Buffer(size_t{2} << 16);  // for the packet that is being decrypted
+  // So that all kinds give way alike when memory is short.
+  std::function<void(std::vector<Sheddable*>&)> add_tcp_connections;
 };
 
 }  // namespace quicedge::engine

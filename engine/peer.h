@@ -8,10 +8,11 @@ namespace quicedge::engine {
 
 // What a handshake established about the client.
 struct Peer {
-  wire::Endpoint address;   // the latest that was validated, or else the first
-  wire::IpAddress local;    // the listener's
-  std::string server_name;  // canonical; empty without SNI
-  wire::Version version{};
+  wire::Endpoint address;                    // the latest that was validated, or else the first
+  wire::IpAddress local;                     // the listener's
+  std::string server_name;                   // canonical; empty without SNI
+  wire::Version version{};                   // of QUIC; zero over TCP
+  std::string_view tls_version = "TLSv1.3";  // static text; empty without TLS
   crypto::ClientTrust::Fingerprint trust{};  // the rule under which its certificate was requested
   wire::Buffer certificate;                  // DER, verified; or empty
 };

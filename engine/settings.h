@@ -5,6 +5,7 @@
 #include "crypto/secret.h"
 #include "engine/budget.h"
 #include "engine/tls_settings.h"
+#include "wire/access_list.h"
 #include "wire/version.h"
 
 namespace quicedge::engine {
@@ -28,12 +29,21 @@ struct TransportSettings {
   base::Duration max_age = std::chrono::hours(24);
 };
 
+// What a reload can change about a TCP port.
+struct TcpPortSettings {
+  wire::Endpoint endpoint;
+  uint16_t https_port = 0;  // only for plain HTTP: where it redirects to
+  wire::AccessList access;
+  wire::AccessList::Sets proxies;  // whose connections begin with a PROXY header
+};
+
 struct Settings {
   TransportSettings transport;
   BudgetSettings limits;
   TlsSettings tls;
   crypto::ClusterSecrets secrets;
   wire::VersionList fully_deployed;
+  std::vector<TcpPortSettings> tcp_ports;
 
   // These last as long as the process. Early data needs the filter.
   std::shared_ptr<Budget> budget = std::make_shared<Budget>();

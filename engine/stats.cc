@@ -7,6 +7,8 @@ void Stats::report(base::MetricSink& sink) const {
              connections.value());
   sink.gauge("half_open_connections", "Connections whose handshake is not complete.", {},
              half_open.value());
+  sink.counter("denied_connections_total", "Connections that an allow or deny list refused.", {},
+               denied.value());
 
   for (const wire::VersionSpec& original : wire::kVersions) {
     for (const wire::VersionSpec& negotiated : wire::kVersions) {

@@ -22,6 +22,7 @@ enum class Ending : uint8_t {
   prefix_buffers,
   max_memory,
   peer_tls_error,
+  aborted,  // over TCP, there is no other way to give up a response
 };
 
 // Why a handshake failed, as far as the server can tell.
@@ -55,18 +56,20 @@ inline constexpr std::array<HandshakeFailureName, 7> kHandshakeFailures = {{
 }};
 
 struct Stats {
-  static constexpr std::array<std::string_view, 15> kEndings = {
+  static constexpr std::array<std::string_view, 16> kEndings = {
       "peer",           "idle",           "handshake_timeout",
       "tls_error",      "protocol_error", "useless_packets",
       "memory",         "shutdown",       "evicted",
       "lifetime",       "stalled",        "prefix_connections",
-      "prefix_buffers", "max_memory",     "peer_tls_error"};
+      "prefix_buffers", "max_memory",     "peer_tls_error",
+      "aborted"};
   template <typename T>
   using ByVersion = std::array<T, wire::kVersions.size()>;
 
   base::Counter connections;  // closing ones too
   base::Counter open_connections;
   base::Counter half_open;
+  base::Counter denied;
   ByVersion<ByVersion<base::Counter>> handshakes;  // by original, then negotiated version
   base::Histogram handshake_time;
   base::Counter deferred_handshakes;

@@ -1,11 +1,15 @@
 #pragma once
 
+#include <map>
+
 #include "crypto/identities.h"
 
 namespace quicedge::engine {
 
 struct TlsSettings {
   crypto::Identities identities;
+  // By name, while an authority checks it with TLS-ALPN-01 (RFC 8737).
+  std::map<std::string, std::shared_ptr<const crypto::Certificate>> acme_challenges;
   bool strict_sni = false;
   bool tickets = true;
   bool early_data = false;

@@ -1,4 +1,4 @@
-// The interface between the HTTP/3 server and whatever answers its requests.
+// The interface between a server of any HTTP version and whatever answers its requests.
 //
 // No call on a Downstream calls back into the Exchange, or destroys it: such effects come later,
 // from the worker's loop. Every call may therefore be made at any time, within start() too.
@@ -46,7 +46,8 @@ struct Request {
   uint64_t connection = 0;  // tells the client connections of one worker apart; never zero
   wire::Version version{};  // of QUIC
   Version http_version = Version::http3;
-  std::string_view tls_version = "TLSv1.3";  // static text
+  std::string_view tls_version = "TLSv1.3";  // static text; empty without TLS
+  uint16_t https_port = 0;                   // without TLS: where the same listener has it
   std::string server_name;                   // the connection's SNI, canonical
   bool early_data = false;                   // the handshake is not complete (RFC 8470)
   wire::Buffer client_certificate;           // DER, verified; or empty
@@ -55,6 +56,10 @@ struct Request {
   unsigned refusal = 0;
   std::optional<std::array<char, 32>> id;  // the handler's own
 
+  size_t memory() const {
+    return fields.memory() + method.size() + scheme.size() + authority.size() + path.size() +
+           protocol.size();
+  }
   std::string_view id_text() const { return id ? std::string_view(id->data(), id->size()) : ""; }
 };
 

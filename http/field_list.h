@@ -89,6 +89,14 @@ class Fields {
     value.copy(&text_[at + sizeof sizes + name.size()], value.size());
   }
 
+  void add_in_lower_case(std::string_view name, std::string_view value) {
+    add(name, value);
+    const auto end = text_.end() - std::ssize(value);
+    for (auto c = end - std::ssize(name); c != end; ++c) {
+      if (*c >= 'A' && *c <= 'Z') *c += 'a' - 'A';
+    }
+  }
+
   template <typename Predicate>
   void remove_if(Predicate unwanted) {
     char* kept = text_.data();

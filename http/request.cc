@@ -32,6 +32,14 @@ bool is_target(const Request& request) {
 
 }  // namespace
 
+std::string* pseudo_header(Request& request, std::string_view name) {
+  if (name == ":method") return &request.method;
+  if (name == ":scheme") return &request.scheme;
+  if (name == ":authority") return &request.authority;
+  if (name == ":path") return &request.path;
+  return name == ":protocol" ? &request.protocol : nullptr;
+}
+
 bool is_well_formed(const Field& field) {
   return is_field_name(field.name) && is_field_value(field.value);
 }

@@ -10,6 +10,8 @@ namespace quicedge::http {
 // The status that refuses a malformed (RFC 9114 §4.1.2) or unsupported request, or zero. Nothing
 // that a client wrote reaches a backend without passing this check.
 unsigned validate_request(const Request& request);
+// The member for a pseudo-header of this name, or null.
+std::string* pseudo_header(Request& request, std::string_view name);
 // For a header or a trailer.
 bool is_well_formed(const Field& field);
 

@@ -119,13 +119,24 @@ std::optional<Refusal> Admission::admit(const FirstFlight& flight, base::Instant
 
 // Only validated addresses count, or spoofed packets could use up another network's limit.
 std::optional<Refusal> Admission::check_prefix_rate(const FirstFlight& flight, base::Instant now) {
-  if (flight.proof.kind == AddressProof::Kind::none || settings_.prefix_rate == 0) {
+  if (flight.proof.kind == AddressProof::Kind::none ||
+      is_within_rate(flight.path.remote.address, now))
     return std::nullopt;
-  }
-  const uint64_t hash = hash_(flight.path.remote.address.network().octets);
-  if (prefixes_[hash % kPrefixSlots].take(settings_.prefix_rate, now)) return std::nullopt;
-  counters_.over_prefix_rate.add();
   return refused("too many new connections from this network");
+}
+
+bool Admission::admits_over_tcp(const wire::IpAddress& client, size_t open, base::Instant now) {
+  if (open < settings_.max_connections) return is_within_rate(client, now);
+  counters_.over_connections.add();
+  return false;
+}
+
+bool Admission::is_within_rate(const wire::IpAddress& client, base::Instant now) {
+  if (settings_.prefix_rate == 0) return true;
+  const uint64_t hash = hash_(client.network().octets);
+  if (prefixes_[hash % kPrefixSlots].take(settings_.prefix_rate, now)) return true;
+  counters_.over_prefix_rate.add();
+  return false;
 }
 
 void Admission::report(base::MetricSink& sink) const {

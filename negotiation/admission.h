@@ -55,10 +55,16 @@ class Admission {
   std::optional<Refusal> admit(const FirstFlight& flight, base::Instant now);
   // The part of that which holds for passthrough too.
   std::optional<Refusal> check_prefix_rate(const FirstFlight& flight, base::Instant now);
+  // Both limits for a TCP client, whose address the kernel has validated. The worker has `open`
+  // connections.
+  bool admits_over_tcp(const wire::IpAddress& client, size_t open, base::Instant now);
+  const AdmissionSettings& settings() const { return settings_; }
 
   void report(base::MetricSink& sink) const;
 
  private:
+  bool is_within_rate(const wire::IpAddress& client, base::Instant now);
+
   AdmissionSettings settings_;
   std::optional<crypto::TokenCodec> tokens_;
   crypto::IdIssuer& ids_;

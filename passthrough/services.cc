@@ -103,6 +103,7 @@ std::shared_ptr<const PassthroughSnapshot> PassthroughServices::configure(
   for (size_t index = 0; index < pools.size(); ++index) {
     const balancer::PoolSettings& settings = pools[index].pool->settings();
     if (!settings.passes_through()) continue;
+    snapshot->has_tcp |= settings.quic.tcp;
     PassthroughSnapshot::Pool& pool = snapshot->pools[index] = {pools[index]};
     for (const auto& server : pool.members->servers) {
       const Destination& added = *pool.destinations.emplace_back(

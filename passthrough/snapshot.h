@@ -53,6 +53,7 @@ struct PassthroughSnapshot {
   std::vector<Neighbour> neighbours;
   // From the cluster secret: instances agree on each choice, and clients cannot predict it.
   uint64_t seed = 0;
+  bool has_tcp = false;  // some pool takes TCP too
 };
 
 }  // namespace quicedge::passthrough

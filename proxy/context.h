@@ -33,6 +33,7 @@ struct ProxyContext : http::ClientContext {
 
   const unsigned worker;
   base::Instant last_collected = base::Instant::min();
+  base::Instant busy_until;
   ProxyCounters counters;
   base::Calendar calendar;
   crypto::RandomPool random;

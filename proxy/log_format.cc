@@ -45,7 +45,8 @@ void format_log_line(std::string& out, AccessLogSettings::Format format,
 }
 
 void describe_request(base::JsonLine& line, const http::Request& request, const Outcome& outcome) {
-  line.text("version", wire::to_hex(request.version));
+  line.text("version",
+            request.http_version == http::Version::http3 ? wire::to_hex(request.version) : "");
   line.text("sni", request.server_name);
   line.text("method", request.method);
   line.text("authority", request.authority);
@@ -61,6 +62,7 @@ void describe_request(base::JsonLine& line, const http::Request& request, const 
   line.text("error", outcome.error);
   line.text("referer", field_or_empty(request, "referer"));
   line.text("user_agent", field_or_empty(request, "user-agent"));
+  line.text("protocol", names_of(request.http_version).protocol);
   line.text("route", outcome.route);
   line.text("request_id", request.id_text());
 }

@@ -7,6 +7,7 @@
 #include "proxy/placeholders.h"
 #include "proxy/rate_limiter.h"
 #include "proxy/relay.h"
+#include "wire/alpn.h"
 #include "wire/host_name.h"
 
 namespace quicedge::proxy {
@@ -99,10 +100,15 @@ std::unique_ptr<http::Exchange> Proxy::start(http::Request&& request,
                                              http::Downstream& downstream) {
   ProxyContext& context = *context_;
   const unsigned invalid = http::validate_request(request);
-  const Match match = invalid == 0 ? find_route(request) : Match{};
+  const bool is_plain = request.https_port != 0;
+  const Match match = invalid == 0 && !is_plain ? find_route(request) : Match{};
   const ServedRoute& served = routes_->snapshot->served(match.route);
   if (served.uses_request_id || context.log_format == AccessLogSettings::Format::json) {
     request.id = new_request_id(context.random);
+  }
+  if (invalid == 0 && is_plain) {
+    answer_without_tls(request, downstream);
+    return nullptr;
   }
   if (invalid == 0 && refuse(request, served, downstream)) return nullptr;
   if (const unsigned status = invalid != 0 ? invalid : own_status(request, match)) {
@@ -123,6 +129,27 @@ std::unique_ptr<http::Exchange> Proxy::start(http::Request&& request,
   Responder(context, request, downstream, served)
       .send_status(route.respond.status, {"location", location});
   return nullptr;
+}
+
+// No rule of the site applies here, since an ACME server must get through.
+void Proxy::answer_without_tls(const http::Request& request, http::Downstream& downstream) {
+  const ProxySnapshot& snapshot = *routes_->snapshot;
+  Responder responder(*context_, request, downstream, snapshot.served(nullptr));
+  const std::string host = wire::canonical_host(request.authority);
+  if (const auto answer = snapshot.acme.answer(host, request.path)) {
+    responder.send_body(responder.send_own_head(200, *answer));
+    return responder.finish();
+  }
+  const auto route = snapshot.routing->routes.match_connection(host, std::array{wire::kAlpnHttp3});
+  if (route.route == nullptr) return responder.send_status(421);
+  const balancer::Template to{
+      {"https://", balancer::Placeholder::host,
+       request.https_port == 443 ? "" : ":" + std::to_string(request.https_port),
+       balancer::Placeholder::path, balancer::Placeholder::query}};
+  // Every client knows 301, but some would turn a POST into a GET.
+  const bool is_safe = request.method == "GET" || request.method == "HEAD";
+  responder.send_status(is_safe ? 301 : 308,
+                        {"location", format_location(to, request, request.path)});
 }
 
 bool Proxy::refuse(const http::Request& request, const ServedRoute& served,
@@ -148,18 +175,22 @@ bool Proxy::refuse(const http::Request& request, const ServedRoute& served,
 
 bool Proxy::poll() {
   ProxyContext& context = *context_;
-  // With no request in flight, an event can only be an idle connection closing, which can wait.
-  const bool due = context.counters.active.value() > 0 ||
+  // With no request in flight and no recent event, the next one can wait a moment.
+  const bool due = context.counters.active.value() > 0 || context.now() < context.busy_until ||
                    context.now() >= context.last_collected + std::chrono::microseconds(200);
   if (due && context.poller.watched() > 0) {
     context.last_collected = context.now();
-    context.poller.collect();
+    if (context.poller.collect()) context.busy_until = context.now() + std::chrono::milliseconds(2);
   }
   return context.poller.run_tasks();
 }
 
 bool Proxy::is_behind() const {
   return context_->poller.is_behind();
+}
+
+base::Poller& Proxy::poller() const {
+  return context_->poller;
 }
 
 int Proxy::wake_descriptor() const {

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "base/timer.h"
+#include "base/poller.h"
 #include "http/exchange.h"
 #include "proxy/services.h"
 #include "wire/tracer.h"
@@ -28,6 +28,8 @@ class Proxy final : public http::RequestHandler {
   bool poll();
   // Whether answers have come that poll() has not read yet.
   bool is_behind() const;
+  // For the worker's other sockets, whose tasks poll() runs too.
+  base::Poller& poller() const;
   // Readable when poll() has work.
   int wake_descriptor() const;
   uint64_t socket_events() const;
@@ -42,6 +44,8 @@ class Proxy final : public http::RequestHandler {
   // Returns whether one of the route's rules has refused the request, and answered it.
   bool refuse(const http::Request& request, const ServedRoute& served,
               http::Downstream& downstream);
+
+  void answer_without_tls(const http::Request& request, http::Downstream& downstream);
 
   std::unique_ptr<ProxyContext> context_;
   std::shared_ptr<WorkerRoutes> routes_;

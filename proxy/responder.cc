@@ -29,6 +29,22 @@ std::string_view text_of(unsigned status) {
   }
 }
 
+void remove(http::Fields& fields, std::string_view name) {
+  fields.remove_if([&](const http::Field& field) { return field.name == name; });
+}
+
+// RFC 7838. The port is the one that the client knows, which behind NAT is not the listener's. A
+// backend's own Alt-Svc is about the backend.
+void advertise_http3(const http::Request& request, http::Fields& fields) {
+  remove(fields, "alt-svc");
+  const std::string_view authority = request.authority;
+  const size_t colon = authority.rfind(':');
+  const auto port =
+      colon != authority.npos ? http::parse_number(authority.substr(colon + 1)) : std::nullopt;
+  if (!port) return fields.add("alt-svc", R"(h3=":443"; ma=86400)");
+  fields.add("alt-svc", fmt::format(R"(h3=":{}"; ma=86400)", *port));
+}
+
 void remove_edited(http::Fields& fields, const balancer::HeaderEdits& edits) {
   if (edits.empty()) return;
   fields.remove_if([&](const http::Field& field) { return edits.affects(field.name); });
@@ -75,12 +91,16 @@ void Responder::send_head(unsigned status, http::Fields& fields) {
     fields.add("date", context_.calendar.at(context_.timers.now().wall).http);
   }
   const balancer::HeaderEdits& edits = rules().response_headers;
+  if (request_.http_version != http::Version::http3 && request_.https_port == 0)
+    advertise_http3(request_, fields);
   remove_edited(fields, edits);
   for (const auto& [name, value] : edits.set) fields.add(name, value);
   for (const auto& [name, format] : edits.format) {
     if (const std::string value = format_header(format, request_); !value.empty())
       fields.add(name, value);
   }
+  // RFC 6797 §7.2.
+  if (request_.https_port != 0) remove(fields, "strict-transport-security");
   if (rules().compression && producer_ != nullptr) start_compressing(status, fields);
 
   outcome_.status = status;

@@ -3,6 +3,7 @@
 #include <memory>
 
 #include "balancer/routing.h"
+#include "proxy/acme_answers.h"
 #include "proxy/settings.h"
 
 namespace quicedge::proxy {
@@ -40,6 +41,7 @@ struct ProxySnapshot {
   std::shared_ptr<const balancer::Routing> routing;
   std::optional<AccessLogSettings::Format> log_format;
   std::vector<ServedRoute> routes;  // in the routing's order, and last its `unrouted`
+  AcmeAnswers acme;
   // These are ProxyServices' own, and exist once some route has needed them.
   RateLimiter* rate_limiter = nullptr;
   std::vector<CompressionThread*> compression;  // by worker

@@ -11,6 +11,7 @@ namespace quicedge::wire {
 inline constexpr std::string_view kAlpnHttp3 = "h3";
 inline constexpr std::string_view kAlpnHttp2 = "h2";
 inline constexpr std::string_view kAlpnHttp1 = "http/1.1";
+inline constexpr std::string_view kAlpnAcme = "acme-tls/1";  // RFC 8737
 
 // This protocol's application error code for a normal close, if we know it.
 constexpr std::optional<uint64_t> no_error_code(std::string_view alpn) {

@@ -7,7 +7,7 @@
 // clang-format off
 #define QUICEDGE_DROP_REASONS(ROW)                                                                 \
   ROW(malformed_frame, "A truncated header, or a length field that does not match the frame")      \
-  ROW(other_protocol, "Not ARP, IPv6 neighbour discovery, ICMP echo or UDP")                       \
+  ROW(other_protocol, "Not ARP, neighbour discovery, ICMP echo, UDP, or TCP for a listener")       \
   ROW(other_address, "Sent to a MAC or IP address that is not quicedge's")                         \
   ROW(other_port, "Sent to a UDP port that has no listener")                                       \
   ROW(fragment, "An IP fragment")                                                                  \

@@ -40,7 +40,8 @@ json::object totals(const Metrics& metrics) {
           {"frames_sent", to_integer(frames["transmit"])},
           {"bytes_received", to_integer(bytes["receive"])},
           {"bytes_sent", to_integer(bytes["transmit"])},
-          {"handshakes", to_integer(metrics.total("handshakes_total"))},
+          {"handshakes",
+           to_integer(metrics.total("handshakes_total") + metrics.total("tcp_handshakes_total"))},
           {"requests", to_integer(metrics.total("http_requests_total"))},
           {"server_errors", to_integer(metrics.totals_by("http_requests_total", "status")["5xx"])},
           {"version_negotiations", to_integer(metrics.total("version_negotiations_total"))},
@@ -170,6 +171,13 @@ json::array routes(const proxy::ProxySnapshot& snapshot) {
   return rows;
 }
 
+json::object acme_row(const acme::Status& status) {
+  return {{"hosts", array_of(status.hosts, std::identity())},
+          {"issued", status.issued},
+          {"next_attempt", std::chrono::system_clock::to_time_t(status.next_attempt)},
+          {"error", status.error}};
+}
+
 std::string status_json(const Overview& overview) {
   const Metrics& metrics = overview.metrics;
   const base::Instant now = std::chrono::steady_clock::now();
@@ -192,6 +200,7 @@ std::string status_json(const Overview& overview) {
       {"pools", pools(overview.pools, now)},
       {"backends", backends(overview.pools, now)},
       {"routes", routes(*overview.proxy)},
+      {"acme", array_of(overview.acme, acme_row)},
       {"certificates", rows(metrics, "certificate_expiry_timestamp_seconds", "expires")}};
   return json::serialize(status) + "\n";
 }

@@ -1,6 +1,7 @@
 // The pages of the admin endpoint.
 #pragma once
 
+#include "app/acme/manager.h"
 #include "app/admin/http.h"
 #include "app/admin/metrics.h"
 #include "negotiation/settings.h"
@@ -19,6 +20,7 @@ struct Overview {
   negotiation::VersionSets versions;
   std::vector<balancer::ResolvedPool> pools;
   std::shared_ptr<const proxy::ProxySnapshot> proxy;
+  std::vector<acme::Status> acme;
   std::vector<std::string_view> pending_keys;  // changed in the file, and waiting for an upgrade
   Metrics metrics;
 };

@@ -21,6 +21,22 @@ bool add_prefix(std::string_view text, std::vector<wire::Prefix>& prefixes) {
 
 }  // namespace
 
+wire::AccessList::Sets read_prefixes(const Value& list) {
+  std::vector<wire::Prefix> prefixes;
+  for (const Value& item : list.list()) {
+    const auto text = item.string();
+    if (!text || add_prefix(trimmed(*text), prefixes)) continue;
+    item.error(fmt::format("{} is not an address or a prefix; {}", in_quotes(*text), kExamples));
+  }
+  if (prefixes.empty()) return {};
+  return {std::make_shared<wire::PrefixSet>(prefixes)};
+}
+
+std::optional<wire::Endpoint> listener_address(const Table& listener) {
+  const Value address = listener["address"];
+  return address.is_string() ? wire::Endpoint::parse(trimmed(*address.string())) : std::nullopt;
+}
+
 wire::AccessList AccessReader::read(const Table& table, wire::AccessList access) {
   const Value allow = table["allow"];
   const Value allow_file = table["allow_file"];
@@ -38,14 +54,7 @@ wire::AccessList AccessReader::read(const Table& table, wire::AccessList access)
 }
 
 wire::AccessList::Sets AccessReader::read_sets(const Value& list, const Value& files) {
-  std::vector<wire::Prefix> prefixes;
-  for (const Value& item : list.list()) {
-    const auto text = item.string();
-    if (!text || add_prefix(trimmed(*text), prefixes)) continue;
-    item.error(fmt::format("{} is not an address or a prefix; {}", in_quotes(*text), kExamples));
-  }
-  wire::AccessList::Sets sets;
-  if (!prefixes.empty()) sets.push_back(std::make_shared<wire::PrefixSet>(prefixes));
+  wire::AccessList::Sets sets = read_prefixes(list);
   for (const Value& file : files.list()) {
     if (auto set = read_file(file)) sets.push_back(std::move(set));
   }
@@ -80,10 +89,7 @@ std::vector<std::pair<wire::Endpoint, wire::AccessList>> read_listener_access(co
   for (const Value& item : root["listener"].list()) {
     if (!item.is_table()) continue;
     wire::AccessList access = reader.read(item.table());
-    // read_dataplane() has reported a wrong address.
-    const Value address = item.table()["address"];
-    const auto endpoint =
-        address.is_string() ? wire::Endpoint::parse(trimmed(*address.string())) : std::nullopt;
+    const auto endpoint = listener_address(item.table());
     if (endpoint && !access.is_open()) lists.emplace_back(*endpoint, std::move(access));
   }
   return lists;

@@ -20,6 +20,11 @@ class AccessReader {
   std::map<std::filesystem::path, std::shared_ptr<const wire::PrefixSet>> files_;
 };
 
+wire::AccessList::Sets read_prefixes(const Value& list);
+
+// It does not report a wrong one: read_dataplane() does.
+std::optional<wire::Endpoint> listener_address(const Table& listener);
+
 // Of each [[listener]] that has a list.
 std::vector<std::pair<wire::Endpoint, wire::AccessList>> read_listener_access(const Table& root);
 

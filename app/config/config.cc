@@ -1,11 +1,13 @@
 #include "app/config/config.h"
 
+#include "app/config/acme.h"
 #include "app/config/dataplane.h"
 #include "app/config/document.h"
 #include "app/config/logs.h"
 #include "app/config/process.h"
 #include "app/config/quic_pools.h"
 #include "app/config/routes.h"
+#include "app/config/tcp.h"
 #include "app/config/text.h"
 #include "app/config/versions.h"
 
@@ -32,6 +34,8 @@ Config read_sections(const Table& root) {
   check_quic_pools(root, config);
   config.process = read_process(root);
   config.admin = read_admin(root);
+  read_tcp_ports(root, config);
+  read_acme(root, config.edge.tcp_ports, config.edge.acme);
   return config;
 }
 

@@ -5,6 +5,7 @@
 #include <sstream>
 
 #include "app/config/access_lists.h"
+#include "app/config/acme.h"
 #include "crypto/token.h"
 
 namespace quicedge::app::config {
@@ -34,13 +35,15 @@ std::shared_ptr<const crypto::ClientTrust> read_client_trust(const Table& table)
   }
 }
 
-void add_certificate(const Table& table, crypto::Identities& identities) {
-  const auto certificate = read_certificate(table["chain"], table["key"]);
+void add_certificate(const Table& table, crypto::Identities& identities, acme::Settings& acme) {
   const auto trust = read_client_trust(table);
   std::vector<std::string> names;
   for (const Value& host : table["hosts"].list()) {
     if (auto name = host.host()) names.push_back(std::move(*name));
   }
+  const auto certificate = table["acme"].boolean().value_or(false)
+                               ? want_certificate(table, names, acme)
+                               : read_certificate(table["chain"], table["key"]);
   if (!certificate) return;
   for (const std::string_view flaw : certificate->flaws()) table["chain"].warn(flaw);
   if (names.empty()) names = certificate->names();
@@ -55,11 +58,11 @@ void add_certificate(const Table& table, crypto::Identities& identities) {
   identities.add_addresses(certificate, trust);
 }
 
-engine::TlsSettings read_tls(const Table& root, bool terminates) {
+engine::TlsSettings read_tls(const Table& root, bool terminates, acme::Settings& acme) {
   engine::TlsSettings tls;
   const Value certificates = root["certificate"];
   if (terminates) certificates.required("[[certificate]] with a chain and a key");
-  for (const Table& table : certificates.tables()) add_certificate(table, tls.identities);
+  for (const Table& table : certificates.tables()) add_certificate(table, tls.identities, acme);
 
   const Table table = root["tls"].table();
   assign(tls.early_data, table["early_data"].boolean());
@@ -228,12 +231,14 @@ std::shared_ptr<const crypto::Certificate> read_certificate(const Value& chain, 
 
 EdgeConfig read_edge(const Table& root, bool terminates, base::Duration longest_stall) {
   const Table cluster = root["cluster"].table();
-  EdgeConfig config{.tls = read_tls(root, terminates),
+  acme::Settings acme;
+  EdgeConfig config{.tls = read_tls(root, terminates, acme),
                     .transport = read_transport(root["transport"].table()),
                     .http = read_http(root["transport"].table(), longest_stall),
                     .admission = read_admission(root["admission"].table()),
                     .secrets = read_secrets(cluster["secret_file"]),
-                    .server_id = cluster["server_id"].integer<uint32_t>()};
+                    .server_id = cluster["server_id"].integer<uint32_t>(),
+                    .acme = std::move(acme)};
   read_limits(root["admission"].table(), config);
   config.admission.access = read_listener_access(root);
   return config;

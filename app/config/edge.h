@@ -1,6 +1,7 @@
 // [[certificate]], [tls], [transport], [admission] and [cluster].
 #pragma once
 
+#include "app/acme/settings.h"
 #include "app/config/reader.h"
 #include "engine/settings.h"
 #include "http/settings.h"
@@ -19,6 +20,8 @@ struct EdgeConfig {
   bool sets_max_flows = false;
   crypto::ClusterSecrets secrets;  // empty without a secret file
   std::optional<uint32_t> server_id;
+  std::vector<engine::TcpPortSettings> tcp_ports;
+  acme::Settings acme;
 };
 
 // Without `key`, the key is in the chain's file. Null if either is wrong.

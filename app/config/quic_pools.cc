@@ -181,6 +181,16 @@ void check_reachable(const wire::Endpoint& server, const PoolSettings& pool,
   }
 }
 
+void read_tcp(const Table& table, balancer::QuicOptions& options) {
+  assign(options.tcp, table["tcp"].boolean());
+  assign(options.tcp_proxy_protocol, table["tcp_proxy_protocol"].boolean());
+  assign(options.connect_timeout, table["connect_timeout"].duration());
+  for (const char* key : {"tcp_proxy_protocol", "connect_timeout"}) {
+    if (table[key] && !options.tcp)
+      table[key].error("this is for TCP; add tcp = true to the pool, or remove this key");
+  }
+}
+
 }  // namespace
 
 PoolSettings read_quic_pool(const std::string& name, const Table& table) {
@@ -190,6 +200,7 @@ PoolSettings read_quic_pool(const std::string& name, const Table& table) {
   assign(pool.quic.idle_timeout, table["idle_timeout"].duration(1s, 24h));
   assign(pool.quic.shares_secret, table["shares_secret"].boolean());
   pool.quic.quic_lb = read_quic_lb(table["quic_lb"]);
+  read_tcp(table, pool.quic);
   pool.health_check = read_health_check(table["health_check"].table());
   read_servers(table["servers"], pool);
   return pool;

@@ -89,7 +89,8 @@ void check_alpn(const Value& value) {
   if (value && value.list().empty()) value.error(R"(this would match nothing; write ["h3"])");
   for (const Value& item : value.list()) {
     if (item.string().value_or("h3") == "h3") continue;
-    item.error(R"(a route that is answered here speaks only HTTP/3; write "h3")");
+    item.error(
+        R"(a route that is answered here speaks only HTTP; write "h3", which covers TCP too)");
   }
 }
 

@@ -21,6 +21,10 @@ dataplane::Settings with_retiring(dataplane::Settings device, const Takeover* ta
   return device;
 }
 
+dataplane::Inheritance* inheritance_of(Takeover* takeover) {
+  return takeover != nullptr ? &takeover->legacy().device : nullptr;
+}
+
 void report_certificates(const crypto::Identities& identities, base::MetricSink& sink) {
   for (const crypto::Identity& identity : identities.all()) {
     base::WallTime earliest = base::WallTime::max();
@@ -39,10 +43,15 @@ Instance::Instance(const config::Config& config, const LookUp& look_up, Takeover
     : device_(with_retiring(config.dataplane, takeover)),
       snapshots_(device_, takeover),
       early_switch_(switch_early(look_up, takeover)),
-      dataplane_(device_, takeover != nullptr ? &takeover->legacy().device : nullptr) {
+      tcp_ports_(dataplane::open_tcp_ports(device_, inheritance_of(takeover))),
+      dataplane_(device_, inheritance_of(takeover)) {
+  acme::Manager::prepare(config.edge.acme, config.process.user);
   drop_privileges(config.process.user);
+  acme_.load(config.edge.acme);
   if (takeover != nullptr) pools().restore(std::move(takeover->legacy().health));
-  settings_ = make_settings(config, early_switch_ ? early_switch_->addresses : look_up());
+  configured_ = make_settings(config, early_switch_ ? early_switch_->addresses : look_up());
+  uint64_t version = 0;
+  settings_ = with_certificates(version);
   dataplane_.start([this](const dataplane::WorkerContext& worker) {
     auto dispatcher = std::make_unique<Dispatcher>(worker, services_.proxy(), settings_);
     dispatcher->prepare_for_floods();
@@ -50,6 +59,7 @@ Instance::Instance(const config::Config& config, const LookUp& look_up, Takeover
     return dispatcher;
   });
   if (takeover != nullptr) take_over(*takeover, config);
+  acme_.follow(config.edge.acme);
 }
 
 std::optional<Instance::EarlySwitch> Instance::switch_early(const LookUp& look_up,
@@ -110,6 +120,9 @@ Legacy Instance::bequeath() {
     legacy.id_secrets = dispatcher.ids().secrets();
   });
   snapshots_.bequeath(legacy);
+  for (const dataplane::TcpPort& port : tcp_ports_) {
+    if (port.listener || !legacy.older.empty()) dataplane::bequeath(port, legacy.device);
+  }
   return legacy;
 }
 
@@ -125,6 +138,7 @@ edge::SavedState Instance::hand_over(std::vector<base::Descriptor> sockets) {
 void Instance::retire() {
   draining_ = true;
   for_each_dispatcher(&Dispatcher::retire);
+  stop_listening();
   dataplane_.retire();
   old_processes_ = 0;
 }
@@ -153,14 +167,39 @@ void Instance::trace_to(std::span<const wire::Tracer::Queue> queues,
 std::shared_ptr<const edge::Settings> Instance::make_settings(
     const config::Config& config, const balancer::HostAddresses& new_names) {
   auto settings = snapshots_.make(config.edge, config.versions);
+  settings->tcp_ports = tcp_ports_;
   services_.configure(config.routing, config.access_log, *settings, new_names,
                       config.connection_log);
   return settings;
 }
 
 void Instance::reconfigure(const config::Config& config, const balancer::HostAddresses& new_names) {
-  auto settings = make_settings(config, new_names);
+  auto configured = make_settings(config, new_names);
+  acme_.follow(config.edge.acme);
+  configured_ = std::move(configured);
+  publish();
+}
+
+void Instance::adopt_certificates() {
+  if (acme_.has_news()) publish();
+}
+
+std::shared_ptr<const edge::Settings> Instance::with_certificates(uint64_t& version) const {
+  auto engine = std::make_shared<engine::Settings>(*configured_->engine);
+  auto proxy = std::make_shared<proxy::ProxySnapshot>(*configured_->proxy);
+  version = acme_.fill_in(engine->tls, proxy->acme);
+  if (proxy->acme.hosts.empty()) return configured_;
+  auto settings = std::make_shared<edge::Settings>(*configured_);
+  settings->engine = std::move(engine);
+  settings->proxy = std::move(proxy);
+  return settings;
+}
+
+void Instance::publish() {
+  uint64_t version = 0;
+  auto settings = with_certificates(version);
   for_each_dispatcher([&](Dispatcher& dispatcher) { dispatcher.reconfigure(settings); });
+  acme_.confirm(version);
   const std::lock_guard lock(mutex_);
   settings_.swap(settings);
 }
@@ -172,6 +211,14 @@ void Instance::return_memory() {
 void Instance::drain() {
   draining_ = true;
   for_each_dispatcher(&Dispatcher::drain);
+  stop_listening();
+}
+
+// The workers have closed their copies, so the kernel now refuses new connections, unless a new
+// process has the sockets.
+void Instance::stop_listening() {
+  acme_.stop();
+  for (dataplane::TcpPort& port : tcp_ports_) port.listener = base::Descriptor();
 }
 
 uint64_t Instance::open_connections() const {
@@ -202,12 +249,14 @@ Overview Instance::overview() const {
                     .listeners = device_.listeners,
                     .versions = settings->versions,
                     .pools = services_.pools().pools(),
-                    .proxy = settings->proxy};
+                    .proxy = settings->proxy,
+                    .acme = acme_.statuses()};
   Metrics& metrics = overview.metrics;
   dataplane_.report(metrics);
   services_.report(metrics);
   settings->proxy->report(metrics);
   report_certificates(settings->engine->tls.identities, metrics);
+  acme::report(overview.acme, metrics);
   metrics.gauge("connection_memory_bytes", "Memory that terminated connections are charged for.",
                 {}, settings->engine->budget->memory());
   metrics.gauge("connection_memory_limit_bytes", "The limit on that: admission.max_memory.", {},

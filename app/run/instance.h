@@ -2,6 +2,7 @@
 
 #include <mutex>
 
+#include "app/acme/manager.h"
 #include "app/admin/site.h"
 #include "app/config/config.h"
 #include "app/run/snapshot_maker.h"
@@ -28,6 +29,9 @@ class Instance {
 
   // Swaps all that can change while running. If it throws, nothing has changed.
   void reconfigure(const config::Config& config, const balancer::HostAddresses& new_names);
+  // Puts in force what ACME has got. Call it when that descriptor is readable.
+  void adopt_certificates();
+  int certificates_descriptor() const { return acme_.descriptor(); }
   void drain();
   uint64_t open_connections() const;
   bool device_is_gone() const { return dataplane_.device_is_gone(); }
@@ -62,6 +66,10 @@ class Instance {
   std::shared_ptr<const edge::Settings> make_settings(const config::Config& config,
                                                       const balancer::HostAddresses& new_names);
 
+  std::shared_ptr<const edge::Settings> with_certificates(uint64_t& version) const;
+  void publish();
+  void stop_listening();
+
   void for_each_dispatcher(const std::function<void(edge::Dispatcher&)>& task);
   void take_over(Takeover& takeover, const config::Config& config);
 
@@ -73,6 +81,10 @@ class Instance {
   std::weak_ptr<const passthrough::InheritedFlows> inherited_flows_;
   base::Instant keep_retiring_until_;  // for those
   std::atomic<size_t> old_processes_ = 0;
+
+  acme::Manager acme_;
+  std::shared_ptr<const edge::Settings> configured_;  // with placeholders for ACME's certificates
+  std::vector<dataplane::TcpPort> tcp_ports_;
 
   mutable std::mutex mutex_;  // of settings_; workers have their own pointers
   std::shared_ptr<const edge::Settings> settings_;

@@ -38,6 +38,8 @@ std::vector<std::string_view> UpgradeOnlySettings::keys_changed_in(
   compare("dataplane.idle", device_.idle, next.dataplane.idle);
   compare("dataplane.mtu", device_.mtu, next.dataplane.mtu);
   compare("listener.address", device_.listeners, next.dataplane.listeners);
+  if (device_.listeners == next.dataplane.listeners)
+    compare("listener.tcp or http_port", device_.tcp_ports, next.dataplane.tcp_ports);
   if (keys.empty()) compare("dataplane", device_, next.dataplane);
   compare("cluster.server_id", server_id_, next.edge.server_id);
   compare("admin.address", admin_, next.admin);

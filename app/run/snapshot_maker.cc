@@ -60,6 +60,7 @@ std::shared_ptr<edge::Settings> SnapshotMaker::make(const config::EdgeConfig& ed
                          .tls = edge.tls,
                          .secrets = edge.secrets.empty() ? own_secret_ : edge.secrets,
                          .fully_deployed = versions.fully_deployed,
+                         .tcp_ports = edge.tcp_ports,
                          .budget = budget_,
                          .replay_filter = replay_filter_,
                          .key_log = key_log_}),

@@ -56,6 +56,10 @@ Supervisor::Supervisor(std::string file, const config::Config& config, const Sig
   for (const wire::Endpoint& listener : config.dataplane.listeners) {
     base::log_info("Listening on {} ({})", listener.to_string(), config.dataplane.device);
   }
+  for (const engine::TcpPortSettings& port : config.edge.tcp_ports) {
+    base::log_info("Listening on TCP {} ({})", port.endpoint.to_string(),
+                   port.https_port != 0 ? "plain HTTP" : "TLS");
+  }
   base::log_info("Ready: quicedge {}, {} worker{}, accepting {}", kRelease,
                  config.dataplane.workers, config.dataplane.workers == 1 ? "" : "s",
                  wire::to_string(config.versions.acceptable));
@@ -121,6 +125,7 @@ Exit Supervisor::serve() {
 
 int Supervisor::wait(base::Duration limit) {
   instance_->return_memory();
+  base::had_memory_for([this] { instance_->adopt_certificates(); });
   try {
     if (!handover_) instance_->collect_old_processes();
   } catch (const std::exception&) {  // NOLINT(bugprone-empty-catch): a shortage; the next call
@@ -130,8 +135,9 @@ int Supervisor::wait(base::Duration limit) {
     if (instance_->workers_are_alive()) manager_.alive();
     limit = std::min(limit, *watchdog / 3);
   }
-  return signals_.wait(limit, {control_ ? control_->descriptor() : -1, trace_->descriptor(),
-                               handover_ ? handover_->descriptor() : -1});
+  return signals_.wait(
+      limit, {control_ ? control_->descriptor() : -1, trace_->descriptor(),
+              handover_ ? handover_->descriptor() : -1, instance_->certificates_descriptor()});
 }
 
 void Supervisor::on_request(Channel channel, ControlMessage request) {

@@ -32,7 +32,8 @@ void protect_interface_flags(bool protect) {
 }
 
 SharedDevice::SharedDevice(const Settings& settings, Inheritance* inheritance)
-    : interface_(find_interface(settings)) {
+    : interface_(find_interface(settings)),
+      bridges_tcp_(!std::ranges::all_of(settings.tcp_ports, host_owns, &wire::Endpoint::address)) {
   protect_interface_flags(true);
   for (const wire::Endpoint& listener : settings.endpoints()) {
     if (host_owns(listener.address)) {
@@ -71,7 +72,7 @@ void SharedDevice::release(const wire::Endpoint& endpoint, bool address_too) {
 void SharedDevice::set_filter(int socket, bool receiving) const {
   const uint32_t skip = 0;
   const uint32_t keep = receiving ? UINT32_MAX : skip;
-  const bool skip_tcp = !host_addresses_.empty();
+  const bool skip_tcp = !host_addresses_.empty() && !bridges_tcp_;
   std::array<sock_filter, 12> code = {{
       BPF_STMT(BPF_LD | BPF_W | BPF_ABS, static_cast<uint32_t>(SKF_AD_OFF + SKF_AD_PKTTYPE)),
       BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, PACKET_OUTGOING, 9, 0),

@@ -33,6 +33,7 @@ class SharedDevice : public Device {
   std::vector<int> queue_sockets_;  // the driver's
 
  private:
+  const bool bridges_tcp_;
   base::Descriptor join_solicited_node_group(const wire::IpAddress& address) const;
 
   std::map<wire::Endpoint, base::Descriptor> ports_;

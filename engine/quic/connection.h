@@ -4,12 +4,13 @@
 
 #include "engine/quic/connection_table.h"
 #include "engine/quic/server_transport.h"
+#include "engine/shedding.h"
 
 namespace quicedge::engine {
 
 // One connection's lifecycle: queued for its handshake, then open, then closing or draining (RFC
 // 9000 §10.2), when it keeps only its IDs and its last packet.
-class Connection final : private ServerTransport::Owner {
+class Connection final : private ServerTransport::Owner, public Sheddable {
   using Hook = boost::intrusive::list_member_hook<
       boost::intrusive::link_mode<boost::intrusive::auto_unlink>>;
   Hook turn_;
@@ -55,10 +56,8 @@ class Connection final : private ServerTransport::Owner {
   // Ends the connection without sending anything, after which the caller destroys it. Returns false
   // if its handshake has not started yet.
   bool abandon();
-  // Null unless the connection is open.
-  const Account* account() const { return transport_ ? &transport_->account() : nullptr; }
-  // Closes an open connection to free its memory.
-  void shed(Ending cause);
+  const Account* account() const override { return transport_ ? &transport_->account() : nullptr; }
+  void shed(Ending cause) override;
 
  private:
   struct Closing {

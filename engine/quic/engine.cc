@@ -20,12 +20,18 @@ struct Engine::State {
     const base::Instant now = context.timers.now().steady;
     const uint64_t alarms = context.budget->alarms();
     if (alarms == alarms_seen || now < next_shedding) return;
-    if (!base::had_memory_for(
-            [&] { shed_memory(lists, *context.budget, context.settings->limits); })) {
-      return;
-    }
+    if (!base::had_memory_for([this] { shed(); })) return;
     alarms_seen = alarms;
     next_shedding = now + std::chrono::microseconds(context.stats.connections.value());
+  }
+
+  void shed() {
+    std::vector<Sheddable*> all;
+    for (Connection::All* list : {&lists.half_open, &lists.established}) {
+      for (Connection& connection : *list) all.push_back(&connection);
+    }
+    if (context.add_tcp_connections) context.add_tcp_connections(all);
+    shed_memory(all, *context.budget, context.settings->limits);
   }
 
   static void serve(Connection& connection) {

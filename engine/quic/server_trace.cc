@@ -8,12 +8,6 @@ namespace quicedge::engine {
 
 namespace {
 
-// RFC 8446 §6.2: from bad_certificate to certificate_unknown, unknown_ca, and certificate_required.
-bool is_about_a_certificate(uint64_t alert) {
-  return (alert >= SSL_AD_BAD_CERTIFICATE && alert <= SSL_AD_CERTIFICATE_UNKNOWN) ||
-         alert == SSL_AD_UNKNOWN_CA || alert == SSL_AD_CERTIFICATE_REQUIRED;
-}
-
 std::string name_of(const ngtcp2_ccerr& close, const ApplicationProtocol& protocol) {
   return close.type == NGTCP2_CCERR_TYPE_APPLICATION ? protocol.error_name(close.error_code)
                                                      : wire::transport_error_name(close.error_code);
@@ -29,17 +23,11 @@ ngtcp2_conn_info info_of(ngtcp2_conn* quic) {
 
 HandshakeFailure ServerTransport::explain_failure(const End& end) const {
   using enum HandshakeFailure;
-  if (end.cause == Ending::tls_error) {
-    const uint64_t alert = end.close->error_code & 0xff;
-    return is_about_a_certificate(alert) && choices_->asks_for_certificate() ? client_certificate
-                                                                             : other;
-  }
-  const std::optional<HandshakeFailure> fault = choices_->certificate_fault();
+  if (end.cause == Ending::tls_error)
+    return choices_->explain_alert(end.close->error_code, /*from_client=*/false);
   if (end.cause == Ending::peer_tls_error) {
-    // Many clients send the same alert whatever is wrong with a certificate.
-    const uint64_t alert = ngtcp2_conn_get_ccerr(quic_.get())->error_code & 0xff;
-    if (alert == SSL_AD_CERTIFICATE_EXPIRED) return certificate_expired;
-    return fault.value_or(is_about_a_certificate(alert) ? certificate_rejected : other);
+    return choices_->explain_alert(ngtcp2_conn_get_ccerr(quic_.get())->error_code,
+                                   /*from_client=*/true);
   }
   const bool gave_up = end.cause == Ending::peer || end.cause == Ending::idle ||
                        end.cause == Ending::handshake_timeout || end.cause == Ending::evicted;

@@ -63,12 +63,7 @@ base::Instant ServerStreams::now() const {
 }
 
 size_t ServerStreams::send_limit() const {
-  constexpr size_t kReduced = size_t{128} << 10;
-  const size_t usual = limits().send_buffer;
-  // Most connections hold too little for it to matter, and need not read the shared totals.
-  const bool reduced =
-      usage().send_bytes > kReduced / 2 && account_.is_memory_short(context_.settings->limits);
-  return reduced ? std::min(usual, kReduced) : usual;
+  return account_.send_limit(limits().send_buffer, usage().send_bytes, context_.settings->limits);
 }
 
 bool ServerStreams::admits_request() const {

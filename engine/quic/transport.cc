@@ -1,6 +1,7 @@
 #include "engine/quic/transport.h"
 
 #include <openssl/err.h>
+#include "crypto/library.h"
 
 #include "base/out_of_memory.h"
 #include "crypto/random.h"
@@ -53,14 +54,9 @@ const SSL_QUIC_METHOD Transport::kTlsHooks = {
 };
 
 bssl::UniquePtr<SSL_CTX> Transport::new_tls_context() {
-#ifdef SSL_GROUP_X25519_MLKEM768
-  constexpr const char* kGroups = "X25519MLKEM768:X25519:P-256:P-384";
-#else
-  constexpr const char* kGroups = "X25519:P-256:P-384";
-#endif
   bssl::UniquePtr<SSL_CTX> context(SSL_CTX_new(TLS_method()));
   if (!context || !SSL_CTX_set_min_proto_version(context.get(), TLS1_3_VERSION) ||
-      !SSL_CTX_set1_curves_list(context.get(), kGroups) ||
+      !SSL_CTX_set1_curves_list(context.get(), crypto::key_exchange_groups()) ||
       !SSL_CTX_set_quic_method(context.get(), &kTlsHooks)) {
     throw std::bad_alloc();
   }

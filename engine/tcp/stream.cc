@@ -1,20 +1,23 @@
 #include "engine/tcp/stream.h"
 
+#include <linux/sockios.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
 #include <openssl/err.h>
 #include <openssl/ssl.h>
+#include <sys/ioctl.h>
 #include <sys/syscall.h>
 #include <sys/un.h>
 #include <unistd.h>
 
 #include <cstring>
 
+#include "base/out_of_memory.h"
+
 namespace quicedge::engine {
 namespace {
 
-// Without this limit, the kernel takes megabytes for a server that does not read.
-constexpr int kMaxUnsent = 128 << 10;
+constexpr size_t kReadAhead = size_t{33} << 10;  // two records
 
 // The last two mean that no local port is free.
 bool is_our_shortage(int error) {
@@ -34,9 +37,19 @@ int to_bio_result(BIO* bio, TcpStream::Io io, void (*set_retry)(BIO*)) {
 TcpStream::TcpStream(base::Poller& poller, base::Task& task, const wire::ServerAddress& address,
                      const std::string& host, const crypto::TlsClientContext* tls,
                      crypto::TlsSession& session)
-    : poller_(poller), session_(session), readiness_{.task = &task} {
+    : poller_(poller), session_(&session), readiness_{.task = &task} {
   connect(address);
-  if (tls != nullptr && state_ != State::failed) start_tls(*tls, host);
+  if (tls != nullptr && state_ != State::failed) use_tls(tls->new_client(host, session));
+}
+
+TcpStream::TcpStream(base::Poller& poller, base::Task& task, base::Descriptor socket)
+    : poller_(poller),
+      socket_(std::move(socket)),
+      readiness_{.writable = true, .task = &task},
+      is_tcp_(true) {
+  watched_ = poller_.watch(socket_.get(), readiness_);
+  if (!watched_) throw std::bad_alloc();
+  state_ = State::open;
 }
 
 void TcpStream::FreeSsl::operator()(SSL* ssl) const {
@@ -45,12 +58,19 @@ void TcpStream::FreeSsl::operator()(SSL* ssl) const {
 
 TcpStream::~TcpStream() {
   acknowledge();  // or closing would reset the connection
-  // An orderly close would leave what the server has not taken in the kernel, beyond any budget.
-  if (state_ == State::open && !readiness_.writable) {
-    const linger at_once{.l_onoff = 1, .l_linger = 0};
-    setsockopt(socket_.get(), SOL_SOCKET, SO_LINGER, &at_once, sizeof at_once);
-  }
+  // An orderly close would leave what the peer has not taken in the kernel, beyond any budget.
+  if (state_ == State::open && !readiness_.writable) reset_on_close();
   if (watched_) poller_.forget(socket_.get());
+}
+
+void TcpStream::reset_on_close() {
+  const linger at_once{.l_onoff = 1, .l_linger = 0};
+  setsockopt(socket_.get(), SOL_SOCKET, SO_LINGER, &at_once, sizeof at_once);
+}
+
+size_t TcpStream::unacknowledged() const {
+  int bytes = 0;
+  return ioctl(socket_.get(), SIOCOUTQ, &bytes) == 0 ? bytes : 0;
 }
 
 void TcpStream::connect(const wire::ServerAddress& address) {
@@ -85,13 +105,34 @@ void TcpStream::connect(const wire::ServerAddress& address) {
   }
 }
 
-void TcpStream::start_tls(const crypto::TlsClientContext& tls, const std::string& host) {
+SSL* TcpStream::start_tls(SSL_CTX* context) {
+  state_ = State::handshaking;
+  use_tls(SSL_new(context));
+  if (state_ == State::failed) return nullptr;
+  SSL_set_accept_state(ssl_.get());
+  return ssl_.get();
+}
+
+void TcpStream::abandon_tls() {
+  ssl_.reset();
+  state_ = State::open;
+  input_read_ = 0;
+  keeps_input_ = false;
+}
+
+void TcpStream::unread(std::string_view data) {
+  input_.replace(0, std::exchange(input_read_, 0), data);
+}
+
+void TcpStream::use_tls(SSL* tls) {
+  ssl_.reset(tls);
   // BoringSSL's own socket BIO would raise SIGPIPE, and knows nothing of readiness.
   static const BIO_METHOD* const kMethod = [] {
-    BIO_METHOD* method = BIO_meth_new(0, "backend");
+    BIO_METHOD* method = BIO_meth_new(0, "stream");
     BIO_meth_set_read(method, [](BIO* bio, char* out, int size) {
       auto& self = *static_cast<TcpStream*>(BIO_get_data(bio));
-      return to_bio_result(bio, self.receive({out, static_cast<size_t>(size)}), BIO_set_retry_read);
+      return to_bio_result(bio, self.receive_buffered({out, static_cast<size_t>(size)}),
+                           BIO_set_retry_read);
     });
     BIO_meth_set_write(method, [](BIO* bio, const char* data, int size) {
       auto& self = *static_cast<TcpStream*>(BIO_get_data(bio));
@@ -102,7 +143,6 @@ void TcpStream::start_tls(const crypto::TlsClientContext& tls, const std::string
     return method;
   }();
 
-  ssl_.reset(tls.new_client(host, session_));
   BIO* bio = ssl_ ? BIO_new(kMethod) : nullptr;
   if (bio == nullptr) {
     state_ = State::failed;
@@ -135,7 +175,8 @@ TcpStream::Status TcpStream::establish() {
     const Status status = tls_outcome(SSL_do_handshake(ssl_.get())).status;
     if (status == Status::blocked) return status;
     if (status != Status::ok) {
-      session_.forget();  // some servers abort on a session that they cannot resume
+      // Some servers abort on a session that they cannot resume.
+      if (session_ != nullptr) session_->forget();
       const long verdict = SSL_get_verify_result(ssl_.get());
       const bool refused = verdict != X509_V_OK && verdict != X509_V_ERR_INVALID_CALL;
       return fail(Error::tls_failed, refused ? X509_verify_cert_error_string(verdict) : detail_);
@@ -150,7 +191,7 @@ bool TcpStream::resumed_tls() const {
 }
 
 TcpStream::Io TcpStream::read(std::span<char> out) {
-  if (!ssl_) return receive(out);
+  if (!ssl_) return input_.empty() ? receive(out) : receive_buffered(out);
   return tls_outcome(SSL_read(ssl_.get(), out.data(), static_cast<int>(out.size())));
 }
 
@@ -200,6 +241,30 @@ SocketCapacity TcpStream::capacity() {
   return {.sending = size_t{2} * kMaxUnsent, .receiving = receive_buffer_};  // with bytes in flight
 }
 
+bool TcpStream::may_have_input() const {
+  return readiness_.readable || input_read_ < input_.size() ||
+         (ssl_ && SSL_has_pending(ssl_.get()));
+}
+
+// TLS asks for each record's header and then for its body. One system call serves both.
+TcpStream::Io TcpStream::receive_buffered(std::span<char> out) {
+  if (input_read_ == input_.size()) {
+    std::array<char, kReadAhead> buffer;
+    const Io io = receive(buffer);
+    if (io.status != Status::ok) return io;
+    if (!base::had_memory_for([&] { input_.append(buffer.data(), io.count); })) {
+      return {fail(Error::no_resources, "there is no memory")};
+    }
+  }
+  const size_t count = input_.copy(out.data(), out.size(), input_read_);
+  input_read_ += count;
+  if (input_read_ == input_.size() && !keeps_input_) {
+    std::string().swap(input_);
+    input_read_ = 0;
+  }
+  return {Status::ok, count};
+}
+
 TcpStream::Io TcpStream::receive(std::span<char> out, int flags) {
   if (!readiness_.readable) return {Status::blocked};
   acknowledge();
@@ -217,6 +282,7 @@ TcpStream::Io TcpStream::receive(std::span<char> out, int flags) {
 }
 
 TcpStream::Io TcpStream::send(std::string_view data) {
+  keeps_input_ = false;
   if (!readiness_.writable) return {Status::blocked};
   const ssize_t count = ::send(socket_.get(), data.data(), data.size(), MSG_NOSIGNAL);
   if (count >= 0) {
@@ -238,6 +304,7 @@ TcpStream::Io TcpStream::tls_outcome(int result) {
   if (result > 0) return {Status::ok, static_cast<size_t>(result)};
   const int error = SSL_get_error(ssl_.get(), result);
   if (error == SSL_ERROR_WANT_READ || error == SSL_ERROR_WANT_WRITE) return {Status::blocked};
+  if (error == SSL_ERROR_PENDING_CERTIFICATE) return {Status::blocked};
   if (error == SSL_ERROR_ZERO_RETURN) return {Status::ended};
   const char* reason = error == SSL_ERROR_SSL ? ERR_reason_error_string(ERR_peek_error()) : nullptr;
   ERR_clear_error();

@@ -9,10 +9,13 @@
 
 namespace quicedge::engine {
 
-// A non-blocking client connection over TCP or a Unix socket, with or without TLS. It makes no
+// A non-blocking connection over TCP or a Unix socket, with or without TLS. It makes no
 // system call that the poller's events show would block.
 class TcpStream {
  public:
+  // Without this limit, the kernel takes megabytes for a peer that does not read.
+  static constexpr int kMaxUnsent = 128 << 10;
+
   enum class Status : uint8_t { ok, blocked, ended, failed };
   enum class Error : uint8_t { no_resources, connect_failed, tls_failed, closed };
   struct Io {
@@ -25,9 +28,21 @@ class TcpStream {
   TcpStream(base::Poller& poller, base::Task& task, const wire::ServerAddress& address,
             const std::string& host, const crypto::TlsClientContext* tls,
             crypto::TlsSession& session);
+  // Takes a connection that has been accepted.
+  TcpStream(base::Poller& poller, base::Task& task, base::Descriptor socket);
   TcpStream(const TcpStream&) = delete;
   TcpStream& operator=(const TcpStream&) = delete;
   ~TcpStream();
+
+  // For one that was accepted. Returns null if there is no memory; else establish() must follow.
+  SSL* start_tls(SSL_CTX* context);
+  // Gives up a handshake to which nothing has been written, so that all its input is read again.
+  // That is possible from keep_input() until the first write.
+  void keep_input() { keeps_input_ = true; }
+  void abandon_tls();
+  SSL* tls() const { return ssl_.get(); }
+  // Without TLS: makes the next read() begin with these bytes.
+  void unread(std::string_view data);
 
   void hand_to(base::Task& task) { readiness_.task = &task; }
   bool uses(const crypto::TlsClientContext* tls) const {
@@ -61,6 +76,12 @@ class TcpStream {
   // Makes the next read() ask the kernel, whatever the poller has seen.
   void expect_input() { readiness_.readable = true; }
 
+  bool may_have_input() const;
+  bool has_failed() const { return readiness_.failed; }
+  // What the kernel still holds for the peer.
+  size_t unacknowledged() const;
+  void reset_on_close();
+
   // The kernel enlarges the receive buffer of a socket that is read quickly.
   SocketCapacity capacity();
 
@@ -76,17 +97,21 @@ class TcpStream {
   };
 
   void connect(const wire::ServerAddress& address);
-  void start_tls(const crypto::TlsClientContext& tls, const std::string& host);
+  void use_tls(SSL* tls);
+  Io receive_buffered(std::span<char> out);
   Io receive(std::span<char> out, int flags = 0);
   Io send(std::string_view data);
   Io tls_outcome(int result);
   Status fail(Error error, const char* detail);
 
   base::Poller& poller_;
-  crypto::TlsSession& session_;
+  crypto::TlsSession* session_ = nullptr;
   base::Descriptor socket_;
   base::Readiness readiness_;
   std::unique_ptr<SSL, FreeSsl> ssl_;
+  std::string input_;  // received, and read as far as input_read_
+  size_t input_read_ = 0;
+  bool keeps_input_ = false;
   size_t peeked_ = 0;                          // bytes that were read, and are still in the socket
   size_t receive_buffer_ = size_t{128} << 10;  // the kernel's default, until it is asked
   size_t read_since_asked_ = 0;

@@ -33,7 +33,7 @@ size_t find_empty_line(std::string_view input, size_t& line_start) {
 // One message: Beast's parser, with callbacks that only record what they are given.
 class ResponseParser::Message final : public beast_http::basic_parser<false> {
  public:
-  Message(Fields& fields, std::string& name, bool bodiless) : fields_(fields), name_(name) {
+  Message(Fields& fields, bool bodiless) : fields_(fields) {
     header_limit(2 * kMaxHeadSize);
     body_limit(boost::none);
     skip(bodiless);
@@ -64,11 +64,7 @@ class ResponseParser::Message final : public beast_http::basic_parser<false> {
         (version_ < 11 || !equal_ignoring_case({value.data(), value.size()}, "chunked"))) {
       error = beast_http::error::bad_transfer_encoding;
     }
-    name_.assign(name.data(), name.size());
-    for (char& c : name_) {
-      if (c >= 'A' && c <= 'Z') c += 'a' - 'A';
-    }
-    fields_.add(name_, {value.data(), value.size()});
+    fields_.add_in_lower_case({name.data(), name.size()}, {value.data(), value.size()});
   }
 
   size_t on_body_impl(BeastText data, error_code&) override {
@@ -86,7 +82,6 @@ class ResponseParser::Message final : public beast_http::basic_parser<false> {
   void on_finish_impl(error_code&) override {}
 
   Fields& fields_;
-  std::string& name_;
   int version_ = 0;
 };
 
@@ -100,7 +95,6 @@ struct ResponseParser::State {
   uint64_t chunk_left = 0;
   size_t line_start = 0;  // for find_empty_line()
   Fields fields;
-  std::string name;  // of the field that is being read
   std::optional<Message> message;
 };
 
@@ -129,7 +123,7 @@ ResponseParser::Event ResponseParser::read_head(std::string_view& input) {
 
   const auto parses = [this](std::string_view head) {
     state_->fields.clear();
-    Message& message = state_->message.emplace(state_->fields, state_->name, state_->bodiless);
+    Message& message = state_->message.emplace(state_->fields, state_->bodiless);
     return message.takes(head) && message.is_header_done();
   };
   if (!parses(input.substr(0, size))) {

@@ -251,7 +251,7 @@ void ClientConnection::on_frame(const nghttp2_frame& frame) {
   wake(stream->task);
 }
 
-void ClientConnection::on_data(StreamId id, std::string_view data) {
+void ClientConnection::on_stream_data(StreamId id, std::string_view data) {
   nghttp2_session_consume_connection(get(), data.size());
   if (ClientStream* stream = find(id)) {
     stream->data.push(data);

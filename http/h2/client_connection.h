@@ -74,7 +74,7 @@ class ClientConnection final : private base::Task, private Session {
 
   bool on_header(StreamId id, const Field& field) override;
   void on_frame(const nghttp2_frame& frame) override;
-  void on_data(StreamId id, std::string_view data) override;
+  void on_stream_data(StreamId id, std::string_view data) override;
   void on_frame_sent(const nghttp2_frame& frame) override;
   void on_stream_closed(StreamId id, uint32_t error) override;
   BodyPart read_body(StreamId id, std::span<char> out) override;

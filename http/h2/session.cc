@@ -11,6 +11,7 @@ namespace {
 constexpr size_t kOutputBatch = size_t{48} << 10;
 // Above transport.max_field_section. nghttp2's own limit is 64 KiB.
 constexpr size_t kMaxHeaderBlock = size_t{4} << 20;
+constexpr size_t kMaxContinuations = 72;  // of 16 KiB, for the same
 
 using HeaderList = boost::container::small_vector<nghttp2_nv, 32>;
 
@@ -41,6 +42,7 @@ Session::Session(Role role, base::BlockCache& blocks, uint32_t window,
   nghttp2_option_set_no_auto_window_update(options, 1);
   nghttp2_option_set_no_closed_streams(options, 1);
   nghttp2_option_set_max_send_header_block_length(options, kMaxHeaderBlock);
+  nghttp2_option_set_max_continuations(options, kMaxContinuations);
   // Such values are trimmed instead, as in HTTP/1.1.
   nghttp2_option_set_no_rfc9113_leading_and_trailing_ws_validation(options, 1);
 
@@ -81,6 +83,10 @@ const nghttp2_session_callbacks* Session::callbacks() {
   static const auto kCallbacks = [] {
     nghttp2_session_callbacks* all = nullptr;
     if (nghttp2_session_callbacks_new(&all) != 0) throw std::bad_alloc();
+    nghttp2_session_callbacks_set_on_begin_frame_callback(
+        all, [](nghttp2_session*, const nghttp2_frame_hd*, void* user) -> int {
+          return guard(user, [](Session& self) { self.on_frame_begin(); });
+        });
     nghttp2_session_callbacks_set_on_begin_headers_callback(
         all, [](nghttp2_session*, const nghttp2_frame* frame, void* user) -> int {
           return guard(user, [&](Session& self) { self.on_headers_begin(frame->hd.stream_id); });
@@ -105,7 +111,8 @@ const nghttp2_session_callbacks* Session::callbacks() {
         all,
         [](nghttp2_session*, uint8_t, StreamId id, const uint8_t* data, size_t size,
            void* user) -> int {
-          return guard(user, [&](Session& self) { self.on_data(id, wire::as_text({data, size})); });
+          return guard(
+              user, [&](Session& self) { self.on_stream_data(id, wire::as_text({data, size})); });
         });
     nghttp2_session_callbacks_set_on_frame_send_callback(
         all, [](nghttp2_session*, const nghttp2_frame* frame, void* user) -> int {

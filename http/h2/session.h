@@ -21,15 +21,15 @@ class Session {
   Session(const Session&) = delete;
   Session& operator=(const Session&) = delete;
 
- protected:
-  enum class Role : uint8_t { client, server };
-
   // What read_body() has for a DATA frame.
   struct BodyPart {
     size_t size = 0;
     bool ends = false;
     const Fields* trailers = nullptr;
   };
+
+ protected:
+  enum class Role : uint8_t { client, server };
 
   // `window` is each stream's, for what the peer sends.
   Session(Role role, base::BlockCache& blocks, uint32_t window,
@@ -44,12 +44,13 @@ class Session {
   // Whether nothing more will be sent or received, as after a connection error.
   bool is_over() const;
 
+  virtual void on_frame_begin() {}
   virtual void on_headers_begin(StreamId /*id*/) {}
   // Returns false to reset the stream. nghttp2 has checked the rules of RFC 9113 §8.
   virtual bool on_header(StreamId id, const Field& field) = 0;
   // After the frame's headers or data.
   virtual void on_frame(const nghttp2_frame& frame) = 0;
-  virtual void on_data(StreamId id, std::string_view data) = 0;
+  virtual void on_stream_data(StreamId id, std::string_view data) = 0;
   virtual void on_frame_sent(const nghttp2_frame& frame) = 0;
   virtual void on_stream_closed(StreamId id, uint32_t error) = 0;
   // If it gives nothing and does not end the body, it is not called again before resume().

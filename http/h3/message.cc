@@ -2,6 +2,7 @@
 
 #include "http/fields.h"
 #include "http/h3/qpack.h"
+#include "http/request.h"
 
 namespace quicedge::http::h3 {
 namespace {
@@ -21,14 +22,6 @@ bool is_allowed(const Field& field) {
   if (name == "te") return equal_ignoring_case(field.value, "trailers");
   return is_field_name(name) && name != "connection" && name != "keep-alive" &&
          name != "proxy-connection" && name != "transfer-encoding" && name != "upgrade";
-}
-
-std::string* pseudo_header(Request& request, std::string_view name) {
-  if (name == ":method") return &request.method;
-  if (name == ":scheme") return &request.scheme;
-  if (name == ":authority") return &request.authority;
-  if (name == ":path") return &request.path;
-  return name == ":protocol" ? &request.protocol : nullptr;
 }
 
 // RFC 9114 §4.3.1 and §4.4, RFC 8441 §4.

@@ -17,11 +17,6 @@ constexpr size_t kStreamBytes = 1024;
 constexpr size_t kExchangeBytes = 3072;
 constexpr size_t kRetainedBody = size_t{64} << 10;  // in case the request must be sent again
 
-size_t memory_of(const Request& request) {
-  return request.fields.memory() + request.method.size() + request.scheme.size() +
-         request.authority.size() + request.path.size() + request.protocol.size();
-}
-
 // RFC 9110 §9.2.1.
 bool is_safe(std::string_view method) {
   return method == "GET" || method == "HEAD" || method == "OPTIONS" || method == "TRACE";
@@ -106,7 +101,7 @@ void RequestStream::on_head(bool ends) {
   }
   request_.ended = ended_with_head_ = ends;
   input_ = Input::held;
-  charge(memory_of(request_));
+  charge(request_.memory());
   // Early data may be a replay, and no backend must act on one (RFC 8470 §6.1).
   if (server_session().handshake_complete() ||
       (is_safe(request_.method) &&
@@ -132,7 +127,7 @@ void RequestStream::start() {
   server_session().describe_client(request_);
   admitted_ = request_.refusal == 0;
   session().quic().usage().admitted_requests += admitted_;
-  const size_t copy = memory_of(request_);  // for the backend
+  const size_t copy = request_.memory();  // for the backend
   exchange_ = server_session().server().handler().start(Request(std::move(request_)), *this);
   if (exchange_) charge(kExchangeBytes + copy);
 }

@@ -118,20 +118,10 @@ bool ServerSession::is_drained() const {
 }
 
 void ServerSession::describe_client(Request& request) const {
-  const engine::Peer& peer = quic().peer();
-  request.client = peer.address;
   request.connection = number_;
-  request.version = peer.version;
-  request.server_name = peer.server_name;
   request.early_data = !handshake_complete_;
-
-  const engine::ClientAuth auth = quic().check_client_auth(request.authority);
-  if (auth == engine::ClientAuth::checked) request.client_certificate = peer.certificate;
-  if (auth == engine::ClientAuth::wrong_connection && request.refusal == 0) request.refusal = 421;
-  if (request.refusal == 0 && !quic().admits_request()) {
-    server_.refused_requests.add();
-    request.refusal = 503;
-  }
+  server_.describe_client(request, quic().peer(), quic().check_client_auth(request.authority),
+                          [this] { return quic().admits_request(); });
 }
 
 }  // namespace quicedge::http::h3

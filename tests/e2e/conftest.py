@@ -19,6 +19,7 @@ from harness.edge import Edge
 from harness.network import Network
 from harness.origin import Origin
 from harness.pki import Authority, Certificate
+from harness.tcp import FRAMES
 
 
 def pytest_runtest_setup(item):
@@ -89,12 +90,34 @@ def start_edge(make_edge):
     return lambda **options: make_edge(**options).start()
 
 
+@pytest.fixture(params=FRAMES, ids="HTTP{}".format)
+def version(request):
+    """Runs the test with a client of each version of HTTP."""
+    return request.param
+
+
+@pytest.fixture
+def frames(version, client, make_edge):
+    """frames(edge) connects in that version. frames(**sections) starts the `edge` first."""
+    connections = []
+
+    def connect(edge=None, address=None, **sections):
+        edge = edge or make_edge(tcp=version != "3", **sections).start()
+        connections.append(FRAMES[version](client, edge, address=address))
+        connections[-1].edge = edge
+        return connections[-1]
+
+    yield connect
+    for connection in connections if version != "3" else []:
+        connection.close()
+
+
 @pytest.fixture
 def start_backend(network):
     backends = []
 
-    def start(answer="hello", host=None, port=0):
-        backends.append(HttpBackend(host or network.host, answer, port))
+    def start(answer="hello", host=None, port=0, protocol="http1"):
+        backends.append(HttpBackend(host or network.host, answer, port, protocol))
         return backends[-1]
 
     yield start

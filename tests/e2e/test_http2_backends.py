@@ -26,24 +26,19 @@ def origin(network):
 
 
 @pytest.fixture
-def connect(start_edge, client, origin):
-    def start(**pool):
-        edge = start_edge(**one_pool(origin.endpoint, protocol="http2", **pool))
-        h3 = Frames(client, edge)
-        h3.edge = edge
-        return h3
-    return start
+def connect(frames, origin):
+    return lambda **pool: frames(**one_pool(origin.endpoint, protocol="http2", **pool))
 
 
-def test_requests_share_a_connection_and_are_answered_in_any_order(connect, origin):
-    h3 = connect()
-    first = h3.open("GET", "/a?b", ("te", "trailers"), ("x-forwarded-for", "forged")).end()
+def test_requests_share_a_connection_and_are_answered_in_any_order(connect, origin, version):
+    site = connect()
+    first = site.open("GET", "/a?b", ("te", "trailers"), ("x-forwarded-for", "forged")).end()
     peer = origin.accept()
     one, head = peer.request()
     assert head == {":method": "GET", ":scheme": "http", ":authority": "example.test", ":path": "/a?b",
                     "te": "trailers", "x-forwarded-for": "192.0.2.1", "x-forwarded-proto": "https",
-                    "forwarded": "for=192.0.2.1;proto=https", "via": "3 quicedge"}
-    second = h3.open("POST", "/").send("hello").send_fields([("x-sum", "5")]).end()
+                    "forwarded": "for=192.0.2.1;proto=https", "via": f"{version} quicedge"}
+    second = site.open("POST", "/").send("hello").send_fields([("x-sum", "5")]).end()
     two, _ = peer.request()
     assert peer.body(two) == b"hello" and peer.wait(events.TrailersReceived).headers == [("x-sum", "5")]
     peer.h2.send_headers(two, [(":status", "103"), ("link", "</a>")])
@@ -53,15 +48,15 @@ def test_requests_share_a_connection_and_are_answered_in_any_order(connect, orig
     assert (second.wait().body, second.trailers) == (b"two", [("x-done", "yes")])
     assert (second.interim[0]["link"], second.headers["x-loose"]) == ("</a>", "trimmed")
     peer.answer(one, b"one")
-    assert first.wait().body == b"one" and h3.edge.metric("backend_connections_opened_total") == 1
+    assert first.wait().body == b"one" and site.edge.metric("backend_connections_opened_total") == 1
 
 
 def test_a_cancel_or_a_reset_ends_only_its_own_stream(connect, origin):
-    h3 = connect(eject_after=1)
-    cancelled = h3.open("POST").send("some")
+    site = connect(eject_after=1)
+    cancelled = site.open("POST").send("some")
     peer = origin.accept()
     one, _ = peer.request()
-    others = [(h3.open().end(), peer.request()[0]) for _ in range(3)]
+    others = [(site.open().end(), peer.request()[0]) for _ in range(3)]
     cancelled.stop_sending().reset()
     reset = peer.wait(events.StreamReset)
     assert (reset.stream_id, reset.error_code) == (one, ErrorCodes.CANCEL)
@@ -72,14 +67,14 @@ def test_a_cancel_or_a_reset_ends_only_its_own_stream(connect, origin):
     peer.answer(others[2][1])
     assert [others[0][0].wait().status, others[1][0].wait().reset_code, others[2][0].wait().body] == [
         502, INTERNAL_ERROR, b"ok"]
-    assert h3.edge.metric("proxy_failures_total", reason="stream_reset") == 2
-    assert h3.edge.metric("backend_up") == 1
+    assert site.edge.metric("proxy_failures_total", reason="stream_reset") == 2
+    assert site.edge.metric("backend_up") == 1
 
 
 @pytest.mark.parametrize("how", ["goaway", "refused_stream"])
 def test_a_post_that_the_server_has_not_processed_is_sent_again(connect, origin, how):
-    h3 = connect()
-    post = h3.open("POST").send("once").end()
+    site = connect()
+    post = site.open("POST").send("once").end()
     peer = origin.accept()
     assert peer.body(stream := peer.request()[0]) == b"once"
     if how == "goaway":
@@ -91,23 +86,23 @@ def test_a_post_that_the_server_has_not_processed_is_sent_again(connect, origin,
         peer.flush()
     assert peer.body(stream := peer.request()[0]) == b"once"
     peer.answer(stream)
-    assert post.wait().body == b"ok" and h3.edge.metric("proxy_failures_total") == 0
+    assert post.wait().body == b"ok" and site.edge.metric("proxy_failures_total") == 0
 
 
 def test_a_post_that_the_server_may_have_processed_is_not(connect, origin):
-    h3 = connect()
-    post = h3.open("POST").send("once").end()
+    site = connect()
+    post = site.open("POST").send("once").end()
     peer = origin.accept()
     peer.body(stream := peer.request()[0])
     peer.h2.close_connection(last_stream_id=stream)
     peer.flush()
     peer.close()
-    assert post.wait().status == 502 and h3.edge.metric("proxy_retries_total") == 0
+    assert post.wait().status == 502 and site.edge.metric("proxy_retries_total") == 0
 
 
 def test_a_server_that_refuses_every_stream_is_given_up(connect, origin):
-    h3 = connect()
-    get = h3.open().end()
+    site = connect()
+    get = site.open().end()
     peer = origin.accept()
     for _ in range(4):
         peer.h2.reset_stream(peer.request()[0], ErrorCodes.REFUSED_STREAM)
@@ -116,9 +111,9 @@ def test_a_server_that_refuses_every_stream_is_given_up(connect, origin):
 
 
 def test_requests_above_the_servers_stream_limit_get_another_connection(connect, origin):
-    h3 = connect()
-    streams = [h3.open().end() for _ in range(3)]
-    h3.edge.wait_for_metric("backend_requests_active", 3)
+    site = connect()
+    streams = [site.open().end() for _ in range(3)]
+    site.edge.wait_for_metric("backend_requests_active", 3)
     held = []
     for count in (2, 1):
         peer = origin.accept(max_concurrent_streams=2)
@@ -129,15 +124,15 @@ def test_requests_above_the_servers_stream_limit_get_another_connection(connect,
 
 
 def test_a_request_with_huge_headers_cannot_cost_the_others_their_connection(connect, origin):
-    h3 = connect(eject_after=1)
-    small = h3.open().end()
+    site = connect(eject_after=1)
+    small = site.open().end()
     shared = origin.accept()
     stream, _ = shared.request()
-    huge = h3.open("GET", "/", ("x-big", "a" * 20_000)).end()
+    huge = site.open("GET", "/", ("x-big", "a" * 20_000)).end()
     own = origin.accept()
     own.request()
     own.close()
-    assert huge.wait().status == 502 and h3.edge.metric("backend_up") == 1
+    assert huge.wait().status == 502 and site.edge.metric("backend_up") == 1
     shared.answer(stream)
     assert small.wait().body == b"ok"
 
@@ -168,9 +163,10 @@ def test_a_client_that_does_not_read_stops_its_own_stream_and_no_other(start_edg
     assert len(stalled.wait().body) == sent
 
 
+@pytest.mark.parametrize("version", ["2", "3"])
 def test_a_wrong_length_never_gives_the_server_a_whole_request(connect, origin):
-    h3 = connect()
-    post = h3.open("POST", "/", ("content-length", "4")).send("four")
+    site = connect()
+    post = site.open("POST", "/", ("content-length", "4")).send("four")
     peer = origin.accept()
     stream, head = peer.request()
     assert head["content-length"] == "4" and peer.wait(events.DataReceived).data == b"fou"
@@ -181,8 +177,8 @@ def test_a_wrong_length_never_gives_the_server_a_whole_request(connect, origin):
 
 @pytest.mark.parametrize("offered", [0, 1])
 def test_a_websocket_needs_the_servers_extended_connect(connect, origin, offered):
-    h3 = connect()
-    socket = h3.open("CONNECT", "/chat", protocol="websocket")
+    site = connect()
+    socket = site.open("CONNECT", "/chat", protocol="websocket")
     peer = origin.accept(enable_connect_protocol=offered)
     if not offered:
         assert socket.wait().status == 502
@@ -304,6 +300,18 @@ def make_every_kind_of_call(channel, greeter):
 def test_all_four_kinds_of_grpc_call_work(start_edge, client, greeter):
     bridge = Bridge(Frames(client, start_edge(**one_pool(greeter.endpoint, protocol="http2"))))
     with grpc.insecure_channel(bridge.endpoint, [("grpc.enable_http_proxy", 0)]) as channel:
+        make_every_kind_of_call(channel, greeter)
+
+
+def test_a_grpc_client_works_over_tcp(start_edge, client, network, greeter):
+    edge = start_edge(tcp=True, **one_pool(greeter.endpoint, protocol="http2"))
+    trust = grpc.ssl_channel_credentials(client.authority.file.read_bytes())
+    # gRPC connects from threads of its own, which are not in the client's namespace.
+    path = network.folder / "to-edge"
+    network.client.start("socat", f"UNIX-LISTEN:{path}", f"TCP:{edge.address}:443")
+    wait_until(path.exists, "socat")
+    options = [("grpc.ssl_target_name_override", "example.test"), ("grpc.enable_http_proxy", 0)]
+    with grpc.secure_channel(f"unix:{path}", trust, options) as channel:
         make_every_kind_of_call(channel, greeter)
 
 

@@ -9,19 +9,21 @@ import pytest
 
 from harness import wait_until
 from harness.edge import quicedge
-from harness.h3 import INTERNAL_ERROR, MESSAGE_ERROR, Frames
+from harness.h3 import INTERNAL_ERROR, MESSAGE_ERROR
 from harness.origin import Origin
+
+# test_tcp.py has what HTTP/1.1 does in their place.
+multiplexed = pytest.mark.parametrize("version", ["2", "3"], ids="HTTP{}".format)
+# For what happens behind the edge, whatever the client speaks.
+any_version = pytest.mark.parametrize("version", ["3"], ids="HTTP{}".format)
 
 
 @pytest.fixture
-def connect(start_edge, client, origin):
+def connect(frames, origin):
     """Starts an edge in front of the origin, and connects. Keywords are the pool's."""
     def start(route=({"pool": "web"},), access_log=None, address=None, **pool):
-        edge = start_edge(route=route, access_log=access_log,
-                          pool={"web": {"servers": [origin.endpoint], **pool}})
-        h3 = Frames(client, edge, address=address)
-        h3.edge = edge
-        return h3
+        return frames(route=route, access_log=access_log, address=address,
+                      pool={"web": {"servers": [origin.endpoint], **pool}})
     return start
 
 
@@ -29,19 +31,19 @@ def test_routes_go_by_host_and_path_with_421_and_404_for_the_rest(connect):
     def says(body, **keys):
         return {"respond": {"body": body}, **keys}
 
-    h3 = connect([says("exact", hosts=["Example.Test"]),
+    site = connect([says("exact", hosts=["Example.Test"]),
                   says("admin", hosts=["example.test"], path_prefix="/admin"),
                   says("wild", hosts=["*.example.test"], path_prefix="/only")])
     for authority in ("example.test", "EXAMPLE.test:443", "example.test."):
-        assert h3.get(authority=authority).body == b"exact"
+        assert site.get(authority=authority).body == b"exact"
     for path in ("/admin", "/x/../admin/y", "//%61dmin?a"):
-        assert h3.get(path).body == b"admin"
-    assert h3.get("/administer").body == b"exact"
-    assert h3.get("/only/x", authority="a.b.example.test").body == b"wild"
-    assert h3.get("/", authority="a.example.test").status == 404
-    assert h3.get("/", authority="other.test").status == 421
-    assert h3.get("/admin", ("host", "example.test"), authority=None).body == b"admin"
-    head = h3.get(method="HEAD")
+        assert site.get(path).body == b"admin"
+    assert site.get("/administer").body == b"exact"
+    assert site.get("/only/x", authority="a.b.example.test").body == b"wild"
+    assert site.get("/", authority="a.example.test").status == 404
+    assert site.get("/", authority="other.test").status == 421
+    assert site.get("/admin", ("host", "example.test"), authority=None).body == b"admin"
+    head = site.get(method="HEAD")
     assert (head.complete, head.headers["content-length"], head.body) == (True, "5", b"")
 
 
@@ -60,28 +62,28 @@ def test_host_comes_from_the_authority_with_its_port_and_a_get_has_no_framing(
 
 
 def test_headers_are_translated_both_ways_and_forwarding_headers_cannot_be_spoofed(
-        connect, origin, network):
-    h3 = connect([{"pool": "web",
+        connect, origin, network, version):
+    site = connect([{"pool": "web",
                    "request_headers": {"set": {"X-Site": "ours"}, "remove": ["X-Debug"]},
                    "response_headers": {"set": {"X-Two": ["a", "b"]}, "remove": ["Server"]}}],
                  address=network.EDGE6)
     forged = ["x-forwarded-for", "x-forwarded-proto", "x_forwarded_for", "forwarded", "client-cert",
               "x-site", "x-debug"]
-    stream = h3.open("GET", "/", ("cookie", "a=1"), ("te", "trailers"), ("cookie", "b=2"),
+    stream = site.open("GET", "/", ("cookie", "a=1"), ("te", "trailers"), ("cookie", "b=2"),
                      ("x-text", "caf\xe9"), *((name, "forged") for name in forged))
     # The end of the stream comes separately from the headers, and must bring no framing with it.
-    h3.edge.wait_for_metric("http_requests_active")
+    site.edge.wait_for_metric("http_requests_active")
     stream.end()
     peer = origin.accept()
     assert sorted(peer.fields) == [
         ("cookie", "a=1; b=2"), ("forwarded", f'for="[{network.CLIENT6}]";proto=https'),
-        ("host", "example.test"), ("via", "3 quicedge"), ("x-forwarded-for", network.CLIENT6),
+        ("host", "example.test"), ("via", f"{version} quicedge"), ("x-forwarded-for", network.CLIENT6),
         ("x-forwarded-proto", "https"), ("x-site", "ours"), ("x-text", "caf\xe9")]
     peer.send("HTTP/1.1 204 \r\nDate: now\r\nServer: x\r\nSet-Cookie: a\r\nSet-Cookie: b\r\n"
               "Connection: X-Hop\r\nX-Hop: 1\r\nKeep-Alive: timeout=5\r\n\r\n")
     assert stream.wait().complete
-    assert stream.fields == [("date", "now"), ("set-cookie", "a"), ("set-cookie", "b"),
-                             ("x-two", "a"), ("x-two", "b")]
+    assert [field for field in stream.fields if field[0] != "alt-svc"] == [
+        ("date", "now"), ("set-cookie", "a"), ("set-cookie", "b"), ("x-two", "a"), ("x-two", "b")]
 
 
 def test_an_upload_without_a_length_streams_in_chunks_with_interim_responses_and_trailers(
@@ -104,11 +106,11 @@ def test_an_upload_without_a_length_streams_in_chunks_with_interim_responses_and
 
 def test_a_body_that_ends_after_its_last_byte_is_complete_and_a_truncated_one_is_reset(
         connect, origin):
-    h3 = connect()
+    site = connect()
     for response, whole in [("HTTP/1.0 200 OK\r\n\r\npart", True),
                             ("HTTP/1.1 200 OK\r\nContent-Length: 5\r\n\r\npart", False),
                             ("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n4\r\npart", False)]:
-        stream = h3.open().end()
+        stream = site.open().end()
         peer = origin.accept().send(response)
         stream.wait(lambda: stream.body == b"part")
         peer.close()
@@ -122,8 +124,9 @@ def test_an_early_response_arrives_intact_and_the_client_is_told_to_stop(connect
     assert stream.send(b"x" * (4 << 20)).wait_for_refusal() == 0x100
 
 
+@multiplexed
 def test_malformed_requests_are_refused_one_by_one_and_none_reaches_the_backend(connect, origin):
-    h3 = connect()
+    site = connect()
     odd_fields = [("a", "b\r\nx: y"), ("a", "b\nc"), ("a", "b\0"), ("a b", "c"), ("a:", "b"),
                   ("A", "b"), ("transfer-encoding", "chunked"), ("connection", "close"),
                   ("content-length", "+0"), ("host", "other.test")]
@@ -131,45 +134,47 @@ def test_malformed_requests_are_refused_one_by_one_and_none_reaches_the_backend(
                  {"path": "http://other.test/"}, {"method": "GET /"}, {"scheme": "ftp"},
                  {"authority": "user@example.test"}, {"authority": None}, {"protocol": "websocket"}]
     for odd in odd_fields + odd_heads:
-        stream = h3.get(**odd) if isinstance(odd, dict) else h3.get("/", odd)
+        stream = site.get(**odd) if isinstance(odd, dict) else site.get("/", odd)
         assert stream.status == 400 or stream.reset_code == MESSAGE_ERROR, odd
-    assert h3.get("/", *[("x-big", "a" * 10_000)] * 7).status == 431
-    assert h3.get(None, method="CONNECT", scheme=None, authority="example.test:22").status == 501
-    assert h3.get(method="CONNECT", protocol="connect-udp").status == 501
+    assert site.get("/", *[("x-big", "a" * 10_000)] * 7).status == 431
+    assert site.get(None, method="CONNECT", scheme=None, authority="example.test:22").status == 501
+    assert site.get(method="CONNECT", protocol="connect-udp").status == 501
 
-    stream = h3.open("GET", "/valid").end()
+    stream = site.open("GET", "/valid").end()
     assert origin.accept().answer().line == "GET /valid HTTP/1.1"
     assert stream.wait().body == b"ok"
 
 
+@multiplexed
 def test_a_wrong_content_length_never_becomes_a_complete_request(connect, origin):
-    h3 = connect()
+    site = connect()
     for sent, more in [(b"1234", b"5"), (b"123", b"")]:
-        stream = h3.open("POST", "/", ("content-length", "4")).send(sent)
+        stream = site.open("POST", "/", ("content-length", "4")).send(sent)
         peer = origin.accept()
         assert peer.file.read(3) == b"123"
         assert stream.send(more).end().wait().reset_code == MESSAGE_ERROR
         assert peer.read_to_close() == b""
     # The headers are valid until the stream ends, so it goes upstream.
-    stream = h3.open("GET", "/", ("content-length", "1"))
+    stream = site.open("GET", "/", ("content-length", "1"))
     peer = origin.accept()
     assert stream.end().wait().reset_code == MESSAGE_ERROR
     assert peer.read_to_close() == b""
 
 
 def test_every_way_of_cancelling_frees_the_backend_connection(connect, origin):
-    h3 = connect()
-    for cancel in (lambda stream: stream.stop_sending(), lambda stream: h3.close()):
-        upload = h3.open("POST")
+    site = connect()
+    for cancel in (lambda stream: stream.stop_sending(), lambda stream: site.close()):
+        upload = site.open("POST")
         peer = origin.accept()
         upload.reset()
         assert peer.read_to_close() == b""
-        waiting = h3.open().end()
+        waiting = site.open().end()
         peer = origin.accept()
         cancel(waiting)
         assert peer.read_to_close() == b""
 
 
+@multiplexed
 def test_a_websocket_becomes_an_upgrade_and_carries_bytes_both_ways(connect, origin):
     stream = connect().open("CONNECT", "/chat", ("sec-websocket-version", "13"), protocol="websocket")
     peer = origin.accept()
@@ -196,46 +201,48 @@ def test_chromium_opens_a_websocket_through_the_edge(start_edge, client, origin)
 
 
 def test_a_silent_backend_gives_504_a_dead_one_502_and_one_that_fails_its_checks_503(connect, origin):
-    h3 = connect(response_timeout="50ms")
-    assert h3.get().status == 504
+    site = connect(response_timeout="50ms")
+    assert site.get().status == 504
     origin.close()
-    assert h3.get().status == 502
-    assert h3.edge.reload(pool={"web": {"servers": [origin.endpoint], "health_check": {}}})
-    h3.edge.process.wait_for_log(f"{origin.endpoint} is down: Connection refused")
-    assert h3.get().status == 503
+    assert site.get().status == 502
+    assert site.edge.reload(pool={"web": {"servers": [origin.endpoint], "health_check": {}}})
+    site.edge.process.wait_for_log(f"{origin.endpoint} is down: Connection refused")
+    assert site.get().status == 503
 
 
+@any_version
 def test_backends_may_be_named_or_on_ipv6_or_a_unix_socket(connect, origin, network):
     six = Origin(network.host, ("::1", 0), socket.AF_INET6)
     local = Origin(network.host, str(network.folder / "app.sock"), socket.AF_UNIX)
-    h3 = connect()
+    site = connect()
     for server, address in [(origin, f"localhost:{origin.port}"), (six, f"[::1]:{six.port}"),
                             (local, "unix:app.sock")]:
-        assert h3.edge.reload(pool={"web": {"servers": [address]}})
-        stream = h3.open().end()
+        assert site.edge.reload(pool={"web": {"servers": [address]}})
+        stream = site.open().end()
         server.accept().answer(address)
         assert stream.wait().body == address.encode()
         server.close()
 
 
+@any_version
 def test_tls_to_a_backend_is_verified_unless_the_pool_says_not(connect, origin, authority):
     served = authority.issue("app.test", "IP:127.0.0.1")
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.load_cert_chain(served.chain, served.key)
     names = []
     context.sni_callback = lambda _, name, __: names.append(name)
-    h3 = connect()
+    site = connect()
 
     def fetch(**keys):
-        assert h3.edge.reload(pool={"web": {"servers": [origin.endpoint], "tls": True, **keys}})
-        stream = h3.open().end()
+        assert site.edge.reload(pool={"web": {"servers": [origin.endpoint], "tls": True, **keys}})
+        stream = site.open().end()
         with contextlib.suppress(ssl.SSLError):
             origin.accept(context).answer("x" * 200_000)
         return stream.wait().status, len(stream.body) == 200_000
 
     assert fetch(tls_verify=False) == (200, True)
     assert fetch() == (502, False)
-    h3.edge.process.wait_for_log("unable to get local issuer certificate")
+    site.edge.process.wait_for_log("unable to get local issuer certificate")
     assert fetch(tls_ca=authority.file, tls_server_name="other.test") == (502, False)
     assert fetch(tls_ca=authority.file, tls_server_name="app.test") == (200, True)
     assert fetch(tls_ca=authority.file) == (200, True)
@@ -243,7 +250,7 @@ def test_tls_to_a_backend_is_verified_unless_the_pool_says_not(connect, origin, 
 
     # The connection is kept. A body that ends with it is complete only after close_notify.
     for orderly in (True, False):
-        stream = h3.open("POST", "/", ("content-length", "300000")).send(b"u" * 300_000).end()
+        stream = site.open("POST", "/", ("content-length", "300000")).send(b"u" * 300_000).end()
         peer = origin.peers[-1].read_head() if orderly else origin.accept(context)
         assert peer.file.read(300_000) == b"u" * 300_000
         peer.send("HTTP/1.0 200 OK\r\n\r\nall")
@@ -255,17 +262,17 @@ def test_tls_to_a_backend_is_verified_unless_the_pool_says_not(connect, origin, 
         assert stream.wait().complete == orderly
 
 
-@pytest.mark.parametrize("version", [ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3], ids=["1.2", "1.3"])
-def test_a_backends_tls_session_is_resumed_until_a_reload_or_a_failure(connect, origin, authority,
-                                                                       version):
+@any_version
+@pytest.mark.parametrize("tls", [ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3], ids=["1.2", "1.3"])
+def test_a_backends_tls_session_is_resumed_until_a_reload_or_a_failure(connect, origin, authority, tls):
     issued = authority.issue("IP:127.0.0.1")
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.load_cert_chain(issued.chain, issued.key)
-    context.maximum_version = version
-    h3 = connect(tls=True, tls_ca=authority.file, keepalive_connections=0)
+    context.maximum_version = tls
+    site = connect(tls=True, tls_ca=authority.file, keepalive_connections=0)
 
     def resumes():
-        stream = h3.open().end()
+        stream = site.open().end()
         peer = origin.accept(context)
         reused = peer.socket.session_reused
         peer.answer()
@@ -273,20 +280,20 @@ def test_a_backends_tls_session_is_resumed_until_a_reload_or_a_failure(connect, 
         return reused
 
     assert [resumes(), resumes(), resumes()] == [False, True, True]
-    assert h3.edge.reload()
+    assert site.edge.reload()
     assert [resumes(), resumes()] == [False, True]
-    assert h3.edge.metric("backend_tls_handshakes_total", session="resumed") == 3
+    assert site.edge.metric("backend_tls_handshakes_total", session="resumed") == 3
 
-    refused = h3.open().end()
+    refused = site.open().end()
     origin.socket.accept()[0].close()
     assert refused.wait().status == 502
     assert not resumes()
 
 
-def test_the_access_log_escapes_the_client_and_is_reopened_by_a_reload(connect, origin, network):
+def test_the_access_log_escapes_the_client_and_is_reopened_by_a_reload(connect, origin, network, version):
     log = network.folder / "access.log"
-    h3 = connect(access_log={"path": "access.log"})
-    stream = h3.open("GET", '/a"b', ("user-agent", 'x"\\\xff')).end()
+    site = connect(access_log={"path": "access.log"})
+    stream = site.open("GET", '/a"b', ("user-agent", 'x"\\\xff')).end()
     origin.accept().answer()
     stream.wait()
     line = json.loads(wait_until(log.read_text, "a line"))
@@ -295,17 +302,17 @@ def test_the_access_log_escapes_the_client_and_is_reopened_by_a_reload(connect, 
                    "pool": "web", "server": origin.endpoint, "sni": "example.test"} == line
 
     log.rename(log.with_suffix(".1"))
-    assert h3.edge.reload(access_log={"path": "access.log", "format": "combined"})
-    h3.get('/"', ("host", "other.test"))
-    assert re.fullmatch(r'192\.0\.2\.1 - - \[.{26}\] "GET /\\x22 HTTP/3.0" 400 16 "-" "-"\n',
+    assert site.edge.reload(access_log={"path": "access.log", "format": "combined"})
+    site.get('/"', authority="a..b")
+    assert re.fullmatch(r'192\.0\.2\.1 - - \[.{26}\] "GET /\\x22 HTTP/%s" 400 16 "-" "-"\n' % float(version),
                         wait_until(log.read_text, "a line"))
 
 
 def test_a_full_disk_loses_counted_log_lines_and_no_request(connect):
-    h3 = connect([{"respond": {"body": "ok"}}], access_log={"path": "/dev/full"})
-    assert [h3.get().body for _ in range(20)] == [b"ok"] * 20
-    h3.edge.wait_for_metric("access_log_lost_lines_total", 20)
-    assert h3.edge.metric("access_log_lost_lines_total") == 20
+    site = connect([{"respond": {"body": "ok"}}], access_log={"path": "/dev/full"})
+    assert [site.get().body for _ in range(20)] == [b"ok"] * 20
+    site.edge.wait_for_metric("access_log_lost_lines_total", 20)
+    assert site.edge.metric("access_log_lost_lines_total") == 20
 
 
 def test_errors_in_routes_and_pools_are_all_reported(make_edge):
@@ -321,7 +328,7 @@ def test_errors_in_routes_and_pools_are_all_reported(make_edge):
     done = quicedge("check", "-c", edge.file)
     assert done.returncode == 2
     for complaint in ('did you mean "web"', "already serves", "has no body", "starts with",
-                      "only HTTP/3", "route.pool", "set by the proxy itself", "line break",
+                      "only HTTP;", "route.pool", "set by the proxy itself", "line break",
                       "not a header's name",
                       "is not a server", "listed twice", "add tls = true", "least_requests",
                       "not a path", "tls_server_name", "PEM certificates", "no directory"):

@@ -19,20 +19,16 @@ HSTS = {"set": {"Strict-Transport-Security": "max-age=1"}}
 TEXT = " ".join(map(str, range(200_000))).encode()
 
 
-@pytest.fixture
-def backend(start_backend):
-    return start_backend(lambda request: request.path)
+@pytest.fixture(params=["http1", "http2"])
+def backend(request, start_backend):
+    return start_backend(lambda got: got.path, protocol=request.param)
 
 
 @pytest.fixture
-def connect(start_edge, client, backend):
-    """Starts an edge with these routes, and connects. The pool "web" answers with its target."""
-    def start(*routes, address=None, **sections):
-        edge = start_edge(**{**backend.sections, "route": routes, **sections})
-        connection = Frames(client, edge, address=address)
-        connection.edge = edge
-        return connection
-    return start
+def connect(request, frames):
+    """Starts an edge with these routes, and connects. With a `backend`, the pool "web" is that."""
+    pool = request.getfixturevalue("backend").sections if "backend" in request.fixturenames else {}
+    return lambda *routes, **sections: frames(**{**pool, "route": routes, **sections})
 
 
 def says(body, **keys):
@@ -57,7 +53,7 @@ def test_a_redirect_keeps_path_and_query_and_a_clients_text_cannot_change_where_
     assert location("/in?x=1&a=c") == (302, "/login?next=%2Fin%3Fx%3D1%26a%3Dc&a=b")
 
 
-def test_a_prefix_is_replaced_and_the_rest_stays_as_the_client_wrote_it(connect):
+def test_a_prefix_is_replaced_and_the_rest_stays_as_the_client_wrote_it(connect, backend):
     site = connect({"path_prefix": "/api", "replace_prefix": "/", "pool": "web"},
                    {"path_prefix": "/a/b/", "replace_prefix": "/v2", "pool": "web"},
                    {"hosts": ["app.example.test"], "replace_prefix": "/app/", "pool": "web"})
@@ -83,14 +79,14 @@ def test_routes_match_by_exact_path_method_and_header(connect):
     assert site.edge.metric("route_requests_total", route="*/a POST,PUT", status="2xx") == 2
 
 
-def test_allow_and_deny_take_100000_prefixes_and_deny_wins(connect, client, network, tmp_path):
+def test_allow_and_deny_take_100000_prefixes_and_deny_wins(connect, frames, network, tmp_path):
     many = [f"10.{i >> 16}.{i >> 8 & 255}.{i & 255}" for i in range(0, 100_000, 2)]
     many += [f"2001:db9:{i:x}::/48 ; listed" for i in range(50_000)]
     (tmp_path / "list").write_text("\n".join(["# ours", *many, f"{network.CLIENT}/32", ""]))
     four = connect(says("in", path="/allow", allow_file=tmp_path / "list"),
                    says("in", path="/deny", deny_file=tmp_path / "list"),
                    says("in", path="/both", allow="all", deny=["2001:db8::/32"]))
-    six = Frames(client, four.edge, address=network.EDGE6)
+    six = frames(four.edge, network.EDGE6)
     paths = ("/allow", "/deny", "/both")
     assert [four.get(path).status for path in paths] == [200, 403, 200]
     assert [six.get(path).status for path in paths] == [403, 200, 403]
@@ -144,11 +140,11 @@ def test_early_data_waits_for_the_handshake_where_the_address_matters(start_edge
         assert fetch.wait().statuses == [200, 200]
 
 
-def test_a_rate_limit_holds_over_workers_connections_reloads_and_an_ipv6_network(start_edge, client,
-                                                                                 network):
+def test_a_rate_limit_holds_over_workers_connections_reloads_and_an_ipv6_network(frames, network):
     limit = {"requests": 1, "per": "1h", "burst": 10}
-    edge = start_edge(dataplane={"workers": 3}, route=[says("ok", rate_limit=limit), says("", path="/free")])
-    connections = [Frames(client, edge) for _ in range(6)]
+    edge = frames(dataplane={"workers": 3},
+                  route=[says("ok", rate_limit=limit), says("", path="/free")]).edge
+    connections = [frames(edge) for _ in range(6)]
     answers = [stream.wait() for stream in [each.open().end() for each in connections * 5]]
     assert sorted(answer.status for answer in answers) == [200] * 10 + [429] * 20
     assert edge.reload()
@@ -161,7 +157,7 @@ def test_a_rate_limit_holds_over_workers_connections_reloads_and_an_ipv6_network
     for source in ("2001:db8::a:1", "2001:db8::b:2"):
         network.client.ip(f"address add {source}/64 dev eth0 nodad",
                           f"route replace {network.EDGE6} dev eth0 src {source}")
-        six = Frames(client, edge, address=network.EDGE6)
+        six = frames(edge, network.EDGE6)
         statuses += [six.get().status for _ in range(6)]
     assert statuses == [200] * 10 + [429] * 2
 
@@ -189,7 +185,8 @@ def test_max_body_holds_with_and_without_a_length(connect, origin):
 
 
 @pytest.mark.parametrize("log_format", ["json", "combined"])
-def test_headers_take_placeholders_and_the_request_id_is_in_the_log(connect, backend, tmp_path, log_format):
+def test_headers_take_placeholders_and_the_request_id_is_in_the_log(connect, backend, tmp_path,
+                                                                        version, log_format):
     log = tmp_path / "access.log"
     formats = {"X-Real-IP": "{client_ip}", "X-ID": "{request_id}", "X-Subject": "{client_subject}",
                "X-All": "{method} {host} {path} {query} {sni} {protocol} {tls_version} {{{client_port}}}"}
@@ -198,7 +195,8 @@ def test_headers_take_placeholders_and_the_request_id_is_in_the_log(connect, bac
                    access_log={"path": log, "format": log_format})
     answers = [site.get("/caf\xe9?{host}", ("x-id", "forged"), ("x-subject", "forged")) for _ in range(2)]
     headers = backend.requests[0].headers
-    assert re.fullmatch(r"GET example.test /caf%E9 \?{host} example.test HTTP/3.0 TLSv1.3 {\d+}",
+    protocol = f"HTTP/{float(version)}"
+    assert re.fullmatch(r"GET example.test /caf%E9 \?{host} example.test " + protocol + r" TLSv1.3 {\d+}",
                         headers["X-All"])
     assert (headers["X-Real-IP"], headers["X-Plain"], headers["X-Subject"]) == ("192.0.2.1", "{host}", None)
     first, second = (answer.headers["x-id"] for answer in answers)
@@ -326,11 +324,12 @@ def test_strict_sni_refuses_other_names_in_the_handshake_and_in_requests(start_e
         200, 421, 421]
 
 
-def test_another_authority_gets_round_no_rule(connect):
+def test_another_authority_gets_round_no_rule(connect, version):
     site = connect(says("secret", hosts="admin.example.test", deny="all"), says("public"))
     for authority in ("admin.example.test", "ADMIN.example.test.:443", "admin.example.test:"):
         assert site.get(authority=authority).status == 403
-    assert site.get("/", ("host", "admin.example.test")).status == 400
+    if version != "1.1":  # there it is a second Host, which test_tcp.py has
+        assert site.get("/", ("host", "admin.example.test")).status == 400
     assert site.get(authority="%61dmin.example.test").status == 400
 
 

@@ -1,14 +1,19 @@
 """Backend servers for the tests."""
 import contextlib
 import socket
+import socketserver
 import sys
 import threading
 from dataclasses import dataclass
 from email.message import Message
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+import h2.exceptions
+from h2 import events
+
 from . import PATIENCE, wait_until
 from .clients import peer
+from .http2 import Connection
 
 
 @dataclass
@@ -35,16 +40,10 @@ class _Handler(BaseHTTPRequestHandler):
         return b"".join(chunks)
 
     def _serve(self):
-        request = Request(self.command, self.path, self.headers, self._read_body())
-        self.server.requests.append(request)
-        answer = self.server.answer
-        answer = answer(request) if callable(answer) else answer
-        status, headers, body = answer if isinstance(answer, tuple) else (200, {}, answer)
-        body = body.encode() if isinstance(body, str) else body
-        if isinstance(body, bytes):
-            headers, body = {"Content-Length": len(body), **headers}, [body]
+        status, headers, body = self.server.respond(
+            Request(self.command, self.path, self.headers, self._read_body()))
         self.send_response(status)
-        for name, value in {"Content-Type": "text/html", **headers}.items():
+        for name, value in headers.items():
             self.send_header(name, value)
         self.end_headers()
         if self.command != "HEAD":
@@ -56,8 +55,54 @@ class _Handler(BaseHTTPRequestHandler):
         pass
 
 
+class _Http2Handler(socketserver.BaseRequestHandler):
+    def handle(self):
+        self.request.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self.peer, self.moved, requests = Connection(self.request), threading.Condition(), {}
+        while data := self.request.recv(1 << 16):
+            with self.moved:
+                for event in self.peer.h2.receive_data(data):
+                    self._take(requests, event)
+                self.peer.flush()
+                self.moved.notify_all()
+
+    def _take(self, requests, event):
+        match event:
+            case events.RequestReceived(stream_id=stream):
+                headers = Message()
+                for name, value in event.headers:
+                    headers[name] = value
+                requests[stream] = Request(headers[":method"], headers[":path"], headers, b"")
+            case events.DataReceived(stream_id=stream):
+                requests[stream].body += event.data
+                self.peer.h2.acknowledge_received_data(event.flow_controlled_length, stream)
+            case events.StreamEnded(stream_id=stream):
+                threading.Thread(target=self._serve, args=(stream, requests[stream]), daemon=True).start()
+
+    def _serve(self, stream, request):
+        status, headers, body = self.server.respond(request)
+        head = [(name.lower(), str(value)) for name, value in {":status": status, **headers}.items()]
+        with contextlib.suppress(h2.exceptions.ProtocolError, OSError):
+            with self.moved:
+                self.peer.h2.send_headers(stream, head)
+            for piece in body if request.method != "HEAD" else []:
+                self._send(stream, memoryview(piece))
+            with self.moved:
+                self.peer.h2.end_stream(stream)
+                self.peer.flush()
+
+    def _send(self, stream, data):
+        with self.moved:
+            while data:
+                room = self.moved.wait_for(lambda: self.peer.h2.local_flow_control_window(stream))
+                size = min(room, 16384)
+                self.peer.h2.send_data(stream, bytes(data[:size]))
+                self.peer.flush()
+                data = data[size:]
+
+
 class HttpBackend(ThreadingHTTPServer):
-    """HTTP/1.1 on a namespace's loopback, served by threads of the test.
+    """HTTP/1.1 or HTTP/2 on a namespace's loopback, served by threads of the test.
 
     `answer` is a body, or (status, headers, body), or a function from a Request to either. With a
     Content-Length among the headers, the body may be a generator of its pieces.
@@ -65,9 +110,10 @@ class HttpBackend(ThreadingHTTPServer):
 
     request_queue_size = 1024
 
-    def __init__(self, namespace, answer="hello", port=0):
+    def __init__(self, namespace, answer="hello", port=0, protocol="http1"):
         with namespace.entered():
-            super().__init__(("127.0.0.1", port), _Handler)
+            super().__init__(("127.0.0.1", port), _Handler if protocol == "http1" else _Http2Handler)
+        self.protocol = protocol
         self.answer, self.requests, self.connections = answer, [], []
         self.port = self.server_address[1]
         self.endpoint = f"127.0.0.1:{self.port}"
@@ -77,7 +123,16 @@ class HttpBackend(ThreadingHTTPServer):
     def sections(self):
         """For an edge that sends every request here."""
         return {"route": [{"pool": "web"}],
-                "pool": {"web": {"protocol": "http1", "servers": [self.endpoint]}}}
+                "pool": {"web": {"protocol": self.protocol, "servers": [self.endpoint]}}}
+
+    def respond(self, request):
+        self.requests.append(request)
+        answer = self.answer(request) if callable(self.answer) else self.answer
+        status, headers, body = answer if isinstance(answer, tuple) else (200, {}, answer)
+        body = body.encode() if isinstance(body, str) else body
+        if isinstance(body, bytes):
+            headers, body = {"Content-Length": len(body), **headers}, [body]
+        return status, {"Content-Type": "text/html", **headers}, body
 
     def wait_for_request(self, prefix="/"):
         return wait_until(lambda: next((r for r in self.requests if r.path.startswith(prefix)), None),

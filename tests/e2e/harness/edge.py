@@ -70,7 +70,7 @@ class Edge:
     """
 
     def __init__(self, network, default_certificate, *, host=None, address=None, address6=None,
-                 port=443, env=None, extra="", dataplane=None, control=False, **sections):
+                 port=443, env=None, extra="", dataplane=None, control=False, tcp=False, **sections):
         serial = next(_serial)
         self.network, self.port, self.env, self.extra = network, port, env or {}, extra
         self.address, self.address6 = address or network.EDGE, address6 or network.EDGE6
@@ -85,7 +85,8 @@ class Edge:
         self.sections = {
             "dataplane": {"driver": "af_packet", "device": f"tap{serial}" if self.is_tap else "eth0",
                           **(dataplane or {})},
-            "listener": [{"address": endpoint(a, port)} for a in (self.address, self.address6)],
+            "listener": [{"address": endpoint(a, port), "tcp": tcp or None}
+                         for a in (self.address, self.address6)],
             "certificate": [default_certificate.table],
             "route": [{"respond": {"status": 200, "body": "ok"}}],
             "admin": {"address": f"127.0.0.1:{self.admin_port}"},

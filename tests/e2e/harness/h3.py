@@ -29,7 +29,7 @@ def go_program(name, parent="tests/e2e"):
     return PEERS / name
 
 
-def _encode(data):
+def encode(data):
     return base64.b64encode(data.encode("latin-1") if isinstance(data, str) else data).decode()
 
 
@@ -86,14 +86,14 @@ class Stream:
         return self
 
     def send_fields(self, fields):
-        return self._send("headers", fields=[list(map(_encode, field)) for field in fields])
+        return self._send("headers", fields=[list(map(encode, field)) for field in fields])
 
     def send(self, data):
-        return self._send("data", data=_encode(data))
+        return self._send("data", data=encode(data))
 
     def send_raw(self, data, control=False):
         """Bytes as they are, on this stream or on the connection's control stream."""
-        return self._send("control" if control else "raw", data=_encode(data))
+        return self._send("control" if control else "raw", data=encode(data))
 
     def end(self):
         return self._send("end")

@@ -60,7 +60,7 @@ TEST(Budget, CancelledRequestsCountAgainstTheirPrefixUntilTheyAreForgotten) {
 }
 
 TEST(CancelBudget, AfterItsBurstStreamsComeBackAtItsRate) {
-  http::h3::CancelBudget budget(10, 3);
+  http::CancelBudget budget(10, 3);
   for (int i = 0; i < 5; ++i) EXPECT_EQ(budget.withholds(kStart), i >= 3);
   for (const base::Instant due : {kStart + 100ms, kStart + 200ms}) {
     EXPECT_EQ(budget.deadline(), due);
