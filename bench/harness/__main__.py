@@ -13,7 +13,7 @@ from pathlib import Path
 
 from tests.e2e.harness import QUICEDGE, ROOT
 
-from . import bypass, chart, floods, goodput, idle, memory, overload, report, upgrade, wire
+from . import bypass, chart, floods, goodput, idle, memory, overload, report, tcp, upgrade, wire
 from .figure import Figure
 from .lab import Lab, Options, open_lab
 from .servers import program
@@ -29,6 +29,8 @@ ROWS: dict[str, Callable[[Lab], Iterator[Figure]]] = {
     "proxied-browser": wire.proxied_browser,
     "proxied-http2": wire.proxied_http2,
     "proxied-rules": wire.proxied_rules,
+    "tcp-http2": tcp.from_http2,
+    "tcp-http1": tcp.from_http1,
     "download": wire.download,
     "upload": wire.upload,
     "goodput": goodput.goodput,

@@ -34,6 +34,7 @@ class Service:
     endless_port: int = 0       # proxy /endless to an origin at this port
     nat_beside: bool = False    # also pass another name through
     upgradable: bool = False
+    tcp: bool = False           # serve HTTP/2 and HTTP/1.1 too, on the host's address
 
     @property
     def server(self) -> str:
@@ -86,6 +87,7 @@ class Edge(Server):
                  second: bool = False):
         """A `second` one has another address."""
         target = memif_target(lab.folder / "memif") if memif else Target(SECOND_EDGE if second else EDGE)
+        target = Target(HOST) if service.tcp else target
         self.admin_port = ADMIN_PORT + second
         device = (f'driver = "memif"\ndevice = "{target.memif}"\nidle = "spin"' if memif else
                   f'driver = "{lab.options.driver}"\ndevice = "eth0"')
@@ -112,6 +114,7 @@ class Edge(Server):
             {device}
             [[listener]]
             address = "{target.address}:443"
+            tcp = {str(service.tcp).lower()}
             [[certificate]]
             chain = "{lab.certificate.chain}"
             key = "{lab.certificate.key}"
@@ -227,6 +230,7 @@ def start_nginx(lab: Lab, service: Service, name: str, given: Path | None) -> Se
         }}
         server {{
             {listen} quic;
+            {f"listen {HOST}:443 ssl; http2 on;" if service.tcp else ""}
             quic_gso on;
             http3_stream_buffer_size {"4m" if service.long_path else "1m"};
             quic_retry {"on" if service.retry else "off"};
@@ -266,6 +270,7 @@ def haproxy(lab: Lab, service: Service) -> Server:
             timeout server 10m
         frontend quic
             bind quic4@{HOST}:443 ssl crt {pem} alpn h3 {"quic-force-retry" if service.retry else ""}
+            {f"bind {HOST}:443 ssl crt {pem} alpn h2,http/1.1" if service.tcp else ""}
             {action}
         backend origin
             http-reuse always

@@ -30,6 +30,12 @@ bssl::UniquePtr<SSL_CTX> TcpServerTls::new_context(const Settings& settings) {
     base::had_memory_for([&] { result = of(hello->ssl).on_client_hello(*hello); });
     return result;
   });
+  // The callback above could only send handshake_failure.
+  int (*const refuse_unknown_name)(SSL*, int*, void*) = [](SSL* tls, int* alert, void*) {
+    *alert = SSL_AD_UNRECOGNIZED_NAME;
+    return of(tls).is_unknown_name_ ? SSL_TLSEXT_ERR_ALERT_FATAL : SSL_TLSEXT_ERR_OK;
+  };
+  SSL_CTX_set_tlsext_servername_callback(context.get(), refuse_unknown_name);
   const auto select = [](SSL* tls, const uint8_t** out, uint8_t* size, const uint8_t*, unsigned,
                          void*) {
     const wire::Bytes protocol = wire::as_bytes(of(tls).protocol_);
@@ -74,8 +80,9 @@ ssl_select_cert_result_t TcpServerTls::on_client_hello(const SSL_CLIENT_HELLO& h
   if (intercept_ && intercept_(std::move(offered))) return ssl_select_cert_retry;
 
   find_identity();
-  if (identity_ == nullptr) alert_ = {SSL_AD_UNRECOGNIZED_NAME, false};
-  return install_certificate(hello, nullptr) ? ssl_select_cert_success : ssl_select_cert_error;
+  is_unknown_name_ = identity_ == nullptr;
+  return is_unknown_name_ || install_certificate(hello, nullptr) ? ssl_select_cert_success
+                                                                 : ssl_select_cert_error;
 }
 
 std::string_view TcpServerTls::complete(SSL* tls) {

@@ -35,6 +35,7 @@ class TcpServerTls final : public ServerHandshake {
   ssl_select_cert_result_t on_client_hello(const SSL_CLIENT_HELLO& hello);
 
   Intercept intercept_;
+  bool is_unknown_name_ = false;
   std::string_view protocol_;  // static text
   std::optional<Alert> alert_;
 };

@@ -150,10 +150,7 @@ void ClientConnection::run() try {
   const Io status = pool_.context_.establish(socket_);
   if (status == Io::failed) return fail(ClientFailure::kind_of(socket_.error()), socket_.detail());
   if (status == Io::ok && !(read() && write())) return;
-  if (is_over()) {
-    return has_settings_ ? fail(Kind::closed, "the connection ended")
-                         : fail(Kind::bad_response, "it does not speak HTTP/2");
-  }
+  if (is_over()) return fail(Kind::closed, "the connection ended");
   if (is_idle()) rest();
 } catch (const std::bad_alloc&) {
   fail(Kind::no_resources, "there is no memory");
@@ -169,6 +166,7 @@ bool ClientConnection::read() {
       fail(ClientFailure::kind_of(socket_.error()), socket_.detail());
       return false;
     }
+    has_input_ = true;
     if (!receive({buffer.data(), count})) {
       fail(Kind::bad_response, "the response is not valid HTTP/2");
       return false;
@@ -196,6 +194,10 @@ bool ClientConnection::write() {
 }
 
 void ClientConnection::fail(Kind kind, const char* detail) {
+  if (has_input_ && !has_settings_ && kind != Kind::no_resources) {
+    kind = Kind::bad_response;
+    detail = "it does not speak HTTP/2";
+  }
   for (ClientStream* stream : waiting_) end(*stream, {{kind, detail}});
   if (exclusive_ && kind == Kind::closed) kind = Kind::reset;
   for (const auto& [id, stream] : streams_) {

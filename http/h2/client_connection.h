@@ -89,6 +89,7 @@ class ClientConnection final : private base::Task, private Session {
   base::Duration idle_timeout_{};
   unsigned resets_ = 0;
   const bool exclusive_;
+  bool has_input_ = false;
   bool has_settings_ = false;
   bool retired_ = false;  // it takes no more requests
 };

@@ -5,6 +5,7 @@ set -euo pipefail
 quicedge=$PWD/build/quicedge
 directory=$(mktemp -d -t quicedge-demo.XXXXXX)
 children=()
+curl="curl --noproxy 192.0.2.10 --cacert $directory/chain.pem https://192.0.2.10/"
 
 clean_up() {
   trap '' INT TERM HUP
@@ -71,6 +72,14 @@ request() {
   echo "  200 over QUIC $version: $(<index.html)"
 }
 
+# Takes the version to expect, and curl's flag for it.
+request_over_tcp() {
+  local said
+  said=$($curl -sS "$2" -o index.html -w '%{http_code} over HTTP/%{http_version}' 2>&1) || true
+  [[ $said == "200 over HTTP/$1" ]] || fail "Failed: HTTP/$1: $said"
+  printf '\nHTTP/%s over TCP\n  $ %s %s\n  %s: %s\n' "$1" "$curl" "$2" "$said" "$(<index.html)"
+}
+
 cp examples/tap.toml "$directory/edge.toml"
 cd "$directory"
 ip link set lo up
@@ -80,7 +89,9 @@ start_edge
 echo
 echo "quicedge is serving 192.0.2.10:443 on the tap device quicedge0, with two backends."
 
-request "A request in QUIC version 1" v1 0 --version=v1
+request_over_tcp 1.1 --http1.1
+request_over_tcp 2 --http2
+request "HTTP/3 in QUIC version 1" v1 0 --version=v1
 request "A switch from version 1 to 2, with no extra round trip" v2 0 \
   --version=v1 --available-versions=v2,v1
 request "An unknown version, through Version Negotiation" v2 1 \
@@ -93,6 +104,7 @@ cat <<END
 
 It stays up until Ctrl-C. Try these in another terminal:
 
+  $enter $curl
   $enter $quicedge status
   $enter $quicedge probe 192.0.2.10:443 --ca $directory/chain.pem
   $enter gtlsclient --exit-on-all-streams-close 192.0.2.10 443 https://localhost/

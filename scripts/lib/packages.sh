@@ -5,10 +5,10 @@ declare -A packages=(
   [build]="g++ ninja-build pkgconf libdpdk-dev libhwy-dev libtomlplusplus-dev libcli11-dev
            libspdlog-dev libpcap-dev libxdp-dev zlib1g-dev libidn2-dev libelf-dev xz-utils
            libnghttp2-dev libc-ares-dev libbrotli-dev libzstd-dev"
-  [demo]="iproute2 openssl python3 util-linux"
+  [demo]="curl iproute2 openssl python3 util-linux"
   [test]="groff-base libgtest-dev libgmock-dev libbenchmark-dev python3-pytest chromium firefox-esr
           libnss3-tools python3-cryptography iputils-ping ethtool nftables libev4 libpcre2-8-0
-          ca-certificates curl libfaketime python3-grpcio python3-h2 python3-brotli python3-zstandard
+          ca-certificates libfaketime python3-grpcio python3-h2 python3-brotli python3-zstandard
           python3-dnslib python3-h11 socat pebble nghttp2-client"
   [aws_lc]="cmake"
   [nginx]="make libpcre2-dev"

@@ -12,6 +12,8 @@ fuzz_targets = {
   'config': declare_dependency(link_args: '-Wl,--wrap=fopen64'),
   'frames': [],
   'handover': [],
+  'http1': [],
+  'http2': [],
   'http3': [nghttp3, dependency('gtest', include_type: 'system')],
   'ids': [],
   'initial': [],

@@ -87,6 +87,12 @@ class Fetch:
         return int(found[1], 16) if found else None
 
 
+def _trust(profile, root):
+    database = ["-d", f"sql:{profile}"]
+    subprocess.run(["certutil", "-N", "--empty-password", *database], check=True)
+    subprocess.run(["certutil", "-A", "-n", "test CA", "-t", "C,,", "-i", root, *database], check=True)
+
+
 class Client:
     def __init__(self, namespace, authority, certificate):
         self.namespace, self.authority, self.certificate = namespace, authority, certificate
@@ -121,11 +127,11 @@ class Client:
         """As start(), and waits for the end."""
         return self.start(server, *arguments, **options).wait()
 
-    def start_chromium(self, url, *flags):
+    def start_chromium(self, url, *flags, home=None):
         return self.namespace.start(
             "chromium", "--headless", "--no-sandbox", "--disable-gpu", "--no-proxy-server",
             "--disable-dev-shm-usage", "--disable-background-networking", "--log-level=3",
-            f"--user-data-dir={self._folder()}", *flags, url, env={"HOME": self._folder()})
+            f"--user-data-dir={self._folder()}", *flags, url, env={"HOME": home or self._folder()})
 
     def chromium(self, server, path="/", *flags, name=NAME, wait=True):
         """Loads a page over HTTP/3 and returns its DOM; or, without `wait`, the Process."""
@@ -139,25 +145,39 @@ class Client:
         process.wait(3 * PATIENCE)
         return process.log
 
-    def firefox(self, server, path="/", name=NAME):
-        """Opens a page over HTTP/3 and returns the Process. Have the page report to its backend."""
+    def _start_firefox(self, server, url, root, preferences):
         profile = self._folder()
-        database = ["-d", f"sql:{profile}"]
-        subprocess.run(["certutil", "-N", "--empty-password", *database], check=True)
-        subprocess.run(["certutil", "-A", "-n", "test CA", "-t", "C,,", "-i", self.authority.file,
-                        *database], check=True)
+        _trust(profile, root)
         preferences = {
-            "http.http3.version_negotiation.enabled": True,
-            "http.http3.alt-svc-mapping-for-testing": f"{name};h3=:{server.port}",
-            "http.http3.force-use-alt-svc-mapping-for-testing": True,
+            # Firefox turns HTTP/3 off when it sees an authority that is not one of its own.
             "http.http3.disable_when_third_party_roots_found": False,
             "dns.forceResolve": server.address,
             "proxy.type": 0,
             "manage-offline-status": False,
+            **preferences,
         }
         (profile / "user.js").write_text("".join(
             f'user_pref("network.{key}", {json.dumps(value)});\n'
             for key, value in preferences.items()))
-        return self.namespace.start(
-            "firefox-esr", "--headless", "--no-remote", "--profile", profile,
-            f"https://{name}:{server.port}{path}", env={"HOME": profile})
+        return self.namespace.start("firefox-esr", "--headless", "--no-remote", "--profile", profile, url,
+                                    env={"HOME": profile})
+
+    def firefox(self, server, path="/", name=NAME):
+        """Opens a page over HTTP/3 and returns the Process. Have the page report to its backend."""
+        return self._start_firefox(server, f"https://{name}:{server.port}{path}", self.authority.file, {
+            "http.http3.version_negotiation.enabled": True,
+            "http.http3.alt-svc-mapping-for-testing": f"{name};h3=:{server.port}",
+            "http.http3.force-use-alt-svc-mapping-for-testing": True})
+
+    def browse(self, browser, server, url, root):
+        """Opens a page with nothing that forces QUIC. The browser trusts the authority `root`."""
+        if browser == "firefox":
+            return self._start_firefox(server, url, root, {"captive-portal-service.enabled": False})
+        home = self._folder()
+        (home / ".pki/nssdb").mkdir(parents=True)
+        _trust(home / ".pki/nssdb", root)
+        # Over QUIC, Chromium trusts a private authority only for a name in this flag. With a port that
+        # nothing uses, the flag forces nothing.
+        return self.start_chromium(url, f"--origin-to-force-quic-on={NAME}:9",
+                                   f"--host-resolver-rules=MAP {NAME} {server.address}, MAP * ~NOTFOUND",
+                                   home=home)

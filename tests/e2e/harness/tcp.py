@@ -1,5 +1,6 @@
 """Clients over TCP, on python-h2 and h11, that a test drives just as it drives h3.Frames."""
 import asyncio
+import atexit
 import base64
 import contextlib
 import functools
@@ -14,10 +15,13 @@ import h2.config
 import h2.connection
 import h2.exceptions
 from h2 import events
+from hyperframe.frame import GoAwayFrame
 
 from . import PATIENCE
 from .clients import NAME
 from .h3 import INTERNAL_ERROR, MESSAGE_ERROR, Frames, encode
+
+_all_tasks = []  # the loop keeps none alive
 
 
 def connect(client, server, address=None, port=None):
@@ -50,6 +54,7 @@ def read_to_close(stream):
 @functools.cache
 def _loop():
     loop = asyncio.new_event_loop()
+    atexit.register(loop.set_exception_handler, lambda *_: None)  # of tasks that still wait
     threading.Thread(target=loop.run_forever, daemon=True).start()
     return loop
 
@@ -74,6 +79,7 @@ class _OverTcp:
 
     def _start(self, work):
         self._tasks.append(_loop().create_task(work))
+        _all_tasks.append(self._tasks[-1])
 
     def new_id(self):
         number = next(self._ids)
@@ -107,6 +113,8 @@ class Http2Frames(_OverTcp):
         self._h2 = h2.connection.H2Connection(h2.config.H2Configuration(
             validate_outbound_headers=False, normalize_outbound_headers=False,
             normalize_inbound_headers=False))
+        # python-h2 takes GOAWAY for the end of the open streams too.
+        self._h2._frame_dispatch_table[GoAwayFrame] = lambda _: ([], [])
         self._h2.initiate_connection()
         self._numbers, self._moved = {}, asyncio.Event()
         self._reader, self._writer = await self._connect()
