@@ -6,7 +6,7 @@
 need_same_tls_nginx() {
   local source=$deps/nginx-source log=$deps/nginx.log folder compile_flags link_flags
   same_tls_nginx=$PWD/$deps/nginx-$tls
-  [[ ! -x $same_tls_nginx ]] || return 0
+  [[ ! -x $same_tls_nginx ]] || ! "$same_tls_nginx" -V 2>&1 | grep -q http_v2 || return 0
   need nginx
   echo "Building nginx on $tls, which takes a minute"
   if ! fetch_package nginx 1.26 "$source" trixie testing unstable; then
@@ -25,7 +25,7 @@ need_same_tls_nginx() {
   fi
   (
     cd "$source" || exit
-    ./configure --with-http_ssl_module --with-http_v3_module --with-stream \
+    ./configure --with-http_ssl_module --with-http_v2_module --with-http_v3_module --with-stream \
       "--with-cc-opt=-O2 -Wno-error $compile_flags" "--with-ld-opt=$link_flags" && make -j "$(nproc)"
   ) >"$log" 2>&1 || { tail "$log" >&2 && return 1; }
   mv "$source/objs/nginx" "$same_tls_nginx"

@@ -29,7 +29,8 @@ def test_every_line_for_users_of_nginx_and_haproxy_is_valid(tmp_path, certificat
     route = '[[route]]\npool = "web"\n'
     pool = '[pool.web]\nservers = ["10.0.0.1:80"]\n'
     before = {"In a `[[route]]` with a pool": pool + route, "In a `[[route]]` without a pool": "[[route]]\n",
-              "In a `[pool.NAME]`": route + pool, "In `[tls]`": route + pool + "[tls]\n"}
+              "In a `[pool.NAME]`": route + pool, "In `[tls]`": route + pool + "[tls]\n",
+              "In a `[[listener]]`": ""}
     for name, text in (("chain.pem", certificate.chain.read_text()), ("key.pem", certificate.key.read_text()),
                        ("blocked.txt", "192.0.2.0/24"), ("down.html", "down")):
         (tmp_path / name).write_text(text)
@@ -38,6 +39,8 @@ def test_every_line_for_users_of_nginx_and_haproxy_is_valid(tmp_path, certificat
     for section in page("migrating.md").split("\n## ")[1:]:
         for cell in re.findall(r"^\|.*\| (`[^|]*`) \|$", section, re.MULTILINE):
             lines, context = "\n".join(re.findall("`(.*?)`", cell)), before[section.partition("\n")[0]]
+            if not context:
+                lines += "\n" + route + pool
             if lines.startswith("servers"):
                 context = context.replace(pool, "[pool.web]\n")
             (tmp_path / "edge.toml").write_text(start + context + lines)

@@ -83,12 +83,14 @@ def test_the_edge_forgets_a_connection_that_has_gone_silent(start_edge, client):
 
 
 @pytest.mark.unsanitized("the demo runs the release build")
-def test_the_demo_shows_three_requests_and_leaves_nothing_behind(tmp_path):
+def test_the_demo_shows_every_version_and_leaves_nothing_behind(tmp_path):
     done = subprocess.run(["unshare", "--net", "bash", "scripts/lib/demo.sh", "--once"], cwd=ROOT,
                           env={**os.environ, "TMPDIR": str(tmp_path)}, capture_output=True,
                           text=True, timeout=120)
     assert done.returncode == 0, done.stdout + done.stderr
     assert [line.strip() for line in done.stdout.splitlines() if "200 over" in line] == [
+        "200 over HTTP/1.1: Hello from the first backend",
+        "200 over HTTP/2: Hello from the second backend",
         "200 over QUIC v1: Hello from the first backend",
         "200 over QUIC v2: Hello from the second backend",
         "200 over QUIC v2: Hello from the first backend"]

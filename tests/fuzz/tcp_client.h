@@ -111,7 +111,8 @@ class TcpClient final : public engine::TcpChannel, http::RequestHandler {
   http::Server server_{*this, {}};
   engine::Peer peer_;
   engine::TcpPortSettings port_;
-  engine::Account account_{*latest_settings().budget};
+  engine::Budget budget_;
+  engine::Account account_{budget_};
   base::ByteQueue output_;
   base::Instant now_{1h};
   size_t open_ = 0;
