@@ -28,7 +28,8 @@ def make_site(make_edge, network, pebble):
 
     def make(hosts=(NAME, f"www.{NAME}"), http_port=80, acme=None, **sections):
         return make_edge(host=host, certificate=[{"hosts": hosts, "acme": True}],
-                         listener=[{"address": f"{network.EDGE}:443", "tcp": True, "http_port": http_port}],
+                         listener=[{"address": f"{network.EDGE}:443", "tcp": True,
+                                    "http_port": http_port}],
                          acme={**pebble.settings, **(acme or {})}, **sections)
     return make
 
@@ -89,7 +90,8 @@ def test_a_refusal_shows_everywhere_and_its_retry_after_is_respected(make_site, 
     edge = make_site(acme={"retry_after": "100ms"}).start()
     edge.wait_for_metric("acme_failing")
     assert "rateLimited" in edge.log and "\x1b" not in edge.log
-    assert "rateLimited" in edge.status()["acme"][0]["error"] and "FAILING" in edge.command("status").stdout
+    assert "rateLimited" in edge.status()["acme"][0]["error"]
+    assert "FAILING" in edge.command("status").stdout
     pebble.intercept = lambda _: None
     edge.process.wait_for_log(SERVING)
     first, second, *_ = pebble.times_of("/order-plz")
@@ -110,7 +112,8 @@ def test_a_new_name_keeps_the_old_certificate_until_its_own_comes_and_an_upgrade
     edge.process.wait_for_log(SERVING)
     first = served(edge)
     pebble.intercept = lambda _: (503, {}, b"")
-    assert edge.reload(certificate=[{"hosts": [NAME, "new.test"], "acme": True}]) and served(edge) == first
+    assert edge.reload(certificate=[{"hosts": [NAME, "new.test"], "acme": True}])
+    assert served(edge) == first
     pebble.intercept = lambda _: None
     edge.process.wait_for_log(SERVING, 2)
     second = served(edge, "new.test")
@@ -128,7 +131,8 @@ def test_a_damaged_file_is_reported_and_replaced(make_site, pebble, served):
     assert stored.name in edge.log and served(edge)
 
 
-def test_any_instance_with_the_account_key_answers_a_challenge(make_site, make_edge, network, pebble, client):
+def test_any_instance_with_the_account_key_answers_a_challenge(make_site, make_edge, network, pebble,
+                                                               client):
     pebble.intercept = lambda _: (503, {}, b"")
     answering = make_site().start()
     stream = connect(client, answering, port=80)
@@ -149,8 +153,8 @@ def test_a_short_file_takes_a_new_name_to_a_page_in_a_browser(make_site, start_b
                                                               browser, udp):
     edge = make_site()
     # Chromium keeps to a connection that it has. A request without credentials needs another.
-    backend = start_backend("<script>setInterval(() => fetch('/again', {credentials: 'omit'}), 100)</script>",
-                            edge.host)
+    page = "<script>setInterval(() => fetch('/again', {credentials: 'omit'}), 100)</script>"
+    backend = start_backend(page, edge.host)
     edge.configure(**backend.sections)
     if udp == "blocked":
         client.namespace.run("nft", "add table inet t; add chain inet t out { type filter hook output "
@@ -161,7 +165,8 @@ def test_a_short_file_takes_a_new_name_to_a_page_in_a_browser(make_site, start_b
     if udp == "open":
         wait_until(lambda: backend.requests[-1].headers["Via"] == "3 quicedge", "HTTP/3")
     else:
-        wait_until(lambda: "packets 0 " not in client.namespace.run("nft", "list ruleset").stdout, "QUIC")
+        wait_until(lambda: "packets 0 " not in client.namespace.run("nft", "list ruleset").stdout,
+                   "QUIC")
         seen = len(backend.requests)
         wait_until(lambda: len(backend.requests) > seen + 3, "more requests")
         assert {request.headers["Via"] for request in backend.requests} == {"2 quicedge"}
@@ -179,5 +184,6 @@ def test_check_refuses_what_acme_cannot_do(make_edge, certificate):
     assert "http_port = 80" in complaints(tcp=True, certificate=wanted, acme={"challenge": "http-01"})
     said = complaints(tcp=True, acme={"contact": "ops", "directory": "http://ca.test/"}, certificate=[
         {"hosts": "*.a.test", "acme": True}, {"acme": True}, {**certificate.table, **wanted[0]}])
-    for complaint in ("not an email", "not an https URL", "cannot prove *.a.test", "hosts", "ACME provides"):
+    for complaint in ("not an email", "not an https URL", "cannot prove *.a.test", "hosts",
+                      "ACME provides"):
         assert complaint in said

@@ -28,10 +28,12 @@ def test_every_line_for_users_of_nginx_and_haproxy_is_valid(tmp_path, certificat
              'key = "key.pem"\n[[listener]]\naddress = "192.0.2.10:443"\n')
     route = '[[route]]\npool = "web"\n'
     pool = '[pool.web]\nservers = ["10.0.0.1:80"]\n'
-    before = {"In a `[[route]]` with a pool": pool + route, "In a `[[route]]` without a pool": "[[route]]\n",
+    before = {"In a `[[route]]` with a pool": pool + route,
+              "In a `[[route]]` without a pool": "[[route]]\n",
               "In a `[pool.NAME]`": route + pool, "In `[tls]`": route + pool + "[tls]\n",
               "In a `[[listener]]`": ""}
-    for name, text in (("chain.pem", certificate.chain.read_text()), ("key.pem", certificate.key.read_text()),
+    for name, text in (("chain.pem", certificate.chain.read_text()),
+                       ("key.pem", certificate.key.read_text()),
                        ("blocked.txt", "192.0.2.0/24"), ("down.html", "down")):
         (tmp_path / name).write_text(text)
 

@@ -36,8 +36,10 @@ def test_max_requests_holds_over_all_workers_and_the_queue_keeps_its_order(start
     streams = []
     for number in range(7):
         streams.append(Frames(client, edge).open("GET", f"/{number}").end())
-        edge.wait_for_metric("pool_requests_queued" if number else "backend_requests_active", number or 1)
-    assert client.get(edge).status == 503 and edge.metric("proxy_failures_total", reason="queue_full") == 1
+        edge.wait_for_metric("pool_requests_queued" if number else "backend_requests_active",
+                             number or 1)
+    assert client.get(edge).status == 503
+    assert edge.metric("proxy_failures_total", reason="queue_full") == 1
     assert edge.reload()
     for number, stream in enumerate(streams):
         peer = origin.accept()
@@ -48,10 +50,12 @@ def test_max_requests_holds_over_all_workers_and_the_queue_keeps_its_order(start
     assert edge.metric("pool_requests_queued") == 0
 
 
-def test_a_queued_request_times_out_and_a_busy_server_does_not_wake_the_backup(start_edge, client, origin,
+def test_a_queued_request_times_out_and_a_busy_server_does_not_wake_the_backup(start_edge, client,
+                                                                               origin,
                                                                                servers):
     edge = start_edge(**one_pool({"address": origin.endpoint, "max_requests": 1},
-                                 {"address": servers["b"].endpoint, "backup": True}, queue_timeout="100ms"))
+                                 {"address": servers["b"].endpoint, "backup": True},
+                                 queue_timeout="100ms"))
     site = Frames(client, edge)
     held = site.open("POST").send("x")
     origin.accept()
@@ -65,7 +69,8 @@ def test_a_queued_request_times_out_and_a_busy_server_does_not_wake_the_backup(s
 
 def test_a_backup_serves_only_while_the_others_are_down(start_edge, client, servers):
     a, b = servers["a"], servers["b"]
-    edge = start_edge(**one_pool(a.endpoint, {"address": b.endpoint, "backup": True}, health_check=QUICK))
+    edge = start_edge(**one_pool(a.endpoint, {"address": b.endpoint, "backup": True},
+                                 health_check=QUICK))
     site = Frames(client, edge)
     assert tally(site, 6) == {"a": 6}
     a.answer = (500, {}, "")
@@ -99,11 +104,13 @@ def test_a_server_that_comes_back_starts_slowly(start_edge, client, servers):
 def test_a_sticky_cookie_shows_no_address_and_is_read_by_every_instance(start_edge, client, network,
                                                                         servers, secret_file):
     endpoints = [server.endpoint for server in servers.values()]
-    edge = start_edge(cluster={"secret_file": secret_file("a")}, **one_pool(*endpoints, sticky_cookie="edge"))
+    edge = start_edge(cluster={"secret_file": secret_file("a")},
+                      **one_pool(*endpoints, sticky_cookie="edge"))
     site = Frames(client, edge)
     given = {got.body.decode(): got.headers["set-cookie"] for got in (site.get() for _ in range(3))}
     cookies = {letter: text.split("; ")[0] for letter, text in given.items()}
-    assert len(set(cookies.values())) == 3 and "Secure; HttpOnly" in given["a"] and "127" not in given["a"][:8]
+    assert len(set(cookies.values())) == 3 and "Secure; HttpOnly" in given["a"]
+    assert "127" not in given["a"][:8]
     assert "set-cookie" not in site.get("/", ("cookie", cookies["a"])).headers
     assert "set-cookie" in site.get("/", ("cookie", "edge=forged")).headers
 
@@ -119,7 +126,8 @@ def test_a_sticky_cookie_shows_no_address_and_is_read_by_every_instance(start_ed
     assert moved.headers["set-cookie"] == given[moved.body.decode()] != given["a"]
 
 
-def test_a_sticky_request_waits_for_its_own_server_and_holds_up_no_other(start_edge, client, origin, network):
+def test_a_sticky_request_waits_for_its_own_server_and_holds_up_no_other(start_edge, client, origin,
+                                                                         network):
     second = Origin(network.host)
     limited = [{"address": each.endpoint, "max_requests": 1} for each in (origin, second)]
     edge = start_edge(**one_pool(*limited, sticky_cookie="edge", queue_timeout="60s"))
@@ -132,7 +140,8 @@ def test_a_sticky_request_waits_for_its_own_server_and_holds_up_no_other(start_e
     free = site.open().end()
     second.accept().answer()
     assert free.wait().body == b"ok"
-    assert peer.send("ok").read_head().answer().line == "GET /sticky HTTP/1.1" and sticky.wait().body == b"ok"
+    assert peer.send("ok").read_head().answer().line == "GET /sticky HTTP/1.1"
+    assert sticky.wait().body == b"ok"
     second.close()
 
 
@@ -174,7 +183,8 @@ def test_names_are_looked_up_again_when_their_ttl_ends(make_edge, network):
         return {server["server"] for server in edge.status()["backends"]}
 
     dns = NameServer(network.host, "short.test. 1 A 127.0.0.2\nlong.test. 3600 A 127.0.0.3")
-    edge = make_edge(**one_pool("short.test:80", "long.test:80", resolve_interval="1h")).start(*dns.launcher)
+    edge = make_edge(**one_pool("short.test:80", "long.test:80",
+                                resolve_interval="1h")).start(*dns.launcher)
     assert addresses() == {"127.0.0.2:80", "127.0.0.3:80"}
     dns.zone = "short.test. 1 A 127.0.0.4\nshort.test. 1 AAAA ::1\nlong.test. 3600 A 127.0.0.5"
     wait_until(lambda: addresses() == {"127.0.0.4:80", "[::1]:80", "127.0.0.3:80"}, "the new addresses")
@@ -221,7 +231,8 @@ def mixed_edge(start_edge, client, servers):
 def test_metrics_and_status_have_numbers_for_each_route_pool_and_server(mixed_edge, servers):
     edge, a = mixed_edge, servers["a"].endpoint
     assert edge.reload()
-    for kind, labels in (("route", {"route": "site<b>"}), ("pool", {"pool": "web"}), ("backend", {"server": a})):
+    for kind, labels in (("route", {"route": "site<b>"}), ("pool", {"pool": "web"}),
+                         ("backend", {"server": a})):
         assert [edge.metric(f"{kind}_requests_total", status="2xx", **labels),
                 edge.metric(f"{kind}_latency_seconds_count", **labels),
                 edge.metric(f"{kind}_body_bytes_total", message="request", **labels),

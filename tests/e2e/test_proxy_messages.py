@@ -32,8 +32,8 @@ def test_routes_go_by_host_and_path_with_421_and_404_for_the_rest(connect):
         return {"respond": {"body": body}, **keys}
 
     site = connect([says("exact", hosts=["Example.Test"]),
-                  says("admin", hosts=["example.test"], path_prefix="/admin"),
-                  says("wild", hosts=["*.example.test"], path_prefix="/only")])
+                    says("admin", hosts=["example.test"], path_prefix="/admin"),
+                    says("wild", hosts=["*.example.test"], path_prefix="/only")])
     for authority in ("example.test", "EXAMPLE.test:443", "example.test."):
         assert site.get(authority=authority).body == b"exact"
     for path in ("/admin", "/x/../admin/y", "//%61dmin?a"):
@@ -65,12 +65,12 @@ def test_headers_are_translated_both_ways_and_forwarding_headers_cannot_be_spoof
         connect, origin, network, version):
     site = connect([{"pool": "web",
                    "request_headers": {"set": {"X-Site": "ours"}, "remove": ["X-Debug"]},
-                   "response_headers": {"set": {"X-Two": ["a", "b"]}, "remove": ["Server"]}}],
-                 address=network.EDGE6)
+                     "response_headers": {"set": {"X-Two": ["a", "b"]}, "remove": ["Server"]}}],
+                   address=network.EDGE6)
     forged = ["x-forwarded-for", "x-forwarded-proto", "x_forwarded_for", "forwarded", "client-cert",
               "x-site", "x-debug"]
     stream = site.open("GET", "/", ("cookie", "a=1"), ("te", "trailers"), ("cookie", "b=2"),
-                     ("x-text", "caf\xe9"), *((name, "forged") for name in forged))
+                       ("x-text", "caf\xe9"), *((name, "forged") for name in forged))
     # The end of the stream comes separately from the headers, and must bring no framing with it.
     site.edge.wait_for_metric("http_requests_active")
     stream.end()
@@ -290,7 +290,8 @@ def test_a_backends_tls_session_is_resumed_until_a_reload_or_a_failure(connect, 
     assert not resumes()
 
 
-def test_the_access_log_escapes_the_client_and_is_reopened_by_a_reload(connect, origin, network, version):
+def test_the_access_log_escapes_the_client_and_is_reopened_by_a_reload(connect, origin, network,
+                                                                       version):
     log = network.folder / "access.log"
     site = connect(access_log={"path": "access.log"})
     stream = site.open("GET", '/a"b', ("user-agent", 'x"\\\xff')).end()
@@ -304,8 +305,8 @@ def test_the_access_log_escapes_the_client_and_is_reopened_by_a_reload(connect, 
     log.rename(log.with_suffix(".1"))
     assert site.edge.reload(access_log={"path": "access.log", "format": "combined"})
     site.get('/"', authority="a..b")
-    assert re.fullmatch(r'192\.0\.2\.1 - - \[.{26}\] "GET /\\x22 HTTP/%s" 400 16 "-" "-"\n' % float(version),
-                        wait_until(log.read_text, "a line"))
+    pattern = r'192\.0\.2\.1 - - \[.{26}\] "GET /\\x22 HTTP/%s" 400 16 "-" "-"\n' % float(version)
+    assert re.fullmatch(pattern, wait_until(log.read_text, "a line"))
 
 
 def test_a_full_disk_loses_counted_log_lines_and_no_request(connect):

@@ -38,7 +38,8 @@ def says(body, **keys):
 def test_a_redirect_keeps_path_and_query_and_a_clients_text_cannot_change_where_it_leads(connect):
     site = connect(
         {"redirect": {"to": "https://www.{host}{path}{query}"}},
-        {"path_prefix": "/old", "replace_prefix": "/", "redirect": {"to": "{path}{query}", "status": 301}},
+        {"path_prefix": "/old", "replace_prefix": "/",
+         "redirect": {"to": "{path}{query}", "status": 301}},
         {"path_prefix": "/in", "redirect": {"to": "/login?next={path}{query}&a=b", "status": 302}})
 
     def location(path):
@@ -128,7 +129,8 @@ def test_early_data_waits_for_the_handshake_where_the_address_matters(start_edge
             if self.hears:
                 super().down(datagram)
 
-    memory = [f"--session-file={tmp_path}/session", f"--tp-file={tmp_path}/parameters", "--wait-for-ticket"]
+    memory = [f"--session-file={tmp_path}/session", f"--tp-file={tmp_path}/parameters",
+              "--wait-for-ticket"]
     routes = [{"pool": "web"}, {"pool": "web", "path": "/inside", "allow": "all"}]
     edge = start_edge(tls={"early_data": True}, **{**backend.sections, "route": routes})
     client.get(edge, *memory)
@@ -186,24 +188,27 @@ def test_max_body_holds_with_and_without_a_length(connect, origin):
 
 @pytest.mark.parametrize("log_format", ["json", "combined"])
 def test_headers_take_placeholders_and_the_request_id_is_in_the_log(connect, backend, tmp_path,
-                                                                        version, log_format):
+                                                                    version, log_format):
     log = tmp_path / "access.log"
     formats = {"X-Real-IP": "{client_ip}", "X-ID": "{request_id}", "X-Subject": "{client_subject}",
-               "X-All": "{method} {host} {path} {query} {sni} {protocol} {tls_version} {{{client_port}}}"}
+               "X-All": "{method} {host} {path} {query} {sni} {tls_version} {{{client_port}}}",
+               "X-Protocol": "{protocol}"}
     site = connect({"pool": "web", "request_headers": {"format": formats, "set": {"X-Plain": "{host}"}},
                     "response_headers": {"format": {"X-ID": "{request_id}"}}},
                    access_log={"path": log, "format": log_format})
-    answers = [site.get("/caf\xe9?{host}", ("x-id", "forged"), ("x-subject", "forged")) for _ in range(2)]
+    answers = [site.get("/caf\xe9?{host}", ("x-id", "forged"), ("x-subject", "forged"))
+               for _ in range(2)]
     headers = backend.requests[0].headers
-    protocol = f"HTTP/{float(version)}"
-    assert re.fullmatch(r"GET example.test /caf%E9 \?{host} example.test " + protocol + r" TLSv1.3 {\d+}",
+    assert headers["X-Protocol"] == f"HTTP/{float(version)}"
+    assert re.fullmatch(r"GET example.test /caf%E9 \?{host} example.test TLSv1.3 {\d+}",
                         headers["X-All"])
-    assert (headers["X-Real-IP"], headers["X-Plain"], headers["X-Subject"]) == ("192.0.2.1", "{host}", None)
+    assert (headers["X-Real-IP"], headers["X-Plain"], headers["X-Subject"]) == ("192.0.2.1", "{host}",
+                                                                                None)
     first, second = (answer.headers["x-id"] for answer in answers)
     assert headers.get_all("X-ID") == [first] and first != second and re.fullmatch("[0-9a-f]{32}", first)
     wait_until(lambda: second in log.read_text(), "the log")
     line = log.read_text().splitlines()[0]
-    assert json.loads(line)["request_id"] == first if log_format == "json" else line.endswith(f'"{first}"')
+    assert first == (json.loads(line)["request_id"] if log_format == "json" else line.split('"')[-2])
 
 
 def test_a_client_certificates_subject_stays_text(start_edge, backend, client, certificate, authority):
@@ -245,18 +250,21 @@ DECODERS = {"gzip": gzip.decompress, "br": brotli.decompress,
 def test_each_coding_is_chosen_as_the_client_asks_and_decodes(connect, backend):
     noise = random.Random(1).randbytes(300_000)
     bodies = {"/short": TEXT[:2000], "/long": TEXT, "/noise": noise}
-    backend.answer = lambda request: (200, {"ETag": '"1"', "Accept-Ranges": "bytes"}, bodies[request.path])
+    backend.answer = lambda request: (200, {"ETag": '"1"', "Accept-Ranges": "bytes"},
+                                      bodies[request.path])
     site = connect({"pool": "web"}, says("a" * 5000, path="/fixed"), route_defaults={"compress": True})
     for coding, decode in DECODERS.items():
         for path, body in bodies.items():
             got = site.get(path, ("accept-encoding", coding))
-            assert got.complete and decode(got.body) == body and (body is noise or len(got.body) < len(body))
+            assert got.complete and decode(got.body) == body
+            assert (body is noise or len(got.body) < len(body))
             assert [got.headers.get(name) for name in ("content-encoding", "vary", "etag")] == [
                 coding, "accept-encoding", 'W/"1"']
             assert not {"content-length", "accept-ranges"} & set(got.headers)
         assert decode(site.get("/fixed", ("accept-encoding", coding)).body) == b"a" * 5000
 
-    asked = {"gzip, br, zstd": "zstd", "GZIP;q=1, br;q=0.5": "gzip", "*, zstd;q=0": "br", "deflate": None}
+    asked = {"gzip, br, zstd": "zstd", "GZIP;q=1, br;q=0.5": "gzip", "*, zstd;q=0": "br",
+             "deflate": None}
     for offer, coding in asked.items():
         head = site.get("/short", ("accept-encoding", offer), method="HEAD").headers
         assert (head.get("content-encoding"), head["vary"]) == (coding, "accept-encoding")
@@ -264,7 +272,8 @@ def test_each_coding_is_chosen_as_the_client_asks_and_decodes(connect, backend):
     assert site.edge.metric("compressed_responses_total") == 12
 
     backend.answer = (304, {"ETag": '"1"'}, b"")
-    assert site.get("/", ("accept-encoding", "br"), ("if-none-match", 'W/"1"')).headers["etag"] == 'W/"1"'
+    assert site.get("/", ("accept-encoding", "br"),
+                    ("if-none-match", 'W/"1"')).headers["etag"] == 'W/"1"'
 
 
 def test_what_must_not_be_compressed_is_left_alone(connect, backend):
@@ -276,7 +285,8 @@ def test_what_must_not_be_compressed_is_left_alone(connect, backend):
                "/image": (200, {"Content-Type": "image/png"}, body),
                "/small": (200, {}, body[:99])}
     backend.answer = lambda request: answers[request.path]
-    site = connect({"pool": "web", "compress": {"min_size": 100, "types": ["text/*"], "codings": "gzip"}})
+    site = connect({"pool": "web",
+                    "compress": {"min_size": 100, "types": ["text/*"], "codings": "gzip"}})
     for path, (_, _, sent) in answers.items():
         got = site.get(path, ("accept-encoding", "gzip"))
         assert got.body == sent and "vary" not in got.headers, path

@@ -1,6 +1,6 @@
 """What is TCP's own: its ports, its framing and its floods. Messages and rules have their own tests."""
 import contextlib
-import hashlib
+import filecmp
 import json
 import os
 import re
@@ -29,7 +29,8 @@ HEAD = [(":method", "GET"), (":scheme", "https"), (":authority", NAME), (":path"
 def curl(client, edge, *flags, address=None, path="/", check=True):
     address = f"[{address}]" if address and ":" in address else address or edge.address
     return client.namespace.run("curl", "-sS", "--noproxy", "*", "--cacert", client.authority.file,
-                                "--connect-to", f"::{address}:", *flags, f"https://{NAME}{path}", check=check)
+                                "--connect-to", f"::{address}:", *flags, f"https://{NAME}{path}",
+                                check=check)
 
 
 def exchange(stream, request):
@@ -52,20 +53,22 @@ def listener(network, **keys):
 
 @pytest.mark.parametrize("owned", [False, True], ids=["bridged", "the host's address"])
 @pytest.mark.parametrize("driver", ["af_packet", "af_xdp", "tap"])
-def test_curl_moves_large_bodies_on_every_driver(start_edge, start_backend, client, network, driver, owned):
+def test_curl_moves_large_bodies_on_every_driver(start_edge, start_backend, client, network, driver,
+                                                 owned):
     if owned and driver == "tap":
         pytest.skip("a tap device's address is never the host's")
     host = network.add_host(network.EDGE, network.EDGE6) if owned else network.host
     if driver == "af_xdp":  # frames for XDP must have their checksums
         network.client.run("ethtool", "-K", "eth0", "tx", "off")
     host = network.client if driver == "tap" else host
-    (network.folder / "body").write_bytes(body := os.urandom(3 << 20))
+    (network.folder / "body").write_bytes(os.urandom(3 << 20))
     backend = start_backend(lambda request: request.body, host)
     edge = start_edge(tcp=True, host=host, dataplane={"driver": driver}, **backend.sections)
     for address, version in ((network.EDGE, "--http2"), (network.EDGE6, "--http1.1")):
-        curl(client, edge, version, "--data-binary", f"@{network.folder}/body", "-o", network.folder / "back",
+        curl(client, edge, version, "--data-binary", f"@{network.folder}/body", "-o",
+             network.folder / "back",
              address=address)
-        assert hashlib.sha256((network.folder / "back").read_bytes()).digest() == hashlib.sha256(body).digest()
+        assert filecmp.cmp(network.folder / "back", network.folder / "body", shallow=False)
     assert [request.headers["X-Forwarded-For"] for request in backend.requests] == [
         network.CLIENT, network.CLIENT6]
     assert client.get(edge).status == 200
@@ -107,7 +110,8 @@ def test_the_plain_port_redirects_and_serves_nothing(start_edge, client, network
     answers = exchange(connect(client, edge, port=80),
                        b"GET //a%20b?c HTTP/1.1\r\nHost: Example.test:80\r\n\r\n" + POST + b"\r\n" +
                        b"GET / HTTP/1.0\r\nHost: other.test\r\n\r\n")
-    assert statuses(answers) == [301, 308, 421] and b"location: https://example.test//a%20b?c\r\n" in answers
+    assert statuses(answers) == [301, 308, 421]
+    assert b"location: https://example.test//a%20b?c\r\n" in answers
     assert statuses(exchange(connect(client, edge, port=80), b"\x16\x03\x01")) == [400]
 
 
@@ -122,9 +126,11 @@ def test_a_listeners_lists_hold_over_tcp(start_edge, client, network):
 DOUBTFUL = [
     POST + b"Content-Length: 3\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n\r\n",
     POST + b"Content-Length: 0\r\nContent-Length: 0\r\n\r\n",
-    *(POST + b"Content-Length: %s\r\n\r\n" % length for length in (b"+0", b"0, 0", b"0x0", b"", b"9" * 30)),
+    *(POST + b"Content-Length: %s\r\n\r\n" % length
+      for length in (b"+0", b"0, 0", b"0x0", b"", b"9" * 30)),
     *(POST + b"Transfer-Encoding: %s\r\n\r\n0\r\n\r\n" % coding
-      for coding in (b"gzip, chunked", b"chunked, chunked", b"identity", b"\x0bchunked", b"\r\n chunked")),
+      for coding in (b"gzip, chunked", b"chunked, chunked", b"identity", b"\x0bchunked",
+                     b"\r\n chunked")),
     POST + b"Transfer-Encoding : chunked\r\n\r\n0\r\n\r\n",
     POST.replace(b"1.1", b"1.0") + b"Transfer-Encoding: chunked\r\n\r\n0\r\n\r\n",
     *(POST + b"Transfer-Encoding: chunked\r\n\r\n" + body
@@ -193,14 +199,17 @@ def test_a_flood_of_frames_ends_its_connection(start_edge, client, flood):
     edge = start_edge(tcp=True, transport={"max_useless_packets": 1000})
     stream = Connection(connect_tls(client, edge, "h2"), client_side=True).socket
     with contextlib.suppress(OSError):
-        stream.sendall(flood * 100_000 if flood else frame(1, b"\x82", stream=1) + frame(9, stream=1) * 100_000)
+        stream.sendall(flood * 100_000 if flood else frame(1, b"\x82",
+                                                           stream=1) + frame(9, stream=1) * 100_000)
     read_to_close(stream)
     edge.wait_for_metric("closed_connections_total")
-    assert edge.metric("closed_connections_total", cause="peer") == 0 and curl(client, edge).stdout == "ok"
+    assert edge.metric("closed_connections_total", cause="peer") == 0
+    assert curl(client, edge).stdout == "ok"
 
 
 def test_rapid_resets_do_not_reach_the_backend_rapidly(start_edge, client, origin):
-    edge = start_edge(tcp=True, transport={"max_streams": 10, "cancel_rate": 1}, **one_pool(origin.endpoint))
+    edge = start_edge(tcp=True, transport={"max_streams": 10, "cancel_rate": 1},
+                      **one_pool(origin.endpoint))
     peer = Connection(connect_tls(client, edge, "h2"), client_side=True)
     for stream in range(1, 10_000, 2):
         peer.h2.send_headers(stream, HEAD, end_stream=True)
@@ -254,11 +263,13 @@ def test_a_reload_leaves_new_ports_to_an_upgrade(start_edge, client, network):
 def test_a_name_is_passed_through_with_a_proxy_header_that_only_a_trusting_listener_believes(
         start_edge, client, network, authority):
     inner = start_edge(host=network.add_host("192.0.2.21"), address="192.0.2.21",
-                       listener=[{"address": "192.0.2.21:443", "tcp": True, "proxy_protocol_from": "192.0.2.2"}],
+                       listener=[{"address": "192.0.2.21:443", "tcp": True,
+                                  "proxy_protocol_from": "192.0.2.2"}],
                        route=[{"redirect": {"to": "/{client_ip}"}}])
     pool = {"protocol": "quic", "servers": ["192.0.2.21:443"], "tcp": True, "tcp_proxy_protocol": True}
     own = authority.issue("own.test")
-    edge = start_edge(tcp=True, host=network.add_host("192.0.2.2"), certificate=[own.table], pool={"in": pool},
+    edge = start_edge(tcp=True, host=network.add_host("192.0.2.2"), certificate=[own.table],
+                      pool={"in": pool},
                       route=[{"hosts": NAME, "pool": "in"}, {"respond": {"body": "front"}}])
     for version in ("--http2", "--http1.1"):
         assert f"location: /{network.CLIENT}\n" in curl(client, edge, version, "-i").stdout
@@ -267,10 +278,12 @@ def test_a_name_is_passed_through_with_a_proxy_header_that_only_a_trusting_liste
                     LAST_GET.replace(NAME.encode(), b"own.test")).endswith(b"front")
     assert curl(client, inner, "--haproxy-protocol", check=False).returncode != 0
 
-    assert inner.reload(listener=[{**inner.sections["listener"][0], "proxy_protocol_from": network.CLIENT}])
+    assert inner.reload(listener=[{**inner.sections["listener"][0],
+                                   "proxy_protocol_from": network.CLIENT}])
     stream = connect(client, inner)
     stream.sendall(b"PROXY TCP4 198.51.100.7 192.0.2.21 1234 443\r\n")
-    assert b"/198.51.100.7\r\n" in exchange(tls_context(client).wrap_socket(stream, server_hostname=NAME), LAST_GET)
+    stream = tls_context(client).wrap_socket(stream, server_hostname=NAME)
+    assert b"/198.51.100.7\r\n" in exchange(stream, LAST_GET)
     assert inner.stop() == 0 and curl(client, edge, check=False).returncode != 0
     assert edge.metric("tcp_passthrough_failures_total") == 1
 
@@ -295,7 +308,8 @@ def test_a_port_in_use_is_named(make_edge, network):
         edge = make_edge(host=host, listener=listener(network))
         for command in ("doctor", "run"):
             done = edge.command(command)
-            assert done.returncode == 1 and "Cannot listen on TCP 192.0.2.10:443" in done.stdout + done.stderr
+            assert done.returncode == 1
+            assert "Cannot listen on TCP 192.0.2.10:443" in done.stdout + done.stderr
 
 
 def test_check_refuses_tcp_that_cannot_work(make_edge, network):

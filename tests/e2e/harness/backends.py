@@ -77,7 +77,8 @@ class _Http2Handler(socketserver.BaseRequestHandler):
                 requests[stream].body += event.data
                 self.peer.h2.acknowledge_received_data(event.flow_controlled_length, stream)
             case events.StreamEnded(stream_id=stream):
-                threading.Thread(target=self._serve, args=(stream, requests[stream]), daemon=True).start()
+                threading.Thread(target=self._serve, args=(stream, requests[stream]),
+                                 daemon=True).start()
 
     def _serve(self, stream, request):
         status, headers, body = self.server.respond(request)

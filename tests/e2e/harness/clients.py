@@ -159,7 +159,8 @@ class Client:
         (profile / "user.js").write_text("".join(
             f'user_pref("network.{key}", {json.dumps(value)});\n'
             for key, value in preferences.items()))
-        return self.namespace.start("firefox-esr", "--headless", "--no-remote", "--profile", profile, url,
+        return self.namespace.start("firefox-esr", "--headless", "--no-remote", "--profile", profile,
+                                    url,
                                     env={"HOME": profile})
 
     def firefox(self, server, path="/", name=NAME):

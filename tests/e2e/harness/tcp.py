@@ -40,7 +40,8 @@ def tls_context(client, *alpn):
 
 
 def connect_tls(client, server, *alpn, name=NAME, **options):
-    return tls_context(client, *alpn).wrap_socket(connect(client, server, **options), server_hostname=name)
+    return tls_context(client, *alpn).wrap_socket(connect(client, server, **options),
+                                                  server_hostname=name)
 
 
 def read_to_close(stream):
