@@ -1,5 +1,6 @@
 #include "balancer/path.h"
 
+#include <algorithm>
 #include <charconv>
 #include <vector>
 

@@ -1,6 +1,7 @@
 #include "balancer/template.h"
 
 #include <fmt/format.h>
+#include <utility>
 
 #include <array>
 #include <stdexcept>

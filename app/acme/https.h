@@ -1,6 +1,7 @@
 #pragma once
 
 #include <stop_token>
+#include <variant>
 
 #include "app/acme/settings.h"
 #include "http/client.h"

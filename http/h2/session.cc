@@ -23,7 +23,7 @@ void append(HeaderList& list, const Field& field) {
   // Many clients share a backend connection's table, and could probe it (RFC 7541 §7.1).
   const bool secret = field.name == "cookie" || field.name == "authorization";
   list.push_back({bytes(field.name), bytes(field.value), field.name.size(), field.value.size(),
-                  secret ? NGHTTP2_NV_FLAG_NO_INDEX : NGHTTP2_NV_FLAG_NONE});
+                  static_cast<uint8_t>(secret ? NGHTTP2_NV_FLAG_NO_INDEX : NGHTTP2_NV_FLAG_NONE)});
 }
 
 HeaderList list_of(const Fields& fields, HeaderList list = {}) {

@@ -1,5 +1,7 @@
 #include "proxy/compression/choice.h"
 
+#include <charconv>
+
 #include "http/fields.h"
 #include "proxy/compression/encoder.h"
 

@@ -300,6 +300,13 @@ def test_trace_and_the_logs_show_tcp_clients(start_edge, client, network):
     assert (line["transport"], line["sni"]) == ("tcp", NAME)
 
 
+def test_the_bridge_needs_no_more_capabilities_than_the_device(make_edge, client):
+    if subprocess.run(["setpriv", "--bounding-set=-sys_admin", "unshare", "--user", "true"]).returncode:
+        pytest.skip("this machine has no user namespaces")
+    edge = make_edge(tcp=True).start("setpriv", "--bounding-set=-all,+dac_override,+net_raw,+ipc_lock")
+    assert curl(client, edge).stdout == "ok"
+
+
 def test_a_port_in_use_is_named(make_edge, network):
     host = network.add_host(network.EDGE)
     with host.socket(kind=socket.SOCK_STREAM) as other:

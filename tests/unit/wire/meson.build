@@ -1,2 +1,2 @@
-test('wire', executable('wire_test', 'wire_test.cc',
+test('wire', executable('wire_test', 'proxy_header_test.cc', 'wire_test.cc',
   dependencies: [wire, gtest], override_options: test_options))
