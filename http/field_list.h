@@ -63,8 +63,8 @@ class Fields {
   Iterator end() const { return Iterator(text_.data() + text_.size()); }
   bool empty() const { return text_.empty(); }
 
-  // In bytes, with eight for each field.
-  size_t size() const { return text_.size(); }
+  // With eight for each field. Not size(), which ranges would take for the number of fields.
+  size_t bytes() const { return text_.size(); }
   size_t memory() const { return text_.capacity(); }
   bool has_more_than(size_t count) const {
     return text_.size() > count && static_cast<size_t>(std::distance(begin(), end())) > count;

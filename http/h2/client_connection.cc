@@ -32,7 +32,7 @@ constexpr ClientFailure kRefused{Kind::closed, "it refused the request", /*stale
 
 ClientExchange::Connection ClientPool::attach(ClientStream& stream,
                                               const ConnectionOptions& options) {
-  const bool exclusive = stream.request.size() > kMaxSharedHeadSize;
+  const bool exclusive = stream.request.bytes() > kMaxSharedHeadSize;
   for (ClientConnection& connection : connections_) {
     if (exclusive || !connection.has_room(options)) continue;
     connection.attach(stream, options);
@@ -229,7 +229,7 @@ bool ClientConnection::on_header(StreamId id, const Field& field) {
   }
   Fields& fields = stream->has_head ? stream->trailers : stream->head.fields;
   if (!is_hop_by_hop(field.name)) fields.add(field.name, field.value);
-  return fields.size() <= kMaxHeadSize;
+  return fields.bytes() <= kMaxHeadSize;
 }
 
 void ClientConnection::on_frame(const nghttp2_frame& frame) {

@@ -295,17 +295,22 @@ class Logs : public Pools {
   }
 };
 
+std::string without_id(const std::string& line) {
+  return line.substr(0, line.find(R"("request_id")"));
+}
+
 TEST_F(Logs, BothFormatsEscapeTheClientsTextAndAReloadReopensTheFile) {
   access_log = {.path = folder / "log"};
   const http::Request hostile = get("/\"\n", {{"user-agent", "a\\\x1b\xff"}});
   start(hostile);
   EXPECT_EQ(
-      lines(1)[0],
+      without_id(lines(1)[0]),
       R"({"time":"1994-11-06T08:49:37.000Z","client":"192.0.2.7:50000","version":"0x00000001",)"
       R"("sni":null,"method":"GET","authority":"example.test","path":"/\u0022\u000A",)"
       R"("status":400,"bytes_received":0,"bytes_sent":16,"seconds":0.000000,)"
       R"("early_data":false,"tries":0,"pool":null,"server":null,"error":null,)"
-      R"("referer":null,"user_agent":"a\u005C\u001B\u00FF"})");
+      R"("referer":null,"user_agent":"a\u005C\u001B\u00FF","protocol":"HTTP/3.0",)"
+      R"--("route":"(none)",)--");
 
   std::filesystem::rename(folder / "log", folder / "old");
   access_log->format = AccessLogSettings::Format::combined;
@@ -331,7 +336,10 @@ TEST_F(Logs, AFileThatCannotGrowLosesCountedLinesAndLaterHoldsOnlyWholeOnes) {
   turn_until([&] { return metric("access_log_lost_lines_total") == 9; });
   setrlimit(RLIMIT_FSIZE, &before);
   start(get());
-  EXPECT_EQ(lines(3), std::vector(3, line));
+  for (const std::string& each : lines(3)) {
+    EXPECT_EQ(without_id(each), without_id(line));
+    EXPECT_EQ(each.size(), line.size());
+  }
   EXPECT_EQ(metric("http_requests_total 2xx"), 12);
 }
 

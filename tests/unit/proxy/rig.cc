@@ -231,7 +231,7 @@ double Rig::metric(const std::string& key) {
   Samples samples;
   proxy_->report(samples);
   services_.report(samples);
-  pools_.report(samples, std::chrono::steady_clock::now());
+  pools_.report(samples, timers_.now().steady);
   const auto found = samples.values.find(key);
   return found != samples.values.end() ? found->second : -1;
 }
