@@ -65,6 +65,7 @@ def test_a_certificate_is_got_once_and_serves_while_the_authority_is_down(make_s
 
 
 @pytest.mark.parametrize("pebble", [[6]], indirect=True)
+@pytest.mark.long
 def test_a_short_lived_certificate_is_renewed_with_no_reload(make_site, served):
     edge = make_site(acme={"retry_after": "100ms"}).start()
     edge.process.wait_for_log(SERVING, 2)
@@ -149,6 +150,7 @@ def test_any_instance_with_the_account_key_answers_a_challenge(make_site, make_e
 
 @pytest.mark.parametrize("browser", ["chromium", "firefox"])
 @pytest.mark.parametrize("udp", ["open", "blocked"])
+@pytest.mark.long
 def test_a_short_file_takes_a_new_name_to_a_page_in_a_browser(make_site, start_backend, client, pebble,
                                                               browser, udp):
     edge = make_site()

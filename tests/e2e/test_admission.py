@@ -99,6 +99,7 @@ def test_a_waiting_flight_whose_probe_was_acknowledged_gets_no_retry(start_edge,
     assert quic.packets(caller.receive())[0].kind == "initial"
 
 
+@pytest.mark.long
 def test_auto_turns_retry_off_when_the_load_has_gone(start_edge, network, client):
     edge = start_edge(admission={"max_half_open": 80}, transport={"handshake_timeout": "300ms"})
     flood(quic.Caller(network.client, edge), 30)

@@ -164,6 +164,7 @@ def test_refused_websockets_count_as_cancelled_requests(start_edge, client, site
         assert edge.metric("backend_connections_opened_total") < 100
 
 
+@pytest.mark.long
 def test_a_client_that_cancels_its_requests_is_slowed_down(start_edge, client, site):
     edge = start_edge(**site, transport={"max_streams": 10, "cancel_rate": 1})
     h3 = Requests(client, edge)

@@ -102,6 +102,7 @@ class Fleet:
         return [request for origin in self.origins for request in origin.requests]
 
 
+@pytest.mark.long
 def test_downloads_outlive_a_front_instance_and_a_clients_migration(
         network, start_edge, start_backend, authority, certificate):
     fleet = Fleet(network, start_edge, start_backend)

@@ -195,6 +195,7 @@ def test_an_idle_edge_uses_under_2_percent_of_a_core(start_edge):
 
 def test_promtool_passes_the_metrics_and_no_client_adds_a_label(start_edge, start_backend, client):
     edge = start_edge(**start_backend().sections)
+    client.get(edge)  # a route and a server have their series from their first request on
     series = [sample[:2] for sample in edge.metrics()]
     client.get(edge, "/odd", "--http-method=ODD", name="odd.test")
     client.get(edge, "--version=0x1a2a3a4a", "--preferred-versions=v1")

@@ -100,6 +100,7 @@ def ready(edge, count=1):
 
 
 @pytest.mark.parametrize("forward", ["nat", "dsr"])
+@pytest.mark.long
 def test_one_listener_serves_four_kinds_of_server_by_name(forward, network, servers, start_edge, client):
     direct = forward == "dsr"
     hosts = [servers.host(number, direct) for number in (21, 22, 23)]
@@ -172,6 +173,7 @@ def test_two_connections_from_one_port_go_to_different_pools(servers, start_edge
 
 @pytest.mark.parametrize("check", [{}, {"host": ECHO, "alpn": ["echo"]}], ids=["versions", "handshake"])
 @pytest.mark.threads
+@pytest.mark.long
 def test_checks_and_drains_steer_new_connections_and_leave_live_ones(check, servers, start_edge, client):
     host = servers.host(21)
     first = servers.echo(host, "192.0.2.21", "first", 1001)

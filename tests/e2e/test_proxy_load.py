@@ -42,6 +42,7 @@ onload = async () => {{
 
 
 @pytest.mark.parametrize("browser", ["chromium", "firefox"])
+@pytest.mark.long
 def test_a_browser_loads_100_resources_posts_a_form_and_uploads_a_file_through_nginx(
         browser, network, start_edge, start_backend, client):
     site = network.folder / "site"

@@ -65,6 +65,7 @@ def passed_through(network, certificate, forward="nat"):
 
 
 @pytest.mark.parametrize("driver", ["af_packet", "af_xdp"])
+@pytest.mark.long
 def test_twenty_upgrades_under_load_lose_and_refuse_nothing(driver, start_edge, start_backend, origin,
                                                             network, client, certificate):
     piece = random.Random(1).randbytes(16 << 10)
@@ -195,6 +196,7 @@ def test_after_an_upgrade_frames_bypass_the_kernel_again(start_edge, client, ori
 
 
 @pytest.mark.parametrize("forward", ["nat", "dsr"])
+@pytest.mark.long
 def test_flows_move_to_other_workers_and_outlast_their_pool(forward, start_edge, network, client,
                                                             certificate, tmp_path):
     route, echo_pool = passed_through(network, certificate, forward)
@@ -295,6 +297,7 @@ def begin_upgrade(control, *steps):
 
 
 @pytest.mark.parametrize("driver", DRIVERS)
+@pytest.mark.long
 def test_the_old_process_goes_on_serving_wherever_the_new_one_fails(driver, make_edge, network, client):
     origin = Origin(network.client if driver == "tap" else network.host)
     edge = make_edge(control=True, dataplane={"driver": driver}, **holding(origin)).start()

@@ -142,6 +142,7 @@ def failures(network, client, fleet):
     return failed
 
 
+@pytest.mark.long
 def test_no_client_fails_while_v2_is_added_and_removed_step_by_step(fleet, network, client):
     for direction in ["add"] * 3 + ["remove"] * 3:
         table = tomllib.loads(quicedge("rollout", direction, "v2", "-c", fleet[0].file).stdout)
