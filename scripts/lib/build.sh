@@ -101,7 +101,6 @@ run_tests() {
   fi
   as_root env "QUICEDGE_BUILD=$build" "ASAN_OPTIONS=${ASAN_OPTIONS:-}" \
     "UBSAN_OPTIONS=${UBSAN_OPTIONS:-}" "TSAN_OPTIONS=${TSAN_OPTIONS:-}" \
-    "PYTEST_ADDOPTS=${PYTEST_ADDOPTS:-}" \
     /usr/bin/python3 -B -m pytest -c tests/e2e/pytest.ini -o testpaths=tests/e2e --rootdir=. \
     --durations=5 --junitxml="${reports[0]}" "$@" || status=1
   /usr/bin/python3 scripts/lib/tally.py "${reports[@]}" || status=1

@@ -151,7 +151,8 @@ TEST(PrefixSet, AgreesWithLookingAtEveryPrefix) {
     const PrefixSet set(prefixes);
     for (int i = 0; i < 50; ++i) {
       const IpAddress client = i < 12 ? prefixes[i].network : address();
-      const bool listed = std::ranges::any_of(prefixes, [&](auto& each) { return each.contains(client); });
+      const bool listed =
+          std::ranges::any_of(prefixes, [&](auto& each) { return each.contains(client); });
       ASSERT_EQ(set.contains(client), listed) << client.to_string();
       found += listed;
     }
