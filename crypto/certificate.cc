@@ -234,7 +234,8 @@ std::string subject_of(wire::Bytes certificate) {
     return CBS_get_asn1(&outer, &rest, CBS_ASN1_SEQUENCE);
   };
   const auto skip = [&](unsigned tag) { return CBS_get_asn1(&rest, nullptr, tag); };
-  if (!enter() || !enter() || (CBS_peek_asn1_tag(&rest, kVersion) && !skip(kVersion)) ||
+  const bool in_certificate = enter();
+  if (!in_certificate || !enter() || (CBS_peek_asn1_tag(&rest, kVersion) && !skip(kVersion)) ||
       !skip(CBS_ASN1_INTEGER) || !skip(CBS_ASN1_SEQUENCE) || !skip(CBS_ASN1_SEQUENCE) ||
       !skip(CBS_ASN1_SEQUENCE)) {
     return {};

@@ -63,7 +63,7 @@ SigningKey SigningKey::generate() {
 std::optional<SigningKey> SigningKey::from_pem(std::string_view pem) {
   const bssl::UniquePtr<BIO> text(BIO_new_mem_buf(pem.data(), pem.size()));
   const auto no_password = [](char*, int, int, void*) { return 0; };
-  const SigningKey read(PEM_read_bio_PrivateKey(text.get(), nullptr, no_password, nullptr));
+  SigningKey read(PEM_read_bio_PrivateKey(text.get(), nullptr, no_password, nullptr));
   const EC_KEY* key = read.key_ ? EVP_PKEY_get0_EC_KEY(read.key_.get()) : nullptr;
   ERR_clear_error();
   if (key == nullptr || EC_GROUP_get_curve_name(EC_KEY_get0_group(key)) != NID_X9_62_prime256v1)

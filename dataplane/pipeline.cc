@@ -82,13 +82,13 @@ size_t Pipeline::sort(std::span<rte_mbuf* const> frames, const uint32_t* tags, S
       // To the parser, a source address is a listener on port zero.
       if (arrivals_[count].path.local.port == 0) arrivals_[count].kind = QuicClass::other_port;
       arrival_frames_[count++] = frames[i];
-    } else if (parsed.kind == FrameClass::other_protocol &&
-               service.on_other_protocol(bytes_of(frames[i]))) {
+    } else if (parsed.kind == FrameClass::link
+                   ? service.on_link_frame(bytes_of(frames[i]))
+                   : parsed.kind == FrameClass::other_protocol &&
+                         service.on_other_protocol(bytes_of(frames[i]))) {
       release(frames[i]);
     } else if (parsed.kind != FrameClass::link) {
       drop(frames[i], drop_reason(parsed.kind));
-    } else if (service.on_link_frame(bytes_of(frames[i]))) {
-      release(frames[i]);
     } else {
       answer_on_link(frames[i]);
     }

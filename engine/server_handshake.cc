@@ -46,7 +46,7 @@ void ServerHandshake::configure(SSL_CTX* context, const Settings& settings, Find
           },
   };
 
-  if (!SSL_CTX_set_app_data(context, reinterpret_cast<void*>(find))) throw std::bad_alloc();
+  if (!SSL_CTX_set_app_data(context, reinterpret_cast<char*>(find))) throw std::bad_alloc();
   SSL_CTX_set_session_cache_mode(context, SSL_SESS_CACHE_OFF);
   if (!settings.tls.tickets) SSL_CTX_set_options(context, SSL_OP_NO_TICKET);
   SSL_CTX_set_ticket_aead_method(context, &kTickets);

@@ -147,7 +147,8 @@ json::value Client::await(const std::string& url,
     json::value object = body_of(response);
     if (std::ranges::count(while_in, text_at(object, "/status")) == 0) return object;
     const base::Duration wait = std::max(pause, response.retry_after());
-    if ((waited += wait) > kLongestProcessing)
+    waited += wait;
+    if (waited > kLongestProcessing)
       throw Error("the authority is taking too long", response.retry_after());
     https_.pause(wait);
   }

@@ -247,7 +247,8 @@ void name_routes(const std::vector<Table>& tables, std::vector<balancer::Route>&
     if (!name) continue;
     if (!is_visible_ascii(*name))
       value.error("a route's name goes into logs and metrics; use ASCII, without spaces");
-    if (++uses[routes[i].name = *name] > 1) value.error("another route has this name; change one");
+    routes[i].name = *name;
+    if (++uses[*name] > 1) value.error("another route has this name; change one");
   }
   for (balancer::Route& route : routes) {
     if (!route.name.empty()) continue;
