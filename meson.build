@@ -15,6 +15,7 @@ add_project_arguments(hardening, '-Wshadow', '-Wno-missing-field-initializers',
                       '-D_GLIBCXX_ASSERTIONS=1', language: 'cpp')
 add_project_link_arguments('-Wl,-z,relro,-z,now', language: 'cpp')
 root = include_directories('.')
+sysroot = meson.get_external_property('sys_root', '')  # of a cross build
 
 # For the code that workers run. The rest is compiled once for both stages of a release build.
 profile_folder = meson.project_build_root() / 'profile'

@@ -129,7 +129,8 @@ class CommandLine {
   void add_doctor() {
     CLI::App& app = command("doctor", "Check that this machine can run a configuration",
                             [this] { return doctor(config_); });
-    config_option(app, config_)->required();
+    config_option(app, config_,
+                  "The configuration file; without it, suggest a [dataplane] section");
   }
 
   void add_inspect() {

@@ -45,6 +45,7 @@ app = declare_dependency(
       'control/channel.cc',
       'control/client.cc',
       'control/server.cc',
+      'checks.cc',
       'doctor.cc',
       'inspect/attempts.cc',
       'inspect/capture.cc',

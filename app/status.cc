@@ -152,6 +152,8 @@ class Report {
                text(now_.at("state")), clock_time(now_.at("uptime_seconds")),
                text(now_.at("connections")));
     fmt::print("{} on {}\n", text(now_.at("listeners")), text(now_.at("device")));
+    if (const json::value dataplane = member(now_, "dataplane"); dataplane.is_object())
+      fmt::print("Dataplane: {}.\n", text(dataplane.at("summary")));
     fmt::print("Acceptable: {}. Offered: {}. Fully deployed: {}.\n", text(sets.at("acceptable")),
                text(sets.at("offered")), text(sets.at("fully_deployed")));
     if (now_.at("last_reload_failed").as_bool())

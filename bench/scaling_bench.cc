@@ -15,6 +15,7 @@
 #include "edge/services.h"
 #include "tests/support/certificate.h"
 #include "tests/support/ring_port.h"
+#include "tests/support/rss.h"
 
 namespace quicedge::bench {
 namespace {
@@ -50,9 +51,11 @@ const testing::RingPort& nic() {
 class Core final : public FramePort {
  public:
   Core(const dataplane::Settings& device, std::span<dataplane::Inbox> inboxes, unsigned index)
-      : worker(device, nic().queue(index, kEdgeMac), {kEdgeMac, {}}, inboxes, index),
+      : worker(device,
+               nic().queue(index, kEdgeMac,
+                           dataplane::Rss::of(testing::usual_rss(device.workers), device.workers)),
+               {kEdgeMac, {}}, inboxes, index),
         index_(index),
-        workers_(device.workers),
         route_(route_of(index)) {}
 
   wire::MacAddress mac() const override { return kLoadMac; }
@@ -87,15 +90,15 @@ class Core final : public FramePort {
     });
   }
 
-  // As RSS would, it puts a reply on any queue, whichever worker has the flow.
+  // It puts a reply on the queue that RSS would.
   void answer(wire::Buffer frame) const {
     const auto datagram = read_datagram(frame);
     if (!datagram || datagram->path.local != backend()) return;
     route_.write_headers(frame, backend(), datagram->path.remote);
-    nic().inject(datagram->path.remote.port / kMaxWorkers % workers_, frame);
+    nic().inject(*worker.queue().rss->queue_of({datagram->path.remote, backend()}), frame);
   }
 
-  const unsigned index_, workers_;
+  const unsigned index_;
   const Route route_;
   std::deque<wire::Buffer> sent_;
   std::vector<wire::Bytes> batch_;

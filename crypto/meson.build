@@ -6,10 +6,10 @@ if tls_root == '' and get_option('tls') == 'aws-lc'
   endif
 endif
 if tls_root == ''
-  tls_include = '/usr/include/android'
+  tls_include = sysroot + '/usr/include/android'
   gcc = cxx.get_id() == 'gcc' ? cxx.cmd_array() : ['g++']  # clang lacks the option
   multiarch = run_command(gcc, '-print-multiarch', check: true).stdout().strip()
-  tls_dirs = ['/usr/lib' / multiarch / 'android']
+  tls_dirs = [sysroot + '/usr/lib' / multiarch / 'android']
 else
   tls_include = tls_root / 'include'
   # Installed, or as either project's own build leaves them.
@@ -49,12 +49,17 @@ tls_rpath = ':'.join(tls_shared_dirs)
 boringssl = declare_dependency(compile_args: ['-isystem', tls_include],
                                dependencies: [tls_libraries, threads])
 
+kernels = files('kernels/none.cc')
+if host_machine.cpu_family() == 'x86_64'
+  kernels = files('kernels/initial_sha.cc', 'kernels/vector_gcm.cc')
+endif
+
 crypto = declare_dependency(
   link_with: static_library('crypto',
     files('certificate.cc', 'cipher.cc', 'encoding.cc', 'id_issuer.cc', 'identities.cc',
           'initial.cc', 'key_log.cc', 'key_schedule.cc', 'quic_lb.cc', 'random.cc',
           'replay_filter.cc', 'secret.cc', 'signing_key.cc',
-          'ticket.cc', 'tls_client.cc', 'token.cc',
-          'kernels/initial_sha.cc', 'kernels/vector_gcm.cc'),
+          'ticket.cc', 'tls_client.cc', 'token.cc'),
+    kernels,
     dependencies: [wire, boringssl, precompiled, tuning]),
   dependencies: [wire, boringssl])

@@ -1,19 +1,23 @@
 #include "dataplane/dataplane.h"
 
+#include <poll.h>
+#include <sys/socket.h>
+
 #include <deque>
 #include <mutex>
 
-#include "dataplane/checkup/checkup.h"
+#include "base/log.h"
 #include "dataplane/device/port.h"
-#include "dataplane/worker_thread.h"
-
-#include <poll.h>
-#include <sys/socket.h>
 #include "dataplane/frame/discovery.h"
+#include "dataplane/worker_thread.h"
 
 namespace quicedge::dataplane {
 
 namespace {
+
+// As the kernel's own watchdog has it.
+constexpr base::Duration kTransmitTimeout = std::chrono::seconds(5);
+constexpr int kUnsolicitedReports = 2;  // RFC 3810 §6.1
 
 base::Now now() {
   return {std::chrono::steady_clock::now(), std::chrono::system_clock::now()};
@@ -58,6 +62,48 @@ struct Dataplane::State {
     serving = value;
   }
 
+  void follow_link() {
+    const std::lock_guard lock(mutex);
+    if (!port.device().link_is_up()) {
+      link_up_since = base::kNever;
+    } else if (link_up_since == base::kNever) {
+      link_up_since = now().steady;
+      reports_due = kUnsolicitedReports;
+    }
+  }
+
+  void report_groups() {
+    const std::vector<wire::Buffer> reports = responder().answer(MldQuery{});
+    if (reports.empty()) return;
+    workers.front().run_task([&](Worker& worker) {
+      for (const wire::Buffer& report : reports) worker.send_copy(report);
+    });
+  }
+
+  bool is_stuck() const {
+    return settings.driver == Driver::pci && std::ranges::any_of(workers, [&](const auto& worker) {
+             return worker.stuck_for(link_up_since) >= kTransmitTimeout;
+           });
+  }
+
+  void reset_device(std::string_view reason) {
+    base::log_warning("Resetting {}: {}", settings.device, reason);
+    for (WorkerThread& worker : workers) worker.set_standby(true);
+    try {
+      const std::lock_guard lock(mutex);
+      resets.add();
+      has_failed = true;
+      port.reset(settings);
+      has_failed = false;
+    } catch (const DeviceError& error) {
+      return base::log_error("The reset has failed. {}", error.what());
+    }
+    link_up_since = base::kNever;
+    for_each_worker([this](Worker& worker) { worker.set_queue(port.queue(worker.queue().index)); });
+    for (WorkerThread& worker : workers) worker.set_standby(false);
+    base::log_info("{} has been reset", settings.device);
+  }
+
   Settings settings;
   const bool standby;
   OldProcesses old_processes;
@@ -67,18 +113,17 @@ struct Dataplane::State {
   std::vector<Inbox> inboxes;
   std::deque<WorkerThread> workers;
 
+  base::Instant link_up_since = base::kNever;
+  base::Instant next_maintenance;
+  int reports_due = 0;
+  base::Counter resets;
+
   std::mutex mutex;  // among the threads that ask and control; no worker takes it
   bool serving = false;
+  bool has_failed = false;  // to come back from a reset
 };
 
-void Dataplane::check(const Settings& settings, bool upgrading) {
-  for (const Finding& finding : examine(settings, "/", upgrading)) {
-    if (finding.level == Finding::Level::failure) throw DeviceError(finding.sentence());
-  }
-}
-
 Dataplane::Dataplane(const Settings& settings, Inheritance* inheritance) {
-  check(settings, inheritance != nullptr);
   state_ = std::make_unique<State>(settings, inheritance);
   state_->set_barrier();
 }
@@ -107,6 +152,25 @@ void Dataplane::stop() {
 void Dataplane::for_each_service(const std::function<void(Service&)>& task) {
   if (!state_->serving) return;
   state_->for_each_worker([&](Worker& worker) { task(*worker.service()); });
+}
+
+void Dataplane::maintain() {
+  State& state = *state_;
+  // On a shared interface, all of this is the kernel's work.
+  const bool is_the_kernels =
+      state.settings.driver == Driver::af_packet || state.settings.driver == Driver::af_xdp;
+  if (is_the_kernels || !state.serving || !state.port.is_open() || !state.new_process.empty() ||
+      now().steady < state.next_maintenance) {
+    return;
+  }
+  state.next_maintenance = now().steady + std::chrono::milliseconds(500);
+  if (state.port.device().maintain()) return state.reset_device("its driver has asked for that");
+  state.follow_link();
+  if (state.is_stuck()) return state.reset_device("a transmit queue has been stuck for 5 s");
+  if (state.reports_due > 0) {
+    --state.reports_due;
+    state.report_groups();
+  }
 }
 
 Inheritance Dataplane::bequeath() const {
@@ -175,6 +239,8 @@ void Dataplane::take_over_queues() {
     worker.set_queue(state_->port.queue(worker.queue().index));
   });
   device.close_interim_sockets();
+  const std::lock_guard lock(state_->mutex);
+  state_->port.refresh_features();
 }
 
 Dataplane::Link Dataplane::link_to_new_process() const {
@@ -229,6 +295,8 @@ void Dataplane::release_retiring() {
 void Dataplane::report(base::MetricSink& sink) const {
   const std::lock_guard lock(state_->mutex);
   if (state_->port.is_open()) state_->port.report(sink);
+  sink.counter("device_resets_total", "Times that the NIC has been reset.", {},
+               state_->resets.value());
   for (const WorkerThread& worker : state_->workers) worker.report(sink, state_->serving);
 }
 
@@ -246,7 +314,12 @@ bool Dataplane::link_is_up() const {
 
 bool Dataplane::device_is_gone() const {
   const std::lock_guard lock(state_->mutex);
-  return state_->port.is_open() && state_->port.device().is_gone();
+  return state_->has_failed || (state_->port.is_open() && state_->port.device().is_gone());
+}
+
+Features Dataplane::features() const {
+  const std::lock_guard lock(state_->mutex);
+  return state_->port.features();
 }
 
 wire::MacAddress Dataplane::mac() const {

@@ -5,6 +5,7 @@
 #include <memory>
 
 #include "dataplane/device/error.h"
+#include "dataplane/device/features.h"
 #include "dataplane/device/inheritance.h"
 #include "dataplane/service.h"
 #include "dataplane/settings.h"
@@ -18,8 +19,6 @@ class Dataplane {
   // With an inheritance, the workers stand by until take_over().
   explicit Dataplane(const Settings& settings, Inheritance* inheritance = nullptr);
   ~Dataplane();
-  // The checks with which the constructor begins. Throws DeviceError.
-  static void check(const Settings& settings, bool upgrading);
   Dataplane(const Dataplane&) = delete;
   Dataplane& operator=(const Dataplane&) = delete;
 
@@ -32,6 +31,11 @@ class Dataplane {
   // Runs `task` on each worker's thread in turn, between two turns of its loop, and returns when
   // all have. What it throws is thrown here. For the thread that calls start() and stop().
   void for_each_service(const std::function<void(Service&)>& task);
+
+  // For that same thread, at least once a second. It runs the driver's timers, sends MLD reports
+  // when the link comes up, and resets a NIC that asks for it or is stuck. If that fails, the
+  // device is gone.
+  void maintain();
 
   // The steps of an upgrade, in order, for that same thread.
 
@@ -74,6 +78,7 @@ class Dataplane {
   bool link_is_up() const;
   bool device_is_gone() const;
   wire::MacAddress mac() const;
+  Features features() const;
 
  private:
   struct State;

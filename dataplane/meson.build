@@ -3,8 +3,9 @@ highway = dependency('libhwy', include_type: 'system')
 # Frames in memory, without DPDK.
 frames = declare_dependency(
   link_with: static_library('frames',
-    files('frame/builder.cc', 'frame/checksum.cc', 'frame/discovery.cc', 'frame/link_responder.cc',
-          'frame/parser.cc', 'frame/parser_simd.cc', 'frame/rewrite.cc'),
+    files('frame/builder.cc', 'frame/checksum.cc', 'frame/discovery.cc', 'frame/icmp.cc',
+          'frame/link_responder.cc', 'frame/mld.cc', 'frame/parser.cc', 'frame/parser_simd.cc',
+          'frame/rewrite.cc', 'frame/rss.cc'),
     dependencies: [wire, highway, precompiled, tuning]),
   dependencies: [wire, highway])
 
@@ -14,13 +15,13 @@ libdpdk = dependency('libdpdk', include_type: 'system')
 dpdk_headers = libdpdk.partial_dependency(compile_args: true, includes: true)
 dpdk_parts = [
   'eal', 'kvargs', 'telemetry', 'ring', 'mempool', 'mbuf', 'net', 'meter', 'ethdev', 'pci', 'rcu',
-  'hash', 'timer', 'gso', 'security', 'cryptodev', 'bus_pci', 'bus_vdev', 'mempool_ring',
-  'net_tap', 'net_af_packet', 'net_af_xdp', 'net_memif',
+  'hash', 'timer', 'gso', 'security', 'cryptodev', 'bus_pci', 'bus_vdev', 'bus_vmbus',
+  'mempool_ring', 'net_tap', 'net_af_packet', 'net_af_xdp', 'net_memif',
 ]
 dpdk_parts_if_present = [
   'log', 'bus_auxiliary', 'common_iavf', 'common_mlx5',
   'net_bnxt', 'net_e1000', 'net_ena', 'net_gve', 'net_i40e', 'net_iavf', 'net_ice', 'net_igc',
-  'net_ixgbe', 'net_mlx5', 'net_virtio', 'net_vmxnet3',
+  'net_ixgbe', 'net_mana', 'net_mlx5', 'net_netvsc', 'net_virtio', 'net_vmxnet3',
 ]
 dpdk_folder = libdpdk.get_variable('libdir')
 dpdk_archives = []
@@ -38,25 +39,28 @@ dpdk_object = custom_target(output: 'dpdk.o',
   command: [cxx.cmd_array(), '-r', '-nostdlib', '-o', '@OUTPUT@',
             '-Wl,--wrap=setsockopt,--wrap=xsk_socket__create,--wrap=bpf_xdp_detach',
             '-Wl,--wrap=ioctl,--wrap=xsk_umem__create,--wrap=xsk_umem__delete,--wrap=bind',
-            '-Wl,--wrap=memif_free_regions',
+            '-Wl,--wrap=memif_free_regions,--wrap=rte_vmbus_map_device',
             '-Wl,--whole-archive', '@INPUT@'],
   input: dpdk_archives + [libxdp.get_variable('libdir') / 'libxdp.a'])
 dpdk_needs = [threads, dependency('libbpf'), dependency('libelf')]
-foreach name : ['numa', 'bsd', 'jansson', 'ibverbs', 'mlx5', 'atomic', 'm']
+foreach name : ['numa', 'bsd', 'jansson', 'ibverbs', 'mana', 'mlx5', 'atomic', 'm']
   dpdk_needs += cxx.find_library(name, required: false)
 endforeach
 
 # All that sees DPDK's headers, and the compiler flags that come with them.
 dataplane = declare_dependency(
   link_with: static_library('dataplane',
-    files('checkup/checkup.cc', 'checkup/interfaces.cc', 'checkup/pci.cc',
+    files('checkup/addresses.cc', 'checkup/checkup.cc', 'checkup/interfaces.cc', 'checkup/pci.cc',
+          'checkup/suggestion.cc',
           'device/af_packet.cc', 'device/af_xdp.cc', 'device/buffer_pool.cc', 'device/device.cc',
-          'device/eal.cc', 'device/error.cc', 'device/frame_socket.cc',
- 'device/interface.cc', 'device/memif.cc',
-          'device/port.cc', 'device/shared_device.cc', 'device/tap.cc', 'device/xdp_program.cc',
+          'device/eal.cc', 'device/error.cc', 'device/features.cc', 'device/frame_socket.cc',
+          'device/interface.cc',
+          'device/interrupt.cc', 'device/isolation.cc', 'device/memif.cc', 'device/pci.cc',
+          'device/pci_slot.cc', 'device/port.cc', 'device/shared_device.cc', 'device/tap.cc',
+          'device/xdp_program.cc',
           'tcp/bridge.cc', 'tcp/ports.cc', 'tcp/sockets.cc',
-          'dataplane.cc', 'doorbell.cc', 'old_processes.cc', 'pipeline.cc', 'transmitter.cc',
-          'worker.cc', 'worker_channel.cc', 'worker_thread.cc'),
+          'dataplane.cc', 'doorbell.cc', 'old_processes.cc', 'pipeline.cc',
+          'transmitter.cc', 'worker.cc', 'worker_channel.cc', 'worker_thread.cc'),
     dpdk_object,
     cpp_pch: '../base/precompiled/precompiled.h', dependencies: [frames, dpdk_headers, tuning]),
   dependencies: [frames, dpdk_needs])

@@ -2,12 +2,14 @@
 
 #include <rte_mbuf.h>
 
+#include "base/out_of_memory.h"
 #include "dataplane/settings.h"
 
 namespace quicedge::dataplane {
 namespace {
 
 constexpr size_t kLongestFrame = kEthernetHeader + kVlanTag + kMaxMtu;
+constexpr size_t kQueriesPerSecond = 100;
 
 wire::MutableBytes bytes_of(rte_mbuf* frame) {
   return {rte_pktmbuf_mtod(frame, uint8_t*), frame->data_len};
@@ -42,7 +44,7 @@ void Pipeline::receive_from_workers(std::span<const Inbox::Item> items, Service&
 
 void Pipeline::dispatch(std::span<rte_mbuf* const> frames, const uint32_t* tags, Service& service,
                         const base::Now& now) {
-  if (const size_t count = sort(frames, tags, service)) {
+  if (const size_t count = sort(frames, tags, service, now.steady)) {
     service.receive(std::span(arrivals_).first(count), now);
     for (size_t i = 0; i < count; ++i) carry_out(arrivals_[i], arrival_frames_[i]);
     steer_to_workers(count);
@@ -69,7 +71,8 @@ void Pipeline::count_classes() {
   }
 }
 
-size_t Pipeline::sort(std::span<rte_mbuf* const> frames, const uint32_t* tags, Service& service) {
+size_t Pipeline::sort(std::span<rte_mbuf* const> frames, const uint32_t* tags, Service& service,
+                      base::Instant now) {
   const bool other_ports = service.takes_other_ports();
   size_t count = 0;
   for (size_t i = 0; i < frames.size(); ++i) {
@@ -88,12 +91,23 @@ size_t Pipeline::sort(std::span<rte_mbuf* const> frames, const uint32_t* tags, S
                          service.on_other_protocol(bytes_of(frames[i]))) {
       release(frames[i]);
     } else if (parsed.kind != FrameClass::link) {
-      drop(frames[i], drop_reason(parsed.kind));
+      reject(frames[i], parsed.kind, now);
     } else {
       answer_on_link(frames[i]);
     }
   }
   return count;
+}
+
+// To the parser, an MLD query is for an address that is not ours.
+void Pipeline::reject(rte_mbuf* frame, FrameClass kind, base::Instant now) {
+  const auto query =
+      kind == FrameClass::other_address ? read_mld_query(bytes_of(frame)) : std::nullopt;
+  if (!query || !query_rate_.take(kQueriesPerSecond, now)) return drop(frame, drop_reason(kind));
+  base::had_memory_for([&] {
+    for (const wire::Buffer& report : responder_.answer(*query)) transmitter_.send_copy(report);
+  });
+  release(frame);
 }
 
 void Pipeline::answer_on_link(rte_mbuf* frame) {

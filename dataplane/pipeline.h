@@ -1,5 +1,6 @@
 #pragma once
 
+#include "base/rate_limit.h"
 #include "dataplane/frame/link_responder.h"
 #include "dataplane/frame/parser.h"
 #include "dataplane/transmitter.h"
@@ -37,7 +38,9 @@ class Pipeline {
   void dispatch(std::span<rte_mbuf* const> frames, const uint32_t* tags, Service&,
                 const base::Now&);
   // Handles all but the datagrams for the service, which become arrivals. Returns how many do.
-  size_t sort(std::span<rte_mbuf* const> frames, const uint32_t* tags, Service& service);
+  size_t sort(std::span<rte_mbuf* const> frames, const uint32_t* tags, Service& service,
+              base::Instant now);
+  void reject(rte_mbuf* frame, FrameClass kind, base::Instant now);
   void answer_on_link(rte_mbuf* frame);
   void carry_out(Arrival& arrival, rte_mbuf* frame);
   void mark_for_worker(Arrival& arrival, rte_mbuf* frame);
@@ -49,6 +52,7 @@ class Pipeline {
   LocalAddresses local_;
   const BurstParser parser_ = best_burst_parser();
   LinkResponder responder_;
+  base::RateLimit query_rate_;
   WorkerChannel& channel_;
   Transmitter& transmitter_;
   OldProcessLinks& old_processes_;

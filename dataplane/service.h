@@ -5,6 +5,7 @@
 #include <memory>
 
 #include "base/metrics.h"
+#include "dataplane/frame/rss.h"
 #include "dataplane/old_processes.h"
 #include "dataplane/worker_channel.h"
 #include "wire/datagram.h"
@@ -113,6 +114,7 @@ struct WorkerContext {
   wire::MacAddress mac;
   std::function<void(wire::Bytes frame)> send_frame;  // copies it, headers and all
   base::Now started;
+  std::shared_ptr<const Rss> rss;  // the same on every worker; null if it is not known
 };
 
 using ServiceFactory = std::function<std::unique_ptr<Service>(const WorkerContext&)>;

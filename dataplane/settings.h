@@ -30,7 +30,8 @@ struct Settings {
   unsigned workers = 1;
   std::vector<unsigned> cores;  // empty, or one for each worker to be pinned to
   Idle idle = Idle::sleep;
-  std::optional<unsigned> mtu;  // without it, the device's own, up to kMaxMtu
+  std::optional<unsigned> mtu;       // without it, the device's own, up to kMaxMtu
+  bool segmentation_offload = true;  // if the NIC has it
   std::vector<wire::Endpoint> listeners;
   std::vector<wire::Endpoint> tcp_ports;  // each has the address of a listener
 

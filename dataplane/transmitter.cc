@@ -22,13 +22,14 @@ uint8_t* data_of(rte_mbuf* buffer) {
 
 Transmitter::~Transmitter() {
   rte_pktmbuf_free(reserved_);
+  rte_pktmbuf_free(batch_.first);
   drop_backlog();
 }
 
 wire::MutableBytes Transmitter::reserve() {
   if (!reserved_) {
-    if (count_ >= kRefuseAt && !refused_) offer();
-    if (count_ < kRefuseAt) {
+    if (!has_room() && !refused_) offer();
+    if (has_room()) {
       reserved_ = rte_pktmbuf_alloc(queue_.buffers);
       if (!reserved_) drops_.count(wire::Drop::no_buffer);
     }
@@ -42,7 +43,53 @@ wire::MutableBytes Transmitter::reserve() {
 
 void Transmitter::send(const wire::Path& path, wire::Ecn ecn, size_t size) {
   rte_mbuf* buffer = std::exchange(reserved_, nullptr);
-  send_datagram(buffer, {data_of(buffer), size}, path, ecn);
+  const wire::MutableBytes payload(data_of(buffer), size);
+  if (queue_.max_segments == 1) return send_datagram(buffer, payload, path, ecn);
+  tracer_.datagram(wire::Tracer::Direction::sent, path, payload);
+  buffer->pkt_len = buffer->data_len = size;
+  add_to_batch(buffer, path, ecn);
+}
+
+void Transmitter::add_to_batch(rte_mbuf* buffer, const wire::Path& path, wire::Ecn ecn) {
+  rte_mbuf* first = batch_.first;
+  if (first != nullptr && first->nb_segs < queue_.max_segments &&
+      batch_.last->data_len == first->data_len && buffer->data_len <= first->data_len &&
+      path == batch_.path && ecn == batch_.ecn) {
+    std::exchange(batch_.last, buffer)->next = buffer;
+    ++first->nb_segs;
+    first->pkt_len += buffer->data_len;
+    return;
+  }
+  if (first != nullptr) send_batch();
+  batch_ = {buffer, buffer, path, ecn};
+}
+
+void Transmitter::send_batch() {
+  rte_mbuf* first = std::exchange(batch_.first, nullptr);
+  const wire::Path& path = batch_.path;
+  if (first->nb_segs == 1) {
+    return add_headers_and_send(first, {data_of(first), first->data_len}, path, batch_.ecn);
+  }
+  const size_t payload_size = first->pkt_len;
+  first->tso_segsz = first->data_len;
+  rte_pktmbuf_prepend(first, header_size(path));
+  write_batch_headers(data_of(first), queue_.mac, path, batch_.ecn, payload_size);
+  const uint64_t ip_checksum = path.remote.address.is_v4() ? RTE_MBUF_F_TX_IP_CKSUM : 0;
+  if (!request_offloads(first, path, RTE_MBUF_F_TX_UDP_SEG | ip_checksum)) [[unlikely]] {
+    drops_.count(wire::Drop::too_big, first->nb_segs);
+    return rte_pktmbuf_free(first);
+  }
+  segmented_.add(first->nb_segs);
+  send_frame(first);
+}
+
+bool Transmitter::request_offloads(rte_mbuf* buffer, const wire::Path& path, uint64_t flags) const {
+  buffer->ol_flags = flags | RTE_MBUF_F_TX_UDP_CKSUM |
+                     (path.remote.address.is_v4() ? RTE_MBUF_F_TX_IPV4 : RTE_MBUF_F_TX_IPV6);
+  buffer->l2_len = link_header_size(path.hop.vlan.has_value());
+  buffer->l3_len = ip_header_size(path.remote.address);
+  buffer->l4_len = kUdpHeader;
+  return rte_eth_tx_prepare(queue_.port, queue_.index, &buffer, 1) == 1;
 }
 
 size_t Transmitter::max_payload(const wire::IpAddress& peer) const {
@@ -52,22 +99,20 @@ size_t Transmitter::max_payload(const wire::IpAddress& peer) const {
 void Transmitter::send_datagram(rte_mbuf* buffer, wire::MutableBytes payload,
                                 const wire::Path& path, wire::Ecn ecn) {
   tracer_.datagram(wire::Tracer::Direction::sent, path, payload);
+  add_headers_and_send(buffer, payload, path, ecn);
+}
+
+inline void Transmitter::add_headers_and_send(rte_mbuf* buffer, wire::MutableBytes payload,
+                                              const wire::Path& path, wire::Ecn ecn) {
   const size_t headers = header_size(path);
   const wire::MutableBytes frame(payload.data() - headers, headers + payload.size());
   write_datagram_headers(frame, queue_.mac, path, ecn, queue_.checksum);
   buffer->data_off = frame.data() - static_cast<uint8_t*>(buffer->buf_addr);
   buffer->pkt_len = buffer->data_len = frame.size();
   buffer->ol_flags = 0;
-  if (queue_.checksum == UdpChecksum::device) {
-    buffer->ol_flags = RTE_MBUF_F_TX_UDP_CKSUM |
-                       (path.remote.address.is_v4() ? RTE_MBUF_F_TX_IPV4 : RTE_MBUF_F_TX_IPV6);
-    buffer->l2_len = link_header_size(path.hop.vlan.has_value());
-    buffer->l3_len = ip_header_size(path.remote.address);
-    buffer->l4_len = kUdpHeader;
-    if (rte_eth_tx_prepare(queue_.port, queue_.index, &buffer, 1) == 0) [[unlikely]] {
-      write_datagram_headers(frame, queue_.mac, path, ecn, UdpChecksum::software);
-      buffer->ol_flags = 0;
-    }
+  if (queue_.checksum == UdpChecksum::device && !request_offloads(buffer, path, 0)) [[unlikely]] {
+    write_datagram_headers(frame, queue_.mac, path, ecn, UdpChecksum::software);
+    buffer->ol_flags = 0;
   }
   send_frame(buffer);
 }
@@ -79,7 +124,7 @@ void Transmitter::send_frame(rte_mbuf* frame) {
     return;
   }
   backlog_[count_++] = frame;
-  if (count_ % kBatch == 0) offer();
+  if (count_ % kOfferAt == 0) offer();
 }
 
 void Transmitter::forward(rte_mbuf* buffer, const Arrival& arrival) {
@@ -120,12 +165,16 @@ void Transmitter::offer() {
   if (taken == 0) return;
   std::copy(backlog_.begin() + taken, backlog_.begin() + count_, backlog_.begin());
   count_ -= taken;
+  first_refusal_.store(base::kNever, std::memory_order_relaxed);
   stalled_since_ = base::kNever;
 }
 
 bool Transmitter::flush(base::Instant now) {
+  if (batch_.first != nullptr) send_batch();
   if (!empty()) offer();
   if (!empty()) {
+    first_refusal_ = std::min(first_refusal_.load(), now);
+    last_refusal_ = now;
     stalled_since_ = std::min(stalled_since_, now);
     if (now - stalled_since_ >= kStallTimeout) drop_backlog();
   }
@@ -136,6 +185,16 @@ void Transmitter::drop_backlog() {
   drops_.count(wire::Drop::transmit_queue_full, count_);
   rte_pktmbuf_free_bulk(backlog_.data(), std::exchange(count_, 0));
   stalled_since_ = base::kNever;
+}
+
+base::Duration Transmitter::stuck_for(base::Instant since) const {
+  const base::Instant last = last_refusal_;
+  return last - std::min(last, std::max(first_refusal_.load(), since));
+}
+
+void Transmitter::report(base::MetricSink& sink) const {
+  sink.counter("segmented_packets_total", "Datagrams sent through the NIC's segmentation offload.",
+               {}, segmented_.value());
 }
 
 }  // namespace quicedge::dataplane

@@ -38,13 +38,32 @@ class Transmitter final : public wire::DatagramSink {
   // Ends a turn. True if the next should come soon: frames wait, or reserve() has said no.
   bool flush(base::Instant now);
   bool empty() const { return count_ == 0; }
-  bool has_room() const { return count_ < kRefuseAt; }
+  bool has_room() const { return count_ * queue_.max_segments < kRefuseAt; }
+
+  // These two are for any thread.
+  // For how long, counting from `since` at the earliest, the device has refused every frame.
+  base::Duration stuck_for(base::Instant since) const;
+  void report(base::MetricSink& sink) const;
 
  private:
-  static constexpr size_t kBatch = 64;
+  static constexpr size_t kOfferAt = 64;
   // Replies in place cannot wait as the engine can, so they may fill what lies above this.
   static constexpr size_t kRefuseAt = 256;
 
+  // Datagrams of one path and size, but for a shorter last one, that the device is to segment.
+  struct Batch {
+    rte_mbuf* first = nullptr;  // a chain with a buffer for each payload
+    rte_mbuf* last = nullptr;
+    wire::Path path;
+    wire::Ecn ecn{};
+  };
+
+  void add_headers_and_send(rte_mbuf* buffer, wire::MutableBytes payload, const wire::Path&,
+                            wire::Ecn);
+  // False if the driver cannot do what the flags ask.
+  bool request_offloads(rte_mbuf* buffer, const wire::Path& path, uint64_t flags) const;
+  void add_to_batch(rte_mbuf* buffer, const wire::Path& path, wire::Ecn ecn);
+  void send_batch();
   void offer();
   void drop_backlog();
 
@@ -52,10 +71,13 @@ class Transmitter final : public wire::DatagramSink {
   wire::DropCounters& drops_;
   wire::Tracer& tracer_;
   rte_mbuf* reserved_ = nullptr;
+  Batch batch_;
   std::array<rte_mbuf*, 512> backlog_{};
   size_t count_ = 0;
   bool refused_ = false;
   base::Instant stalled_since_ = base::kNever;
+  std::atomic<base::Instant> first_refusal_ = base::kNever, last_refusal_;
+  base::Counter segmented_;
 };
 
 }  // namespace quicedge::dataplane

@@ -10,6 +10,14 @@ namespace {
 // More than a flood brings during a turn's handshakes, or real clients would queue behind it.
 constexpr size_t kBurstsPerTurn = 4;
 constexpr base::Duration kBacklogRetry = std::chrono::milliseconds(1);
+// The vector code of some drivers, such as ixgbe's, gives no more in one call.
+constexpr size_t kDriverBurst = 32;
+
+size_t receive_from_port(const Queue& queue, std::span<rte_mbuf*, kBurst> frames) {
+  const size_t count = rte_eth_rx_burst(queue.port, queue.index, frames.data(), kBurst);
+  if (count != kDriverBurst) return count;
+  return count + rte_eth_rx_burst(queue.port, queue.index, &frames[count], kBurst - count);
+}
 
 }  // namespace
 
@@ -23,14 +31,15 @@ Worker::Worker(const Settings& settings, const Queue& queue, LinkResponder respo
                 old_processes_, drops_) {}
 
 void Worker::start(const ServiceFactory& factory, const base::Now& now) {
-  service_ = factory({channel_, transmitter_, drops_, tracer_, old_processes_, queue_.mac,
-                      [this](wire::Bytes frame) { transmitter_.send_copy(frame); }, now});
+  service_ =
+      factory({channel_, transmitter_, drops_, tracer_, old_processes_, queue_.mac,
+               [this](wire::Bytes frame) { transmitter_.send_copy(frame); }, now, queue_.rss});
 }
 
 inline size_t Worker::receive_burst(const base::Now& now) {
   std::array<rte_mbuf*, kBurst> frames;
   const size_t count = queue_.socket < 0
-                           ? rte_eth_rx_burst(queue_.port, queue_.index, frames.data(), kBurst)
+                           ? receive_from_port(queue_, frames)
                            : receive_frames(queue_.socket, queue_.buffers, frames).count;
   frames_ += count;
   if (count > 0) pipeline_.receive_from_device({frames.data(), count}, *service_, now);
@@ -76,6 +85,7 @@ base::Instant Worker::next_deadline(base::Instant now) const {
 void Worker::report(base::MetricSink& sink) const {
   drops_.report(sink);
   pipeline_.report(sink);
+  transmitter_.report(sink);
   old_processes_.report(sink);
 }
 

@@ -42,6 +42,8 @@ class Worker {
   }
   OldProcessLinks& old_processes() { return old_processes_; }
   void send_copy(wire::Bytes frame) { transmitter_.send_copy(frame); }
+  // See Transmitter::stuck_for(). For any thread.
+  base::Duration stuck_for(base::Instant since) const { return transmitter_.stuck_for(since); }
   // Its own counters, without the service's. For any thread.
   void report(base::MetricSink& sink) const;
 

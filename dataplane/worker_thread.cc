@@ -15,9 +15,12 @@ using Clock = std::chrono::steady_clock;
 
 constexpr base::Duration kLongestSleep = 250ms;  // so that the heartbeat goes on
 constexpr base::Duration kShortestPause = 20us;  // a shorter one would cost more than it saves
-// For a device that cannot wake us: poll on for a while, then nap for longer and longer.
+// For a device that cannot wake us, or only at a cost: poll on for a while. In the first case, then
+// nap for longer and longer.
 constexpr base::Duration kLinger = 100us;
 constexpr base::Duration kLongestNap = 1500us;
+// In case a NIC's interrupt is lost.
+constexpr base::Duration kLongestWaitForInterrupt = 20ms;
 
 }  // namespace
 
@@ -81,6 +84,7 @@ void WorkerThread::serve() {
     if (worked) {
       busy_nanoseconds_.add((ended - began).count());
       last_work = ended;
+      interrupt_.disarm(worker_.queue());
     }
     if (idle_ == Idle::sleep && let_work_gather(began, ended)) {
       ended = Clock::now();
@@ -119,21 +123,25 @@ bool WorkerThread::run_pending_task() {
 }
 
 void WorkerThread::idle(base::Duration idle_for) {
-  const bool must_poll = worker_.queue().descriptor < 0;
+  const Queue& queue = worker_.queue();
+  const bool must_poll = queue.descriptor < 0;
   // After an upgrade, the core is the new process's.
-  const bool spins = idle_ == Idle::spin && worker_.queue().socket < 0;
-  if (spins || (must_poll && idle_for < kLinger)) {
+  const bool spins = idle_ == Idle::spin && queue.socket < 0;
+  if (spins || ((must_poll || queue.needs_arming) && idle_for < kLinger)) {
     // Without a core of its own, it may be keeping another worker from running.
     if (!core_) return std::this_thread::yield();
     return rte_pause();
   }
-  const base::Duration longest = must_poll ? std::min(idle_for, kLongestNap) : kLongestSleep;
+  if (queue.needs_arming && interrupt_.arm(queue)) return;
+  base::Duration longest = queue.needs_arming ? kLongestWaitForInterrupt : kLongestSleep;
+  if (must_poll) longest = std::min(idle_for, kLongestNap);
   const base::Instant now = Clock::now();
   const base::Instant until = std::min(now + longest, worker_.next_deadline(now));
   if (until <= now) return;
-  inbox_.bell().sleep({worker_.queue().descriptor, worker_.service()->wake_descriptor(),
+  inbox_.bell().sleep({queue.descriptor, worker_.service()->wake_descriptor(),
                        worker_.old_processes().descriptor()},
                       until - now, [this] { return inbox_.size() > 0 || task_ || stopping_; });
+  interrupt_.disarm(queue);
 }
 
 void WorkerThread::finish() {

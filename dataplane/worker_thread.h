@@ -3,6 +3,7 @@
 #include <future>
 #include <thread>
 
+#include "dataplane/device/interrupt.h"
 #include "dataplane/wake_moderation.h"
 #include "dataplane/worker.h"
 
@@ -29,6 +30,7 @@ class WorkerThread {
   // For any thread. Only between start() and ask_to_stop() is there a Service to report.
   void report(base::MetricSink& sink, bool with_service) const;
   base::Instant heartbeat() const { return heartbeat_.load(std::memory_order_acquire); }
+  base::Duration stuck_for(base::Instant since) const { return worker_.stuck_for(since); }
   // Returns once the worker has been outside the driver.
   void await_turn();
 
@@ -50,6 +52,7 @@ class WorkerThread {
   const std::optional<unsigned> core_;
   Inbox& inbox_;
   WakeModeration moderation_;
+  ReceiveInterrupt interrupt_;
   bool standby_ = false;
   base::Counter busy_nanoseconds_;
   std::atomic<base::Instant> heartbeat_{};

@@ -2,6 +2,7 @@
 
 #include "balancer/routing.h"
 #include "base/out_of_memory.h"
+#include "dataplane/frame/icmp.h"
 #include "edge/flight_trace.h"
 #include "edge/tcp_front.h"
 #include "wire/host_name.h"
@@ -25,6 +26,8 @@ constexpr int kMaxPressure = 8192;
 constexpr size_t kAnswersPerTurn = 32;
 constexpr size_t kAnswersWhileBehind = 1;
 constexpr size_t kMaxTurnsWithoutHandshake = 32;
+constexpr size_t kMtuReportsPerSecond = 1000;
+constexpr uint32_t kMtuReport = passthrough::kMessageTags;  // a message's tag
 
 // Instances that share a secret must differ here, or each would reset the other's connections.
 crypto::IdIssuer::Owner identity(const dataplane::WorkerContext& worker, const Settings& settings) {
@@ -51,7 +54,7 @@ bool is_handshake(wire::Bytes datagram) {
 Dispatcher::Dispatcher(const dataplane::WorkerContext& worker, proxy::ProxyServices& services,
                        std::shared_ptr<const Settings> settings)
     : settings_(std::move(settings)),
-      workers_(worker.channel.workers()),
+      channel_(worker.channel),
       drops_(worker.drops),
       tracer_(worker.tracer),
       old_processes_(worker.old_processes),
@@ -74,7 +77,34 @@ Dispatcher::Dispatcher(const dataplane::WorkerContext& worker, proxy::ProxyServi
 Dispatcher::~Dispatcher() = default;
 
 bool Dispatcher::on_link_frame(wire::Bytes frame) {
-  return passthrough_.on_link_frame(frame) || on_other_protocol(frame);
+  return passthrough_.on_link_frame(frame) || on_too_big(frame) || on_other_protocol(frame);
+}
+
+bool Dispatcher::on_too_big(wire::Bytes frame) {
+  const auto message = dataplane::read_too_big(frame);
+  if (!message ||
+      std::ranges::count(settings_->passthrough->link.listeners(), message->path.local) == 0) {
+    return false;
+  }
+  const auto report =
+      engine::MtuReports::read(message->path, message->max_payload, message->quoted);
+  if (!report || channel_.backlog() > 0 ||
+      !mtu_report_rate_.take(kMtuReportsPerSecond, timers_.now().steady)) {
+    return false;
+  }
+  mtu_reports_.add();
+  return base::had_memory_for([&] {
+    for (unsigned worker = 0; worker < channel_.workers(); ++worker) {
+      channel_.post(worker, dataplane::Message::of(kMtuReport, *report));
+    }
+  });
+}
+
+void Dispatcher::on_message(const dataplane::Message& message) {
+  if (message.tag != kMtuReport) return passthrough_.on_message(message);
+  base::had_memory_for([&] {
+    context_.mtu_reports.add(message.as<engine::MtuReports::Report>(), timers_.now().steady);
+  });
 }
 
 bool Dispatcher::on_other_protocol(wire::Bytes frame) {
@@ -170,7 +200,7 @@ Disposition Dispatcher::not_ours(Drop reason) {
 // An ID from before a restart may name a worker that no longer exists.
 bool Dispatcher::should_steer(const Arrival& arrival, const crypto::IdIssuer::Owner& owner) const {
   return !arrival.steered && owner.process() == ids_.self().process() &&
-         owner.worker != ids_.self().worker && owner.worker < workers_;
+         owner.worker != ids_.self().worker && owner.worker < channel_.workers();
 }
 
 Disposition Dispatcher::reset(Arrival& arrival, wire::Bytes id) try {
@@ -411,6 +441,8 @@ void Dispatcher::report(base::MetricSink& sink) const {
   passthrough_.report(sink);
   if (tcp_) tcp_->report(sink);
   sink.counter("stateless_resets_total", "Stateless resets sent.", {}, resets_.value());
+  sink.counter("icmp_too_big_total", "ICMP messages that say a listener's packet was too big.", {},
+               mtu_reports_.value());
   sink.counter("queued_packets_total",
                "Datagrams of clients without a token that had to wait for other work.", {},
                queued_.value());

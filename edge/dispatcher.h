@@ -26,7 +26,7 @@ class Dispatcher final : public dataplane::Service {
   bool takes_other_ports() const override { return passthrough_.in_use(); }
   bool on_link_frame(wire::Bytes frame) override;
   bool on_other_protocol(wire::Bytes frame) override;
-  void on_message(const dataplane::Message& message) override { passthrough_.on_message(message); }
+  void on_message(const dataplane::Message& message) override;
   void set_behind(bool behind) override;
   bool poll(const base::Now& now) override;
   base::Instant next_deadline() const override;
@@ -63,6 +63,7 @@ class Dispatcher final : public dataplane::Service {
   using Disposition = dataplane::Disposition;
 
   void apply_settings();
+  bool on_too_big(wire::Bytes frame);
   // These leave a datagram unrouted only if passthrough may yet find its server.
   Disposition dispatch(Arrival& arrival);
   Disposition on_short_header(Arrival& arrival);
@@ -86,7 +87,7 @@ class Dispatcher final : public dataplane::Service {
   void observe_load();
 
   std::shared_ptr<const Settings> settings_;
-  const unsigned workers_;
+  dataplane::WorkerChannel& channel_;
   wire::DropCounters& drops_;
   wire::Tracer& tracer_;
   const dataplane::OldProcessLinks& old_processes_;
@@ -111,8 +112,8 @@ class Dispatcher final : public dataplane::Service {
   int pressure_ = 0;  // how many more datagrams have lately had to wait than not
   size_t turns_without_handshake_ = 0;
 
-  base::RateLimit reset_rate_;
-  base::Counter resets_, queued_;
+  base::RateLimit reset_rate_, mtu_report_rate_;
+  base::Counter resets_, queued_, mtu_reports_;
 };
 
 }  // namespace quicedge::edge

@@ -6,6 +6,7 @@
 #include "crypto/random.h"
 #include "crypto/ticket.h"
 #include "engine/quic/application.h"
+#include "engine/quic/mtu_reports.h"
 #include "engine/settings.h"
 #include "engine/shedding.h"
 #include "engine/stats.h"
@@ -28,6 +29,7 @@ struct Context {
   std::shared_ptr<const Settings> settings;  // the latest
   const std::shared_ptr<Budget> budget = settings->budget;
   Stats stats;
+  MtuReports mtu_reports;
   crypto::RandomPool random;
   crypto::TicketKeys ticket_keys;
   base::BlockCache blocks;

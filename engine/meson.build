@@ -3,7 +3,7 @@ subdir('ngtcp2')
 engine = declare_dependency(
   link_with: static_library('engine',
     files('budget.cc', 'peer.cc', 'server_handshake.cc', 'shedding.cc', 'stats.cc',
-          'quic/mtu_guard.cc',
+          'quic/mtu_guard.cc', 'quic/mtu_reports.cc',
           'quic/client.cc', 'quic/client_socket.cc', 'quic/client_transport.cc',
           'quic/connection.cc', 'quic/engine.cc', 'quic/keys.cc', 'quic/library.cc',
           'quic/server_setup.cc', 'quic/server_tls.cc', 'quic/server_trace.cc',

@@ -36,6 +36,8 @@ void Stats::report(base::MetricSink& sink) const {
                migrations.value());
   sink.counter("mtu_fallbacks_total", "Times that a path stopped carrying large packets.", {},
                mtu_fallbacks.value());
+  sink.counter("mtu_reductions_total", "Times that an ICMP message lowered a connection's MTU.", {},
+               mtu_reductions.value());
   for (size_t i = 0; i < kHandshakeFailures.size(); ++i) {
     sink.counter("failed_handshakes_total", "Handshakes that failed, by cause.",
                  {{"cause", kHandshakeFailures[i].label}}, failed_handshakes[i].value());

@@ -78,6 +78,7 @@ struct Stats {
   base::Counter key_updates;
   base::Counter migrations;
   base::Counter mtu_fallbacks;
+  base::Counter mtu_reductions;
   std::array<base::Counter, kEndings.size()> endings;
   std::array<base::Counter, kHandshakeFailures.size()> failed_handshakes;
 

@@ -14,6 +14,8 @@ constexpr base::Duration kShortestSweepPause = 1ms;
 // Ports are tried at random: at least this many before an unanswered flow is evicted for its port.
 constexpr unsigned kTriesBeforeEviction = 8;
 constexpr unsigned kMaxTries = 128;
+// RSS gives a worker one port in as many as there are workers, so this many rarely miss.
+constexpr unsigned kDrawsPerWorker = 4;
 
 constexpr unsigned kEvictionSample = 32;
 // A flow that has sent this many, and is still sending, is never evicted.
@@ -164,18 +166,32 @@ void Flows::mark_answered(FlowNumber flow) {
   table_.mark_answered(flow);
 }
 
-// The port identifies this worker. The candidates derive from the client's address, so that after a
+// A port that is this worker's toward the flow's server, or kCheckPort if none was found.
+uint16_t Flows::own_port(const Flow& flow, uint32_t draw) const {
+  wire::Path back = server_path(flow);
+  if (!rss_ || !rss_->queue_of(back)) {
+    return kCheckPort + self_ +
+           draw % ((UINT16_MAX - kCheckPort - self_) / workers_ + 1) * workers_;
+  }
+  std::minstd_rand ports(draw);
+  for (unsigned tries = 0; tries < kDrawsPerWorker * workers_; ++tries) {
+    back.local.port = kCheckPort + 1 + ports() % (UINT16_MAX - kCheckPort);
+    if (owner_of(back) == self_) return back.local.port;
+  }
+  return kCheckPort;
+}
+
+// The candidates derive from the client's address, so that after a
 // restart the client most likely gets the same port.
 std::optional<uint32_t> Flows::bind(Flow& flow, uint64_t seed) {
   const Destination& destination = *targets_[flow.server].destination;
   if (destination.sources.empty()) return std::nullopt;  // an upgrade has removed them
-  const unsigned ports = (UINT16_MAX - kCheckPort - self_) / workers_ + 1;
   FlowNumber victim = kNoFlow;
   for (uint8_t tries = 0; tries < kMaxTries; ++tries) {
     if (victim != kNoFlow && tries >= kTriesBeforeEviction) break;
     const uint64_t draw = balancer::stable_hash({&tries, 1}, seed);
     flow.source = destination.sources[(draw >> 32) % destination.sources.size()];
-    flow.port = kCheckPort + self_ + static_cast<uint32_t>(draw) % ports * workers_;
+    flow.port = own_port(flow, static_cast<uint32_t>(draw));
     if (std::ranges::binary_search(reserved_ports_, flow.port)) continue;
 
     const wire::Path back = server_path(flow);

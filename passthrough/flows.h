@@ -40,6 +40,7 @@ class Flows {
         Directory& directory)
       : self_(worker.channel.self()),
         workers_(worker.channel.workers()),
+        rss_(worker.rss),
         tracer_(worker.tracer),
         clock_(clock),
         link_(link),
@@ -59,7 +60,13 @@ class Flows {
   const Target& target(uint32_t server) const { return targets_[server]; }
   // Of all the servers that it knows.
   std::set<wire::IpAddress> next_hops() const;
-  unsigned owner_of(uint16_t port) const { return (port - unsigned{kCheckPort}) % workers_; }
+  // The only worker that may use this path from a server for a new flow. Where the NIC's RSS is
+  // known, it is the one that receives the path's datagrams.
+  unsigned owner_of(const wire::Path& back) const {
+    if (back.local.port == kCheckPort) return 0;
+    const auto queue = rss_ ? rss_->queue_of(back) : std::nullopt;
+    return queue.value_or((back.local.port - unsigned{kCheckPort}) % workers_);
+  }
 
   bool is_from_client(const Flow& flow, const wire::Path& path) const {
     return flow.client == path.remote && link_.listeners()[flow.listener] == path.local;
@@ -115,6 +122,7 @@ class Flows {
   void forget_removed_servers(const PassthroughSnapshot& snapshot);
   // Gives the flow a source address and port, and returns the hash of its server's datagrams.
   std::optional<uint32_t> bind(Flow& flow, uint64_t seed);
+  uint16_t own_port(const Flow& flow, uint32_t draw) const;
   void close(FlowNumber flow, base::Counter& cause);
   void log_end(FlowNumber number, const FlowRecord& record, std::string_view cause) const;
   void restore_flow(const SavedFlows::Entry& saved, uint32_t server, const FlowRecord* record);
@@ -127,6 +135,7 @@ class Flows {
 
   const unsigned self_;
   const unsigned workers_;
+  const std::shared_ptr<const dataplane::Rss> rss_;
   wire::Tracer& tracer_;
   const base::TimerQueue& clock_;
   const Link& link_;

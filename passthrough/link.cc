@@ -2,7 +2,7 @@
 
 #include <fmt/core.h>
 
-#include "dataplane/device/interface.h"
+#include "dataplane/device/pci_slot.h"
 
 namespace quicedge::passthrough {
 namespace {
@@ -21,8 +21,7 @@ Link::Link(const dataplane::Settings& device)
       configured_sources_(sources_.size()),
       gateways_(device.gateways) {
   // The kernel would answer NAT ports of its own addresses with ICMP, and use some of them.
-  const bool shared =
-      device.driver == dataplane::Driver::af_packet || device.driver == dataplane::Driver::af_xdp;
+  const bool shared = dataplane::shared_interface(device).has_value();
   for (const auto& [address, port] : listeners_) {
     if (of_family(sources_, address) || (shared && dataplane::host_owns(address))) continue;
     sources_.push_back(address);

@@ -7,7 +7,7 @@
 
 namespace quicedge::passthrough {
 
-enum MessageTag : uint32_t { kAddId, kRemoveId, kNeighbour };
+enum MessageTag : uint32_t { kAddId, kRemoveId, kNeighbour, kMessageTags };
 
 // With kAddId and kRemoveId.
 struct IdMessage {

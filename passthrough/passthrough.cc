@@ -156,7 +156,7 @@ inline Disposition Passthrough::route_reply(Arrival& arrival, uint32_t hash) {
     return forwarder_.to_client(arrival, flow);
   }
   if (const auto home = flows_.inherited_elsewhere(arrival.path)) return Disposition::steer(*home);
-  if (const unsigned owner = flows_.owner_of(port); owner != self_)
+  if (const unsigned owner = flows_.owner_of(arrival.path); owner != self_)
     return Disposition::steer(owner);
   if (port == kCheckPort && deliver_to_probe(arrival)) {
     return Disposition::consumed();

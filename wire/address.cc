@@ -101,4 +101,10 @@ std::optional<Prefix> Prefix::parse(std::string_view text) {
   return Prefix{address->prefix(bits), bits};
 }
 
+std::string to_string(const MacAddress& mac) {
+  std::string text;
+  for (const uint8_t& byte : mac) text += (text.empty() ? "" : ":") + to_hex({&byte, 1});
+  return text;
+}
+
 }  // namespace quicedge::wire

@@ -10,6 +10,7 @@
 namespace quicedge::wire {
 
 using MacAddress = std::array<uint8_t, 6>;
+std::string to_string(const MacAddress& mac);
 
 // IPv6, or IPv4 in its mapped form (RFC 4291 §2.5.5.2), so that both compare and hash alike.
 struct IpAddress {

@@ -22,6 +22,8 @@ struct Path {
   Endpoint local;
   Endpoint remote;
   Hop hop;
+
+  bool operator==(const Path&) const = default;
 };
 
 struct Datagram {

@@ -33,6 +33,21 @@ json::object version_sets(const negotiation::VersionSets& sets) {
           {"fully_deployed", array_of(sets.fully_deployed, name)}};
 }
 
+json::object dataplane_of(const Overview& overview) {
+  const dataplane::Features& features = overview.features;
+  return {{"summary", features.to_string()},
+          {"driver", name_of(features.driver)},
+          {"nic_driver", features.nic_driver},
+          {"mac", wire::to_string(overview.mac)},
+          {"mtu", features.mtu},
+          {"xdp", features.xdp_mode()},
+          {"zero_copy", features.zero_copy},
+          {"rss", features.rss_mode()},
+          {"checksum_offload", features.checksum_offload},
+          {"segmentation_offload", features.max_segments > 1},
+          {"interrupts", features.interrupts}};
+}
+
 json::object totals(const Metrics& metrics) {
   auto frames = metrics.totals_by("device_frames_total", "direction");
   auto bytes = metrics.totals_by("device_bytes_total", "direction");
@@ -186,6 +201,7 @@ std::string status_json(const Overview& overview) {
       {"state", to_string(overview.condition)},
       {"uptime_seconds", seconds(overview.uptime)},
       {"device", overview.device},
+      {"dataplane", dataplane_of(overview)},
       {"listeners", array_of(overview.listeners, std::mem_fn(&wire::Endpoint::to_string))},
       {"versions", version_sets(overview.versions)},
       {"last_reload_failed", metrics.total("last_reload_failed") > 0},

@@ -4,6 +4,7 @@
 #include "app/acme/manager.h"
 #include "app/admin/http.h"
 #include "app/admin/metrics.h"
+#include "dataplane/device/features.h"
 #include "negotiation/settings.h"
 #include "proxy/snapshot.h"
 
@@ -16,6 +17,8 @@ struct Overview {
   Condition condition{};
   base::Duration uptime{};
   std::string device;
+  dataplane::Features features;
+  wire::MacAddress mac{};
   std::vector<wire::Endpoint> listeners;
   negotiation::VersionSets versions;
   std::vector<balancer::ResolvedPool> pools;

@@ -131,6 +131,7 @@ dataplane::Settings read_dataplane(const Table& root) {
                       .choice<Idle>({{"sleep", Idle::sleep}, {"spin", Idle::spin}})
                       .value_or(driver == Driver::pci ? Idle::spin : Idle::sleep);
   settings.mtu = table["mtu"].integer<unsigned>(dataplane::kMinMtu, dataplane::kMaxMtu);
+  assign(settings.segmentation_offload, table["segmentation_offload"].boolean());
   settings.listeners = read_listeners(root);
   read_passthrough_addresses(table, settings);
   return settings;

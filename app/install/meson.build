@@ -19,3 +19,4 @@ endforeach
 # install_data() would overwrite the operator's file.
 meson.add_install_script('sh', '-c', '[ -e "$DESTDIR$1" ] || install -D -m 644 "$0" "$DESTDIR$1"',
   meson.project_source_root() / 'examples/quicedge.toml', paths['CONFIG'])
+install_data('no-iommu.conf', install_dir: get_option('datadir') / 'quicedge')

@@ -59,13 +59,13 @@ Instance::Instance(const config::Config& config, const LookUp& look_up, Takeover
     return dispatcher;
   });
   if (takeover != nullptr) take_over(*takeover, config);
+  base::log_info("{}: {}", device_.device, dataplane_.features().to_string());
   acme_.follow(config.edge.acme);
 }
 
 std::optional<Instance::EarlySwitch> Instance::switch_early(const LookUp& look_up,
                                                             Takeover* takeover) const {
   if (takeover == nullptr || !takeover->legacy().device.excludes(device_)) return std::nullopt;
-  dataplane::Dataplane::check(device_, /*upgrading=*/true);
   return EarlySwitch{look_up(), takeover->switch_over(/*exclusive=*/true)};
 }
 
@@ -246,6 +246,8 @@ Overview Instance::overview() const {
   Overview overview{.condition = condition(),
                     .uptime = std::chrono::steady_clock::now() - start_,
                     .device = device_.device,
+                    .features = dataplane_.features(),
+                    .mac = dataplane_.mac(),
                     .listeners = device_.listeners,
                     .versions = settings->versions,
                     .pools = services_.pools().pools(),

@@ -39,6 +39,8 @@ class Instance {
   void return_memory();
   // Forgets the old processes that have exited, and releases the listeners that only they needed.
   void collect_old_processes();
+  // At least once a second.
+  void maintain_device() { dataplane_.maintain(); }
   // Takes a queue for each worker, or none to end the trace.
   void trace_to(std::span<const wire::Tracer::Queue> queues, const wire::TraceFilter& filter);
 

@@ -37,6 +37,8 @@ std::vector<std::string_view> UpgradeOnlySettings::keys_changed_in(
   compare("dataplane.cores", device_.cores, next.dataplane.cores);
   compare("dataplane.idle", device_.idle, next.dataplane.idle);
   compare("dataplane.mtu", device_.mtu, next.dataplane.mtu);
+  compare("dataplane.segmentation_offload", device_.segmentation_offload,
+          next.dataplane.segmentation_offload);
   compare("listener.address", device_.listeners, next.dataplane.listeners);
   if (device_.listeners == next.dataplane.listeners)
     compare("listener.tcp or http_port", device_.tcp_ports, next.dataplane.tcp_ports);

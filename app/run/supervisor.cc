@@ -1,5 +1,7 @@
 #include "app/run/supervisor.h"
 
+#include "app/checks.h"
+
 #include <boost/json/array.hpp>
 #include "app/embedded.h"
 #include "base/log.h"
@@ -39,6 +41,7 @@ Supervisor::Supervisor(std::string file, const config::Config& config, const Sig
   // Bind before privileges are dropped, and before the device is opened, so that a second copy of
   // the process fails without touching the device.
   open_endpoints(config, takeover);
+  require_fit_machine(config, /*upgrading=*/takeover != nullptr);
   instance_.emplace(
       config, [this] { return look_up_until_stopped(reloader_.host_names()); }, takeover);
   trace_.emplace(*instance_);
@@ -108,7 +111,8 @@ void Supervisor::apply(const config::Config& config, const balancer::HostAddress
 Exit Supervisor::serve() {
   for (;;) {
     if (instance_->device_is_gone()) {
-      base::log_error("The network device has been removed; start again once it is back");
+      base::log_error(
+          "The network device has been removed, or has failed; start again once it is back");
       return Exit::failed;
     }
     if (!handover_) reloader_.advance();
@@ -127,7 +131,10 @@ int Supervisor::wait(base::Duration limit) {
   instance_->return_memory();
   base::had_memory_for([this] { instance_->adopt_certificates(); });
   try {
-    if (!handover_) instance_->collect_old_processes();
+    if (!handover_) {
+      instance_->maintain_device();
+      instance_->collect_old_processes();
+    }
   } catch (const std::exception&) {  // NOLINT(bugprone-empty-catch): a shortage; the next call
                                      // tries again
   }

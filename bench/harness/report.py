@@ -2,6 +2,8 @@
 import dataclasses
 import json
 
+from bench.table import markdown
+
 from .figure import Figure, Series
 
 
@@ -25,12 +27,8 @@ def _cells(figure: Figure) -> list[str]:
 
 
 def table(figures: list[Figure]) -> str:
-    """Markdown, lined up for a terminal."""
-    lines = [["Tier", "Work", "quicedge", "Peers or floor", "Ratio", "Target", "Met"],
-             *map(_cells, figures)]
-    widths = [max(map(len, column)) for column in zip(*lines)]
-    lines.insert(1, ["-" * width for width in widths])
-    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
+    return markdown([["Tier", "Work", "quicedge", "Peers or floor", "Ratio", "Target", "Met"],
+                     *map(_cells, figures)])
 
 
 def details(figures: list[Figure]) -> str:

@@ -20,7 +20,8 @@ void turn_round(rte_mbuf* buffer, size_t longest) {
   auto* frame = rte_pktmbuf_mtod(buffer, uint8_t*);
   uint8_t* ip = frame + kEthernetHeader;
   uint8_t* udp = ip + kIpv4Header;
-  const size_t size = std::min<size_t>(buffer->data_len, kFrameHeaders + longest);
+  const size_t size =
+      std::min<size_t>(buffer->data_len, kEthernetHeader + kIpv4Header + kUdpHeader + longest);
   std::swap_ranges(frame, frame + 6, frame + 6);
   std::swap_ranges(ip + 12, ip + 16, ip + 16);
   std::swap_ranges(udp, udp + 2, udp + 2);

@@ -145,11 +145,11 @@ class Crowd {
     clients_.erase(wire::Endpoint(client.source));
   }
 
-  wire::MutableBytes space() { return std::span(buffers_[queued_]).subspan(kFrameHeaders); }
+  wire::MutableBytes space() { return std::span(buffers_[queued_]).subspan(route_.header_size()); }
 
   bool send(const Client& client, size_t size) {
     if (size == 0) return false;
-    const auto frame = std::span(buffers_[queued_]).first(kFrameHeaders + size);
+    const auto frame = std::span(buffers_[queued_]).first(route_.header_size() + size);
     route_.write_headers(frame, client.source, client.target);
     frames_[queued_++] = frame;
     if (queued_ == kBatch) flush();
@@ -179,6 +179,34 @@ class Crowd {
 };
 
 }  // namespace
+
+void CrowdResult::merge(const CrowdResult& part) {
+  elapsed = std::max(elapsed, part.elapsed);
+  slowest = std::max(slowest, part.slowest);
+  for (const auto count : {&CrowdResult::started, &CrowdResult::finished, &CrowdResult::first_try,
+                           &CrowdResult::retried, &CrowdResult::resumed, &CrowdResult::body_bytes,
+                           &CrowdResult::second_body_bytes}) {
+    this->*count += part.*count;
+  }
+  const auto merge_sorted = [](auto& all, const auto& more) {
+    std::ranges::inplace_merge(all, all.insert(all.end(), more.begin(), more.end()));
+  };
+  for (const auto kind : {&CrowdResult::responses, &CrowdResult::steady}) {
+    (this->*kind).right += (part.*kind).right;
+    (this->*kind).wrong += (part.*kind).wrong;
+  }
+  merge_sorted(steady.times, part.steady.times);
+  merge_sorted(handshakes, part.handshakes);
+}
+
+CrowdSettings CrowdSettings::share(unsigned number, unsigned shares) const {
+  CrowdSettings part = *this;
+  part.connections = (connections + number) / shares;
+  part.parallel = std::max<uint64_t>(1, (parallel + number) / shares);
+  part.rate = rate == 0 ? 0 : std::max<uint64_t>(1, (rate + number) / shares);
+  part.steady = (steady + number) / shares;
+  return part;
+}
 
 CrowdResult run(const CrowdSettings& settings, const Route& route, FramePort& port,
                 base::Duration duration) {

@@ -25,6 +25,9 @@ struct CrowdSettings {
   bool use_token = false;  // the others present one that a steady connection was given
   // Every second connection goes to this server instead, which has the same MAC address.
   std::optional<wire::Endpoint> second_target;
+
+  // One thread's part of the work.
+  CrowdSettings share(unsigned number, unsigned shares) const;
 };
 
 struct CrowdResult {
@@ -40,6 +43,9 @@ struct CrowdResult {
   Responses steady;                        // their times are sorted
   std::vector<base::Duration> handshakes;  // times until handshake confirmation, sorted
   base::Duration slowest{};                // from the start of a connection to its last response
+
+  // Adds another thread's.
+  void merge(const CrowdResult& part);
 };
 
 // Starts no connection or request after `duration`, and gives up 5 s later.

@@ -5,6 +5,7 @@
 #include <thread>
 
 #include "bench/load/frame_port.h"
+#include "dataplane/checkup/checkup.h"
 #include "dataplane/device/eal.h"
 #include "dataplane/device/port.h"
 
@@ -19,7 +20,7 @@ class DpdkPort : public FramePort {
 
   std::span<const wire::Bytes> receive() override {
     rte_pktmbuf_free_bulk(received_.data(), held_);
-    held_ = rte_eth_rx_burst(queue_.port, 0, received_.data(), kBatch);
+    held_ = rte_eth_rx_burst(queue_.port, queue_.index, received_.data(), kBatch);
     for (size_t i = 0; i < held_; ++i) {
       frames_[i] = {rte_pktmbuf_mtod(received_[i], const uint8_t*), received_[i]->data_len};
     }
@@ -27,6 +28,7 @@ class DpdkPort : public FramePort {
   }
 
   void wait(base::Instant /*until*/) override { std::this_thread::yield(); }
+  void enter_thread() override { rte_thread_register(); }  // for a cache of buffers
 
  protected:
   // `fill` puts a frame's bytes in an empty buffer.
@@ -37,7 +39,7 @@ class DpdkPort : public FramePort {
       fill(buffers[i], frames[i]);
       buffers[i]->pkt_len = buffers[i]->data_len = frames[i].size();
     }
-    const size_t sent = rte_eth_tx_burst(queue_.port, 0, buffers.data(), frames.size());
+    const size_t sent = rte_eth_tx_burst(queue_.port, queue_.index, buffers.data(), frames.size());
     rte_pktmbuf_free_bulk(buffers.data() + sent, frames.size() - sent);
     return sent;
   }
@@ -61,9 +63,9 @@ class DpdkPort : public FramePort {
 
 class PciPort final : public DpdkPort {
  public:
-  explicit PciPort(const std::string& address)
-      : port_({.driver = dataplane::Driver::pci, .device = address}) {
-    queue_ = port_.queue(0);
+  PciPort(std::shared_ptr<dataplane::Port> port, const std::string& address, unsigned index)
+      : port_(std::move(port)) {
+    queue_ = port_->queue(index);
     await_link(address);
   }
 
@@ -74,7 +76,7 @@ class PciPort final : public DpdkPort {
   }
 
  private:
-  dataplane::Port port_;
+  std::shared_ptr<dataplane::Port> port_;
 };
 
 class MemifPort final : public DpdkPort {
@@ -122,8 +124,22 @@ std::unique_ptr<FramePort> open_memif(const std::string& path, bool deep) {
   return std::make_unique<MemifPort>(path, deep);
 }
 
-std::unique_ptr<FramePort> open_pci(const std::string& address) {
-  return std::make_unique<PciPort>(address);
+Queues open_pci(const std::string& address, unsigned count) {
+  const dataplane::Settings settings{.driver = dataplane::Driver::pci,
+                                     .device = address,
+                                     .workers = count,
+                                     .idle = dataplane::Idle::spin,
+                                     .segmentation_offload = false};
+  for (const dataplane::Finding& finding : dataplane::examine(settings)) {
+    if (finding.level == dataplane::Finding::Level::failure) {
+      throw std::runtime_error(finding.sentence());
+    }
+  }
+  const auto port = std::make_shared<dataplane::Port>(settings);
+  Queues queues;
+  for (unsigned i = 0; i < count; ++i)
+    queues.push_back(std::make_unique<PciPort>(port, address, i));
+  return queues;
 }
 
 }  // namespace quicedge::bench

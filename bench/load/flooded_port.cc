@@ -20,20 +20,19 @@ void FloodedPort::pour() {
   skipped_ += due - std::min(due, most);
   due = std::min(due, most);
   if (due < kBatch / 4) return;
-  const auto frames = flood_.next(due);
+  const auto frames = flood_.take(due);
   counts_.lost += frames.size() - port_.send(frames);
   counts_.offered += frames.size();
-  flood_.mark_sent(frames.size());
 }
 
 std::span<const wire::Bytes> FloodedPort::receive() {
   pour();
+  const uint32_t first = wire::Reader(forged_.prefix().network.bytes()).u32();
+  const unsigned host_bits = 32 - forged_.prefix().bits;
   size_t count = 0;
   for (const wire::Bytes frame : port_.receive()) {
-    const bool is_forged =
-        frame.size() >= kFrameHeaders &&
-        wire::Reader(frame.subspan(kDestinationOffset)).u32() - forged_.first() < forged_.size();
-    if (is_forged) {
+    if (frame.size() >= kDestinationOffset + 4 &&
+        (wire::Reader(frame.subspan(kDestinationOffset)).u32() ^ first) >> host_bits == 0) {
       ++counts_.answered;
     } else {
       kept_[count++] = frame;

@@ -4,8 +4,8 @@
 
 #include "bench/load/first_flights.h"
 #include "crypto/random.h"
-#include "dataplane/frame/layout.h"
 #include "dataplane/frame/link_responder.h"
+#include "dataplane/frame/parser.h"
 #include "wire/header.h"
 #include "wire/reader.h"
 #include "wire/writer.h"
@@ -28,8 +28,8 @@ void send(FramePort& port, wire::Bytes frame) {
 void answer_as_server(FramePort& port, const Route& route, const wire::Path& path,
                       wire::Bytes client_id) {
   constexpr const wire::VersionSpec& kV1 = *wire::find_version(wire::Version::v1);
-  wire::Buffer frame(Flood::kFrameSize);
-  wire::Writer packet({&frame[kFrameHeaders], wire::kMinInitialDatagram});
+  wire::Buffer frame(route.header_size() + wire::kMinInitialDatagram);
+  wire::Writer packet({&frame[route.header_size()], wire::kMinInitialDatagram});
   packet.u8(kV1.first_byte(wire::PacketType::handshake));
   packet.u32(static_cast<uint32_t>(kV1.version));
   packet.prefixed8(client_id);
@@ -41,12 +41,15 @@ void answer_as_server(FramePort& port, const Route& route, const wire::Path& pat
   send(port, frame);
 }
 
-void answer_arp(FramePort& port, const Route& route, const wire::IpAddress& address,
-                wire::Bytes frame) {
+// ARP and neighbour solicitations.
+void answer_on_link(FramePort& port, const Route& route, const wire::IpAddress& address,
+                    wire::Bytes frame) {
   using namespace dataplane;
-  if (frame.size() < kEthernetHeader + kArpPacket || load16(&frame[12]) != kEtherTypeArp) return;
+  if (parse_frame({route.own_mac, {}}, frame).kind != FrameClass::link) return;
   wire::Buffer reply = wire::to_buffer(frame);
-  const auto answer = LinkResponder(route.own_mac, {address}).answer(reply);
+  reply.resize(frame.size() + LinkResponder::kGrowth);
+  const auto answer =
+      LinkResponder(route.own_mac, {address}).answer(std::span(reply).first(frame.size()));
   if (const size_t* size = std::get_if<size_t>(&answer)) send(port, std::span(reply).first(*size));
 }
 
@@ -71,7 +74,7 @@ void Flows::open(FramePort& port, const std::string& server_name) const {
   std::set<size_t> waiting;
   const auto take = [&](wire::Bytes received) {
     const auto datagram = read_datagram(received);
-    if (!datagram) return answer_arp(port, route_, backend_->address, received);
+    if (!datagram) return answer_on_link(port, route_, backend_->address, received);
     const auto header = wire::read_invariants(datagram->payload);
     if (!header || header->scid.size() != FirstFlights::kIdSize) return;
     if (datagram->path.local == *backend_) {
@@ -106,7 +109,7 @@ std::optional<size_t> Flows::answered_by(const wire::Datagram& datagram) const {
   if (payload.size() <= kIdSize) return std::nullopt;
   const size_t index = wire::Reader(payload.subspan(1 + sizeof kIdPrefix)).u32();
   if (index >= size()) return std::nullopt;
-  const wire::Bytes sent = frame(index).subspan(kFrameHeaders);
+  const wire::Bytes sent = frame(index).subspan(header_size());
   const bool right = backend_ ? datagram.path.local == *backend_ && wire::equal(payload, sent)
                               : datagram.path.local == route_.sources.endpoint(index) &&
                                     wire::as_text(sent).starts_with(wire::as_text(payload));

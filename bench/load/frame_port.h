@@ -21,14 +21,19 @@ class FramePort {
   virtual std::span<const wire::Bytes> receive() = 0;
   // Returns when a frame has come, at `until`, or earlier.
   virtual void wait(base::Instant until) = 0;
+  // For a thread other than the one that opened it, before all else.
+  virtual void enter_thread() {}
 };
 
-// A packet socket, which receives only ARP and what is addressed to `sources`.
-std::unique_ptr<FramePort> open_socket(const std::string& interface, const Sources& sources);
+// The queues of one device. It decides which of them gets a frame, by the addresses and ports.
+using Queues = std::vector<std::unique_ptr<FramePort>>;
+
+// Packet sockets, which receive only ARP, neighbour discovery and what is addressed to `sources`.
+Queues open_sockets(const std::string& interface, const Sources& sources, unsigned count);
 // DPDK, as the client of the memif socket at `path`. Its rings hold 1,024 frames; or, if `deep`, as
 // many as the kernel keeps for the server's other drivers.
 std::unique_ptr<FramePort> open_memif(const std::string& path, bool deep);
 // DPDK, on a NIC of its own.
-std::unique_ptr<FramePort> open_pci(const std::string& address);
+Queues open_pci(const std::string& address, unsigned count);
 
 }  // namespace quicedge::bench

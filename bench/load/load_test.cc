@@ -1,6 +1,8 @@
 // The generator counts only correct replies. tests/e2e/test_load.py covers responses.
 #include <gtest/gtest.h>
 
+#include <set>
+
 #include "bench/load/first_flights.h"
 #include "bench/load/flows.h"
 #include "negotiation/replies.h"
@@ -11,6 +13,8 @@ namespace {
 using Kind = FirstFlights::Kind;
 using wire::Buffer;
 using wire::Version;
+
+constexpr size_t kFrameHeaders = 42;
 
 Route route() {
   return {{}, {}, *Sources::parse("198.18.0.0/24"), *wire::Endpoint::parse("192.0.2.10:443")};
@@ -59,7 +63,7 @@ constexpr size_t kAddresses = 26, kPortsEnd = 38;
 
 TEST(Generator, CountsARetryPacketOnceAndOnlyForAFlightThatWasSent) {
   FirstFlights flood(Kind::whole, route(), "example.test", 2);
-  flood.mark_sent(1);
+  flood.take(1);
   EXPECT_FALSE(flood.take_answer(retry_for(flood.frame(1))));
   EXPECT_TRUE(flood.take_answer(retry_for(flood.frame(0))));
   EXPECT_FALSE(flood.take_answer(retry_for(flood.frame(0))));
@@ -67,7 +71,7 @@ TEST(Generator, CountsARetryPacketOnceAndOnlyForAFlightThatWasSent) {
 
 TEST(Generator, IgnoresARetryPacketThatIsModifiedMisaddressedOrTruncated) {
   FirstFlights flood(Kind::whole, route(), "example.test", 2);
-  flood.mark_sent(2);
+  flood.take(2);
   const Buffer right = retry_for(flood.frame(0));
   expect_no_change_to_pass(flood, right, kFrameHeaders, right.size());
   expect_no_change_to_pass(flood, right, kAddresses, kPortsEnd);
@@ -80,7 +84,7 @@ TEST(Generator, IgnoresARetryPacketThatIsModifiedMisaddressedOrTruncated) {
 
 TEST(Generator, CountsVersionNegotiationOnlyWithBothIdsAndAUsableOffer) {
   FirstFlights flood(Kind::unknown_version, route(), "example.test", 2);
-  flood.mark_sent(2);
+  flood.take(2);
   const wire::Bytes sent = flood.frame(0);
   const Version tried = wire::read_invariants(sent.subspan(kFrameHeaders)).value().version;
   const Buffer right = negotiation_for(sent, {Version::v1});
@@ -97,7 +101,7 @@ TEST(Generator, CountsVersionNegotiationOnlyWithBothIdsAndAUsableOffer) {
 TEST(Generator, CountsAForwardedPacketOnlyIfItReachesTheBackendIntact) {
   const wire::Endpoint backend = *wire::Endpoint::parse("198.18.0.254:443");
   Flows flows(route(), backend, 2);
-  flows.mark_sent(2);
+  flows.take(2);
   const wire::Datagram sent = read_datagram(flows.frame(0)).value();
   const wire::Path onward{sent.path.local, backend};
   const Buffer right = reply_frame(onward, sent.payload);
@@ -110,9 +114,23 @@ TEST(Generator, CountsAForwardedPacketOnlyIfItReachesTheBackendIntact) {
 TEST(Generator, TakesSourcesOnlyFromTheBenchmarkRange) {
   EXPECT_TRUE(Sources::parse("198.18.0.0/15"));
   EXPECT_TRUE(Sources::parse("198.19.255.255/32"));
-  for (const char* prefix : {"198.16.0.0/14", "198.20.0.0/24", "192.0.2.0/24", "198.18.0.1/24",
-                             "198.18.0.0", "198.18.0.0/33", "198.18.0.0/", "2001:db8::/32"}) {
+  for (const char* prefix :
+       {"198.16.0.0/14", "198.20.0.0/24", "192.0.2.0/24", "198.18.0.1/24", "198.18.0.0",
+        "198.18.0.0/33", "198.18.0.0/", "2001:db8::/32", "2001:2::/47"}) {
     EXPECT_FALSE(Sources::parse(prefix)) << prefix;
+  }
+}
+
+TEST(Generator, GivesEachThreadSourcesOfItsOwnWithinThePrefix) {
+  for (const char* prefix :
+       {"198.18.0.0/24", "2001:2::/48", "2001:2:0:8000::/49", "2001:2::/125"}) {
+    const Sources all = *Sources::parse(prefix);
+    std::set<wire::Endpoint> seen;
+    for (unsigned i = 0; i < 3000; ++i) {
+      const wire::Endpoint source = all.share(i % 3, 3).endpoint(i / 3);
+      ASSERT_TRUE(all.prefix().contains(source.address) && seen.insert(source).second) << prefix;
+      ASSERT_EQ(Sources::share_of(source.port, 3), i % 3);
+    }
   }
 }
 

@@ -11,6 +11,7 @@
 #include "bench/load/flooded_port.h"
 #include "bench/load/flows.h"
 #include "bench/load/link.h"
+#include "bench/load/threads.h"
 
 namespace quicedge::bench {
 namespace {
@@ -19,7 +20,8 @@ constexpr std::string_view kForged = "198.18.64.0/18";
 
 struct Options {
   std::string interface, memif, pci;
-  std::string target, target_mac, source_mac, sources = "198.18.128.0/17";
+  std::string target, target_mac, source_mac, sources;
+  unsigned threads = 1;
   double seconds = 1;
   bool on_cue = false;
   bool deep_rings = false;
@@ -38,12 +40,17 @@ void describe(CLI::App& app, Options& options) {
   app.require_subcommand(1)->fallthrough()->option_defaults()->always_capture_default();
   auto* port = app.add_option_group("Port")->require_option(1);
   port->add_option("--interface", options.interface, "Use a packet socket on this interface");
-  port->add_option("--memif", options.memif, "Use DPDK, as the client of this memif socket");
+  auto* memif =
+      port->add_option("--memif", options.memif, "Use DPDK, as the client of this memif socket");
   port->add_option("--pci", options.pci, "Use DPDK, on the NIC at this address");
-  app.add_option("--target", options.target, "The server's IPv4 ADDRESS:PORT")->required();
+  app.add_option("--target", options.target, "The server's ADDRESS:PORT")->required();
   app.add_option("--target-mac", options.target_mac, "The server's MAC address")->required();
   app.add_option("--name", crowd.requests.server_name, "The server's host name")->required();
-  app.add_option("--sources", options.sources, "The clients' prefix, inside 198.18.0.0/15");
+  app.add_option("--sources", options.sources,
+                 "The clients' prefix, inside 198.18.0.0/15 or 2001:2::/48");
+  auto* threads = app.add_option("--threads", options.threads, "Each has a queue of the device")
+                      ->check(CLI::Range(1, 64))
+                      ->excludes(memif);
   app.add_option("--source-mac", options.source_mac,
                  "On a veth, another than the interface's spares its kernel the replies");
   app.add_option("--seconds", options.seconds, "How long at most")->check(CLI::Range(0.001, 600.0));
@@ -55,7 +62,8 @@ void describe(CLI::App& app, Options& options) {
   auto* round_trip =
       app.add_option("--round-trip", options.round_trip_ms,
                      "Emulate a path of 100 Mbit/s toward the clients, with so many milliseconds")
-          ->check(CLI::Range(1, 2000));
+          ->check(CLI::Range(1, 2000))
+          ->excludes(threads);
   app.add_option("--loss", options.loss_percent, "The percentage of frames that it loses")
       ->check(CLI::Range(0.0, 100.0))
       ->needs(round_trip);
@@ -98,11 +106,13 @@ void describe(CLI::App& app, Options& options) {
                                  "Further connections that stay open, and whose requests are timed")
                      ->check(CLI::Range(0, 1000));
   get->add_flag("--token", crowd.use_token, "Present a token; needs --sources of one address")
-      ->needs(steady);
+      ->needs(steady)
+      ->excludes(threads);
   get->add_option("--flood", options.flood_rate,
                   fmt::format("Send so many Initials a second meanwhile, from {}", kForged))
       ->check(CLI::Range(0, 100'000'000))
-      ->needs(steady);
+      ->needs(steady)
+      ->excludes(threads);
   get->add_flag("--spin", crowd.spin, "Poll for answers without sleeping");
 }
 
@@ -116,11 +126,17 @@ wire::MacAddress read_mac(const std::string& option, const std::string& text) {
 
 Route route_of(const Options& options) {
   const auto target = wire::Endpoint::parse(options.target);
-  const auto sources = Sources::parse(options.sources);
-  if (!target || !target->address.is_v4() || !target->address.can_be_a_peer()) {
-    throw CLI::ValidationError("--target", "write one host's IPv4 ADDRESS:PORT");
+  if (!target || !target->address.can_be_a_peer()) {
+    throw CLI::ValidationError("--target", "write one host's ADDRESS:PORT");
   }
-  if (!sources) throw CLI::ValidationError("--sources", "write a prefix inside 198.18.0.0/15");
+  const bool v4 = target->address.is_v4();
+  const char* usual = v4 ? "198.18.128.0/17" : "2001:2:0:8000::/49";
+  const auto sources = Sources::parse(options.sources.empty() ? usual : options.sources);
+  if (!sources || sources->prefix().network.is_v4() != v4) {
+    throw CLI::ValidationError(
+        "--sources", fmt::format("write a prefix inside {}", v4 ? "198.18.0.0/15" : "2001:2::/48"));
+  }
+  if (!v4 && options.flood_rate > 0) throw CLI::ValidationError("--flood", "it needs IPv4");
   return {{}, read_mac("--target-mac", options.target_mac), *sources, *target};
 }
 
@@ -176,13 +192,20 @@ void run_beside_flood(const Options& options, const Route& route, FramePort& por
   print(result, flooded.counts());
 }
 
+Queues open_device(const Options& options, const Sources& sources) {
+  if (!options.pci.empty()) return open_pci(options.pci, options.threads);
+  if (options.memif.empty()) return open_sockets(options.interface, sources, options.threads);
+  Queues queues;
+  queues.push_back(open_memif(options.memif, options.deep_rings));
+  return queues;
+}
+
 void generate(Options& options, const std::string& command) {
   Route route = route_of(options);
   const auto backend = wire::Endpoint::parse(options.backend.value_or(""));
   if (options.backend && !backend) throw CLI::ValidationError("--backend", "write ADDRESS:PORT");
-  auto port = !options.memif.empty() ? open_memif(options.memif, options.deep_rings)
-              : !options.pci.empty() ? open_pci(options.pci)
-                                     : open_socket(options.interface, route.sources);
+  Queues queues = open_device(options, route.sources);
+  std::unique_ptr<FramePort>& port = queues.front();
   route.own_mac =
       options.source_mac.empty() ? port->mac() : read_mac("--source-mac", options.source_mac);
   const base::Duration duration(static_cast<int64_t>(options.seconds * 1e9));
@@ -195,19 +218,21 @@ void generate(Options& options, const std::string& command) {
   }
   crowd.second_target = wire::Endpoint::parse(options.second_target);
   if (!options.second_target.empty() &&
-      !(crowd.second_target && crowd.second_target->address.is_v4())) {
-    throw CLI::ValidationError("--second-target", "write an IPv4 ADDRESS:PORT");
+      !(crowd.second_target &&
+        crowd.second_target->address.is_v4() == route.target.address.is_v4())) {
+    throw CLI::ValidationError("--second-target", "write an ADDRESS:PORT of --target's IP version");
   }
   if (command == "flows") {
     Flows flows(route, backend, options.distinct);
-    flows.open(*port, crowd.requests.server_name);
+    AllQueues all(queues);
+    flows.open(all, crowd.requests.server_name);
     announce(options);
-    return print(run(flows, *port, duration, crowd.rate));
+    return print(run(flows, queues, duration, crowd.rate));
   }
   if (command == "flood") {
     FirstFlights flood(options.kind, route, crowd.requests.server_name, options.distinct);
     announce(options);
-    return print(run(flood, *port, duration, crowd.rate));
+    return print(run(flood, queues, duration, crowd.rate));
   }
   std::ifstream file(options.body_file, std::ios::binary);
   wire::Buffer& body = crowd.requests.body;
@@ -215,7 +240,7 @@ void generate(Options& options, const std::string& command) {
   file.read(reinterpret_cast<char*>(body.data()), std::ssize(body));
   if (options.flood_rate > 0) return run_beside_flood(options, route, *port, duration);
   announce(options);
-  print(run(crowd, route, *port, duration));
+  print(run(crowd, route, queues, duration));
 }
 
 }  // namespace

@@ -3,7 +3,7 @@ nghttp3 = dependency('libnghttp3', version: '>=1.8', include_type: 'system')
 generator = declare_dependency(
   link_with: static_library('generator',
     files('crowd.cc', 'first_flights.cc', 'flood.cc', 'flooded_port.cc', 'flows.cc', 'link.cc',
-          'route.cc', 'session.cc', 'socket_port.cc'),
+          'route.cc', 'session.cc', 'socket_port.cc', 'threads.cc'),
     dependencies: [engine, frames, nghttp3, precompiled]),
   dependencies: [engine, frames, nghttp3])
 dpdk_port = static_library('dpdk_port', 'dpdk_port.cc', dependencies: [dataplane, dpdk_headers])

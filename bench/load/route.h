@@ -5,25 +5,30 @@
 
 namespace quicedge::bench {
 
-inline constexpr size_t kFrameHeaders = 42;  // Ethernet, IPv4 and UDP
 inline constexpr size_t kLongestFrame = 1514;
 
-// A prefix inside 198.18.0.0/15, which is set aside for benchmarks (RFC 2544 §C.2.2), so that no
-// reply can reach a third party.
+// A prefix inside 198.18.0.0/15 or 2001:2::/48, which are set aside for benchmarks (RFC 2544
+// §C.2.2, RFC 5180 §8), so that no reply can reach a third party.
 class Sources {
  public:
   static std::optional<Sources> parse(std::string_view prefix);
 
-  uint32_t first() const { return first_; }
-  uint32_t size() const { return size_; }
-  // Unique for each index below size() times 40,000.
+  const wire::Prefix& prefix() const { return prefix_; }
+  // Unique for each index below 40,000 for each address, of which it uses up to 131,072.
   wire::Endpoint endpoint(uint64_t index) const;
 
- private:
-  Sources(uint32_t first, uint32_t size) : first_(first), size_(size) {}
+  // The same addresses with a part of the ports, and which part a port is in.
+  Sources share(unsigned number, unsigned shares) const;
+  static unsigned share_of(uint16_t port, unsigned shares);
 
-  uint32_t first_;
-  uint32_t size_;
+ private:
+  explicit Sources(const wire::Prefix& prefix);
+
+  wire::Prefix prefix_;
+  unsigned width_;  // of the number that follows the prefix
+  unsigned shift_;  // the bits after that
+  unsigned share_ = 0;
+  unsigned shares_ = 1;
 };
 
 struct Route {
@@ -32,12 +37,14 @@ struct Route {
   Sources sources;
   wire::Endpoint target;
 
-  // `frame` holds kFrameHeaders bytes of space for the headers, followed by the payload.
+  // Ethernet, IP and UDP.
+  size_t header_size() const { return target.address.is_v4() ? 42 : 62; }
+  // `frame` holds that much space, followed by the payload.
   void write_headers(wire::MutableBytes frame, const wire::Endpoint& from,
                      const wire::Endpoint& to) const;
 };
 
-// The UDP datagram in an IPv4 frame, with its path as the receiver sees it.
+// The UDP datagram in a frame, with its path as the receiver sees it.
 std::optional<wire::Datagram> read_datagram(wire::Bytes frame);
 
 }  // namespace quicedge::bench

@@ -11,6 +11,7 @@
 
 #include "base/descriptor.h"
 #include "bench/load/frame_port.h"
+#include "wire/reader.h"
 
 namespace quicedge::bench {
 namespace {
@@ -19,22 +20,28 @@ constexpr unsigned kSlotSize = 2048;
 constexpr unsigned kSlots = 8192;
 constexpr unsigned kRingSize = kSlots * kSlotSize;
 constexpr unsigned kBlockSize = 1 << 16;
+constexpr unsigned kSolicitedNodeMac = 0x33ff;  // its second and third bytes
 
 class SocketPort final : public FramePort {
  public:
-  SocketPort(const std::string& interface, const Sources& sources) : interface_(interface) {
+  SocketPort(const std::string& interface, const Sources& sources, bool shares)
+      : interface_(interface) {
     require(static_cast<bool>(socket_));
     sockaddr_ll address{.sll_family = AF_PACKET,
                         .sll_protocol = htons(ETH_P_ALL),
                         .sll_ifindex = static_cast<int>(if_nametoindex(interface.c_str()))};
     require(address.sll_ifindex != 0);
 
-    std::array<sock_filter, 7> code = {{
+    // Of the destination address, the first four bytes are enough.
+    const auto& [network, bits] = sources.prefix();
+    std::array<sock_filter, 9> code = {{
         BPF_STMT(BPF_LD | BPF_H | BPF_ABS, 12),
-        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, ETH_P_ARP, 3, 0),
-        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, ETH_HLEN + 16),  // the destination address
-        BPF_STMT(BPF_ALU | BPF_AND | BPF_K, ~(sources.size() - 1)),
-        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, sources.first(), 0, 1),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, ETH_P_ARP, 5, 0),
+        BPF_STMT(BPF_LD | BPF_H | BPF_ABS, 1),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, kSolicitedNodeMac, 3, 0),
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, ETH_HLEN + (network.is_v4() ? 16U : 24U)),
+        BPF_STMT(BPF_ALU | BPF_AND | BPF_K, UINT32_MAX << (32 - std::min(bits, 32U))),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, wire::Reader(network.bytes()).u32(), 0, 1),
         BPF_STMT(BPF_RET | BPF_K, kLongestFrame),
         BPF_STMT(BPF_RET | BPF_K, 0),
     }};
@@ -54,6 +61,7 @@ class SocketPort final : public FramePort {
     require(bind(socket_.get(), generic, size) == 0 &&
             getsockname(socket_.get(), generic, &size) == 0);
     std::copy_n(address.sll_addr, mac_.size(), mac_.begin());
+    if (shares) set(SOL_PACKET, PACKET_FANOUT, (getpid() & 0xffff) | PACKET_FANOUT_HASH << 16);
   }
 
   wire::MacAddress mac() const override { return mac_; }
@@ -124,8 +132,10 @@ class SocketPort final : public FramePort {
 
 }  // namespace
 
-std::unique_ptr<FramePort> open_socket(const std::string& interface, const Sources& sources) {
-  return std::make_unique<SocketPort>(interface, sources);
+Queues open_sockets(const std::string& interface, const Sources& sources, unsigned count) {
+  Queues queues(count);
+  for (auto& queue : queues) queue = std::make_unique<SocketPort>(interface, sources, count > 1);
+  return queues;
 }
 
 }  // namespace quicedge::bench

@@ -5,18 +5,10 @@
 #include <unistd.h>
 
 #include "dataplane/checkup/examination.h"
-#include "dataplane/device/interface.h"
 #include "dataplane/device/sizes.h"
 
 namespace quicedge::dataplane {
 namespace {
-
-bool has_capability(int capability) {
-  __user_cap_header_struct header{.version = _LINUX_CAPABILITY_VERSION_3};
-  std::array<__user_cap_data_struct, _LINUX_CAPABILITY_U32S_3> sets{};
-  return syscall(SYS_capget, &header, sets.data()) == 0 &&
-         (sets[CAP_TO_INDEX(capability)].effective & CAP_TO_MASK(capability)) != 0;
-}
 
 // Rings and buffers that the kernel or a NIC writes into are locked, once for each AF_XDP queue.
 bool may_lock_memory(const Settings& settings) {
@@ -29,7 +21,7 @@ bool may_lock_memory(const Settings& settings) {
 std::vector<std::string_view> missing_capabilities(const Settings& settings) {
   const Driver driver = settings.driver;
   const bool xdp = driver == Driver::af_xdp;
-  const bool shared = xdp || driver == Driver::af_packet;
+  const bool shared = xdp || driver == Driver::af_packet || shared_interface(settings);
   const bool binds_low_port = std::ranges::any_of(settings.listeners, [](const auto& listener) {
     return listener.port < 1024 && host_owns(listener.address);
   });
@@ -62,12 +54,7 @@ void examine_privileges(Examination& exam) {
 
 void examine_cores(Examination& exam) {
   const Settings& settings = exam.settings;
-  cpu_set_t allowed{};
-  sched_getaffinity(0, sizeof allowed, &allowed);
-  std::vector<unsigned> available;
-  for (unsigned core = 0; core < CPU_SETSIZE; ++core) {
-    if (CPU_ISSET(core, &allowed)) available.push_back(core);
-  }
+  const std::vector<unsigned> available = available_cores();
   for (const unsigned core : settings.cores) {
     // A core isolated with isolcpus is not in the default affinity mask, but can still be used.
     if (!std::ranges::binary_search(available, core) &&
@@ -97,8 +84,25 @@ void examine_memif(Examination& exam) {
 
 }  // namespace
 
-Findings examine(const Settings& settings, const std::filesystem::path& root, bool running) {
-  Examination exam{settings, root, running};
+bool has_capability(int capability) {
+  __user_cap_header_struct header{.version = _LINUX_CAPABILITY_VERSION_3};
+  std::array<__user_cap_data_struct, _LINUX_CAPABILITY_U32S_3> sets{};
+  return syscall(SYS_capget, &header, sets.data()) == 0 &&
+         (sets[CAP_TO_INDEX(capability)].effective & CAP_TO_MASK(capability)) != 0;
+}
+
+std::vector<unsigned> available_cores() {
+  cpu_set_t allowed{};
+  sched_getaffinity(0, sizeof allowed, &allowed);
+  std::vector<unsigned> available;
+  for (unsigned core = 0; core < CPU_SETSIZE; ++core) {
+    if (CPU_ISSET(core, &allowed)) available.push_back(core);
+  }
+  return available;
+}
+
+Findings examine(const Settings& settings, const Situation& situation) {
+  Examination exam{situation, settings};
   examine_privileges(exam);
   switch (settings.driver) {
     case Driver::tap: examine_tap(exam); break;

@@ -20,9 +20,19 @@ struct Finding {
 
 using Findings = std::vector<Finding>;
 
-// `root` holds the sys, proc and dev directories that are read.
-// `running` means that a quicedge process is serving, and may hold the device and the ports.
-Findings examine(const Settings& settings, const std::filesystem::path& root = "/",
-                 bool running = false);
+struct Situation {
+  bool running = false;      // a quicedge process is serving, and may hold the device and the ports
+  bool for_service = false;  // the systemd unit is to start it, and not this process
+  std::filesystem::path root = "/";  // holds the directories that are read, such as sys and dev
+};
+
+Findings examine(const Settings& settings, const Situation& situation = {});
+
+// A device, a driver and workers that suit this machine.
+struct Suggestion {
+  Settings settings;
+  std::string reason;  // a sentence without its full stop
+};
+Suggestion suggest(const std::filesystem::path& root = "/");
 
 }  // namespace quicedge::dataplane

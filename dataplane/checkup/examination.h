@@ -2,17 +2,14 @@
 
 #include <fmt/format.h>
 
-#include <fstream>
-
 #include "dataplane/checkup/checkup.h"
+#include "dataplane/device/pci_slot.h"
 
 namespace quicedge::dataplane {
 
 // What the checks of examine() share.
-struct Examination {
+struct Examination : Situation {
   const Settings& settings;
-  const std::filesystem::path& root;
-  const bool running;
   Findings findings;
 
   void pass(std::string_view subject, std::string text) {
@@ -32,11 +29,21 @@ struct Examination {
   // The first word of a file.
   template <typename T>
   T read(const std::filesystem::path& path, const T& otherwise) const {
-    T value{};
-    return std::ifstream(root / path) >> value ? value : otherwise;
+    return read_word(root / path, otherwise);
   }
 };
 
+bool has_capability(int capability);
+// Those that this process may run on by default.
+std::vector<unsigned> available_cores();
+// Whether its frames reach the kernel through other interfaces, out of an AF_XDP socket's reach.
+bool has_members(const Interface& interface);
+// How many queues it may have, if XDP is to run in its driver.
+unsigned max_native_xdp_queues(const Interface& interface);
+
+// For a device that the host uses too.
+void examine_shared_addresses(Examination& exam, const Interface& interface);
+void examine_public_address(Examination& exam, const wire::IpAddress& address);
 void examine_interface(Examination& exam);
 void examine_tap(Examination& exam);
 void examine_pci(Examination& exam);

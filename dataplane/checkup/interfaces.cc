@@ -1,12 +1,23 @@
 // The checks for drivers that work on a kernel network interface.
 #include "dataplane/checkup/examination.h"
-#include "dataplane/device/interface.h"
-#include "dataplane/device/shared_device.h"
 
 namespace quicedge::dataplane {
 namespace {
 
 constexpr unsigned kTapQueues = 16;
+
+// These kernel drivers also need half of the NIC's queues for XDP's own use.
+struct NativeXdpLimits {
+  std::string_view driver;
+  unsigned mtu;
+};
+constexpr std::array<NativeXdpLimits, 2> kNativeXdpLimits = {{{"ena", 3498}, {"gve", 2032}}};
+
+const NativeXdpLimits* limits_of(const Interface& interface) {
+  const auto found =
+      std::ranges::find(kNativeXdpLimits, interface.kernel_driver(), &NativeXdpLimits::driver);
+  return found != kNativeXdpLimits.end() ? &*found : nullptr;
+}
 
 void examine_mtu(Examination& exam, const Interface& interface) {
   const unsigned needed = exam.settings.mtu.value_or(kMinMtu);
@@ -17,70 +28,110 @@ void examine_mtu(Examination& exam, const Interface& interface) {
             fmt::format("run `ip link set {} mtu {}`", exam.settings.device, needed));
 }
 
+std::string set_queues(const Interface& interface, unsigned count) {
+  return interface.queues().combined
+             ? fmt::format("run `ethtool -L {} combined {}`", interface.name(), count)
+             : fmt::format("run `ethtool -L {0} rx {1} tx {1}`", interface.name(), count);
+}
+
 // The NIC spreads clients over all its queues, so each needs a worker.
 void examine_xdp_queues(Examination& exam, const Interface& interface) {
   const std::string& device = exam.settings.device;
   const unsigned workers = exam.settings.workers;
   const Interface::Queues queues = interface.queues();
-  const unsigned usable = std::max(queues.combined, 1U);  // as DPDK counts them
-  if (workers == queues.receiving && workers <= usable)
+  if (workers == queues.receiving && workers <= queues.pairs)
     return exam.pass("queues", fmt::format("Each receive queue of {} has a worker", device));
 
   std::vector<std::string> fixes;
-  if (usable == queues.receiving && usable <= kMaxWorkers)
-    fixes.push_back(fmt::format("set workers = {}", usable));
-  if (workers <= queues.max_combined)
-    fixes.push_back(fmt::format("run `ethtool -L {} combined {}`", device, workers));
-  if (fixes.empty())
-    fixes.push_back(fmt::format("run `ethtool -L {} rx 1` for one worker", device));
+  if (queues.pairs == queues.receiving && queues.pairs <= kMaxWorkers)
+    fixes.push_back(fmt::format("set workers = {}", queues.pairs));
+  if (workers <= queues.max_pairs) fixes.push_back(set_queues(interface, workers));
+  if (fixes.empty()) fixes.push_back(set_queues(interface, 1) + " for one worker");
   exam.fail("queues",
-            fmt::format("af_xdp needs one worker for each combined queue, but the receive queue "
+            fmt::format("af_xdp needs one worker for each pair of queues, but the receive queue "
                         "count of {} is {} and workers = {}",
                         device, queues.receiving, workers),
             fmt::format("{}", fmt::join(fixes, ", or ")));
 }
 
-void examine_address(Examination& exam, const wire::IpAddress& address) {
+void examine_native_xdp(Examination& exam, const Interface& interface) {
   const std::string& device = exam.settings.device;
-  const std::string text = address.to_string();
-  if (host_owns(address))
-    return exam.pass("addresses",
-                     fmt::format("{} is shared with the host, which keeps all other ports", text));
-
-  const std::string forwarding =
-      fmt::format("net/ipv{}/conf/{}/forwarding", address.is_v4() ? 4 : 6, device);
-  if (exam.settings.driver == Driver::af_packet && exam.read("proc/sys/" + forwarding, 0) != 0) {
-    return exam.warn(
-        "addresses",
-        fmt::format("IP forwarding is on, so the host will also forward packets for {}", text),
-        fmt::format("run `ip route add blackhole {}`", text));
+  const NativeXdpLimits* limits = limits_of(interface);
+  if (limits == nullptr) return;
+  if (interface.mtu() > limits->mtu) {
+    exam.warn("XDP",
+              fmt::format("With an MTU above {}, XDP runs in the slow generic mode on {}",
+                          limits->mtu, device),
+              fmt::format("run `ip link set {} mtu {}`", device, limits->mtu));
   }
-  exam.pass("addresses",
-            fmt::format("{} is not assigned to the host, so only quicedge uses it", text));
-}
-
-void examine_ports(Examination& exam, const Interface& interface) {
-  for (const wire::Endpoint& listener : exam.settings.listeners) {
-    if (exam.running || !host_owns(listener.address)) continue;
-    if (reserve_port(listener, interface.index()) || errno != EADDRINUSE) continue;
-    exam.fail("ports", fmt::format("Another program is bound to UDP {}", listener.to_string()),
-              fmt::format("stop it (`ss -ulpn sport = :{}` shows which) or choose another port",
-                          listener.port));
+  if (const unsigned most = max_native_xdp_queues(interface); interface.queues().pairs > most) {
+    exam.warn("XDP",
+              fmt::format("With more than half of its queues in use, XDP runs in the slow generic "
+                          "mode on {}",
+                          device),
+              most == 0
+                  ? "choose a larger machine"
+                  : fmt::format("{} and set workers = {}", set_queues(interface, most), most));
   }
 }
 
-// The kernel would answer our NAT ports with ICMP, and take some of them for itself.
-void examine_source_addresses(Examination& exam) {
-  for (const wire::IpAddress& address : exam.settings.source_addresses) {
-    if (!host_owns(address)) continue;
-    exam.fail("addresses",
-              fmt::format("The host owns {}, so it cannot be one of dataplane.source_addresses",
-                          address.to_string()),
-              "choose a free one");
+void examine_rss(Examination& exam, const Interface& interface) {
+  const auto rss = exam.settings.workers > 1 ? interface.rss() : std::nullopt;
+  if (!rss || rss->hashes_v4_ports) return;
+  exam.warn("queues",
+            fmt::format("{} may choose a queue by IP addresses alone, so that one worker gets all "
+                        "the clients behind a NAT",
+                        interface.name()),
+            fmt::format("run `ethtool -N {0} rx-flow-hash udp4 sdfn; ethtool -N {0} rx-flow-hash "
+                        "udp6 sdfn`",
+                        interface.name()));
+}
+
+// Replies would leave without their tag.
+void examine_vlans(Examination& exam, const Interface& interface) {
+  if (!interface.strips_vlan_tags()) return;
+  for (const std::string& name : Interface::names()) {
+    const auto vlan = Interface::find(name);
+    if (!vlan || !vlan->kernel_driver().starts_with("802.1Q") ||
+        !exam.exists(fmt::format("sys/class/net/{}/upper_{}", interface.name(), name))) {
+      continue;
+    }
+    for (const wire::Endpoint& listener : exam.settings.listeners) {
+      if (!vlan->is_on_link(listener.address)) continue;
+      return exam.fail("VLAN",
+                       fmt::format("{} is on {}, whose tag {} removes before XDP can see it",
+                                   listener.address.to_string(), name, interface.name()),
+                       fmt::format("run `ethtool -K {} rxvlan off`", interface.name()));
+    }
   }
+}
+
+void examine_xdp(Examination& exam, const Interface& interface) {
+  if (has_members(interface)) {
+    return exam.fail("device",
+                     fmt::format("{} gets its frames through other interfaces, where AF_XDP would "
+                                 "not receive them",
+                                 interface.name()),
+                     "set driver = \"af_packet\"");
+  }
+  examine_xdp_queues(exam, interface);
+  examine_native_xdp(exam, interface);
+  examine_rss(exam, interface);
+  examine_vlans(exam, interface);
 }
 
 }  // namespace
+
+bool has_members(const Interface& interface) {
+  const std::string driver = interface.kernel_driver();
+  return driver == "bonding" || driver == "team" || driver == "hv_netvsc";
+}
+
+unsigned max_native_xdp_queues(const Interface& interface) {
+  const Interface::Queues queues = interface.queues();
+  return limits_of(interface) != nullptr ? queues.max_pairs / 2
+                                         : std::max(queues.max_pairs, queues.pairs);
+}
 
 void examine_interface(Examination& exam) {
   const std::string& device = exam.settings.device;
@@ -102,16 +153,9 @@ void examine_interface(Examination& exam) {
     exam.pass("device", device + " is up");
   }
   examine_mtu(exam, *interface);
-  if (exam.settings.driver == Driver::af_xdp) examine_xdp_queues(exam, *interface);
+  if (exam.settings.driver == Driver::af_xdp) examine_xdp(exam, *interface);
 
-  std::vector<wire::IpAddress> seen;
-  for (const wire::Endpoint& listener : exam.settings.listeners) {
-    if (std::ranges::find(seen, listener.address) != seen.end()) continue;
-    seen.push_back(listener.address);
-    examine_address(exam, listener.address);
-  }
-  examine_ports(exam, *interface);
-  examine_source_addresses(exam);
+  examine_shared_addresses(exam, *interface);
 }
 
 void examine_tap(Examination& exam) {

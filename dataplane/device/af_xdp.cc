@@ -10,6 +10,7 @@
 #include <thread>
 
 #include "base/handle.h"
+#include "base/log.h"
 #include "dataplane/device/error.h"
 #include "dataplane/device/shared_device.h"
 #include "dataplane/device/sizes.h"
@@ -36,6 +37,10 @@ class XdpDevice final : public SharedDevice {
       : SharedDevice(settings, inheritance), program_(settings, interface_.index(), inheritance) {
     if (inheritance != nullptr) open_interim_sockets(settings);
     libbpf_set_print(nullptr);
+    if (!program_.is_native()) {
+      base::log_warning("XDP runs in generic mode on {}, which is several times slower: {}",
+                        settings.device, program_.why_generic());
+    }
     for (const auto& [address, port] : settings.endpoints()) {
       program_.claim({address, answers_for(address) ? uint16_t{0} : port});
     }
@@ -46,6 +51,18 @@ class XdpDevice final : public SharedDevice {
     open_device = this;
   }
   ~XdpDevice() override { open_device = nullptr; }
+
+  void describe(Features& features) const override {
+    SharedDevice::describe(features);
+    features.xdp = program_.is_native() ? Features::Xdp::native : Features::Xdp::generic;
+    xdp_options options{};
+    socklen_t size = sizeof options;
+    getsockopt(queue_sockets_.front(), SOL_XDP, XDP_OPTIONS, &options, &size);
+    features.zero_copy = (options.flags & XDP_OPTIONS_ZEROCOPY) != 0;
+    if (const auto rss = features.rss ? interface_.rss() : std::nullopt) {
+      features.predicted_rss = Rss::of(*rss, queue_sockets_.size());
+    }
+  }
 
   void adjust(xsk_socket_config& config) const {
     config.rx_size = kKernelBacklog;
@@ -116,9 +133,12 @@ class XdpDevice final : public SharedDevice {
   }
 
   // Tops up the driver's initial buffers. It replaces each one that it uses, so the count holds.
+  // In zero-copy mode the host's frames need these buffers too, so there are more than our receive
+  // ring can hold: when that is full, the kernel drops our frames and reuses their buffers.
   void fill_receive_queues(rte_mempool* buffers) override {
     for (const auto& [ring, memory] : fill_rings_) {
-      std::vector<rte_mbuf*> more(kKernelBacklog - XSK_RING_CONS__DEFAULT_NUM_DESCS);
+      std::vector<rte_mbuf*> more(kKernelBacklog + kReceiveDescriptors -
+                                  XSK_RING_CONS__DEFAULT_NUM_DESCS);
       uint32_t index = 0;
       if (rte_pktmbuf_alloc_bulk(buffers, more.data(), more.size()) != 0 ||
           xsk_ring_prod__reserve(ring, more.size(), &index) == 0) {

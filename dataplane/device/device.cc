@@ -6,35 +6,10 @@
 
 #include <boost/crc.hpp>
 
-#include <rte_dev.h>
 #include "dataplane/device/eal.h"
 #include "dataplane/device/error.h"
 
 namespace quicedge::dataplane {
-namespace {
-
-// The EAL has probed it, and no other.
-class PciDevice final : public Device {
- public:
-  explicit PciDevice(const Settings& settings) {
-    const auto find = [] { return rte_eth_find_next_owned_by(0, RTE_ETH_DEV_NO_OWNER); };
-    // After a failed upgrade, we are opening it for the second time.
-    if (find() == RTE_MAX_ETHPORTS) rte_dev_probe(settings.device.c_str());
-    const uint64_t first = find();
-    if (first == RTE_MAX_ETHPORTS) {
-      throw DeviceError(fmt::format(
-          "None of the DPDK drivers in this build supports {}; rebind it to its kernel driver and "
-          "set driver = \"af_xdp\".",
-          settings.device));
-    }
-    port_ = static_cast<uint16_t>(first);
-  }
-
-  // Neighbour solicitations come by multicast. Not every NIC can filter by group.
-  void on_start() override { rte_eth_allmulticast_enable(port_); }
-};
-
-}  // namespace
 
 std::unique_ptr<Device> Device::open(const Settings& settings, Inheritance* inheritance) {
   start_eal(settings);
@@ -45,7 +20,7 @@ std::unique_ptr<Device> Device::open(const Settings& settings, Inheritance* inhe
     case Driver::memif: return open_memif(settings, inheritance);
     case Driver::pci: break;
   }
-  return std::make_unique<PciDevice>(settings);
+  return open_pci(settings);
 }
 
 void Device::create_virtual_port(const char* name, const std::string& arguments,
@@ -78,10 +53,6 @@ wire::MacAddress derive_mac(const Settings& settings, const Inheritance* inherit
   crc.process_bytes(seed.data(), seed.size());
   const auto byte = [hash = crc.checksum()](int i) { return static_cast<uint8_t>(hash >> 8 * i); };
   return {0x02, 'q', byte(3), byte(2), byte(1), byte(0)};  // unicast, locally administered
-}
-
-std::string to_string(const wire::MacAddress& mac) {
-  return fmt::format("{:02x}", fmt::join(mac, ":"));
 }
 
 }  // namespace quicedge::dataplane

@@ -5,9 +5,11 @@
 #include <memory>
 
 #include "dataplane/device/error.h"
+#include "dataplane/device/features.h"
 #include "dataplane/device/inheritance.h"
-#include "dataplane/settings.h"
 
+struct rte_eth_conf;
+struct rte_eth_dev_info;
 struct rte_mempool;
 
 namespace quicedge::dataplane {
@@ -21,13 +23,26 @@ class Device {
 
   uint16_t port() const { return port_; }
 
+  // Chooses offloads and the like, before the port is configured. Throws DeviceError.
+  virtual void configure(const rte_eth_dev_info& /*info*/, rte_eth_conf& /*conf*/) {}
+  // Called if the port has not started. True if configure() will ask for less the next time.
+  virtual bool ask_for_less() { return false; }
   // Called once the queues are set up, for a driver that takes too few receive buffers by itself.
   virtual void fill_receive_queues(rte_mempool* /*buffers*/) {}
   // Called once the port has started.
   virtual void on_start() {}
+  virtual void before_stop() {}
   // For a driver that frees memory under its workers: `wait` returns when each has left the driver.
   virtual void set_barrier(const std::function<void()>& /*wait*/) {}
 
+  // For the thread that has opened it, at least once a second. Says whether it needs a reset.
+  virtual bool maintain() { return false; }
+  // With no worker in the driver. The port must then be configured again. Returns false if it must
+  // be closed and opened instead.
+  virtual bool reset() { return false; }
+
+  // Once the port has started. Adds what is in force.
+  virtual void describe(Features& /*features*/) const {}
   virtual wire::MacAddress mac() const;
   virtual unsigned mtu() const { return kMaxMtu; }
   virtual bool link_is_up() const;
@@ -64,6 +79,7 @@ std::unique_ptr<Device> open_tap(const Settings& settings, Inheritance* inherita
 std::unique_ptr<Device> open_af_packet(const Settings& settings, Inheritance* inheritance);
 std::unique_ptr<Device> open_af_xdp(const Settings& settings, Inheritance* inheritance);
 std::unique_ptr<Device> open_memif(const Settings& settings, Inheritance* inheritance);
+std::unique_ptr<Device> open_pci(const Settings& settings);
 
 // For a device without a MAC of its own. It is the same after a restart, so that the neighbours'
 // caches stay right.
@@ -71,6 +87,5 @@ wire::MacAddress derive_mac(const Settings& settings, const Inheritance* inherit
 
 // Whether to ignore the drivers' attempts to set an interface's flags, such as "up".
 void protect_interface_flags(bool protect);
-std::string to_string(const wire::MacAddress& mac);
 
 }  // namespace quicedge::dataplane

@@ -3,14 +3,19 @@
 #include <ifaddrs.h>
 #include <linux/ethtool.h>
 #include <linux/if_link.h>
+#include <linux/rtnetlink.h>
 #include <linux/sockios.h>
 #include <net/if_arp.h>
 #include <sys/ioctl.h>
 
+#include <bit>
+#include <cstring>
 #include <memory>
 
 namespace quicedge::dataplane {
 namespace {
+
+constexpr wire::Prefix kLinkLocal{{{0xfe, 0x80}}, 10};
 
 // Visits each interface once as AF_PACKET, and once for each of its addresses.
 template <typename Visitor>
@@ -21,6 +26,29 @@ void for_each_entry(Visitor visit) {
   for (const ifaddrs* entry = first; entry; entry = entry->ifa_next) {
     if (entry->ifa_addr) visit(*entry, entry->ifa_addr->sa_family);
   }
+}
+
+// As `ip route get` asks.
+bool has_local_route(const wire::IpAddress& address) {
+  struct {
+    nlmsghdr header;
+    rtmsg route;
+    rtattr attribute;
+    std::array<uint8_t, 16> destination;
+  } message{};
+  const wire::Bytes bytes = address.bytes();
+  message.header.nlmsg_len = NLMSG_LENGTH(sizeof(rtmsg)) + RTA_LENGTH(bytes.size());
+  message.header.nlmsg_type = RTM_GETROUTE;
+  message.header.nlmsg_flags = NLM_F_REQUEST;
+  message.route.rtm_family = address.is_v4() ? AF_INET : AF_INET6;
+  message.route.rtm_dst_len = 8 * bytes.size();
+  message.attribute = {static_cast<uint16_t>(RTA_LENGTH(bytes.size())), RTA_DST};
+  std::ranges::copy(bytes, message.destination.begin());
+  // The kernel has answered by the time that send() returns.
+  const base::Descriptor kernel(socket(AF_NETLINK, SOCK_RAW | SOCK_CLOEXEC, NETLINK_ROUTE));
+  return send(kernel.get(), &message, message.header.nlmsg_len, 0) > 0 &&
+         recv(kernel.get(), &message, sizeof message, MSG_DONTWAIT) > 0 &&
+         message.header.nlmsg_type == RTM_NEWROUTE && message.route.rtm_type == RTN_LOCAL;
 }
 
 }  // namespace
@@ -93,8 +121,59 @@ std::string Interface::kernel_driver() const {
 Interface::Queues Interface::queues() const {
   ethtool_channels channels{.cmd = ETHTOOL_GCHANNELS};
   if (!ethtool(&channels)) return {};
-  return {std::max(1U, channels.combined_count + channels.rx_count), channels.combined_count,
-          channels.max_combined};
+  const bool combined = channels.max_combined > 0;
+  return {std::max(1U, channels.combined_count + channels.rx_count),
+          std::max(1U, combined ? channels.combined_count
+                                : std::min(channels.rx_count, channels.tx_count)),
+          combined ? channels.max_combined : std::min(channels.max_rx, channels.max_tx), combined};
+}
+
+std::optional<Rss::Settings> Interface::rss() const {
+  constexpr uint8_t kToeplitz = 1;
+  constexpr size_t kHeaderWords = sizeof(ethtool_rxfh) / 4;
+  ethtool_rxfh header{.cmd = ETHTOOL_GRSSH};  // without sizes, it asks for them
+  if (!ethtool(&header) || header.indir_size == 0) return std::nullopt;
+  header = {.cmd = ETHTOOL_GRSSH, .indir_size = header.indir_size, .key_size = header.key_size};
+  std::vector<uint32_t> reply(kHeaderWords + header.indir_size + header.key_size / 4 + 1);
+  std::memcpy(reply.data(), &header, sizeof header);
+  if (!ethtool(reply.data())) return std::nullopt;
+  std::memcpy(&header, reply.data(), sizeof header);
+  if (header.hfunc != kToeplitz) return std::nullopt;
+
+  const auto hashes_ports = [this](uint32_t flow_type) {
+    ethtool_rxnfc fields{.cmd = ETHTOOL_GRXFH, .flow_type = flow_type};
+    return ethtool(&fields) &&
+           fields.data == (RXH_IP_SRC | RXH_IP_DST | RXH_L4_B_0_1 | RXH_L4_B_2_3);
+  };
+  const std::span table(&reply[kHeaderWords], header.indir_size);
+  const auto* key = reinterpret_cast<const uint8_t*>(&reply[kHeaderWords + table.size()]);
+  return Rss::Settings{{key, key + header.key_size},
+                       {table.begin(), table.end()},
+                       hashes_ports(UDP_V4_FLOW),
+                       hashes_ports(UDP_V6_FLOW)};
+}
+
+std::vector<wire::Prefix> Interface::subnets() const {
+  std::vector<wire::Prefix> all;
+  for_each_entry([&](const ifaddrs& entry, int family) {
+    if (entry.ifa_name != name_ || (family != AF_INET && family != AF_INET6)) return;
+    const wire::IpAddress address = wire::Endpoint::from(*entry.ifa_addr).address;
+    const wire::IpAddress mask = wire::Endpoint::from(*entry.ifa_netmask).address;
+    unsigned bits = 0;
+    for (const uint8_t byte : mask.bytes()) bits += std::popcount(byte);
+    if (!kLinkLocal.contains(address)) all.push_back({address.prefix(bits), bits});
+  });
+  return all;
+}
+
+bool Interface::is_member() const {
+  ifreq request{};
+  return control(SIOCGIFFLAGS, request) && (request.ifr_flags & IFF_SLAVE) != 0;
+}
+
+bool Interface::strips_vlan_tags() const {
+  ethtool_value flags{.cmd = ETHTOOL_GFLAGS};
+  return ethtool(&flags) && (flags.data & ETH_FLAG_RXVLAN) != 0;
 }
 
 uint64_t Interface::transmit_drops() const {
@@ -112,13 +191,17 @@ bool Interface::set_queue_length(int frames) const {
   return control(SIOCSIFTXQLEN, request);
 }
 
-bool host_owns(const wire::IpAddress& address) {
+bool is_assigned(const wire::IpAddress& address) {
   bool found = false;
   for_each_entry([&](const ifaddrs& entry, int family) {
     if (family == AF_INET || family == AF_INET6)
       found |= wire::Endpoint::from(*entry.ifa_addr).address == address;
   });
   return found;
+}
+
+bool host_owns(const wire::IpAddress& address) {
+  return is_assigned(address) || has_local_route(address);
 }
 
 }  // namespace quicedge::dataplane

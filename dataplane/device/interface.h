@@ -4,7 +4,7 @@
 #include <net/if.h>
 
 #include "base/descriptor.h"
-#include "wire/address.h"
+#include "dataplane/frame/rss.h"
 
 namespace quicedge::dataplane {
 
@@ -14,6 +14,7 @@ class Interface {
   // Of all Ethernet interfaces.
   static std::vector<std::string> names();
 
+  const std::string& name() const { return name_; }
   unsigned index() const { return index_; }
   // False once it has been deleted, even if another has taken its name.
   bool exists() const;
@@ -23,12 +24,24 @@ class Interface {
   unsigned mtu() const;
   std::string kernel_driver() const;
 
+  // Those of its addresses, but for link-local ones.
+  std::vector<wire::Prefix> subnets() const;
+  bool is_on_link(const wire::IpAddress& address) const {
+    return std::ranges::any_of(subnets(), [&](const auto& each) { return each.contains(address); });
+  }
+  // Of a bond, or of Azure's synthetic NIC.
+  bool is_member() const;
+  bool strips_vlan_tags() const;
+
   struct Queues {
     unsigned receiving = 1;
-    unsigned combined = 0;  // those of them that transmit too
-    unsigned max_combined = 0;
+    unsigned pairs = 1;  // those of them that have a transmit queue too
+    unsigned max_pairs = 0;
+    bool combined = true;  // which is how ethtool sets them, and not by "rx" and "tx"
   };
   Queues queues() const;
+  // Nothing if its driver does not say, or its hash is not Toeplitz's.
+  std::optional<Rss::Settings> rss() const;
   // What the kernel dropped on its way out through this interface.
   uint64_t transmit_drops() const;
 
@@ -44,7 +57,10 @@ class Interface {
   base::Descriptor socket_;
 };
 
-// Whether the kernel has this address, on any interface.
+// Whether any of the kernel's interfaces has this address.
+bool is_assigned(const wire::IpAddress& address);
+// Whether the kernel takes packets to this address for its own: also by a `local` route, as Google
+// Cloud's agent adds for a load balancer's address.
 bool host_owns(const wire::IpAddress& address);
 
 }  // namespace quicedge::dataplane

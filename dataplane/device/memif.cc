@@ -48,7 +48,7 @@ class MemifDevice final : public Device {
     create_virtual_port(
         "net_memif0",
         fmt::format("role=server,socket-abstract={},socket={},mac={}", abstract ? "yes" : "no",
-                    name, to_string(derive_mac(settings, inheritance))),
+                    name, wire::to_string(derive_mac(settings, inheritance))),
         settings);
   }
 

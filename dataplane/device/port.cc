@@ -1,9 +1,9 @@
 #include "dataplane/device/port.h"
 
+#include <fmt/core.h>
 #include <rte_dev.h>
 #include <rte_ethdev.h>
 
-#include "base/log.h"
 #include "dataplane/device/error.h"
 #include "dataplane/device/sizes.h"
 
@@ -22,14 +22,33 @@ Port::Port(const Settings& settings, Inheritance* inheritance) {
 
 void Port::open(const Settings& settings, Inheritance* inheritance) {
   device_ = Device::open(settings, inheritance);
-  mtu_ = settings.mtu.value_or(std::min(device_->mtu(), kMaxMtu));
+  set_up(settings);
+}
+
+void Port::reset(const Settings& settings) {
+  if (device_->reset()) return set_up(settings);
+  close();
+  open(settings, nullptr);
+}
+
+void Port::set_up(const Settings& settings) try {
   try {
     configure(settings);
     start(settings);
-  } catch (...) {
-    close();
-    throw;
+  } catch (const DeviceError&) {
+    if (!device_->ask_for_less()) throw;
+    configure(settings);
+    start(settings);
   }
+  device_->on_start();
+  features_.driver = settings.driver;
+  features_.mtu = settings.mtu.value_or(std::min(device_->mtu(), kMaxMtu));
+  features_.rss = settings.workers > 1;
+  features_.interrupts = device_->descriptor(0) >= 0;
+  device_->describe(features_);
+} catch (...) {
+  close();
+  throw;
 }
 
 void Port::configure(const Settings& settings) {
@@ -43,24 +62,8 @@ void Port::configure(const Settings& settings) {
   }
 
   rte_eth_conf conf{};
-  conf.intr_conf.rxq = settings.driver == Driver::tap;  // so that it exposes its descriptors
-  // The kernel spreads flows for the virtual drivers, and their offloads are slow software.
-  if (settings.driver == Driver::pci) {
-    const uint64_t hashes =
-        info.flow_type_rss_offloads & (RTE_ETH_RSS_IPV4 | RTE_ETH_RSS_NONFRAG_IPV4_UDP |
-                                       RTE_ETH_RSS_IPV6 | RTE_ETH_RSS_NONFRAG_IPV6_UDP);
-    if (settings.workers > 1 && hashes != 0) {
-      conf.rxmode.mq_mode = RTE_ETH_MQ_RX_RSS;
-      conf.rx_adv_conf.rss_conf.rss_hf = hashes;
-    }
-    // Every buffer is from one pool and has one owner, as fast freeing demands.
-    conf.txmode.offloads =
-        info.tx_offload_capa & (RTE_ETH_TX_OFFLOAD_UDP_CKSUM | RTE_ETH_TX_OFFLOAD_MBUF_FAST_FREE);
-    if ((conf.txmode.offloads & RTE_ETH_TX_OFFLOAD_UDP_CKSUM) != 0) checksum_ = UdpChecksum::device;
-    base::log_info("{} uses the {} driver: RSS {}, checksums in {}", settings.device,
-                   info.driver_name, conf.rxmode.mq_mode == RTE_ETH_MQ_RX_RSS ? "on" : "off",
-                   checksum_ == UdpChecksum::device ? "the NIC" : "software");
-  }
+  device_->configure(info, conf);
+  features_ = {.nic_driver = info.driver_name};
   check(rte_eth_dev_configure(device_->port(), settings.workers, settings.workers, &conf), settings,
         "configure");
 }
@@ -82,13 +85,13 @@ void Port::start(const Settings& settings) {
   }
   device_->fill_receive_queues(buffers_->get());
   check(rte_eth_dev_start(port), settings, "start");
-  device_->on_start();
 }
 
 void Port::close() {
   if (!device_) return;
   rte_eth_dev_info info{};
   const bool known = rte_eth_dev_info_get(device_->port(), &info) == 0;
+  device_->before_stop();
   rte_eth_dev_stop(device_->port());
   rte_eth_dev_close(device_->port());
   if (known) rte_dev_remove(info.device);
@@ -101,12 +104,26 @@ Queue Port::queue(unsigned index) const {
           .buffers = buffers_->get(),
           .descriptor = device_->descriptor(index),
           .mac = device_->mac(),
-          .mtu = mtu_,
-          .checksum = checksum_};
+          .mtu = features_.mtu,
+          .checksum = features_.checksum_offload ? UdpChecksum::device : UdpChecksum::software,
+          .max_segments = features_.max_segments,
+          .needs_arming = features_.interrupts && features_.driver == Driver::pci,
+          .rss = features_.predicted_rss};
 }
 
 void Port::report(base::MetricSink& sink) const {
   sink.gauge("link_up", "1 if the device's link is up.", {}, device_->link_is_up());
+  const auto flag = [](bool on) { return on ? "on" : "off"; };
+  sink.gauge("device_info", "Always 1. Its labels say what is in force on the device.",
+             {{"driver", name_of(features_.driver)},
+              {"nic_driver", features_.nic_driver},
+              {"xdp", features_.xdp_mode()},
+              {"zero_copy", flag(features_.zero_copy)},
+              {"rss", features_.rss_mode()},
+              {"checksum_offload", flag(features_.checksum_offload)},
+              {"segmentation_offload", flag(features_.max_segments > 1)},
+              {"interrupts", flag(features_.interrupts)}},
+             1);
   sink.gauge("free_buffers", "Packet buffers that are not in use.", {},
              rte_mempool_avail_count(buffers_->get()));
 
@@ -128,9 +145,12 @@ void Port::report(base::MetricSink& sink) const {
   both("device_errors_total", "The device's receive and transmit errors.", stats.ierrors,
        stats.oerrors);
   constexpr std::string_view kHelp = "Frames that the device dropped before a worker saw them.";
+  // What the af_xdp driver calls missed is what the kernel had no buffer for.
+  const uint64_t unbuffered = features_.driver == Driver::af_xdp ? stats.imissed : 0;
   sink.counter("device_dropped_frames_total", kHelp, {{"reason", "queue_full"}},
-               stats.imissed + device_->missed_frames());
-  sink.counter("device_dropped_frames_total", kHelp, {{"reason", "no_buffer"}}, stats.rx_nombuf);
+               stats.imissed - unbuffered + device_->missed_frames());
+  sink.counter("device_dropped_frames_total", kHelp, {{"reason", "no_buffer"}},
+               stats.rx_nombuf + unbuffered);
 }
 
 }  // namespace quicedge::dataplane

@@ -20,20 +20,26 @@ class Port {
   void open(const Settings& settings, Inheritance* inheritance);
   bool is_open() const { return device_ != nullptr; }
 
+  const Features& features() const { return features_; }
+  // After Device::take_over_queues().
+  void refresh_features() { device_->describe(features_); }
+
   // These need it to be open.
+  // No worker may be using a queue, and each needs queue() again. If it throws, the port is closed.
+  void reset(const Settings& settings);
   Device& device() const { return *device_; }
   Queue queue(unsigned index) const;
   // The device's own counters. One thread at a time.
   void report(base::MetricSink& sink) const;
 
  private:
+  void set_up(const Settings& settings);
   void configure(const Settings& settings);
   void start(const Settings& settings);
 
   std::unique_ptr<Device> device_;
   std::optional<BufferPool> buffers_;
-  unsigned mtu_ = 0;
-  UdpChecksum checksum_ = UdpChecksum::software;
+  Features features_;
 };
 
 }  // namespace quicedge::dataplane

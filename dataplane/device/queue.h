@@ -1,6 +1,7 @@
 #pragma once
 
 #include "dataplane/frame/builder.h"
+#include "dataplane/frame/rss.h"
 
 struct rte_mempool;
 
@@ -15,7 +16,10 @@ struct Queue {
   wire::MacAddress mac{};
   unsigned mtu = 0;
   UdpChecksum checksum = UdpChecksum::software;
-  int socket = -1;  // if there is one, frames go through it and not through the port
+  unsigned max_segments = 1;
+  bool needs_arming = false;       // the descriptor stands for a NIC's receive interrupt
+  std::shared_ptr<const Rss> rss;  // null if it is not known
+  int socket = -1;                 // if there is one, frames go through it and not through the port
 
   // The same buffers and addresses, over a socket that carries one frame in each message.
   Queue through(int frame_socket) const {
@@ -24,6 +28,7 @@ struct Queue {
             .descriptor = frame_socket,
             .mac = mac,
             .mtu = mtu,
+            .rss = rss,
             .socket = frame_socket};
   }
 };

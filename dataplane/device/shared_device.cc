@@ -1,8 +1,10 @@
 #include "dataplane/device/shared_device.h"
 
 #include <fmt/format.h>
+#include <linux/ethtool.h>
 #include <linux/filter.h>
 #include <linux/if_packet.h>
+#include <linux/sockios.h>
 #include <netinet/in.h>
 #include <sys/ioctl.h>
 
@@ -25,6 +27,17 @@ Interface find_interface(const Settings& settings) {
   return std::move(*interface);
 }
 
+// The af_xdp driver knows only combined queues, which gVNIC and veth do not have. It also reads
+// errno after a call that has succeeded, and takes a stale EOPNOTSUPP to mean one queue.
+void correct_for_af_xdp(const ifreq& request) {
+  errno = 0;
+  if (load_raw<uint32_t>(reinterpret_cast<uint8_t*>(request.ifr_data)) != ETHTOOL_GCHANNELS) return;
+  auto& channels = *reinterpret_cast<ethtool_channels*>(request.ifr_data);
+  if (channels.max_combined > 0) return;
+  channels.max_combined = std::min(channels.max_rx, channels.max_tx);
+  channels.combined_count = std::min(channels.rx_count, channels.tx_count);
+}
+
 }  // namespace
 
 void protect_interface_flags(bool protect) {
@@ -36,7 +49,7 @@ SharedDevice::SharedDevice(const Settings& settings, Inheritance* inheritance)
       bridges_tcp_(!std::ranges::all_of(settings.tcp_ports, host_owns, &wire::Endpoint::address)) {
   protect_interface_flags(true);
   for (const wire::Endpoint& listener : settings.endpoints()) {
-    if (host_owns(listener.address)) {
+    if (listener.port != 0 && host_owns(listener.address)) {
       host_addresses_.push_back(listener.address);
       base::Descriptor& port = ports_[listener];
       if (inheritance != nullptr) port = inheritance->take(name_of_port(listener));
@@ -55,6 +68,13 @@ SharedDevice::SharedDevice(const Settings& settings, Inheritance* inheritance)
 
 SharedDevice::~SharedDevice() {
   protect_interface_flags(false);
+}
+
+void SharedDevice::describe(Features& features) const {
+  if (std::string driver = interface_.kernel_driver(); !driver.empty()) {
+    features.nic_driver = std::move(driver);
+  }
+  features.shared_with_host = true;
 }
 
 std::map<std::string, int> SharedDevice::descriptors() const {
@@ -143,6 +163,9 @@ base::Descriptor SharedDevice::join_solicited_node_group(const wire::IpAddress& 
 // On starting, both drivers turn promiscuous mode off. That is for the host to decide, and would
 // need CAP_NET_ADMIN.
 extern "C" int __wrap_ioctl(int descriptor, unsigned long request, void* argument) {
-  if (request == SIOCSIFFLAGS && quicedge::dataplane::flags_are_protected) return 0;
-  return ioctl(descriptor, request, argument);
+  using namespace quicedge::dataplane;
+  if (request == SIOCSIFFLAGS && flags_are_protected) return 0;
+  const int result = ioctl(descriptor, request, argument);
+  if (result == 0 && request == SIOCETHTOOL) correct_for_af_xdp(*static_cast<ifreq*>(argument));
+  return result;
 }

@@ -11,6 +11,7 @@ class SharedDevice : public Device {
  public:
   ~SharedDevice() override;
 
+  void describe(Features& features) const override;
   unsigned mtu() const override { return interface_.mtu(); }
   bool link_is_up() const override { return interface_.has_carrier(); }
   bool is_gone() const override { return !interface_.exists(); }

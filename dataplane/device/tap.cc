@@ -48,12 +48,16 @@ class TapDevice final : public Device {
     // The driver gives the kernel's end the port's MAC. It filters nothing, so ours may differ.
     wire::MacAddress kernel_mac = mac_;
     kernel_mac[1] = 'k';
-    create_virtual_port("net_tap0",
-                        fmt::format("iface={},mac={}", settings.device, to_string(kernel_mac)),
-                        settings);
+    create_virtual_port(
+        "net_tap0", fmt::format("iface={},mac={}", settings.device, wire::to_string(kernel_mac)),
+        settings);
     interface_ = Interface::find(settings.device);
     if (!interface_) throw_dpdk_error(settings, "create", ENODEV);
     interface_->set_queue_length(kKernelBacklog);
+  }
+
+  void configure(const rte_eth_dev_info& /*info*/, rte_eth_conf& conf) override {
+    conf.intr_conf.rxq = 1;  // so that the driver exposes its descriptors
   }
 
   void on_start() override {

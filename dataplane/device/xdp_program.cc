@@ -6,6 +6,7 @@
 
 #include "dataplane/device/bpf_assembler.h"
 #include "dataplane/device/error.h"
+#include "dataplane/frame/icmp.h"
 #include "dataplane/frame/layout.h"
 
 namespace quicedge::dataplane {
@@ -24,6 +25,7 @@ class Classifier : BpfAssembler {
     read_ethernet();
     read_arp();
     read_ipv4();
+    read_icmp();
     read_ipv6();
     read_udp();
     decide(claims, sockets);
@@ -80,6 +82,7 @@ class Classifier : BpfAssembler {
     need(kIpv4Header, "pass");
     copy_address(16, 4);
     load(BPF_B, kField, kHeader, 9);
+    jump_if(kField, BPF_JEQ, kProtocolIcmp, "icmp");
     jump_if(kField, BPF_JNE, kProtocolUdp, "decide");
     load(BPF_H, kField, kHeader, 6);
     jump_if(kField, BPF_JSET, swap16(kIpv4FragmentBits), "decide");
@@ -88,6 +91,26 @@ class Classifier : BpfAssembler {
     compute(BPF_LSH, kField, 2);
     compute(BPF_ADD, kHeader, kField);
     jump("udp");
+  }
+
+  void read_icmp() {
+    label("icmp");
+    load(BPF_B, kField, kHeader, 0);
+    jump_if(kField, BPF_JNE, 0x45, "decide");
+    compute(BPF_ADD, kHeader, kIpv4Header);
+    need(kIcmpHeader, "decide");
+    load(BPF_H, kField, kHeader, 0);
+    jump_if(kField, BPF_JNE, swap16(kUnreachable4 << 8 | kFragmentationNeeded), "decide");
+    read_quoted_port(kIpv4Header, 9);
+  }
+
+  // The source port of the UDP datagram that an ICMP error is about.
+  void read_quoted_port(int ip_header, int protocol_offset) {
+    need(kIcmpHeader + ip_header + kUdpHeader, "decide");
+    load(BPF_B, kField, kHeader, kIcmpHeader + protocol_offset);
+    jump_if(kField, BPF_JNE, kProtocolUdp, "decide");
+    load(BPF_H, kPort, kHeader, kIcmpHeader + ip_header);
+    jump("decide");
   }
 
   void read_ipv6() {
@@ -100,9 +123,12 @@ class Classifier : BpfAssembler {
     jump_if(kField, BPF_JNE, kProtocolIcmpv6, "decide");
     need(24, "decide");
     load(BPF_B, kField, kHeader, 0);
+    jump_if(kField, BPF_JEQ, kPacketTooBig6, "too big");
     jump_if(kField, BPF_JNE, kNeighbourSolicitation, "decide");
     copy_address(8, 16);  // its target
     jump("decide");
+    label("too big");
+    read_quoted_port(kIpv6Header, 6);
   }
 
   void read_udp() {
@@ -178,6 +204,7 @@ XdpProgram::XdpProgram(const Settings& settings, unsigned interface_index, Inher
   const auto taken = [&link] { return link == -EBUSY || link == -EEXIST; };
   if (link < 0 && !taken()) {
     native_ = false;
+    why_generic_ = fmt::format("its driver refused native mode ({})", std::strerror(-link));
     link = attach(program_, interface_index, XDP_FLAGS_SKB_MODE);
   }
   if (taken()) {

@@ -15,8 +15,8 @@ class XdpProgram {
   void replace_inherited();
   int link() const { return link_.get(); }
 
-  // Takes UDP to this port. With port 0, takes everything for the address, ARP and neighbour
-  // solicitations included.
+  // Takes UDP to this port, and ICMP "too big" about UDP from it. With port 0, takes everything for
+  // the address, ARP and neighbour solicitations included.
   void claim(const wire::Endpoint& endpoint);
   void release(const wire::Endpoint& endpoint);
   // Returns 0, or a negative error number.
@@ -25,6 +25,7 @@ class XdpProgram {
   void remove_socket(uint32_t queue);
   // Whether it runs in native (driver) mode, rather than the slower generic mode.
   bool is_native() const { return native_; }
+  const std::string& why_generic() const { return why_generic_; }
 
  private:
   base::Descriptor claims_;
@@ -32,6 +33,7 @@ class XdpProgram {
   base::Descriptor program_;
   base::Descriptor link_;
   bool native_ = true;
+  std::string why_generic_ = "an upgrade keeps the mode, and only a restart changes it";
 };
 
 // A program that passes every frame, for as long as the result is held. Empty if that failed.

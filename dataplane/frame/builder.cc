@@ -45,18 +45,38 @@ uint8_t* write_ip(uint8_t* at, const IpHeader& header) {
   return at + kIpv4Header;
 }
 
+namespace {
+
+// All but the UDP checksum. Returns the UDP header.
+[[gnu::always_inline]] inline uint8_t* write_headers(uint8_t* at, const wire::MacAddress& source,
+                                                     const wire::Path& path, wire::Ecn ecn,
+                                                     uint16_t length) {
+  const auto& [local, remote, hop] = path;
+  uint8_t* ip =
+      write_ethernet(at, source, hop, remote.address.is_v4() ? kEtherTypeIpv4 : kEtherTypeIpv6);
+  uint8_t* udp = write_ip(ip, {local.address, remote.address, kProtocolUdp, length, ecn});
+  store16(udp, local.port);
+  store16(udp + 2, remote.port);
+  store16(udp + 4, length);
+  return udp;
+}
+
+}  // namespace
+
+void write_batch_headers(uint8_t* at, const wire::MacAddress& source, const wire::Path& path,
+                         wire::Ecn ecn, size_t payload_size) {
+  uint8_t* udp = write_headers(at, source, path, ecn, kUdpHeader + payload_size);
+  store_raw(udp + 6,
+            fold(sum_pseudo_header(path.local.address, path.remote.address, kProtocolUdp, 0)));
+  if (path.remote.address.is_v4()) store16(udp - kIpv4Header + 10, 0);
+}
+
 void write_datagram_headers(wire::MutableBytes frame, const wire::MacAddress& source,
                             const wire::Path& path, wire::Ecn ecn, UdpChecksum mode) {
   const auto& [local, remote, hop] = path;
   const wire::Bytes payload = frame.subspan(header_size(path));
   const auto length = static_cast<uint16_t>(kUdpHeader + payload.size());
-
-  uint8_t* ip = write_ethernet(frame.data(), source, hop,
-                               remote.address.is_v4() ? kEtherTypeIpv4 : kEtherTypeIpv6);
-  uint8_t* udp = write_ip(ip, {local.address, remote.address, kProtocolUdp, length, ecn});
-  store16(udp, local.port);
-  store16(udp + 2, remote.port);
-  store16(udp + 4, length);
+  uint8_t* udp = write_headers(frame.data(), source, path, ecn, length);
 
   const uint64_t pseudo = sum_pseudo_header(local.address, remote.address, kProtocolUdp, length);
   if (mode == UdpChecksum::device) return store_raw(udp + 6, fold(pseudo));

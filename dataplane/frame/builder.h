@@ -37,5 +37,9 @@ uint8_t* write_ip(uint8_t* at, const IpHeader& header);
 // `frame` holds header_size(path) bytes of space for the headers, followed by the payload.
 void write_datagram_headers(wire::MutableBytes frame, const wire::MacAddress& source,
                             const wire::Path& path, wire::Ecn ecn, UdpChecksum mode);
+// For segmentation offload: the device cuts the payload into datagrams, and copies these
+// header_size(path) bytes before each, with its own lengths and checksums.
+void write_batch_headers(uint8_t* at, const wire::MacAddress& source, const wire::Path& path,
+                         wire::Ecn ecn, size_t payload_size);
 
 }  // namespace quicedge::dataplane

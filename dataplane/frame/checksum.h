@@ -36,4 +36,12 @@ inline uint64_t sum_pseudo_header(const wire::IpAddress& source, const wire::IpA
          swap16(protocol) + swap16(static_cast<uint16_t>(size));
 }
 
+// Only ICMPv6 covers a pseudo-header (RFC 4443 §2.3).
+inline uint16_t icmp_checksum(const wire::IpAddress& source, const wire::IpAddress& destination,
+                              wire::Bytes message) {
+  const uint64_t sum = sum_words(message);
+  if (source.is_v4()) return checksum(sum);
+  return checksum(sum + sum_pseudo_header(source, destination, kProtocolIcmpv6, message.size()));
+}
+
 }  // namespace quicedge::dataplane

@@ -11,11 +11,6 @@ namespace {
 constexpr wire::MacAddress kBroadcast = {0xff, 0xff, 0xff, 0xff, 0xff, 0xff};
 constexpr size_t kSolicitationSize = 32;
 
-uint16_t icmpv6_checksum(const uint8_t* ip, wire::Bytes message) {
-  return checksum(sum_words(message) + sum_pseudo_header(ipv6_at(ip + 8), ipv6_at(ip + 24),
-                                                         kProtocolIcmpv6, message.size()));
-}
-
 wire::Buffer write_arp_request(const wire::MacAddress& mac, const wire::IpAddress& source,
                                const wire::IpAddress& target) {
   wire::Buffer frame(kEthernetHeader + kArpPacket);
@@ -48,7 +43,7 @@ wire::Buffer write_neighbour_message(const wire::MacAddress& mac, const wire::Ip
   out.u8(advertises ? kTargetLinkAddress : kSourceLinkAddress);
   out.u8(1);
   out.bytes(mac);
-  store_raw(message + 2, icmpv6_checksum(ip, out.written()));
+  store_raw(message + 2, icmp_checksum(source, group, out.written()));
   return frame;
 }
 
@@ -64,7 +59,7 @@ std::optional<Sighting> read_arp(wire::Bytes packet) {
 std::optional<Sighting> read_advertisement(const uint8_t* ip) {
   const wire::Bytes message(ip + kIpv6Header, load16(ip + 4));
   if (message.size() < 24 || message[0] != kNeighbourAdvertisement || message[1] != 0 ||
-      ip[7] != kOnLinkHopLimit || icmpv6_checksum(ip, message) != 0) {
+      ip[7] != kOnLinkHopLimit || icmp_checksum(ipv6_at(ip + 8), ipv6_at(ip + 24), message) != 0) {
     return std::nullopt;
   }
   const wire::IpAddress target = ipv6_at(&message[8]);
@@ -81,14 +76,18 @@ std::optional<Sighting> read_advertisement(const uint8_t* ip) {
 
 }  // namespace
 
+wire::IpAddress link_local_address(const wire::MacAddress& mac) {
+  wire::IpAddress address{{0xfe, 0x80, 0, 0, 0, 0, 0, 0, 'q', 'e'}};
+  std::ranges::copy(mac, address.octets.end() - mac.size());
+  return address;
+}
+
 wire::Buffer write_solicitation(const wire::MacAddress& mac,
                                 const std::optional<wire::IpAddress>& source,
                                 const wire::IpAddress& target) {
   if (target.is_v4()) return write_arp_request(mac, source.value_or(wire::IpAddress{}), target);
-  // Not the EUI-64 form, which the host may have on the same interface.
-  wire::IpAddress link_local{{0xfe, 0x80, 0, 0, 0, 0, 0, 0, 'q', 'e'}};
-  std::ranges::copy(mac, link_local.octets.end() - mac.size());
-  return write_neighbour_message(mac, source.value_or(link_local), target, /*advertises=*/false);
+  return write_neighbour_message(mac, source.value_or(link_local_address(mac)), target,
+                                 /*advertises=*/false);
 }
 
 wire::Buffer write_announcement(const wire::MacAddress& mac, const wire::IpAddress& address) {

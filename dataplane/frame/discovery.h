@@ -11,8 +11,11 @@ struct Sighting {
   bool is_answer = false;  // a reply or advertisement, not the neighbour's own request
 };
 
+// Not of the EUI-64 form, which the host may have on the same interface.
+wire::IpAddress link_local_address(const wire::MacAddress& mac);
+
 // Without `source`, the request claims no address that another machine may own: it is an ARP probe
-// (RFC 5227 §2.1.1), or comes from a link-local address derived from the MAC.
+// (RFC 5227 §2.1.1), or comes from link_local_address().
 wire::Buffer write_solicitation(const wire::MacAddress& mac,
                                 const std::optional<wire::IpAddress>& source,
                                 const wire::IpAddress& target);

@@ -10,40 +10,23 @@ namespace {
 
 using wire::Drop;
 
-constexpr size_t kIcmpHeader = 8;
 constexpr uint8_t kEchoRequest4 = 8;
 constexpr uint8_t kEchoReply4 = 0;
 constexpr uint8_t kEchoRequest6 = 128;
 constexpr uint8_t kEchoReply6 = 129;
 
-// Only ICMPv6 covers a pseudo-header (RFC 4443 §2.3).
-uint16_t icmp_checksum(const wire::IpAddress& source, const wire::IpAddress& destination,
-                       wire::Bytes message) {
-  const uint64_t sum = sum_words(message);
-  if (source.is_v4()) return checksum(sum);
-  return checksum(sum + sum_pseudo_header(source, destination, kProtocolIcmpv6, message.size()));
-}
-
 }  // namespace
 
 LinkResponder::Answer LinkResponder::answer(wire::MutableBytes frame) const {
   if ((frame[6] & 1) != 0) return Drop::impossible_source;
-  const wire::MutableBytes packet = frame.subspan(link_header_size(is_tagged(frame.data())));
-  const uint8_t* ip = packet.data();
-  switch (load16(ip - 2)) {
-    case kEtherTypeIpv4: {
-      const wire::MutableBytes message = packet.first(load16(ip + 2)).subspan(ipv4_header_size(ip));
-      return answer_icmp(frame.data(), {ipv4_at(ip + 12), ipv4_at(ip + 16), ip[8], message});
-    }
-    case kEtherTypeIpv6: {
-      const Icmp request{ipv6_at(ip + 8), ipv6_at(ip + 24), ip[7],
-                         packet.subspan(kIpv6Header, load16(ip + 4))};
-      if (request.source.is_v4()) return Drop::impossible_source;
-      if (request.destination.is_v4()) return Drop::other_address;
-      return answer_icmp(frame.data(), request);
-    }
-    default: return answer_arp(frame.data(), packet);
+  const size_t link_header = link_header_size(is_tagged(frame.data()));
+  const auto request = read_icmp(frame);
+  if (!request) return answer_arp(frame.data(), frame.subspan(link_header));
+  if (load16(&frame[link_header - 2]) == kEtherTypeIpv6) {
+    if (request->source.is_v4()) return Drop::impossible_source;
+    if (request->destination.is_v4()) return Drop::other_address;
   }
+  return answer_icmp(frame.data(), *request);
 }
 
 // RFC 826.
@@ -65,12 +48,12 @@ LinkResponder::Answer LinkResponder::answer_arp(uint8_t* frame, wire::MutableByt
   return static_cast<size_t>(arp - frame) + kArpPacket;
 }
 
-LinkResponder::Answer LinkResponder::answer_icmp(uint8_t* frame, const Icmp& request) const {
-  if (request.message.size() < kIcmpHeader) return Drop::malformed_frame;
-  if (icmp_checksum(request.source, request.destination, request.message) != 0)
+LinkResponder::Answer LinkResponder::answer_icmp(uint8_t* frame, const IcmpMessage& request) const {
+  if (request.bytes.size() < kIcmpHeader) return Drop::malformed_frame;
+  if (icmp_checksum(request.source, request.destination, request.bytes) != 0)
     return Drop::bad_checksum;
   const bool v4 = request.source.is_v4();
-  const uint8_t type = request.message[0];
+  const uint8_t type = request.bytes[0];
   if (!v4 && type == kNeighbourSolicitation) return answer_solicitation(frame, request);
   if (!owns(request.destination) || load_raw<wire::MacAddress>(frame) != mac_)
     return Drop::other_address;
@@ -79,25 +62,26 @@ LinkResponder::Answer LinkResponder::answer_icmp(uint8_t* frame, const Icmp& req
 }
 
 // RFC 792 and RFC 4443 §4.
-LinkResponder::Answer LinkResponder::answer_echo(uint8_t* frame, const Icmp& request) const {
+LinkResponder::Answer LinkResponder::answer_echo(uint8_t* frame, const IcmpMessage& request) const {
   if (!request.source.can_be_a_peer()) return Drop::impossible_source;
-  request.message[0] = request.source.is_v4() ? kEchoReply4 : kEchoReply6;
-  request.message[1] = 0;
+  uint8_t* message = frame + (request.bytes.data() - frame);
+  message[0] = request.source.is_v4() ? kEchoReply4 : kEchoReply6;
+  message[1] = 0;
   return write_icmp(frame, sender_of(frame),
-                    {request.destination, request.source, 64, request.message});
+                    {request.destination, request.source, 64, request.bytes});
 }
 
 // RFC 4861 §7.1.1 and §7.2.4.
 LinkResponder::Answer LinkResponder::answer_solicitation(uint8_t* frame,
-                                                         const Icmp& request) const {
-  wire::Reader reader(request.message.subspan(kIcmpHeader));
+                                                         const IcmpMessage& request) const {
+  wire::Reader reader(request.bytes.subspan(kIcmpHeader));
   const wire::Bytes target_bytes = reader.bytes(16);
   bool has_link_address = false;
   while (!reader.empty()) {
     has_link_address |= reader.u8() == kSourceLinkAddress;
     reader.bytes(reader.u8() * uint64_t{8} - 2);  // a length of zero wraps round, and fails
   }
-  if (!reader.ok() || request.hop_limit != kOnLinkHopLimit || request.message[1] != 0)
+  if (!reader.ok() || request.hop_limit != kOnLinkHopLimit || request.bytes[1] != 0)
     return Drop::malformed_frame;
 
   const wire::IpAddress target = ipv6_at(target_bytes.data());
@@ -125,16 +109,17 @@ LinkResponder::Answer LinkResponder::answer_solicitation(uint8_t* frame,
       frame, to, {target, is_probe ? kAllNodes : request.source, kOnLinkHopLimit, advertisement});
 }
 
-size_t LinkResponder::write_icmp(uint8_t* frame, const wire::Hop& to, const Icmp& reply) const {
+size_t LinkResponder::write_icmp(uint8_t* frame, const wire::Hop& to,
+                                 const IcmpMessage& reply) const {
   const bool v4 = reply.source.is_v4();
-  const size_t size = reply.message.size();
+  const size_t size = reply.bytes.size();
   uint8_t* ip = write_ethernet(frame, mac_, to, v4 ? kEtherTypeIpv4 : kEtherTypeIpv6);
   uint8_t* message = write_ip(ip, {.source = reply.source,
                                    .destination = reply.destination,
                                    .protocol = v4 ? kProtocolIcmp : kProtocolIcmpv6,
                                    .payload_size = size,
                                    .hop_limit = reply.hop_limit});
-  std::memmove(message, reply.message.data(), size);
+  std::memmove(message, reply.bytes.data(), size);
   store16(message + 2, 0);
   store_raw(message + 2, icmp_checksum(reply.source, reply.destination, {message, size}));
   return static_cast<size_t>(message - frame) + size;

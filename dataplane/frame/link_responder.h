@@ -2,7 +2,8 @@
 
 #include <variant>
 
-#include "wire/datagram.h"
+#include "dataplane/frame/icmp.h"
+#include "dataplane/frame/mld.h"
 #include "wire/drop.h"
 
 namespace quicedge::dataplane {
@@ -21,20 +22,16 @@ class LinkResponder {
 
   // `frame` must be of FrameClass::link, and be followed by kGrowth bytes of tailroom.
   Answer answer(wire::MutableBytes frame) const;
+  std::vector<wire::Buffer> answer(const MldQuery& query) const {
+    return write_mld_reports(mac_, addresses_, query);
+  }
 
  private:
-  struct Icmp {
-    wire::IpAddress source;
-    wire::IpAddress destination;
-    uint8_t hop_limit;
-    wire::MutableBytes message;
-  };
-
   Answer answer_arp(uint8_t* frame, wire::MutableBytes packet) const;
-  Answer answer_icmp(uint8_t* frame, const Icmp& request) const;
-  Answer answer_echo(uint8_t* frame, const Icmp& request) const;
-  Answer answer_solicitation(uint8_t* frame, const Icmp& request) const;
-  size_t write_icmp(uint8_t* frame, const wire::Hop& to, const Icmp& reply) const;
+  Answer answer_icmp(uint8_t* frame, const IcmpMessage& request) const;
+  Answer answer_echo(uint8_t* frame, const IcmpMessage& request) const;
+  Answer answer_solicitation(uint8_t* frame, const IcmpMessage& request) const;
+  size_t write_icmp(uint8_t* frame, const wire::Hop& to, const IcmpMessage& reply) const;
   bool owns(const wire::IpAddress& address) const;
 
   wire::MacAddress mac_;

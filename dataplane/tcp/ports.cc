@@ -3,7 +3,7 @@
 #include <fmt/format.h>
 
 #include "dataplane/device/error.h"
-#include "dataplane/device/interface.h"
+#include "dataplane/device/pci_slot.h"
 #include "dataplane/tcp/sockets.h"
 
 namespace quicedge::dataplane {
@@ -17,10 +17,6 @@ std::string name_of(std::string_view kind, const wire::Endpoint& endpoint) {
   return std::string(kind) + endpoint.to_string();
 }
 
-bool shares_interface(const Settings& settings) {
-  return settings.driver == Driver::af_packet || settings.driver == Driver::af_xdp;
-}
-
 TcpPort inherit_bridged(const wire::Endpoint& endpoint, Inheritance& inheritance) {
   TcpPort port{endpoint, inheritance.take(name_of(kBridged, endpoint)),
                inheritance.take(name_of(kTun, endpoint))};
@@ -31,12 +27,11 @@ TcpPort inherit_bridged(const wire::Endpoint& endpoint, Inheritance& inheritance
 }  // namespace
 
 bool needs_bridge(const Settings& settings, const wire::IpAddress& address) {
-  return !shares_interface(settings) || !host_owns(address);
+  return !shared_interface(settings) || !host_owns(address);
 }
 
 TcpPort open_tcp_port(const Settings& settings, const wire::Endpoint& endpoint) {
-  const auto interface =
-      shares_interface(settings) ? Interface::find(settings.device) : std::nullopt;
+  const auto interface = shared_interface(settings);
   if (!needs_bridge(settings, endpoint.address)) {
     base::Descriptor listener = listen_on(endpoint, interface ? interface->index() : 0);
     if (listener) return {endpoint, std::move(listener)};

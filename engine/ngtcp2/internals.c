@@ -16,7 +16,7 @@ size_t quicedge_probe_timeouts(const ngtcp2_conn* conn) {
 uint64_t quicedge_bytes_lost(const ngtcp2_conn* conn) {
   return 0;
 }
-void quicedge_forget_path_mtu(ngtcp2_conn* conn) {}
+void quicedge_lower_path_mtu(ngtcp2_conn* conn, size_t size) {}
 int quicedge_search_path_mtu(ngtcp2_conn* conn) {
   return 0;
 }
@@ -54,10 +54,10 @@ uint64_t quicedge_bytes_lost(const ngtcp2_conn* conn) {
   return conn->cstat.bytes_lost;
 }
 
-void quicedge_forget_path_mtu(ngtcp2_conn* conn) {
+void quicedge_lower_path_mtu(ngtcp2_conn* conn, size_t size) {
   ngtcp2_conn_stop_pmtud(conn);
-  conn->dcid.current.max_udp_payload_size = NGTCP2_MAX_UDP_PAYLOAD_SIZE;
-  conn->cstat.max_tx_udp_payload_size = NGTCP2_MAX_UDP_PAYLOAD_SIZE;
+  conn->dcid.current.max_udp_payload_size = size;
+  conn->cstat.max_tx_udp_payload_size = size;
 }
 
 // ngtcp2 starts a search itself when a path validation ends, and asserts that none is running.

@@ -27,8 +27,8 @@ void quicedge_take_back_scratch(ngtcp2_conn* conn, const uint8_t* scratch);
 // Probe timeouts since the last acknowledgement.
 size_t quicedge_probe_timeouts(const ngtcp2_conn* conn);
 uint64_t quicedge_bytes_lost(const ngtcp2_conn* conn);
-// Goes back to packets of 1,200 bytes.
-void quicedge_forget_path_mtu(ngtcp2_conn* conn);
+// Sends no UDP payload larger than this, which is at least 1,200 bytes.
+void quicedge_lower_path_mtu(ngtcp2_conn* conn, size_t size);
 // Starts to probe for larger ones. Returns zero if it cannot yet.
 int quicedge_search_path_mtu(ngtcp2_conn* conn);
 

@@ -3,7 +3,7 @@
 #include <utility>
 
 #include "engine/ngtcp2/internals.h"
-#include "wire/datagram.h"
+#include "engine/quic/convert.h"
 
 namespace quicedge::engine {
 namespace {
@@ -26,7 +26,7 @@ bool MtuGuard::suspects_black_hole(const ngtcp2_conn* quic, uint64_t acknowledge
 bool MtuGuard::check(ngtcp2_conn* quic, uint64_t acknowledged, base::Instant now) {
   const bool suspects = suspects_black_hole(quic, acknowledged);
   if (suspects && ngtcp2_conn_get_path_max_tx_udp_payload_size(quic) > wire::kMinInitialDatagram) {
-    quicedge_forget_path_mtu(quic);
+    quicedge_lower_path_mtu(quic, wire::kMinInitialDatagram);
     next_search_ = now;
     return true;
   }
@@ -35,6 +35,17 @@ bool MtuGuard::check(ngtcp2_conn* quic, uint64_t acknowledged, base::Instant now
     next_search_ = now + kSearchInterval;
   }
   return false;
+}
+
+bool MtuGuard::heed(ngtcp2_conn* quic, MtuReports& reports, base::Instant now) {
+  const ngtcp2_path& path = *ngtcp2_conn_get_path(quic);
+  const auto size = reports.take(
+      {wire::Endpoint::from(*path.local.addr), wire::Endpoint::from(*path.remote.addr)},
+      bytes_of(*ngtcp2_conn_get_dcid(quic)));
+  if (!size || *size >= ngtcp2_conn_get_path_max_tx_udp_payload_size(quic)) return false;
+  quicedge_lower_path_mtu(quic, *size);
+  next_search_ = now + kSearchInterval;
+  return true;
 }
 
 }  // namespace quicedge::engine

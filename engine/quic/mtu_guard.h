@@ -1,6 +1,6 @@
 #pragma once
 
-#include "base/instant.h"
+#include "engine/quic/mtu_reports.h"
 
 struct ngtcp2_conn;
 
@@ -13,6 +13,8 @@ class MtuGuard {
   // Call it before writing packets. `acknowledged` is the connection's total of stream bytes.
   // Returns whether it has fallen back.
   bool check(ngtcp2_conn* quic, uint64_t acknowledged, base::Instant now);
+  // Returns whether a router's report on the current path has lowered its size.
+  bool heed(ngtcp2_conn* quic, MtuReports& reports, base::Instant now);
 
  private:
   bool suspects_black_hole(const ngtcp2_conn* quic, uint64_t acknowledged);

@@ -106,6 +106,10 @@ void ServerTransport::maintain() {
     ngtcp2_conn_set_keep_alive_timeout(quic, keeping_alive_ ? idle / 2 : UINT64_MAX);
   }
 
+  if (context_.mtu_reports.has_any(now().steady) &&
+      mtu_guard_.heed(quic, context_.mtu_reports, now().steady)) {
+    context_.stats.mtu_reductions.add();
+  }
   if (mtu_guard_.check(quic, acknowledged_bytes_, now().steady)) context_.stats.mtu_fallbacks.add();
 
   if (drain_ == Drain::no && (streams_->usage().requests >= limits_.max_requests ||

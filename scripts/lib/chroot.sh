@@ -13,7 +13,7 @@ bootstrap_chroot() {
   [[ -n $(mirror_of "$codename") ]] || refresh_index
   as_root rm -rf --one-file-system "$root.part"
   as_root unshare --mount debootstrap --variant=minbase --include=ca-certificates \
-    "$1" "$root.part" "$(mirror_of "$codename")" &&
+    "${1%%-*}" "$root.part" "$(mirror_of "$codename")" &&
     as_root mv "$root.part" "$root"
 }
 
@@ -27,7 +27,7 @@ install_in_chroot() {
   in_chroot "$1" apt-get update && in_chroot "$1" apt-get install -y --no-install-recommends "${@:2}"
 }
 
-# Takes the suite, and the packages that it must have.
+# Takes the suite, perhaps with a suffix as in "trixie-tests", and the packages that it must have.
 need_chroot() {
   local suite=$1 root=build/peers/$1 name missing=()
   shift

@@ -12,25 +12,12 @@ import pytest
 
 from harness import QUICEDGE, wait_until
 from harness.edge import endpoint
-from harness.frames import Frame, MemifPeer, answers, unknown_version
+from harness.frames import Frame, MemifPeer, answers, is_answered, udp_to, unknown_version
 
 DEVICES = [pytest.param({"driver": driver, "workers": workers}, id=driver)
            for driver, workers in (("af_packet", 2), ("af_xdp", 1), ("tap", 3))]
 SHARING = ["af_packet", "af_xdp"]
 UDP_SEGMENT = 103
-
-
-def udp_to(namespace, address, port=443):
-    """Being connected, it hears only from that address, and of ICMP errors."""
-    made = namespace.socket(socket.AF_INET6 if ":" in address else socket.AF_INET)
-    made.connect((address, port))
-    return made
-
-
-def is_answered(namespace, address, port=443):
-    with udp_to(namespace, address, port) as sender:
-        sender.send(unknown_version())
-        return answers(sender.recv(2048))
 
 
 def has_xdp_program(namespace):

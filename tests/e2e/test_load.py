@@ -1,5 +1,8 @@
 """The benchmarks' load generator, against the real binary."""
-from harness import LOAD
+import os
+
+from harness import BUILD, LOAD, PATIENCE, ROOT
+from harness.benchmark import check_pair_tables
 
 
 def test_a_response_counts_only_with_status_200_and_the_whole_body(start_edge, load, tmp_path):
@@ -24,3 +27,14 @@ def test_forged_initials_are_valid_and_a_handshake_is_not_taken_for_a_retry(star
 def test_the_generator_sends_nothing_without_a_target(network):
     done = network.client.run(LOAD, "--interface", "eth0", "flood", "initial", check=False)
     assert done.returncode == 2 and "--target is required" in done.stderr
+
+
+def test_the_benchmark_on_two_machines_prints_the_same_whole_table_on_both(network):
+    server, generator = network.add_host("192.0.2.2"), network.add_host("192.0.2.3")
+    cores = sorted(os.sched_getaffinity(0))[:2]
+    processes = [
+        host.start(ROOT / "scripts/bench-pair", "--build", BUILD, role, "192.0.2.2", "--interface", "eth0",
+                   "--seconds", 0.1, "--parallel", 2, "--cores", *cores)
+        for host, role in ((server, "server"), (generator, "generator"))]
+    assert [process.wait(8 * PATIENCE) for process in processes] == [0, 0], processes[1].log
+    check_pair_tables(*(process.log for process in processes), len(cores))

@@ -5,6 +5,7 @@
 
 #include "app/inspect/frame.h"
 #include "dataplane/frame/discovery.h"
+#include "dataplane/frame/icmp.h"
 #include "dataplane/frame/link_responder.h"
 #include "dataplane/frame/rewrite.h"
 #include "tests/fuzz/target.h"
@@ -80,6 +81,10 @@ void check_link(const Buffer& frame) {
   if (const auto sighting = read_sighting(against_a_wall(frame, 0))) {
     REQUIRE((sighting->mac[0] & 1) == 0);
   }
+  const Bytes walled = against_a_wall(frame, 0);
+  if (const auto report = read_too_big(walled)) {
+    REQUIRE(lies_within(report->quoted, walled) && report->max_payload < UINT16_MAX);
+  }
   Buffer reply = frame + Buffer(LinkResponder::kGrowth);
   const auto answer = responder.answer(wire::MutableBytes(reply).first(frame.size()));
   if (!std::holds_alternative<size_t>(answer)) return;
@@ -93,7 +98,7 @@ void check_link(const Buffer& frame) {
   REQUIRE(parse_frame(local(), reply).kind == FrameClass::link);
   const size_t size = reply.size();
   reply.resize(size + LinkResponder::kGrowth);
-  REQUIRE(std::holds_alternative<wire::Drop>(responder.answer({reply.data(), size})));
+  REQUIRE(std::holds_alternative<wire::Drop>(responder.answer(std::span(reply).first(size))));
 }
 
 void check(Bytes input) {
@@ -109,6 +114,12 @@ void check(Bytes input) {
     if (parsed.kind <= FrameClass::other_port) check_datagram(frame, parsed, choice);
     if (parsed.kind == FrameClass::link) check_link(frame);
     frames.push_back(against_a_wall(frame, frames.size() + 1));
+    if (const auto query = read_mld_query(frames.back())) {
+      for (const Buffer& report :
+           write_mld_reports(kOurMac, std::array{Frame::v6().to.address}, *query)) {
+        REQUIRE(!read_mld_query(report) && sender_of(report.data()).vlan == query->vlan);
+      }
+    }
     expected.push_back(parsed);
   } while (!choices.empty() && frames.size() + 1 < kSlots);
 
@@ -127,6 +138,9 @@ Seeds seeds() {
                   Frame{.protocol = 1, .payload = hex("0800000000010002abcd")}.bytes()};
   for (Frame frame : {Frame{}, Frame::v6()}) {
     frames.push_back(frame.bytes());
+    Frame sent = frame.reversed();
+    sent.payload.resize(1400);
+    frames.push_back(test::too_big(sent, 1300).bytes());
     frame.vlan = 5;
     for (const uint32_t version : {1U, 0x6b3343cfU, 7U}) {
       frame.payload = test::long_header(version, 8, 40);
@@ -143,6 +157,7 @@ Seeds seeds() {
     frames.push_back(icmp.bytes());
   }
   frames.push_back(write_solicitation(kPeerMac, wire::IpAddress{}, icmp.to.address));
+  frames.push_back(test::mld_query({}, "::"));
 
   Seeds all;
   for (size_t i = 0; i < frames.size(); ++i) {

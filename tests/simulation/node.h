@@ -6,12 +6,13 @@
 #include "tests/simulation/hooks.h"
 #include "tests/simulation/order.h"
 #include "tests/support/ring_port.h"
+#include "tests/support/rss.h"
 
 namespace quicedge::simulation {
 
 // The process's one port. Its transmit queues are short enough to fill up in ordinary bursts.
 inline const testing::RingPort& nic() {
-  static const auto* const port = new testing::RingPort({}, 8, 31);  // lasts as long as DPDK
+  static const auto* const port = new testing::RingPort({}, 12, 31);  // lasts as long as DPDK
   return *port;
 }
 
@@ -20,7 +21,7 @@ class Node {
  public:
   struct Core {
     Core(Node& node, unsigned index)
-        : worker(node.device, nic().queue(node.first_queue_ + index, node.mac),
+        : worker(node.device, nic().queue(node.first_queue_ + index, node.mac, node.rss_),
                  {node.mac, {node.address}}, node.inboxes_, index) {}
 
     edge::Dispatcher& dispatcher() const {
@@ -32,11 +33,13 @@ class Node {
   };
 
   Node(uint8_t number, const wire::IpAddress& own_address, dataplane::Settings settings,
-       unsigned first_queue)
+       unsigned first_queue, bool knows_rss = false)
       : mac{2, 0, 0, 0, 0, number},
         address(own_address),
         device(std::move(settings)),
-        first_queue_(first_queue) {}
+        first_queue_(first_queue),
+        rss_(knows_rss ? dataplane::Rss::of(testing::usual_rss(device.workers), device.workers)
+                       : nullptr) {}
 
   ~Node() {
     cores.clear();
@@ -56,8 +59,8 @@ class Node {
     }
   }
 
-  void receive(Bytes frame, size_t hash) const {
-    if (link_is_up) nic().inject(first_queue_ + hash % cores.size(), frame);
+  void receive(Bytes frame, unsigned queue) const {
+    if (link_is_up) nic().inject(first_queue_ + queue, frame);
   }
 
   // A turn of each worker. Says whether any found work.
@@ -103,6 +106,7 @@ class Node {
 
  private:
   const unsigned first_queue_;
+  const std::shared_ptr<const dataplane::Rss> rss_;
   std::vector<dataplane::Inbox> inboxes_ = std::vector<dataplane::Inbox>(device.workers);
 };
 

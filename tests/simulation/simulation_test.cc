@@ -51,7 +51,7 @@ class Story {
     using enum balancer::Forward;
     return {1 + static_cast<unsigned>(dice.below(4)),
             dice.pick<std::optional<balancer::Forward>>({std::nullopt, nat, nat, dsr}),
-            dice.chance(50), dice.chance(50)};
+            dice.chance(50), dice.chance(50), dice.chance(50)};
   }
 
   void at(base::Duration later, std::function<void()> event) {
@@ -161,6 +161,22 @@ TEST_P(Simulation, EveryRequestEndsWholeOrForAReasonAndNothingIsLeft) {
 
 INSTANTIATE_TEST_SUITE_P(Seeds, Simulation, seeds(),
                          [](const auto& seed) { return "seed_" + std::to_string(seed.param); });
+
+TEST(Rss, WithEightWorkersUnderOnePercentOfNatDatagramsCrossARing) {
+  const auto percent_steered = [](bool knows_rss) {
+    World world(1, {.workers = 8, .passthrough = balancer::Forward::nat, .knows_rss = knows_rss});
+    for (int i = 0; i < 64; ++i) {
+      world.visit({.passed_through = true, .orders = {{.download_size = 20'000}}});
+      world.run_for(1ms);
+    }
+    for (const Visitor& visitor : world.visitors) EXPECT_TRUE(world.serves(visitor));
+    return 100 * world.metric("steered_packets_total") / world.metric("received_packets_total");
+  };
+  const double blind = percent_steered(false), knowing = percent_steered(true);
+  fmt::print("{:.2f}% of datagrams crossed a ring, and {:.0f}% without the hash\n", knowing, blind);
+  EXPECT_LT(knowing, 1);
+  EXPECT_GT(blind, 40);
+}
 
 TEST(Seed, RepeatsEveryFrameAtItsTimeAndSize) {
   const auto fingerprint = [](uint64_t seed) {

@@ -94,11 +94,11 @@ World::World(uint64_t seed, const Layout& given, const Weather& first_weather)
       10, address(11),
       dataplane::Settings{
           .workers = layout.workers, .listeners = listeners, .source_addresses = {address(11)}},
-      0);
+      0, layout.knows_rss);
   for (uint8_t i = 0; layout.passthrough && i < 2; ++i) {
     dataplane::Settings device{.workers = 1U + i, .listeners = {{address(100 + i), 443}}};
     if (direct) device.listeners.insert(device.listeners.end(), listeners.begin(), listeners.end());
-    nodes_.emplace_back(100 + i, address(100 + i), device, 4 + i);
+    nodes_.emplace_back(100 + i, address(100 + i), device, 8 + i);
   }
   reload();
   run_for(10ms);  // for ARP
@@ -238,7 +238,9 @@ void World::land(const Transit& transit) {
       accounts_[udp->from].received += udp->payload.size();
       if (transit.proves) accounts_[*transit.proves].validated = true;
     }
-    node.receive(transit.frame, udp ? udp->from.port + udp->to.port : dice.below(64));
+    const unsigned queues = node.cores.size();
+    node.receive(transit.frame,
+                 udp ? testing::usual_queue(udp->from, udp->to, queues) : dice.below(queues));
   }
 }
 

@@ -18,6 +18,7 @@ struct Layout {
   std::optional<balancer::Forward> passthrough;
   bool shares_secret = false;  // so that the front can read its QUIC servers' IDs
   bool long_chain = false;     // more than three times a first flight
+  bool knows_rss = true;       // the front's NIC tells it its key and table
 };
 
 // What each frame meets. Chances are in percent.

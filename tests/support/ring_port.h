@@ -42,8 +42,14 @@ class RingPort {
     for (rte_ring* ring : out_) rte_ring_free(ring);
   }
 
-  dataplane::Queue queue(uint16_t index, const wire::MacAddress& mac) const {
-    return {port_, index, buffers(), -1, mac, 1500};
+  dataplane::Queue queue(uint16_t index, const wire::MacAddress& mac,
+                         std::shared_ptr<const dataplane::Rss> rss = nullptr) const {
+    return {.port = port_,
+            .index = index,
+            .buffers = buffers(),
+            .mac = mac,
+            .mtu = 1500,
+            .rss = std::move(rss)};
   }
   rte_mempool* buffers() const { return buffers_.get(); }
   unsigned buffers_in_use() const { return rte_mempool_in_use_count(buffers()); }

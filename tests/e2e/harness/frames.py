@@ -29,6 +29,19 @@ def answers(reply, dcid=b"server-x"):
     return reply[0] & 0x80 and reply[1:].startswith(b"\0\0\0\0\x06client" + bytes([len(dcid)]) + dcid)
 
 
+def udp_to(namespace, address, port=443):
+    """Being connected, it hears only from that address, and of ICMP errors."""
+    made = namespace.socket(socket.AF_INET6 if ":" in address else socket.AF_INET)
+    made.connect((address, port))
+    return made
+
+
+def is_answered(namespace, address, port=443):
+    with udp_to(namespace, address, port) as sender:
+        sender.send(unknown_version())
+        return answers(sender.recv(2048))
+
+
 @dataclass
 class Frame:
     source: str

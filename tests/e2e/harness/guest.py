@@ -2,6 +2,7 @@
 import re
 import shutil
 import subprocess
+from pathlib import Path
 
 from . import PEERS, wait_until
 
@@ -31,19 +32,29 @@ def make_initramfs(folder, init, modules, files=None, texts=None):
     return folder / "initramfs"
 
 
+def with_libraries(*programs):
+    """For make_initramfs(). Each program is in /usr/bin, beside busybox's in /bin."""
+    files = {}
+    for program in map(shutil.which, programs):
+        files[f"usr/bin/{Path(program).name}"] = program
+        for library in re.findall(r"(/\S+) \(0x", subprocess.check_output(["ldd", program], text=True)):
+            files[library[1:]] = library
+    return files
+
+
 class Guest:
     """Its network backend is "wire", and a shell must read its serial port."""
 
-    def __init__(self, network, initramfs, kernel_options, tap_options, *devices):
+    def __init__(self, network, initramfs, kernel_options, tap_options, *devices, tap="guest0"):
         # Nehalem is the oldest processor that quicedge runs on.
         self.process = network.client.start(
             "qemu-system-x86_64", "-nodefaults", "-display", "none", "-serial", "stdio", "-no-reboot",
             "-machine", "q35,kernel-irqchip=split", "-cpu", "Nehalem", "-smp", 2, "-m", 1536,
-            "-netdev", f"tap,id=wire,ifname=guest0,script=no,downscript=no,{tap_options}", *devices,
+            "-netdev", f"tap,id=wire,ifname={tap},script=no,downscript=no,{tap_options}", *devices,
             "-kernel", next(KERNEL.glob("boot/vmlinuz-*")), "-initrd", initramfs,
             "-append", f"console=ttyS0 quiet panic=-1 {kernel_options}", stdin=subprocess.PIPE)
-        wait_until(lambda: "guest0" in network.client.run("ip", "link").stdout, "QEMU's tap")
-        network.client.ip("link set guest0 master eth0 up")
+        wait_until(lambda: tap in network.client.run("ip", "link").stdout, "QEMU's tap")
+        network.client.ip(f"link set {tap} master eth0 up")
 
     @property
     def log(self):
@@ -53,11 +64,14 @@ class Guest:
         wait_until(lambda: self.log.count(text) >= count or self.process.poll() is not None, text, SLOW)
         assert self.log.count(text) >= count
 
+    def type(self, line):
+        self.process.stdin.write(f"{line}\n".encode())
+        self.process.stdin.flush()
+
     def run(self, command, status=0):
         """Returns its output."""
         start = len(self.log)
-        self.process.stdin.write(f"echo began $((1+1)); {command}; echo finished $?\n".encode())
-        self.process.stdin.flush()
+        self.type(f"echo began $((1+1)); {command}; echo finished $?")
         done = wait_until(lambda: re.search(r"(?s)began 2(.*)finished (\d+)\s", self.log[start:]),
                           command, SLOW)
         assert int(done[2]) == status, done[0]

@@ -147,13 +147,14 @@ class Network:
                        f"address add {self.CLIENT6}/64 dev eth0")
         self.host = self.add_host()
 
-    def add_host(self, *addresses: str) -> Namespace:
+    def add_host(self, *addresses: str, queues: int = 1) -> Namespace:
         """Another namespace on the link. Its `port` is its veth's other end, in `client`."""
         host = Namespace(self.folder)
         host.port = f"port{len(self.namespaces)}"
         self.namespaces.append(host)
         # By default, veth carries a UDP GSO batch as one oversized frame, unlike a real link.
-        self.client.ip(f"link add {host.port} type veth peer name eth0 netns {host.name}",
+        sizes = f"numrxqueues {queues} numtxqueues {queues}"
+        self.client.ip(f"link add {host.port} {sizes} type veth peer name eth0 {sizes} netns {host.name}",
                        f"link set {host.port} gso_max_segs 1 master eth0 up")
         host.ip("link set eth0 up",
                 *(f"address add {a}/{64 if ':' in a else 24} dev eth0" for a in addresses))

@@ -123,6 +123,14 @@ INSTANTIATE_TEST_SUITE_P(Widths, VectorGcm,
                                              kernels::VectorGcm::kernels().end()));
 GTEST_ALLOW_UNINSTANTIATED_PARAMETERIZED_TEST(VectorGcm);
 
+#ifdef __x86_64__
+TEST(Kernels, Avx512IsAmongThoseTestedWhereTheCpuHasIt) {
+  if (!__builtin_cpu_supports("avx512bw") || !__builtin_cpu_supports("vaes"))
+    GTEST_SKIP() << "this machine has no AVX-512 with VAES";
+  EXPECT_EQ(kernels::VectorGcm::kernels().size(), 2);
+}
+#endif
+
 TEST_P(VectorGcm, EncryptsAndDecryptsAsBoringSslDoesAtEverySize) {
   for (size_t size = 0; size < 9000; size += size < 1500 ? 1 : 97) {
     const Buffer key = noise(16), nonce = noise(12), associated = noise(size * 7 % 600),

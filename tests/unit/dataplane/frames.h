@@ -134,6 +134,35 @@ inline wire::Buffer long_header(uint32_t version, uint8_t dcid_size, size_t size
   return out;
 }
 
+// What a router sends back, quoting 100 bytes.
+inline Frame too_big(const Frame& sent, size_t mtu) {
+  const bool v4 = sent.to.address.is_v4();
+  Frame message = sent.reversed();
+  message.from = endpoint(v4 ? "198.51.100.1:0" : "[2001:db8:1::1]:0");
+  message.protocol = v4 ? 1 : 58;
+  message.payload.clear();
+  append16(message.payload, {v4 ? 0x0304U : 0x0200U, 0, 0, mtu});
+  append(message.payload, wire::Bytes(sent.bytes()).subspan(14, 100));
+  return message;
+}
+
+// Of version 1 if it has 24 bytes.
+inline wire::Buffer mld_query(Frame frame, std::string_view group, size_t size = 28) {
+  frame.from = endpoint("[fe80::1]:0");
+  frame.to = endpoint("[ff02::1]:0");
+  frame.to_mac = {0x33, 0x33, 0, 0, 0, 1};
+  frame.hop_limit = 1;
+  frame.protocol = 58;
+  frame.payload = {130, 0, 0, 0, 0, 100, 0, 0};
+  append(frame.payload, wire::IpAddress::parse(group).value().octets);
+  frame.payload.resize(size);
+  const wire::Buffer message = frame.transport();
+  frame.protocol = 0;
+  frame.payload = {58, 0, 5, 2, 0, 0, 1, 0};  // a Router Alert
+  append(frame.payload, message);
+  return frame.bytes();
+}
+
 // Each vector parser that this machine can run.
 inline std::vector<std::pair<std::string, BurstParser>> vector_parsers() {
   std::vector<std::pair<std::string, BurstParser>> parsers;

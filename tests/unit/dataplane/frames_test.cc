@@ -8,7 +8,9 @@
 
 #include "dataplane/frame/builder.h"
 #include "dataplane/frame/checksum.h"
+#include "dataplane/frame/icmp.h"
 #include "dataplane/frame/link_responder.h"
+#include "tests/support/rss.h"
 
 namespace quicedge::dataplane::test {
 namespace {
@@ -258,8 +260,88 @@ TEST(Builder, AChecksumOfZeroIsSentAsAllOnes) {
   EXPECT_EQ(load16(&bytes[40]), 0xffff);
 }
 
-TEST(Checksum, TheLongestInputOfAllOnesDoesNotOverflow) {
-  EXPECT_EQ(fold(sum_words(Buffer(65534, 0xff))), 0xffff);
+TEST(Checksum, EveryKernelSumsEverySizeAndDoesNotOverflow) {
+  Buffer bytes(1600);
+  std::ranges::generate(bytes, std::minstd_rand());
+  for (const int64_t target : hwy::SupportedAndGeneratedTargets()) {
+    hwy::SetSupportedTargetsForTest(target);
+    EXPECT_EQ(fold(sum_words(Buffer(65534, 0xff))), 0xffff) << hwy::TargetName(target);
+    for (size_t size = 2; size < 1500; ++size) {
+      const auto part = std::span(bytes).subspan(size % 67, size);
+      set_checksum(part, 0);
+      EXPECT_EQ(fold(sum_words(part)), 0xffff) << hwy::TargetName(target) << ", " << size;
+    }
+  }
+  hwy::SetSupportedTargetsForTest(0);
+}
+
+// The tests above take whatever kernels there are, and would pass with the widest missing.
+TEST(Parser, TheWidestVectorsOfThisCpuAreAmongThoseTested) {
+#ifdef __x86_64__
+  const bool has_avx512 = __builtin_cpu_supports("avx512vl") &&
+                          __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512bw");
+  const char* widest = has_avx512 ? "AVX3" : __builtin_cpu_supports("avx2") ? "AVX2" : "S";
+#else
+  const char* widest = "N";  // Highway's versions write "Neon" or "NEON"
+#endif
+  const std::string name = vector_parsers().at(0).first;
+  RecordProperty("widest", name);
+  EXPECT_TRUE(name.starts_with(widest)) << name;
+}
+
+// From "Verifying the RSS Hash Calculation", in Microsoft's documentation for drivers.
+TEST(Rss, GivesThePublishedHashes) {
+  const Rss::Settings settings = quicedge::testing::usual_rss(8);
+  const Rss rss(settings);
+  for (const auto& [from, to, hash] :
+       {std::tuple{"66.9.149.187:2794", "161.142.100.80:1766", 0x51ccc178U},
+        {"199.92.111.2:14230", "65.69.140.83:4739", 0xc626b0eaU},
+        {"[3ffe:2501:200:1fff::7]:2794", "[3ffe:2501:200:3::1]:1766", 0x40207d3dU},
+        {"[3ffe:501:8::260:97ff:fe40:efab]:14230", "[ff02::1]:4739", 0xdde51bbfU}}) {
+    EXPECT_EQ(rss.hash_of({endpoint(to), endpoint(from)}), hash);
+    EXPECT_EQ(rss.queue_of({endpoint(to), endpoint(from)}), hash % 8);
+    EXPECT_EQ(quicedge::testing::toeplitz(settings.key, endpoint(from), endpoint(to)), hash);
+  }
+}
+
+TEST(Rss, IsNotPredictedUnlessPortsCanReachEveryQueue) {
+  const auto is_predicted = [](const std::function<void(Rss::Settings&)>& change) {
+    Rss::Settings settings = quicedge::testing::usual_rss(4);
+    change(settings);
+    return Rss::of(settings, 4) != nullptr;
+  };
+  EXPECT_TRUE(is_predicted([](Rss::Settings&) {}));
+  EXPECT_FALSE(is_predicted([](Rss::Settings& s) { s.key.assign(40, 0); }));
+  EXPECT_FALSE(is_predicted([](Rss::Settings& s) { s.key.pop_back(); }));
+  EXPECT_FALSE(is_predicted([](Rss::Settings& s) { s.table.clear(); }));
+  EXPECT_FALSE(is_predicted([](Rss::Settings& s) { s.table.pop_back(); }));
+  EXPECT_FALSE(is_predicted([](Rss::Settings& s) { s.table[0] = 4; }));
+  EXPECT_FALSE(is_predicted([](Rss::Settings& s) { std::ranges::replace(s.table, 3U, 0U); }));
+}
+
+TEST(TooBig, IsReadOnlyIfItIsAboutOurOwnDatagramAndMakesItSmaller) {
+  for (Frame sent : {Frame{}.reversed(), Frame::v6().reversed()}) {
+    sent.payload.assign(1400, 0x41);
+    const size_t headers = sent.bytes().size() - 14 - 1400;
+    const Buffer frame = too_big(sent, 1300).bytes();
+    const auto report = read_too_big(frame);
+    ASSERT_TRUE(report);
+    EXPECT_EQ(report->path, (wire::Path{sent.from, sent.to}));
+    EXPECT_EQ(report->max_payload, 1300 - headers);
+    EXPECT_TRUE(wire::equal(report->quoted, Buffer(100 - headers, 0x41)));
+
+    const auto is_read = [&](const std::function<void(Frame&)>& change) {
+      return read_too_big(changed(too_big(sent, 1300), change).bytes()).has_value();
+    };
+    EXPECT_FALSE(read_too_big(with(frame, frame.size() - 1, 0)));
+    EXPECT_FALSE(read_too_big(too_big(sent, 1400 + headers).bytes()));
+    EXPECT_FALSE(read_too_big(too_big(sent, 0).bytes()));
+    EXPECT_FALSE(is_read([&](Frame& f) { f.payload.resize(8 + headers - 1); }));
+    EXPECT_FALSE(is_read([](Frame& f) { f.payload[0] = 11; }));
+    EXPECT_FALSE(is_read([](Frame& f) { ++f.to.address.octets[15]; }));
+    sent.protocol = 6;
+    EXPECT_FALSE(read_too_big(too_big(sent, 1300).bytes()));
+  }
 }
 
 // The reply in hex, or the name of the reason for none.
@@ -328,6 +410,41 @@ TEST(LinkResponder, IgnoresSolicitationsThatRfc4861CallsInvalid) {
   EXPECT_EQ(mutated([](Frame& f) { append16(f.payload, {0x0100, 0, 0, 0}); }), "malformed_frame");
   EXPECT_EQ(mutated([](Frame& f) { append16(f.payload, {0x0102, 0, 0, 0}); }), "malformed_frame");
   EXPECT_EQ(mutated([](Frame& f) { f.payload[9] = 2; }), "other_address");
+}
+
+TEST(Mld, AQueryIsReadOnlyIfRfc3810CallsItValid) {
+  const Buffer query = mld_query({.vlan = 3}, "ff02::1:ff00:10");
+  const auto read = read_mld_query(query);
+  ASSERT_TRUE(read);
+  EXPECT_EQ(read->group.to_string(), "ff02::1:ff00:10");
+  EXPECT_EQ(read->vlan, 3);
+  EXPECT_FALSE(read->is_version_1);
+  EXPECT_TRUE(read_mld_query(mld_query({}, "::", 24)).value().is_version_1);
+  EXPECT_FALSE(read_mld_query(with(query, 25, 2)));     // the hop limit
+  EXPECT_FALSE(read_mld_query(with(query, 26, 0x20)));  // not from a link-local address
+  EXPECT_FALSE(read_mld_query(with(query, query.size() - 1, 1)));
+  for (size_t size = 0; size < query.size(); ++size) {
+    EXPECT_FALSE(read_mld_query(Buffer(query.begin(), query.begin() + size)));
+  }
+}
+
+TEST(Mld, EachGroupIsReportedOnceInFramesThatFit) {
+  std::vector<wire::IpAddress> addresses = {listeners()[0].address};
+  for (int i = 0; i < 140; ++i) {
+    addresses.push_back(*wire::IpAddress::parse("2001:db8:" + std::to_string(i % 2) +
+                                                "::" + std::to_string(i / 2)));
+  }
+  const std::vector<Buffer> all = write_mld_reports(kOurMac, addresses);
+  ASSERT_EQ(all.size(), 2);
+  EXPECT_EQ(load16(&all[0][68]) + load16(&all[1][68]), 70);
+  EXPECT_LE(all[0].size(), 14 + 1280);
+
+  const MldQuery one{true, *wire::IpAddress::parse("ff02::1:ff00:10")};
+  const std::vector<Buffer> old = write_mld_reports(kOurMac, addresses, one);
+  ASSERT_EQ(old.size(), 1);
+  EXPECT_EQ(wire::to_hex(wire::Bytes(old[0]).first(6)), "3333ff000010");
+  EXPECT_EQ(old[0][62], 131);
+  EXPECT_TRUE(write_mld_reports(kOurMac, std::span(addresses).first(1)).empty());
 }
 
 }  // namespace

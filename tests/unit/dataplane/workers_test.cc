@@ -2,79 +2,18 @@
 #include <gmock/gmock.h>
 
 #include <deque>
-#include <fstream>
-#include <map>
 
-#include "dataplane/checkup/checkup.h"
 #include "dataplane/device/sizes.h"
 #include "dataplane/wake_moderation.h"
 #include "dataplane/worker_thread.h"
 #include "tests/support/ring_port.h"
-#include "tests/unit/dataplane/frames.h"
+#include "tests/unit/dataplane/echo.h"
 
 namespace quicedge::dataplane::test {
 namespace {
 
 using namespace std::chrono_literals;
-using ::testing::HasSubstr;
 using wire::Buffer;
-using Clock = std::chrono::steady_clock;
-
-bool eventually(const std::function<bool()>& condition) {
-  for (const auto deadline = Clock::now() + 30s; !condition(); std::this_thread::sleep_for(200us)) {
-    if (Clock::now() > deadline) return false;
-  }
-  return true;
-}
-
-// Sums by name, or by name and first label value.
-struct Metrics : base::MetricSink {
-  void counter(std::string_view name, std::string_view, Labels labels, double value) override {
-    sums[std::string(name)] += value;
-    if (labels.size() > 0) sums[std::string(labels.begin()->value)] += value;
-  }
-  void gauge(std::string_view, std::string_view, Labels, double) override {}
-  void histogram(std::string_view, std::string_view, Labels, const base::Histogram&) override {}
-  std::map<std::string, double> sums;
-};
-
-// A datagram's second byte names its owner, which answers with its own number in the third. It also
-// streams `to_stream` numbered datagrams, and one more as it is destroyed.
-struct Echo : Service {
-  explicit Echo(const WorkerContext& given) : context(given) {}
-  ~Echo() override {
-    to_stream = 1;
-    stream();
-  }
-
-  void receive(std::span<Arrival> burst, const base::Now&) override {
-    for (Arrival& arrival : burst) {
-      const unsigned owner = arrival.payload[1];
-      arrival.payload[2] = context.channel.self();
-      arrival.disposition =
-          owner == context.channel.self() ? Disposition::reply(3) : Disposition::steer(owner);
-    }
-  }
-  bool poll(const base::Now&) override { return stream(); }
-  base::Instant next_deadline() const override { return base::kNever; }
-  int wake_descriptor() const override { return -1; }
-  void report(base::MetricSink&) const override {}
-
-  bool stream() {
-    const size_t before = streamed;
-    for (; to_stream > 0; --to_stream) {
-      const wire::MutableBytes space = context.sink.reserve();
-      if (space.empty()) break;
-      store16(space.data(), streamed++);
-      context.sink.send({Frame{}.to, Frame{}.from, {kPeerMac}}, wire::Ecn::ect0, 2);
-    }
-    return streamed != before;
-  }
-
-  WorkerContext context;
-  size_t to_stream = 0;
-  size_t streamed = 0;
-};
 
 class Workers : public ::testing::Test {
  protected:
@@ -257,74 +196,6 @@ TEST(Doorbell, NoRingIsLostHoweverItRacesWithFallingAsleep) {
   play(0);
   other.join();
   EXPECT_EQ(ball, kRounds);
-}
-
-// A machine with one NIC, as sysfs would show it.
-class PciCheckup : public ::testing::Test {
- protected:
-  PciCheckup() {
-    write(nic_ + "/class", "0x020000");
-    write(nic_ + "/vendor", "0x8086");
-    write(nic_ + "/numa_node", "1");
-    write(nic_ + "/local_cpulist", "8-15");
-    write("sys/devices/system/node/node1/cpu8/online", "1");
-    write(pages_ + "/nr_hugepages", "10");
-    write(pages_ + "/free_hugepages", "512");
-    link(nic_ + "/driver", "vfio-pci");
-    write("sys/kernel/iommu_groups/7/devices/0000:3b:00.0", "");
-    link(nic_ + "/iommu_group", root_ / "sys/kernel/iommu_groups/7");
-  }
-  ~PciCheckup() override { std::filesystem::remove_all(root_); }
-
-  void write(const std::string& path, std::string_view text) {
-    std::filesystem::create_directories((root_ / path).parent_path());
-    std::ofstream(root_ / path) << text << '\n';
-  }
-  void link(const std::string& path, const std::filesystem::path& target) {
-    write(path + ".parent", "");
-    std::filesystem::remove(root_ / path);
-    std::filesystem::create_symlink(target, root_ / path);
-  }
-  // What is wrong, if anything.
-  std::string complaint(std::string_view subject) {
-    for (const Finding& finding : examine(settings_, root_)) {
-      if (finding.subject == subject) return finding.fix.empty() ? "" : finding.sentence();
-    }
-    return "not examined";
-  }
-
-  const std::filesystem::path root_ = ::testing::TempDir() + "sysfs-" + std::to_string(getpid());
-  const std::string nic_ = "sys/bus/pci/devices/0000:3b:00.0";
-  const std::string pages_ = "sys/devices/system/node/node1/hugepages/hugepages-2048kB";
-  Settings settings_{.driver = Driver::pci, .device = "0000:3b:00.0", .cores = {8}};
-};
-
-TEST_F(PciCheckup, AReadyMachineHasNothingToFix) {
-  for (const char* subject : {"device", "driver", "IOMMU", "huge pages", "NUMA"})
-    EXPECT_EQ(complaint(subject), "") << subject;
-}
-
-TEST_F(PciCheckup, EachFaultComesWithItsFix) {
-  write(pages_ + "/free_hugepages", "3");
-  EXPECT_THAT(complaint("huge pages"), HasSubstr("`echo 40 > /" + pages_ + "/nr_hugepages`"));
-  settings_.cores = {0};
-  EXPECT_THAT(complaint("NUMA"), HasSubstr("choose cores among 8-15"));
-  write("sys/kernel/iommu_groups/7/devices/0000:3b:00.1", "");
-  link("sys/bus/pci/devices/0000:3b:00.1/driver", "ixgbe");
-  EXPECT_THAT(complaint("IOMMU"), HasSubstr("0000:3b:00.1/driver/unbind"));
-  std::filesystem::remove(root_ / nic_ / "iommu_group");
-  EXPECT_THAT(complaint("IOMMU"), HasSubstr("intel_iommu=on"));
-  link(nic_ + "/driver", "ixgbe");
-  EXPECT_THAT(complaint("driver"), HasSubstr("echo vfio-pci > /" + nic_ + "/driver_override"));
-  write(nic_ + "/class", "0x010802");
-  EXPECT_THAT(complaint("device"), HasSubstr("is not a network device"));
-}
-
-TEST_F(PciCheckup, AMellanoxNicStaysWithItsKernelDriver) {
-  write(nic_ + "/vendor", "0x15b3");
-  EXPECT_THAT(complaint("driver"), HasSubstr("modprobe mlx5_core"));
-  link(nic_ + "/driver", "mlx5_core");
-  EXPECT_EQ(complaint("driver"), "");
 }
 
 TEST(WakeModeration, PausesOnlyWhileEventsComeFasterThan20000ASecond) {

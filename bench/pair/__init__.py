@@ -1,0 +1,1 @@
+"""The benchmark on two machines. The generator leads, and the server starts quicedge as asked."""
