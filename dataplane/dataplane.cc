@@ -96,6 +96,10 @@ struct Dataplane::State {
       port.reset(settings);
       has_failed = false;
     } catch (const DeviceError& error) {
+      // What the workers send as they stop must not reach the closed port.
+      nowhere = base::Descriptor(socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0));
+      for_each_worker(
+          [this](Worker& worker) { worker.set_queue(worker.queue().through(nowhere.get())); });
       return base::log_error("The reset has failed. {}", error.what());
     }
     link_up_since = base::kNever;
@@ -108,6 +112,7 @@ struct Dataplane::State {
   const bool standby;
   OldProcesses old_processes;
   std::vector<base::Descriptor> new_process;  // its sockets, once it has the device
+  base::Descriptor nowhere;
   Port port;
   const wire::MacAddress mac;
   std::vector<Inbox> inboxes;

@@ -67,16 +67,18 @@ class PciDevice final : public Device {
         isolated_(shared_interface(settings).has_value()),
         wants_interrupts_(settings.idle == Idle::sleep) {
     // After a failed upgrade or a reset, we are opening it for the second time.
+    static bool has_been_open = false;
     if (!find_port()) rte_dev_probe(settings.device.c_str());
     const auto port = find_port();
+    if (!port && has_been_open) throw_dpdk_error(settings, "reopen", ENODEV);
     if (!port) {
       throw DeviceError(
           fmt::format("None of the DPDK drivers in this build could open {}; rebind it to its "
-                      "kernel driver and "
-                      "set driver = \"af_xdp\".",
+                      "kernel driver and set driver = \"af_xdp\".",
                       settings.device));
     }
     port_ = *port;
+    has_been_open = true;
     if (isolated_) isolate(port_, settings);
     protect_interface_flags(isolated_);
     for (const auto event : kEvents) rte_eth_dev_callback_register(port_, event, on_event, nullptr);
@@ -126,6 +128,8 @@ class PciDevice final : public Device {
     } else {
       // Neighbour solicitations come by multicast. Not every NIC can filter by group.
       rte_eth_allmulticast_enable(port_);
+      // Otherwise its hypervisor drops every frame with a VLAN tag.
+      if (std::string_view(info_.driver_name) == "net_virtio") rte_eth_promiscuous_enable(port_);
     }
     for (uint16_t queue = 0; wants_interrupts_ && queue < settings_.workers; ++queue) {
       interrupts_.push_back(ReceiveInterrupt::open(port_, queue));

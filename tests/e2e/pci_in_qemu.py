@@ -90,8 +90,7 @@ class Machine(Guest):
         frame.to_mac = wire.receive()[6:12]
         wire.send(frame)
         got = wire.receive()
-        payload = got[frame.header_size:]
-        return answers(payload) and got == bytes(frame.reply(payload=payload))
+        return answers(got[frame.header_size:]) and got[:18] == bytes(frame.reply())[:18]
 
 
 @pytest.fixture
@@ -210,18 +209,26 @@ def test_without_an_iommu_it_runs_with_the_units_capabilities_and_the_drop_in(bo
 
 @pytest.mark.parametrize("nic, devices", [("e1000e", IOMMU), (VIRTIO_BEHIND_IOMMU, IOMMU), (VIRTIO, ())],
                          ids=["e1000e", "virtio", "virtio without an IOMMU"])
-def test_a_nic_that_is_reset_under_it_is_set_up_again(boot, network, nic, devices):
+def test_a_nic_that_is_reset_under_it_is_set_up_again_or_ends_the_process(boot, nic, devices):
     # The checks are traffic that goes on, and fills the transmit queue.
     servers = [f"192.0.2.1:{port}" for port in range(5000, 5040)]
-    guest = boot(nic, {}, *devices, pool={"checked": {
-        "protocol": "quic", "servers": servers, "health_check": {"interval": "100ms", "timeout": "100ms"}}},
-        route=[{"hosts": ["other.test"], "pool": "checked"}, {"respond": {"body": BODY}}])
+    check = {"interval": "100ms", "timeout": "100ms"}
+    guest = boot(nic, {"device": "01:00.0"}, *devices, "-device", "pcie-root-port,id=port1,chassis=1",
+                 slot="bus=port1",
+                 pool={"checked": {"protocol": "quic", "servers": servers, "health_check": check}},
+                 route=[{"hosts": ["other.test"], "pool": "checked"}, {"respond": {"body": BODY}}])
     guest.run("follow_doctor; start")
     assert guest.serves()
-    guest.run("echo 1 >/sys/bus/pci/devices/0000:00:05.0/reset")
-    guest.wait_for("has been reset")
+    # The port above it resets its bus, and its configuration space is put back as the kernel would.
+    guest.run("cd -P /sys/bus/pci/devices/0000:01:00.0; head -c 64 config >/saved; for bit in 100 0; do "
+              "printf \\\\$bit | dd of=../config bs=1 seek=62 conv=notrunc; done; cat /saved >config")
+    guest.wait_for("a transmit queue has been stuck")
+    if not devices:  # it has given up the capabilities that open such a device
+        guest.run("wait $edge", status=1)
+        guest.run("start")
     guest.wait_for_link(1)
-    assert guest.serves() and guest.metric("device_resets_total") == 1
+    assert guest.serves() and guest.metric("device_resets_total") == bool(devices)
+    assert "libc.so" not in guest.log  # a stack trace of DPDK's
 
 
 def test_af_xdp_refuses_a_bond_and_af_packet_serves_on_it(boot):

@@ -2,12 +2,13 @@
 import os
 import socket
 import tomllib
+from ipaddress import ip_address
 
 import pytest
 
 from harness import QUICEDGE, wait_until
 from harness.clients import Client
-from harness.frames import ICMP, Frame, Wire, is_answered, udp_to
+from harness.frames import ICMP, Frame, MemifPeer, Wire, is_answered, udp_to
 from harness.network import Namespace
 from harness.relay import Relay
 
@@ -96,16 +97,13 @@ def test_a_snooping_switch_learns_where_to_send_neighbour_solicitations(start_ed
     assert is_answered(switch, edge.address6)
 
 
-def test_groups_are_reported_unasked_when_the_link_comes_up(start_edge, network):
-    edge = start_edge(dataplane={"driver": "tap", "device": "edge0"})
-    network.client.ip("link add switch up type bridge", "link set edge0 down master switch")
-    wait_until(lambda: edge.metric("link_up") == 0, "the link to be down")
-
-    def is_reported_after_an_outage():
-        network.client.ip("link set edge0 up")
-        return "grp ff02::1:ff00:10" in network.client.run("bridge", "mdb", "show").stdout
-
-    wait_until(is_reported_after_an_outage, "the group")
+def test_groups_are_reported_unasked_when_the_link_comes_up(start_edge, tmp_path_factory):
+    path = tmp_path_factory.mktemp("memif") / "socket"
+    start_edge(dataplane={"driver": "memif", "device": path})
+    peer = MemifPeer(path)
+    for _ in range(2):
+        report = peer.receive_any()
+        assert report[62] == 143 and ip_address(report[-16:]) == ip_address("ff02::1:ff00:10")
 
 
 @pytest.mark.parametrize("driver, shared", [("af_packet", False), ("af_xdp", True)])

@@ -183,6 +183,12 @@ class MemifPeer:
         self._set(start + self.HEAD, head + 1)
 
     def receive(self, queue=0):
+        """The next frame that is not an MLD report."""
+        while (frame := self.receive_any(queue))[:6] == b"\x33\x33\0\0\0\x16":
+            pass
+        return frame
+
+    def receive_any(self, queue=0):
         start, slot = (2 * queue + 1) * self.RING, self.taken[queue]
         wait_until(lambda: self._get(start + self.TAIL) != slot & 0xFFFF, "a frame over memif")
         (size,) = struct.unpack_from(
