@@ -265,24 +265,28 @@ def test_af_xdp_serves_several_queues_in_either_mode(boot, network, options, mod
 
 def test_the_benchmark_runs_between_two_machines(boot, network):
     guests = []
+    folders = ["/usr", "/etc/alternatives", ROOT, BUILD]
+    shares = [option for tag, folder in enumerate(folders) for option in (
+        "-virtfs", f"local,path={folder},mount_tag=t{tag},security_model=none,readonly=on")]
     network.client.ip("link add management up type bridge")
     for number in (1, 2):
         guest = boot(
-            f"{VIRTIO_BEHIND_IOMMU},mac=02:00:00:00:05:0{number}", {}, *IOMMU,
-            "-virtfs", "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap",
+            f"{VIRTIO_BEHIND_IOMMU},mac=02:00:00:00:05:0{number}", {}, *IOMMU, *shares,
             "-netdev", f"tap,id=management,ifname=manage{number},script=no,downscript=no",
             "-device", f"e1000e,netdev=management,mac=02:00:00:00:06:0{number},addr=6,romfile=",
             queues=2, tap=f"guest{number}")
         network.client.ip(f"link set manage{number} master management up")
         guest.run(f"follow_doctor; modprobe e1000e; ip link set eth0 up; "
                   f"ip address add 198.51.100.{number}/24 dev eth0")
-        guest.run("modprobe virtio_pci; modprobe 9pnet_virtio; modprobe 9p; mkdir /host; "
-                  "mount -t 9p -o ro,cache=loose,msize=262144 host /host && "
-                  "for each in proc sys dev; do mount -o rbind /$each /host/$each; done && "
-                  "mount -t tmpfs run /host/run")
+        guest.run("modprobe virtio_pci; modprobe 9pnet_virtio; modprobe 9p; mkdir -p /host/tmp /host/run; "
+                  "for each in proc sys dev; do mkdir /host/$each; mount -o rbind /$each /host/$each; done; "
+                  "ln -s usr/bin usr/lib usr/lib64 /host")
+        for tag, folder in enumerate(folders):
+            guest.run(f"mkdir -p /host{folder} && "
+                      f"mount -t 9p -o ro,cache=loose,msize=262144 t{tag} /host{folder}")
         guests.append(guest)
     for guest, role in zip(guests, ("server", "generator")):
-        guest.type(f"TMPDIR=/run chroot /host {ROOT}/scripts/bench-pair --build {BUILD} {role} 198.51.100.1 "
+        guest.type(f"chroot /host {ROOT}/scripts/bench-pair --build {BUILD} {role} 198.51.100.1 "
                    "--pci 0000:00:05.0 --cores 0 1 --seconds 1 --parallel 2; echo ended with $?")
     for guest in reversed(guests):
         ended = wait_until(lambda: re.search(r"ended with (\d+)", guest.log), "the benchmark", 4 * SLOW, 1)
