@@ -29,7 +29,7 @@ app = declare_dependency(
       'config/config.cc',
       'config/dataplane.cc',
       'config/document.cc',
-      'config/edge.cc',
+      'config/edge.cc', 'config/fleet.cc',
       'config/logs.cc',
       'config/pools.cc',
       'config/problems.cc',

@@ -1,5 +1,8 @@
 #pragma once
 
+#include <bit>
+#include <boost/unordered/unordered_flat_map.hpp>
+
 #include "balancer/server_id.h"
 #include "crypto/quic_lb.h"
 
@@ -22,9 +25,19 @@ class IdRouter {
   void route(std::span<const wire::Bytes> ids, std::span<std::optional<Found>> found) const;
 
  private:
+  // A plaintext's first 16 bytes, with all but the server ID cleared.
+  using Key = std::pair<uint64_t, uint64_t>;
+  static Key key_of(const crypto::QuicLbCodec::Plaintext& text,
+                    Key mask = {UINT64_MAX, UINT64_MAX});
+
+  struct Hash {
+    size_t operator()(const Key& key) const { return key.first ^ std::rotl(key.second, 29); }
+  };
+
   struct Configuration {
     crypto::QuicLbCodec codec;
-    std::vector<std::pair<ServerId, uint32_t>> servers;  // sorted
+    Key mask;
+    boost::unordered_flat_map<Key, uint32_t, Hash> servers;
   };
 
   std::vector<Configuration> configurations_;

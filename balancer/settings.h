@@ -64,7 +64,12 @@ struct HttpOptions {
   std::optional<crypto::TlsClientSettings> tls;
 };
 
-enum class Forward : uint8_t { nat, dsr };
+// With all but `nat`, the server sees the client's own packet and replies straight to the client.
+enum class Forward : uint8_t { nat, dsr, gue, ipip };
+
+constexpr bool is_tunnel(Forward forward) {
+  return forward == Forward::gue || forward == Forward::ipip;
+}
 
 struct QuicOptions {
   Forward forward = Forward::nat;
@@ -75,9 +80,12 @@ struct QuicOptions {
   bool tcp = false;
   bool tcp_proxy_protocol = false;
   base::Duration connect_timeout = std::chrono::seconds(5);
+  bool proxy_protocol = false;  // before each datagram, with NAT
 
-  // A token is bound to the client's address, which a server behind NAT does not see.
-  bool accepts_our_retry() const { return shares_secret && forward == Forward::dsr; }
+  // A token is bound to the client's address, which plain NAT hides from the server.
+  bool accepts_our_retry() const {
+    return shares_secret && (forward != Forward::nat || proxy_protocol);
+  }
 };
 
 struct PoolSettings {

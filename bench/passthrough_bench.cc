@@ -89,13 +89,8 @@ class Ring {
     for (size_t i = 0; i < kBurst; ++i) {
       const Arrival& out = arrivals_[i];
       uint8_t* start = frame(first + i).data();
-      if (out.disposition.action == dataplane::Disposition::Action::translate) {
-        dataplane::translate_frame(start, out.payload, Front::kMac, out.path, out.ecn);
-      } else if (out.disposition.action == dataplane::Disposition::Action::redirect) {
-        dataplane::redirect_frame(start, out.payload, Front::kMac, out.path.hop);
-      } else {
-        continue;
-      }
+      if (out.disposition.action == dataplane::Disposition::Action::consumed) continue;
+      dataplane::rewrite_frame(start, Front::kMac, out);
       ++forwarded;
     }
     return forwarded;
@@ -131,9 +126,9 @@ void nat(benchmark::State& state) {
 }
 BENCHMARK(nat)->Arg(1'000)->Arg(1'000'000)->UseManualTime()->Iterations(4000);
 
-// Direct return with no flows at all.
-void quic_lb(benchmark::State& state, size_t nonce_size, size_t key_size) {
-  balancer::PoolSettings pool = pool_of(kServers, Forward::dsr);
+// Datagrams that match no flow, while 1,000 other clients have one.
+void quic_lb(benchmark::State& state, Forward forward, size_t nonce_size, size_t key_size) {
+  balancer::PoolSettings pool = pool_of(kServers, forward);
   pool.quic.quic_lb = {*crypto::QuicLbCodec::create(0, 4, nonce_size, Buffer(key_size, 7))};
   for (unsigned n = 0; n < kServers; ++n)
     pool.servers[n].id = balancer::ServerId::from(integer(n, 4));
@@ -144,11 +139,14 @@ void quic_lb(benchmark::State& state, size_t nonce_size, size_t key_size) {
     patterns.push_back(pattern_of(client_at(n), pool.quic.quic_lb[0].encode(text).bytes()));
   }
   Front front(1, pool);
+  for (uint32_t n = 0; n < 1000; ++n) passage(patterns.size() + n).begin(front);
+  if (front.metric("flows") != 1000) return state.SkipWithError("a flow was refused");
   Ring(front).run(state, patterns);
 }
-BENCHMARK_CAPTURE(quic_lb, plain, 8, 0)->UseManualTime()->Iterations(2000);
-BENCHMARK_CAPTURE(quic_lb, one_pass, 12, 16)->UseManualTime()->Iterations(2000);
-BENCHMARK_CAPTURE(quic_lb, four_passes, 8, 16)->UseManualTime()->Iterations(2000);
+BENCHMARK_CAPTURE(quic_lb, plain, Forward::dsr, 8, 0)->UseManualTime()->Iterations(2000);
+BENCHMARK_CAPTURE(quic_lb, one_pass, Forward::dsr, 12, 16)->UseManualTime()->Iterations(2000);
+BENCHMARK_CAPTURE(quic_lb, gue, Forward::gue, 12, 16)->UseManualTime()->Iterations(4000);
+BENCHMARK_CAPTURE(quic_lb, four_passes, Forward::dsr, 8, 16)->UseManualTime()->Iterations(2000);
 
 // A first flight opened, routed and copied out, with the table of unanswered flows at its bound.
 void new_flows(benchmark::State& state) {

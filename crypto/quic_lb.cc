@@ -82,9 +82,31 @@ std::optional<QuicLbCodec::Plaintext> QuicLbCodec::decode(wire::Bytes id) const 
   return text;
 }
 
+// Only in CBC mode does the library decrypt several blocks at once. It then adds each ciphertext
+// to the next plaintext, which is undone here.
+void QuicLbCodec::decrypt_blocks(std::span<Plaintext> texts) const {
+  constexpr size_t kBatch = 64;
+  while (texts.size() > 1) {
+    const size_t count = std::min(texts.size(), kBatch);
+    std::array<__uint128_t, kBatch + 1> in;
+    std::array<__uint128_t, kBatch> out;
+    std::array<uint8_t, AES_BLOCK_SIZE> iv{};
+    in[0] = 0;
+    for (size_t i = 0; i < count; ++i) std::memcpy(&in[i + 1], texts[i].data(), AES_BLOCK_SIZE);
+    AES_cbc_encrypt(reinterpret_cast<uint8_t*>(&in[1]), reinterpret_cast<uint8_t*>(out.data()),
+                    count * AES_BLOCK_SIZE, &decrypt_key_, iv.data(), AES_DECRYPT);
+    for (size_t i = 0; i < count; ++i) {
+      out[i] ^= in[i];
+      std::memcpy(texts[i].data(), &out[i], AES_BLOCK_SIZE);
+    }
+    texts = texts.subspan(count);
+  }
+  if (!texts.empty()) AES_decrypt(texts[0].data(), texts[0].data(), &decrypt_key_);
+}
+
 void QuicLbCodec::decrypt(std::span<Plaintext> texts) const {
   if (encrypted_ && size_ == AES_BLOCK_SIZE) {
-    for (Plaintext& text : texts) AES_decrypt(text.data(), text.data(), &decrypt_key_);
+    decrypt_blocks(texts);
   } else if (encrypted_) {
     feistel(texts, {4, 3, 2, 1});
   }

@@ -32,7 +32,11 @@ class QuicLbCodec {
   // decode() in two steps, for a burst, so that the CPU can pipeline the AES of different IDs.
   bool extract(wire::Bytes id, Plaintext& text) const {
     if (id.size() < id_size() || config_of(id[0]) != config_id_) return false;
-    std::copy_n(&id[1], size_, text.begin());
+    if (size_ == AES_BLOCK_SIZE) {
+      std::memcpy(text.data(), &id[1], AES_BLOCK_SIZE);  // one instruction, and not a call
+    } else {
+      std::copy_n(&id[1], size_, text.begin());
+    }
     return true;
   }
   void decrypt(std::span<Plaintext> texts) const;
@@ -41,6 +45,7 @@ class QuicLbCodec {
 
  private:
   QuicLbCodec() = default;
+  void decrypt_blocks(std::span<Plaintext> texts) const;
   void feistel(std::span<Plaintext> texts, std::initializer_list<uint8_t> passes) const;
 
   uint8_t config_id_ = 0;

@@ -5,7 +5,7 @@ frames = declare_dependency(
   link_with: static_library('frames',
     files('frame/builder.cc', 'frame/checksum.cc', 'frame/discovery.cc', 'frame/icmp.cc',
           'frame/link_responder.cc', 'frame/mld.cc', 'frame/parser.cc', 'frame/parser_simd.cc',
-          'frame/rewrite.cc', 'frame/rss.cc'),
+          'frame/rewrite.cc', 'frame/rss.cc', 'frame/tunnel.cc'),
     dependencies: [wire, highway, precompiled, tuning]),
   dependencies: [wire, highway])
 

@@ -74,29 +74,67 @@ void Pipeline::count_classes() {
 size_t Pipeline::sort(std::span<rte_mbuf* const> frames, const uint32_t* tags, Service& service,
                       base::Instant now) {
   const bool other_ports = service.takes_other_ports();
+  const wire::PrefixSet* tunnel_senders = service.tunnel_senders();
   size_t count = 0;
   for (size_t i = 0; i < frames.size(); ++i) {
-    const ParsedFrame parsed = burst_.parsed[i];
+    ParsedFrame parsed = burst_.parsed[i];
+    Arrival& arrival = arrivals_[count];
+    arrival.tunnelled = false;
+    if (tunnel_senders != nullptr && !parsed.is_quic()) {
+      const auto packet = read_tunnel(bytes_of(frames[i]), parsed, gue_port_);
+      if (packet && !unwrap(frames[i], *packet, *tunnel_senders, parsed)) continue;
+      arrival.tunnelled = packet.has_value();
+    }
     if (parsed.is_quic() || (other_ports && parsed.kind == FrameClass::other_port &&
                              parsed.payload_size > 0)) [[likely]] {
-      read_arrival(bytes_of(frames[i]).data(), parsed, arrivals_[count]);
-      arrivals_[count].steered = tags != nullptr;
-      arrivals_[count].steer_tag = tags != nullptr ? tags[i] : 0;
+      read_arrival(bytes_of(frames[i]).data(), parsed, arrival);
       // To the parser, a source address is a listener on port zero.
-      if (arrivals_[count].path.local.port == 0) arrivals_[count].kind = QuicClass::other_port;
-      arrival_frames_[count++] = frames[i];
-    } else if (parsed.kind == FrameClass::link
-                   ? service.on_link_frame(bytes_of(frames[i]))
-                   : parsed.kind == FrameClass::other_protocol &&
-                         service.on_other_protocol(bytes_of(frames[i]))) {
-      release(frames[i]);
-    } else if (parsed.kind != FrameClass::link) {
-      reject(frames[i], parsed.kind, now);
-    } else {
-      answer_on_link(frames[i]);
+      if (arrival.path.local.port == 0) arrival.kind = QuicClass::other_port;
+    } else if (!sort_other(frames[i], parsed.kind, arrival, service, now)) {
+      continue;
     }
+    arrival.steered = tags != nullptr;
+    arrival.steer_tag = tags != nullptr ? tags[i] : 0;
+    arrival_frames_[count++] = frames[i];
   }
   return count;
+}
+
+bool Pipeline::unwrap(rte_mbuf* frame, const TunnelledPacket& packet,
+                      const wire::PrefixSet& senders, ParsedFrame& parsed) {
+  if (!senders.contains(packet.sender)) {
+    drop(frame, wire::Drop::untrusted_tunnel);
+    return false;
+  }
+  unwrapped_.add();
+  const wire::MutableBytes inner = decapsulate_frame(bytes_of(frame).data(), packet);
+  rte_pktmbuf_adj(frame, inner.data() - bytes_of(frame).data());
+  frame->pkt_len = frame->data_len = inner.size();
+  parsed = parse_frame(local_, inner);
+  // A tunnel leads to the listeners, and not onto the link.
+  const bool is_for_the_link = parsed.kind == FrameClass::link && !read_icmp_error(inner);
+  if (!is_for_the_link && parsed.kind != FrameClass::other_port) return true;
+  drop(frame, is_for_the_link ? wire::Drop::other_protocol : wire::Drop::other_port);
+  return false;
+}
+
+bool Pipeline::sort_other(rte_mbuf* frame, FrameClass kind, Arrival& arrival, Service& service,
+                          base::Instant now) {
+  const wire::MutableBytes bytes = bytes_of(frame);
+  if (kind == FrameClass::link
+          ? service.on_link_frame(bytes)
+          : kind == FrameClass::other_protocol && service.on_other_protocol(bytes)) {
+    release(frame);
+  } else if (kind != FrameClass::link) {
+    reject(frame, kind, now);
+  } else if (const auto error = read_icmp_error(bytes);
+             error && local_.is_listener(error->path.local)) {
+    arrival = {.path = error->path, .payload = bytes, .kind = QuicClass::icmp_error};
+    return true;
+  } else {
+    answer_on_link(frame);
+  }
+  return false;
 }
 
 // To the parser, an MLD query is for an address that is not ours.
@@ -129,6 +167,7 @@ inline void Pipeline::carry_out(Arrival& arrival, rte_mbuf* frame) {
       return transmitter_.send_datagram(frame, arrival.payload.first(arrival.disposition.value),
                                         arrival.path, wire::Ecn::not_ect);
     case translate:
+    case encapsulate:
     case redirect: return transmitter_.forward(frame, arrival);
     case steer: return mark_for_worker(arrival, frame);
     case to_old_process: return pass_to_old_process(arrival.disposition, frame);
@@ -183,6 +222,8 @@ void Pipeline::report(base::MetricSink& sink) const {
   }
   sink.counter("steered_packets_total", "Datagrams passed to the worker that owns them.", {},
                steered_.value());
+  sink.counter("decapsulated_packets_total", "Packets taken out of GUE and IPIP tunnels.", {},
+               unwrapped_.value());
 }
 
 }  // namespace quicedge::dataplane

@@ -2,7 +2,7 @@
 
 #include "base/rate_limit.h"
 #include "dataplane/frame/link_responder.h"
-#include "dataplane/frame/parser.h"
+#include "dataplane/frame/tunnel.h"
 #include "dataplane/transmitter.h"
 
 namespace quicedge::dataplane {
@@ -10,9 +10,10 @@ namespace quicedge::dataplane {
 // What one worker does to a burst of frames, stage by stage.
 class Pipeline {
  public:
-  Pipeline(LocalAddresses local, LinkResponder responder, WorkerChannel& channel,
+  Pipeline(LocalAddresses local, uint16_t gue_port, LinkResponder responder, WorkerChannel& channel,
            Transmitter& transmitter, OldProcessLinks& old_processes, wire::DropCounters& drops)
       : local_(std::move(local)),
+        gue_port_(gue_port),
         responder_(std::move(responder)),
         channel_(channel),
         transmitter_(transmitter),
@@ -40,6 +41,12 @@ class Pipeline {
   // Handles all but the datagrams for the service, which become arrivals. Returns how many do.
   size_t sort(std::span<rte_mbuf* const> frames, const uint32_t* tags, Service& service,
               base::Instant now);
+  // False if it has dropped the frame. Otherwise `parsed` is that of the inner packet.
+  bool unwrap(rte_mbuf* frame, const TunnelledPacket& packet, const wire::PrefixSet& senders,
+              ParsedFrame& parsed);
+  // For a frame that is no datagram for the service. True if it has become an arrival after all.
+  bool sort_other(rte_mbuf* frame, FrameClass kind, Arrival& arrival, Service& service,
+                  base::Instant now);
   void reject(rte_mbuf* frame, FrameClass kind, base::Instant now);
   void answer_on_link(rte_mbuf* frame);
   void carry_out(Arrival& arrival, rte_mbuf* frame);
@@ -50,6 +57,7 @@ class Pipeline {
   void drop(rte_mbuf* frame, wire::Drop reason);
 
   LocalAddresses local_;
+  const uint16_t gue_port_;
   const BurstParser parser_ = best_burst_parser();
   LinkResponder responder_;
   base::RateLimit query_rate_;
@@ -68,7 +76,7 @@ class Pipeline {
 
   // By FrameClass; the last takes all that the parser rejects.
   std::array<base::Counter, static_cast<size_t>(FrameClass::link) + 2> classes_;
-  base::Counter steered_;
+  base::Counter steered_, unwrapped_;
 };
 
 }  // namespace quicedge::dataplane

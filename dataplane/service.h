@@ -8,6 +8,7 @@
 #include "dataplane/frame/rss.h"
 #include "dataplane/old_processes.h"
 #include "dataplane/worker_channel.h"
+#include "wire/access_list.h"
 #include "wire/datagram.h"
 #include "wire/drop.h"
 #include "wire/header.h"
@@ -21,16 +22,19 @@ enum class QuicClass : uint8_t {
   long_header,      // of a version in wire::kVersions
   unknown_version,  // any other long header, Version Negotiation included
   other_port,       // not parsed: it is for no listener, but may be a server's reply to NAT
+  icmp_error,  // about a listener's datagram, whose path it has; its payload is the whole frame
 };
 
 // What is to become of a datagram's frame.
 struct Disposition {
-  enum class Action : uint8_t {
+  // Wide enough to leave no padding, so that a Disposition is built in a register.
+  enum class Action : uint16_t {
     unrouted,        // nobody has claimed it so far; if that stays so, it is dropped and counted
     consumed,        // it has been read, copied, or dropped and counted
     reply,           // the first `value` bytes of its payload go back to the sender
     steer,           // it goes to worker number `value`
     translate,       // it goes on along the arrival's path, which the service has rewritten
+    encapsulate,     // it goes into a tunnel along that path; see encapsulate_frame()
     redirect,        // it goes on unchanged, to the next hop in that path
     to_old_process,  // it goes to worker number `value` of the old process with index `steer_tag`
   };
@@ -48,7 +52,10 @@ struct Disposition {
   static Disposition steer(unsigned worker, uint32_t tag = 0) {
     return {Action::steer, static_cast<uint16_t>(worker), tag};
   }
-  static Disposition translate() { return {Action::translate}; }
+  static Disposition translate(bool proxy_header = false) {
+    return {Action::translate, proxy_header};
+  }
+  static Disposition encapsulate() { return {Action::encapsulate}; }
   static Disposition redirect() { return {Action::redirect}; }
   static Disposition to_old_process(uint32_t index, unsigned worker) {
     return {Action::to_old_process, static_cast<uint16_t>(worker), index};
@@ -71,6 +78,7 @@ struct Arrival {
   QuicClass kind{};
   // It came from another worker. To rule out loops, it may be steered again only with a tag.
   bool steered = false;
+  bool tunnelled = false;  // not known once it has been steered
   uint32_t steer_tag = 0;
   Disposition disposition;  // the service's answer
 };
@@ -84,6 +92,8 @@ class Service {
   virtual void receive(std::span<Arrival> burst, const base::Now& now) = 0;
   // Whether receive() is to get QuicClass::other_port too.
   virtual bool takes_other_ports() const { return false; }
+  // Whose GUE and IP-in-IP packets are unwrapped. Null if nobody's are.
+  virtual const wire::PrefixSet* tunnel_senders() const { return nullptr; }
   // Sees each ARP or ICMP frame before the worker answers it, and says whether it has consumed it.
   virtual bool on_link_frame(wire::Bytes /*frame*/) { return false; }
   // The same for a frame that is neither of those nor UDP, which is otherwise dropped.

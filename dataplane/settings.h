@@ -39,6 +39,8 @@ struct Settings {
   std::vector<wire::IpAddress> source_addresses;
   std::vector<wire::IpAddress> gateways;  // at most one of each family
   bool reply_via_gateway = false;
+  uint16_t gue_port = 6080;                // for sending and receiving
+  std::vector<wire::Prefix> ipip_sources;  // at most one of each family
 
   // After an upgrade: endpoints() of the old process that are no longer configured. They take
   // nothing new, and are released when their connections have ended.

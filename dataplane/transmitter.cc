@@ -13,6 +13,7 @@ namespace {
 
 // Payloads start where the headroom ends, whatever headers they will get.
 static_assert(kEthernetHeader + kVlanTag + kIpv6Header + kUdpHeader <= RTE_PKTMBUF_HEADROOM);
+static_assert(kRewriteHeadroom <= RTE_PKTMBUF_HEADROOM);
 
 uint8_t* data_of(rte_mbuf* buffer) {
   return rte_pktmbuf_mtod(buffer, uint8_t*);
@@ -44,7 +45,8 @@ wire::MutableBytes Transmitter::reserve() {
 void Transmitter::send(const wire::Path& path, wire::Ecn ecn, size_t size) {
   rte_mbuf* buffer = std::exchange(reserved_, nullptr);
   const wire::MutableBytes payload(data_of(buffer), size);
-  if (queue_.max_segments == 1) return send_datagram(buffer, payload, path, ecn);
+  if (queue_.max_segments == 1 || path.is_proxied())
+    return send_datagram(buffer, payload, path, ecn);
   tracer_.datagram(wire::Tracer::Direction::sent, path, payload);
   buffer->pkt_len = buffer->data_len = size;
   add_to_batch(buffer, path, ecn);
@@ -98,6 +100,8 @@ size_t Transmitter::max_payload(const wire::IpAddress& peer) const {
 
 void Transmitter::send_datagram(rte_mbuf* buffer, wire::MutableBytes payload,
                                 const wire::Path& path, wire::Ecn ecn) {
+  if (path.is_proxied()) [[unlikely]]
+    return send_datagram(buffer, payload, path.on_wire(), ecn);
   tracer_.datagram(wire::Tracer::Direction::sent, path, payload);
   add_headers_and_send(buffer, payload, path, ecn);
 }
@@ -128,16 +132,14 @@ void Transmitter::send_frame(rte_mbuf* frame) {
 }
 
 void Transmitter::forward(rte_mbuf* buffer, const Arrival& arrival) {
-  const wire::Path& path = arrival.path;
-  if (arrival.payload.size() > max_payload(path.remote.address)) [[unlikely]] {
+  const wire::MutableBytes frame = rewrite_frame(data_of(buffer), queue_.mac, arrival);
+  if (frame.size() > link_header_size(arrival.path.hop.vlan.has_value()) + queue_.mtu)
+      [[unlikely]] {
     drops_.count(wire::Drop::too_big);
     return rte_pktmbuf_free(buffer);
   }
-  const bool translates = arrival.disposition.action == Disposition::Action::translate;
-  if (translates) tracer_.datagram(wire::Tracer::Direction::sent, path, arrival.payload);
-  const wire::MutableBytes frame =
-      translates ? translate_frame(data_of(buffer), arrival.payload, queue_.mac, path, arrival.ecn)
-                 : redirect_frame(data_of(buffer), arrival.payload, queue_.mac, path.hop);
+  if (arrival.disposition.action == Disposition::Action::translate)
+    tracer_.datagram(wire::Tracer::Direction::sent, arrival.path, arrival.payload);
   buffer->data_off = frame.data() - static_cast<uint8_t*>(buffer->buf_addr);
   buffer->pkt_len = buffer->data_len = frame.size();
   buffer->ol_flags = 0;

@@ -31,7 +31,7 @@ class Transmitter final : public wire::DatagramSink {
   // These two take over the buffer. The payload lies within it, with room for headers before it.
   void send_datagram(rte_mbuf* buffer, wire::MutableBytes payload, const wire::Path&, wire::Ecn);
   void send_frame(rte_mbuf* frame);
-  // Takes over the buffer of an arrival that is to be translated or redirected.
+  // Takes over the buffer of an arrival that is to be translated, redirected or encapsulated.
   void forward(rte_mbuf* buffer, const Arrival& arrival);
   void send_copy(wire::Bytes frame);
 

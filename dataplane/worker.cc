@@ -27,8 +27,8 @@ Worker::Worker(const Settings& settings, const Queue& queue, LinkResponder respo
       channel_(inboxes, index),
       old_processes_(index, inboxes.size()),
       transmitter_(queue_, drops_, tracer_),
-      pipeline_({queue.mac, settings.endpoints()}, std::move(responder), channel_, transmitter_,
-                old_processes_, drops_) {}
+      pipeline_({queue.mac, settings.endpoints()}, settings.gue_port, std::move(responder),
+                channel_, transmitter_, old_processes_, drops_) {}
 
 void Worker::start(const ServiceFactory& factory, const base::Now& now) {
   service_ =

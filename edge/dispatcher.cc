@@ -66,9 +66,9 @@ Dispatcher::Dispatcher(const dataplane::WorkerContext& worker, proxy::ProxyServi
       http3_(proxy_, settings_->http),
       context_{timers_, worker.sink, drops_, tracer_, ids_, admission_, http3_, settings_->engine},
       engine_(context_),
-      passthrough_(worker, timers_, settings_->passthrough->link) {
+      passthrough_(worker, timers_, proxy_.poller(), settings_->passthrough->link) {
   passthrough_.configure(settings_->passthrough, settings_->versions, settings_->admission);
-  settings_->proxy->routing->attach_to(listener_);
+  follow_routes();
   tracer_.log_connections_to(connection_log_of(*settings_, ids_.self().worker));
   if (!settings_->tcp_ports.empty())
     tcp_ = std::make_unique<TcpFront>(worker, context_, proxy_.poller(), http3_, settings_);
@@ -77,17 +77,19 @@ Dispatcher::Dispatcher(const dataplane::WorkerContext& worker, proxy::ProxyServi
 Dispatcher::~Dispatcher() = default;
 
 bool Dispatcher::on_link_frame(wire::Bytes frame) {
-  return passthrough_.on_link_frame(frame) || on_too_big(frame) || on_other_protocol(frame);
+  return passthrough_.on_link_frame(frame) || on_other_protocol(frame);
 }
 
-bool Dispatcher::on_too_big(wire::Bytes frame) {
-  const auto message = dataplane::read_too_big(frame);
-  if (!message ||
-      std::ranges::count(settings_->passthrough->link.listeners(), message->path.local) == 0) {
-    return false;
-  }
-  const auto report =
-      engine::MtuReports::read(message->path, message->max_payload, message->quoted);
+Disposition Dispatcher::on_icmp_error(const Arrival& arrival) {
+  const dataplane::IcmpError error = *dataplane::read_icmp_error(arrival.payload);
+  const bool shared = !arrival.steered && share_mtu_report(error);
+  if (passthrough_.in_use()) return passthrough_.route_icmp_error(arrival, error);
+  return shared ? Disposition::consumed() : dataplane::drop(drops_, Drop::other_protocol);
+}
+
+bool Dispatcher::share_mtu_report(const dataplane::IcmpError& error) {
+  if (error.kind != dataplane::IcmpError::Kind::too_big) return false;
+  const auto report = engine::MtuReports::read(error.path, error.max_payload, error.quoted);
   if (!report || channel_.backlog() > 0 ||
       !mtu_report_rate_.take(kMtuReportsPerSecond, timers_.now().steady)) {
     return false;
@@ -123,7 +125,11 @@ void Dispatcher::receive(std::span<Arrival> burst, const base::Now& now) {
       (context_.stats.connections.value() > 0 || passthrough_.has_flows());
   if (tracer_.captures()) [[unlikely]]
     capture(burst);
+  if (!settings_->proxies.empty()) [[unlikely]]
+    proxied_.add(take_proxy_headers(settings_->proxies, burst, drops_));
   passthrough_.route_known_flows(burst);
+  only_passes_through_ = !ever_terminated_ && !passthrough_.has_peers() && old_processes_.empty() &&
+                         passthrough_.in_use();
 
   const negotiation::Admission::Burst retry_packets(admission_);
   bool any_unrouted = false;
@@ -138,31 +144,39 @@ void Dispatcher::receive(std::span<Arrival> burst, const base::Now& now) {
 // Each datagram once: where it arrives, or else on the worker that knows its connection's name.
 void Dispatcher::capture(std::span<const Arrival> burst) {
   for (const Arrival& arrival : burst) {
-    if (arrival.steered && !tracer_.captures_by_name()) continue;
+    if (arrival.kind == dataplane::QuicClass::icmp_error ||
+        (arrival.steered && !tracer_.captures_by_name()))
+      continue;
     tracer_.datagram(wire::Tracer::Direction::received, arrival.path, arrival.payload);
   }
 }
 
 inline Disposition Dispatcher::dispatch(Arrival& arrival) {
   switch (arrival.kind) {
-    case dataplane::QuicClass::short_header: return on_short_header(arrival);
+    case dataplane::QuicClass::short_header:
+      return only_passes_through_ ? not_ours(arrival, Drop::unknown_connection)
+                                  : on_short_header(arrival);
     case dataplane::QuicClass::long_header: return on_long_header(arrival);
     case dataplane::QuicClass::unknown_version: return listen_or_queue(arrival);
+    case dataplane::QuicClass::icmp_error: return on_icmp_error(arrival);
     case dataplane::QuicClass::other_port: break;
   }
   return dataplane::drop(drops_, Drop::other_port);
 }
 
 Disposition Dispatcher::on_short_header(Arrival& arrival) {
-  if (arrival.payload.size() <= kIdSize) return not_ours(Drop::malformed_packet);
+  if (arrival.payload.size() <= kIdSize) return not_ours(arrival, Drop::malformed_packet);
   const wire::Bytes id = arrival.payload.subspan(1, kIdSize);
   if (engine_.deliver(datagram_of(arrival), id)) return Disposition::consumed();
 
   // No client holds a reset token for an ID that the cluster did not issue.
   const auto owner = ids_.owner_of(id);
-  if (!owner) return not_ours(Drop::unknown_connection);
+  if (!owner) return not_ours(arrival, Drop::unknown_connection);
   if (const auto old = to_old_process(*owner)) return *old;
-  if (owner->server_id != ids_.self().server_id) return not_ours(Drop::other_instance);
+  if (owner->server_id != ids_.self().server_id) {
+    const Disposition to_peer = passthrough_.route_to_peer(arrival, owner->server_id);
+    return to_peer.is_routed() ? to_peer : not_ours(arrival, Drop::other_instance);
+  }
   if (should_steer(arrival, *owner)) return Disposition::steer(owner->worker);
   return listener_.may_answer(arrival.path) ? reset(arrival, id) : Disposition::consumed();
 }
@@ -184,17 +198,22 @@ Disposition Dispatcher::on_long_header(Arrival& arrival) {
   if (const auto old = owner ? to_old_process(*owner) : std::nullopt;
       old && !answers_retry(arrival))
     return *old;
-  if (owner && should_steer(arrival, *owner)) {
-    return Disposition::steer(owner->worker);
+  if (owner && should_steer(arrival, *owner)) return Disposition::steer(owner->worker);
+  if (owner && passthrough_.has_peers() && owner->server_id != ids_.self().server_id &&
+      !answers_retry(arrival)) {
+    const Disposition to_peer = passthrough_.route_to_peer(arrival, owner->server_id);
+    if (to_peer.is_routed()) return to_peer;
   }
   // A packet that may start a connection is routed by its SNI, never by an ID that the client
   // chose.
-  if (passthrough_.in_use() && is_handshake(arrival.payload)) return Disposition::unrouted();
+  if (passthrough_.in_use() && is_handshake(arrival.payload))
+    return not_ours(arrival, Drop::unknown_connection);
   return listen_or_queue(arrival);
 }
 
-Disposition Dispatcher::not_ours(Drop reason) {
-  return passthrough_.in_use() ? Disposition::unrouted() : dataplane::drop(drops_, reason);
+inline Disposition Dispatcher::not_ours(const Arrival& arrival, Drop reason) {
+  return passthrough_.in_use() && !arrival.path.is_proxied() ? Disposition::unrouted()
+                                                             : dataplane::drop(drops_, reason);
 }
 
 // An ID from before a restart may name a worker that no longer exists.
@@ -412,11 +431,18 @@ void Dispatcher::apply_settings() try {
   context_.settings = settings_->engine;
   engine_.recheck_memory();
   passthrough_.configure(settings_->passthrough, settings_->versions, settings_->admission);
-  settings_->proxy->routing->attach_to(listener_);
+  follow_routes();
   tracer_.log_connections_to(connection_log_of(*settings_, ids_.self().worker));
   half_configured_ = false;
 } catch (const std::bad_alloc&) {
   half_configured_ = true;
+}
+
+void Dispatcher::follow_routes() {
+  const balancer::Routing& routing = *settings_->proxy->routing;
+  routing.attach_to(listener_);
+  const auto& routes = routing.routes.routes();
+  ever_terminated_ |= routes.empty() || !std::ranges::all_of(routes, &balancer::Route::passthrough);
 }
 
 void Dispatcher::drain() {
@@ -443,6 +469,9 @@ void Dispatcher::report(base::MetricSink& sink) const {
   sink.counter("stateless_resets_total", "Stateless resets sent.", {}, resets_.value());
   sink.counter("icmp_too_big_total", "ICMP messages that say a listener's packet was too big.", {},
                mtu_reports_.value());
+  sink.counter("proxied_packets_total",
+               "Datagrams that came with a PROXY header from a trusted sender.", {},
+               proxied_.value());
   sink.counter("queued_packets_total",
                "Datagrams of clients without a token that had to wait for other work.", {},
                queued_.value());

@@ -24,6 +24,7 @@ class Dispatcher final : public dataplane::Service {
 
   void receive(std::span<dataplane::Arrival> burst, const base::Now& now) override;
   bool takes_other_ports() const override { return passthrough_.in_use(); }
+  const wire::PrefixSet* tunnel_senders() const override { return passthrough_.tunnel_senders(); }
   bool on_link_frame(wire::Bytes frame) override;
   bool on_other_protocol(wire::Bytes frame) override;
   void on_message(const dataplane::Message& message) override;
@@ -63,12 +64,14 @@ class Dispatcher final : public dataplane::Service {
   using Disposition = dataplane::Disposition;
 
   void apply_settings();
-  bool on_too_big(wire::Bytes frame);
+  void follow_routes();
+  bool share_mtu_report(const dataplane::IcmpError& error);
   // These leave a datagram unrouted only if passthrough may yet find its server.
   Disposition dispatch(Arrival& arrival);
   Disposition on_short_header(Arrival& arrival);
   Disposition on_long_header(Arrival& arrival);
-  Disposition not_ours(wire::Drop reason);
+  Disposition on_icmp_error(const Arrival& arrival);
+  Disposition not_ours(const Arrival& arrival, wire::Drop reason);
   std::optional<Disposition> to_old_process(const crypto::IdIssuer::Owner& owner) const;
   bool answers_retry(const Arrival& arrival);
   void capture(std::span<const Arrival> burst);
@@ -94,6 +97,8 @@ class Dispatcher final : public dataplane::Service {
   bool draining_ = false;
   bool retired_ = false;
   bool half_configured_ = false;
+  bool ever_terminated_ = false;
+  bool only_passes_through_ = false;  // so no short header can be for this instance or a peer
 
   base::TimerQueue timers_;
   crypto::IdIssuer ids_;
@@ -113,7 +118,7 @@ class Dispatcher final : public dataplane::Service {
   size_t turns_without_handshake_ = 0;
 
   base::RateLimit reset_rate_, mtu_report_rate_;
-  base::Counter resets_, queued_, mtu_reports_;
+  base::Counter resets_, queued_, mtu_reports_, proxied_;
 };
 
 }  // namespace quicedge::edge

@@ -7,7 +7,8 @@ namespace quicedge::edge {
 void Dispatcher::save(SavedState& out) const {
   passthrough_.save(out.flows);
   listener_.flights().for_each([&](const negotiation::FirstFlight& flight) {
-    if (flight.server_id) return;  // its client sends to an ID of ours, and so will find us
+    if (flight.server_id) return;          // its client sends to an ID of ours, and so will find us
+    if (flight.path.is_proxied()) return;  // its client will send it again
     for (const auto& [payload, ecn] : flight.datagrams)
       out.first_flights.push_back({flight.path, ecn, payload});
   });
@@ -38,7 +39,7 @@ std::optional<dataplane::Disposition> Dispatcher::to_old_process(
   return index ? std::optional(Disposition::to_old_process(*index, owner.worker)) : std::nullopt;
 }
 
-// The old process has kept nothing of a client that it only sent a Retry packet.
+// An old process or a peer has kept nothing of a client that it only sent a Retry packet.
 bool Dispatcher::answers_retry(const Arrival& arrival) {
   const auto packet = wire::read_long_packet(arrival.payload);
   return packet && admission_.peek_at_token(*packet, arrival.path.remote, timers_.now().wall) ==

@@ -113,8 +113,15 @@ class Format {
     all(entry.flow, entry.history.first_dcid, entry.history.scid, entry.listener,
         entry.source.octets, entry.worker);
   }
+  void one(passthrough::Method& method) {
+    constexpr uint8_t kProxyProtocol = 0x80, kForward = 0x03;
+    uint8_t both =
+        static_cast<uint8_t>(method.forward) | (method.proxy_protocol ? kProxyProtocol : 0);
+    one(both);
+    method = {balancer::Forward(both & kForward), (both & kProxyProtocol) != 0};
+  }
   void one(SavedFlows::Server& server) {
-    all(server.pool, server.address, server.forward, server.idle_timeout);
+    all(server.pool, server.address, server.method, server.idle_timeout);
   }
   void one(passthrough::FlowRecord& record) {
     all(record.server_name, record.version, record.began, record.bytes_received, record.bytes_sent);

@@ -25,13 +25,30 @@ void Services::configure(balancer::RoutingSettings routing,
   }
   // First all that can fail.
   for (const balancer::PoolSettings& pool : routing.pools) passthrough_.check(pool);
+  passthrough_.check(settings.cluster);
   open_connection_log(connection_log);
   if (!connection_log.empty()) settings.connection_log = connection_log_queues_;
   settings.proxy = proxy_->configure(std::make_shared<const balancer::Routing>(std::move(routing)),
                                      access_log, resolved);
 
   pools_.replace(settings.proxy->routing->pools, settings.engine->secrets);
-  settings.passthrough = passthrough_.configure(pools_.pools(), settings.engine->secrets);
+  settings.passthrough =
+      passthrough_.configure(pools_.pools(), settings.engine->secrets, settings.cluster);
+}
+
+std::shared_ptr<Settings> Services::with_new_addresses(const Settings& settings) {
+  if (!settings.passthrough->has_names) return nullptr;
+  const std::vector<balancer::ResolvedPool> latest = pools_.pools();
+  bool changed = false;
+  for (const auto& [index, pool] : settings.passthrough->pools) {
+    // After a reload that failed late, these are not the pools that the workers' routes mean.
+    if (index >= latest.size() || latest[index].pool != pool.pool) return nullptr;
+    changed |= latest[index].members != pool.members;
+  }
+  if (!changed) return nullptr;
+  auto next = std::make_shared<Settings>(settings);
+  next->passthrough = passthrough_.configure(latest, settings.engine->secrets, settings.cluster);
+  return next;
 }
 
 void Services::open_connection_log(const std::string& path) {

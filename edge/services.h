@@ -22,6 +22,8 @@ class Services {
                  const std::optional<proxy::AccessLogSettings>& access_log, Settings& settings,
                  const balancer::HostAddresses& resolved = {},
                  const std::string& connection_log = "");
+  // A copy of the settings in force, if DNS has since changed a passthrough pool. Otherwise null.
+  std::shared_ptr<Settings> with_new_addresses(const Settings& settings);
 
   balancer::PoolSet& pools() { return pools_; }
   const balancer::PoolSet& pools() const { return pools_; }

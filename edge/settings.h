@@ -2,6 +2,7 @@
 
 #include "base/log_file.h"
 #include "dataplane/tcp/ports.h"
+#include "edge/proxied.h"
 #include "engine/settings.h"
 #include "http/settings.h"
 #include "negotiation/settings.h"
@@ -18,6 +19,8 @@ struct Settings {
   std::optional<uint32_t> server_id;
   std::shared_ptr<const engine::Settings> engine;
   http::Settings http;
+  std::vector<TrustedProxies> proxies;
+  passthrough::ClusterSettings cluster;
   // From the process that this one has replaced, if any.
   uint8_t generation = 0;
   crypto::ClusterSecrets former_secrets;

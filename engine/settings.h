@@ -37,6 +37,12 @@ struct TcpPortSettings {
   wire::AccessList::Sets proxies;  // whose connections begin with a PROXY header
 };
 
+// Where the clients of a listener are asked to move (RFC 9000 §9.6).
+struct PreferredAddress {
+  wire::Endpoint listener;
+  std::optional<wire::Endpoint> v4, v6;
+};
+
 struct Settings {
   TransportSettings transport;
   BudgetSettings limits;
@@ -44,6 +50,8 @@ struct Settings {
   crypto::ClusterSecrets secrets;
   wire::VersionList fully_deployed;
   std::vector<TcpPortSettings> tcp_ports;
+  std::vector<PreferredAddress> preferred_addresses;
+  bool has_peers = false;  // so a client's datagrams may come to need room for a tunnel
 
   // These last as long as the process. Early data needs the filter.
   std::shared_ptr<Budget> budget = std::make_shared<Budget>();

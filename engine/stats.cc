@@ -34,6 +34,8 @@ void Stats::report(base::MetricSink& sink) const {
   sink.counter("key_updates_total", "Key updates initiated by quicedge.", {}, key_updates.value());
   sink.counter("migrations_total", "New client addresses that were validated.", {},
                migrations.value());
+  sink.counter("preferred_address_moves_total", "Connections that moved to a preferred address.",
+               {}, preferred_address_moves.value());
   sink.counter("mtu_fallbacks_total", "Times that a path stopped carrying large packets.", {},
                mtu_fallbacks.value());
   sink.counter("mtu_reductions_total", "Times that an ICMP message lowered a connection's MTU.", {},

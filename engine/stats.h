@@ -76,7 +76,7 @@ struct Stats {
   base::Counter resumptions;
   base::Counter early_data_accepted, early_data_refused, early_data_replayed;
   base::Counter key_updates;
-  base::Counter migrations;
+  base::Counter migrations, preferred_address_moves;
   base::Counter mtu_fallbacks;
   base::Counter mtu_reductions;
   std::array<base::Counter, kEndings.size()> endings;

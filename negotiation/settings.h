@@ -39,6 +39,8 @@ struct AdmissionSettings {
   size_t max_flows = 1'000'000;
   size_t max_unanswered_flows = 65'536;
   size_t prefix_flows = 32'768;  // that are safe from eviction
+  // To servers on this host, over all workers. Each takes a socket, and one of the host's ports.
+  size_t max_local_flows = 16'384;
   size_t handshakes_per_turn = 4;
   size_t resets_per_second = 1'000;
   base::Duration retry_token_lifetime = std::chrono::seconds(10);

@@ -13,9 +13,10 @@ void Flows::save(SavedFlows& out) const {
     const auto [index, is_new] = indices.try_emplace(flow.server, out.servers.size());
     if (const Target& target = targets_[flow.server]; is_new) {
       out.servers.push_back({target.destination->pool, target.destination->address,
-                             target.destination->forward, target.idle_timeout});
+                             target.destination->method, target.idle_timeout});
     }
     flow.server = index->second;
+    if (const LocalSocket* local = socket(number)) local->share_port();
     if (flow.recorded) out.records.push_back(records_.at(number));
     out.flows.push_back({flow, table_.history(number), link_.listeners()[flow.listener],
                          flow.port != 0 ? link_.sources()[flow.source] : wire::IpAddress{},
@@ -31,7 +32,7 @@ void Flows::restore(const SavedFlows& saved,
     const uint32_t number = destinations[i]->number;
     if (knows(number)) continue;
     if (number >= targets_.size()) targets_.resize(number + 1);
-    targets_[number] = {destinations[i], &neighbours.mac_of(destinations[i]->next_hop),
+    targets_[number] = {destinations[i], &neighbours.mac_of(*destinations[i]),
                         saved.servers[i].idle_timeout};
   }
   answered_by_prefix_.resize(kPrefixSlots);
@@ -53,20 +54,22 @@ void Flows::restore_flow(const SavedFlows::Entry& saved, uint32_t server,
   flow.server = server;
   flow.listener = index_in(link_.listeners(), saved.listener);
   flow.source = flow.port != 0 ? index_in(link_.sources(), saved.source) : 0;
-  const wire::Path back = flow.port != 0 ? server_path(flow) : wire::Path{};
-  const FlowNumber number = table_.add(flow, table_.hash(flow.client, saved.listener),
-                                       table_.hash(back.remote, back.local));
+  const wire::Endpoint& address = targets_[server].destination->address;
+  const FlowNumber number =
+      add(flow, is_local(flow) ? LocalSocket::open(poller_, address, flow.port) : nullptr);
   table_.history(number) = saved.history;
   table_.history(number).inherited = true;
   if (flow.answered) {
     ++answered_in_prefix(flow);
     table_.mark_answered(number);
+    sockets_.mark_answered(number);
   }
   for (const IdMark id : flow.ids) {
     if (id) directory_.add(id, server);
   }
   if (record != nullptr) records_[number] = *record;
   targets_[server].destination->counters[self_].flows.add();
+  if (is_local(flow) && socket(number) == nullptr) close(number, counters_.evicted);
 }
 
 void SavedFlows::keep_only(const std::vector<wire::Endpoint>& endpoints) {

@@ -14,7 +14,10 @@ void Flows::announce(FlowNumber number, std::string_view event, std::string serv
   tracer_.step(flow.client, server_name, event, [&](base::JsonLine& line) {
     line.text("pool", destination.pool);
     line.text("server", destination.address.to_string());
-    line.text("nat_source", flow.port != 0 ? server_path(flow).local.to_string() : "");
+    const wire::Endpoint source = is_local(flow)
+                                      ? wire::Endpoint{destination.address.address, flow.port}
+                                      : server_path(flow).local;
+    line.text("nat_source", flow.port != 0 ? source.to_string() : "");
   });
   if (flow.recorded || !tracer_.wants_end(flow.client, server_name)) return;
   flow.recorded = base::had_memory_for(

@@ -28,9 +28,11 @@ class FlowTable {
 
   // The stages of a look-up. Over a burst, each brings into the cache what the next reads.
   void prefetch_slot(uint32_t hash) const { index_.prefetch(hash); }
-  void prefetch_flow(uint32_t hash) const {
+  // False if no flow has that hash.
+  bool prefetch_flow(uint32_t hash) const {
     const FlowNumber first = index_.find(hash, [](FlowNumber) { return true; });
     if (first != kNoFlow) __builtin_prefetch(&(*this)[first], 1);
+    return first != kNoFlow;
   }
   template <typename Predicate>
   FlowNumber find(uint32_t hash, Predicate matches) const {

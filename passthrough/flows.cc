@@ -29,10 +29,12 @@ void Flows::configure(const PassthroughSnapshot& snapshot,
   max_flows_ = limits.max_flows;
   max_unanswered_flows_ = limits.max_unanswered_flows;
   prefix_flows_ = limits.prefix_flows;
+  max_sockets_ = std::max<size_t>(limits.max_local_flows / workers_, 1);
   if (!snapshot.pools.empty()) answered_by_prefix_.resize(kPrefixSlots);
   // Servers may block the same source ports as we do.
   reserved_ports_ = limits.blocked_source_ports;
   reserved_ports_.push_back(kCheckPort);
+  reserved_ports_.push_back(link_.gue_port());
   for (const wire::Endpoint& listener : link_.listeners()) reserved_ports_.push_back(listener.port);
   std::ranges::sort(reserved_ports_);
 
@@ -40,7 +42,7 @@ void Flows::configure(const PassthroughSnapshot& snapshot,
   for (const auto& [index, pool] : snapshot.pools) {
     for (const auto& destination : pool.destinations) {
       if (destination->number >= targets_.size()) targets_.resize(destination->number + 1);
-      targets_[destination->number] = {destination, &neighbours.mac_of(destination->next_hop),
+      targets_[destination->number] = {destination, &neighbours.mac_of(*destination),
                                        pool.pool->settings().quic.idle_timeout};
     }
   }
@@ -105,18 +107,19 @@ FlowNumber Flows::find_or_open(const wire::Path& path, uint32_t server, Tick now
   Flow flow{.client = path.remote, .server = server, .last_seen = now};
   flow.listener = std::ranges::find(listeners, path.local) - listeners.begin();
   flow.set_hop(path.hop);
-  std::optional<uint32_t> server_hash = 0;
-  if (destination.forward == balancer::Forward::nat) {
-    server_hash = bind(flow, stable_hash(path));
-    if (!server_hash) return refuse(counters_.over_ports);
-  } else {
-    flow.heard_server = true;  // its replies do not come through us
-  }
   FlowNumber added = kNoFlow;
-  const uint32_t client_hash = table_.hash(path.remote, path.local);
-  if (!base::had_memory_for([&] { added = table_.add(flow, client_hash, *server_hash); })) {
-    return refuse(counters_.over_memory);
-  }
+  const bool had_memory = base::had_memory_for([&] {
+    if (destination.method.forward != balancer::Forward::nat) {
+      flow.heard_server = true;  // its replies do not come through us
+      added = add(flow, nullptr);
+    } else if (!is_local(flow)) {
+      if (bind(flow, stable_hash(path))) added = add(flow, nullptr);
+    } else if (auto socket = open_socket(destination.address)) {
+      flow.port = socket->port();
+      added = add(flow, std::move(socket));
+    }
+  });
+  if (added == kNoFlow) return refuse(had_memory ? counters_.over_ports : counters_.over_memory);
   // This client's datagrams are steered here only while the table says so.
   if (inherited_ && inherited_->worker_for(path) == self_) {
     inherited_->hold(path);
@@ -161,9 +164,11 @@ uint32_t& Flows::answered_in_prefix(const Flow& flow) {
 void Flows::mark_answered(FlowNumber flow) {
   if (table_[flow].answered) return;
   uint32_t& count = answered_in_prefix(table_[flow]);
-  if (count >= prefix_flows_) return;
+  const bool local = is_local(table_[flow]);
+  if (count >= prefix_flows_ || (local && 2 * count >= max_sockets_)) return;
   ++count;
   table_.mark_answered(flow);
+  if (local) sockets_.mark_answered(flow);
 }
 
 // A port that is this worker's toward the flow's server, or kCheckPort if none was found.
@@ -183,9 +188,9 @@ uint16_t Flows::own_port(const Flow& flow, uint32_t draw) const {
 
 // The candidates derive from the client's address, so that after a
 // restart the client most likely gets the same port.
-std::optional<uint32_t> Flows::bind(Flow& flow, uint64_t seed) {
+bool Flows::bind(Flow& flow, uint64_t seed) {
   const Destination& destination = *targets_[flow.server].destination;
-  if (destination.sources.empty()) return std::nullopt;  // an upgrade has removed them
+  if (destination.sources.empty()) return false;  // an upgrade has removed them
   FlowNumber victim = kNoFlow;
   for (uint8_t tries = 0; tries < kMaxTries; ++tries) {
     if (victim != kNoFlow && tries >= kTriesBeforeEviction) break;
@@ -198,17 +203,42 @@ std::optional<uint32_t> Flows::bind(Flow& flow, uint64_t seed) {
     if (inherited_elsewhere(back)) continue;
     const uint32_t hash = table_.hash(back.remote, back.local);
     const FlowNumber holder = find_by_server(hash, back);
-    if (holder == kNoFlow) return hash;
+    if (holder == kNoFlow) return true;
     const auto age = [&](FlowNumber other) { return flow.last_seen - table_[other].last_seen; };
     if (!table_[holder].answered && (victim == kNoFlow || age(holder) > age(victim))) {
       victim = holder;
     }
   }
-  if (victim == kNoFlow) return std::nullopt;
+  if (victim == kNoFlow) return false;
   flow.source = table_[victim].source;
   flow.port = table_[victim].port;
   close(victim, counters_.evicted);
-  return table_.hash(destination.address, {link_.sources()[flow.source], flow.port});
+  return true;
+}
+
+std::unique_ptr<LocalSocket> Flows::open_socket(const wire::Endpoint& server) {
+  if (sockets_.size() < max_sockets_) {
+    if (auto socket = LocalSocket::open(poller_, server)) return socket;
+  }
+  const FlowNumber victim = sockets_.oldest_unanswered();
+  if (victim == kNoFlow) return nullptr;
+  close(victim, counters_.evicted);
+  return LocalSocket::open(poller_, server);
+}
+
+FlowNumber Flows::add(const Flow& flow, std::unique_ptr<LocalSocket> socket) {
+  const uint32_t client_hash = table_.hash(flow.client, link_.listeners()[flow.listener]);
+  const wire::Path back = server_path(flow);
+  // No frame from the device is to pass for a local server's reply.
+  const FlowNumber added = table_.add(
+      flow, client_hash, is_local(flow) ? ~client_hash : table_.hash(back.remote, back.local));
+  try {
+    if (socket) sockets_.add(added, std::move(socket));
+  } catch (const std::bad_alloc&) {
+    table_.remove(added);
+    throw;
+  }
+  return added;
 }
 
 void Flows::learn(FlowNumber flow, IdMark id) {
@@ -235,6 +265,7 @@ void Flows::close(FlowNumber flow, base::Counter& cause) {
     if (id) directory_.remove(id);
   }
   targets_[table_[flow].server].destination->counters[self_].flows.subtract();
+  if (is_local(table_[flow])) sockets_.remove(flow);
   table_.remove(flow);
   cause.add();
 }
@@ -257,11 +288,14 @@ void Flows::expire(base::Instant now) {
   }
   if (inherited_ && inherited_->empty()) inherited_.reset();
   counters_.unanswered.set(table_.unanswered());
+  counters_.sockets.set(sockets_.size());
 }
 
 void Flows::report(base::MetricSink& sink) const {
   sink.gauge("unanswered_flows", "Passthrough flows whose client has not yet answered its server.",
              {}, counters_.unanswered.value());
+  sink.gauge("local_flows", "Passthrough flows to servers on this host, each with a socket.", {},
+             counters_.sockets.value());
   sink.counter("expired_flows_total", "Passthrough flows that reached their idle timeout.", {},
                counters_.expired.value());
   sink.counter("evicted_flows_total", "Unanswered flows evicted to make room for new ones.", {},

@@ -9,6 +9,7 @@
 #include "passthrough/directory.h"
 #include "passthrough/flow_table.h"
 #include "passthrough/inherited_flows.h"
+#include "passthrough/local_socket.h"
 #include "passthrough/neighbours.h"
 
 namespace quicedge::passthrough {
@@ -36,15 +37,18 @@ class Flows {
     const FlowNumber* end() const { return flows.data() + count; }
   };
 
-  Flows(const dataplane::WorkerContext& worker, const base::TimerQueue& clock, const Link& link,
-        Directory& directory)
+  // `read_socket` is called for a flow whose server, on this host, may have replied.
+  Flows(const dataplane::WorkerContext& worker, const base::TimerQueue& clock, base::Poller& poller,
+        const Link& link, Directory& directory, std::function<void(FlowNumber)> read_socket)
       : self_(worker.channel.self()),
         workers_(worker.channel.workers()),
         rss_(worker.rss),
         tracer_(worker.tracer),
         clock_(clock),
+        poller_(poller),
         link_(link),
-        directory_(directory) {}
+        directory_(directory),
+        sockets_(std::move(read_socket)) {}
   // Logs the end of the recorded flows.
   ~Flows();
 
@@ -58,6 +62,8 @@ class Flows {
     return server < targets_.size() && targets_[server].destination;
   }
   const Target& target(uint32_t server) const { return targets_[server]; }
+  // Null unless its server is on this host.
+  LocalSocket* socket(FlowNumber flow) const { return sockets_.find(flow); }
   // Of all the servers that it knows.
   std::set<wire::IpAddress> next_hops() const;
   // The only worker that may use this path from a server for a new flow. Where the NIC's RSS is
@@ -77,6 +83,13 @@ class Flows {
       return flow.port == path.local.port && link_.sources()[flow.source] == path.local.address &&
              targets_[flow.server].destination->address == path.remote;
     });
+  }
+  wire::Path client_path(const Flow& flow) const {
+    return {link_.listeners()[flow.listener], flow.client, flow.hop()};
+  }
+  // With NAT through the device.
+  wire::Path server_path(const Flow& flow) const {
+    return {{link_.sources()[flow.source], flow.port}, targets_[flow.server].destination->address};
   }
   Siblings of_client(const wire::Path& path) const;
   // The same on every instance, and after a restart.
@@ -101,11 +114,16 @@ class Flows {
   // Takes those of the flows that are this worker's. `destinations` are those of saved.servers.
   void restore(const SavedFlows& saved, std::span<const std::shared_ptr<Destination>> destinations,
                std::shared_ptr<InheritedFlows> inherited, Neighbours& neighbours);
-  // The new process will log their ends.
-  void forget_records() { records_.clear(); }
+  // The new process will log their ends, and has sockets of its own.
+  void retire() {
+    records_.clear();
+    sockets_.clear();
+  }
   // The other worker that has an inherited flow on this path.
   std::optional<unsigned> inherited_elsewhere(const wire::Path& path) const {
-    const auto worker = inherited_ ? inherited_->worker_for(path) : std::nullopt;
+    if (!inherited_) [[likely]]
+      return std::nullopt;
+    const auto worker = inherited_->worker_for(path);
     return worker != self_ ? worker : std::nullopt;
   }
 
@@ -120,43 +138,48 @@ class Flows {
   FlowNumber least_proven(Tick now);
   uint32_t& answered_in_prefix(const Flow& flow);
   void forget_removed_servers(const PassthroughSnapshot& snapshot);
-  // Gives the flow a source address and port, and returns the hash of its server's datagrams.
-  std::optional<uint32_t> bind(Flow& flow, uint64_t seed);
+  // Gives the flow a source address and port.
+  bool bind(Flow& flow, uint64_t seed);
+  // Null if there is no room for one.
+  std::unique_ptr<LocalSocket> open_socket(const wire::Endpoint& server);
+  bool is_local(const Flow& flow) const {
+    return targets_[flow.server].destination->reach == Destination::Reach::socket;
+  }
+  // Throws std::bad_alloc. The socket may be null.
+  FlowNumber add(const Flow& flow, std::unique_ptr<LocalSocket> socket);
   uint16_t own_port(const Flow& flow, uint32_t draw) const;
   void close(FlowNumber flow, base::Counter& cause);
   void log_end(FlowNumber number, const FlowRecord& record, std::string_view cause) const;
   void restore_flow(const SavedFlows::Entry& saved, uint32_t server, const FlowRecord* record);
-  wire::Path client_path(const Flow& flow) const {
-    return {link_.listeners()[flow.listener], flow.client};
-  }
-  wire::Path server_path(const Flow& flow) const {
-    return {{link_.sources()[flow.source], flow.port}, targets_[flow.server].destination->address};
-  }
 
   const unsigned self_;
   const unsigned workers_;
   const std::shared_ptr<const dataplane::Rss> rss_;
   wire::Tracer& tracer_;
   const base::TimerQueue& clock_;
+  base::Poller& poller_;
   const Link& link_;
   Directory& directory_;
   uint64_t seed_ = 0;
   size_t max_flows_ = 0;
   size_t max_unanswered_flows_ = 0;
   size_t prefix_flows_ = 0;
+  size_t max_sockets_ = 0;
   crypto::KeyedHash prefix_hash_;
   std::vector<uint32_t> answered_by_prefix_;  // by hash; prefixes that collide share a limit
   std::minstd_rand sampler_;
   std::vector<uint16_t> reserved_ports_;  // sorted
   std::vector<Target> targets_;           // by Destination::number
   FlowTable table_;
+  FlowSockets sockets_;
   boost::unordered_flat_map<FlowNumber, FlowRecord> records_;
   std::shared_ptr<InheritedFlows> inherited_;  // null once all of those have ended
   FlowNumber sweep_at_ = kNoFlow;
   base::Instant next_sweep_;
 
   struct {
-    base::Counter unanswered, expired, evicted, over_flows, over_ports, over_siblings, over_memory;
+    base::Counter unanswered, sockets, expired, evicted, over_flows, over_ports, over_siblings,
+        over_memory;
   } counters_;
 };
 

@@ -55,18 +55,22 @@ void Passthrough::route_by_connection_id(std::span<Arrival> burst) {
 
   for (size_t i = 0; i < count; ++i) {
     Arrival& arrival = *arrivals[i];
-    arrival.disposition =
-        found[i] ? route_by_server_id(arrival, *found[i]) : route_by_directory(arrival);
+    if (!found[i]) {
+      arrival.disposition = route_by_directory(arrival);
+      continue;
+    }
+    routed_by_id_.add();
+    const Target& target = flows_.target(found[i]->server);
+    if (target.destination->method.forward != balancer::Forward::nat) {
+      arrival.disposition = forwarder_.to_server(arrival, target);
+    } else {
+      arrival.disposition = open_by_server_id(arrival, *found[i]);
+    }
   }
 }
 
-inline Disposition Passthrough::route_by_server_id(Arrival& arrival,
-                                                   const balancer::IdRouter::Found& found) {
-  routed_by_id_.add();
-  const Target& target = flows_.target(found.server);
-  if (target.destination->forward == balancer::Forward::dsr) {
-    return forwarder_.redirect(arrival, target);
-  }
+Disposition Passthrough::open_by_server_id(Arrival& arrival,
+                                           const balancer::IdRouter::Found& found) {
   const auto [disposition, flow] = route_to(arrival, found.server);
   if (flow != kNoFlow && may_take_new_id(flow)) {
     flows_.learn(flow, IdMark(dcid_of(arrival), found.id_size));
@@ -120,9 +124,8 @@ Disposition Passthrough::finish_lookup(Arrival& arrival, const std::optional<Kno
 Disposition Passthrough::route_by_address(Arrival& arrival, const Flows::Siblings& siblings) {
   if (siblings.count == 0) return dataplane::drop(drops_, Drop::unknown_connection);
   for (const FlowNumber number : std::span(siblings.flows).subspan(1, siblings.count - 1)) {
-    Flow& flow = flows_[number];
-    flow.last_seen = now_;
-    forwarder_.copy_to_server(arrival.payload, arrival.ecn, flow, flows_.target(flow.server));
+    flows_[number].last_seen = now_;
+    forwarder_.copy_to_server(arrival.payload, arrival.ecn, number);
   }
   // If the server's ID is too short to track, or we never see it, the address is the only evidence.
   const FlowNumber first = siblings.flows[0];

@@ -19,7 +19,11 @@ Link::Link(const dataplane::Settings& device)
     : listeners_(device.listeners),
       sources_(device.source_addresses),
       configured_sources_(sources_.size()),
-      gateways_(device.gateways) {
+      gateways_(device.gateways),
+      gue_port_(device.gue_port),
+      ipip_sources_(device.ipip_sources),
+      leads_to_host_(device.driver == dataplane::Driver::tap ||
+                     device.driver == dataplane::Driver::memif) {
   // The kernel would answer NAT ports of its own addresses with ICMP, and use some of them.
   const bool shared = dataplane::shared_interface(device).has_value();
   for (const auto& [address, port] : listeners_) {
@@ -46,7 +50,25 @@ std::vector<uint8_t> Link::sources_for(const wire::IpAddress& server,
 }
 
 wire::IpAddress Link::next_hop(const wire::IpAddress& server, balancer::Forward forward) const {
-  return forward == balancer::Forward::nat ? of_family(gateways_, server).value_or(server) : server;
+  return forward != balancer::Forward::dsr ? of_family(gateways_, server).value_or(server) : server;
+}
+
+Tunnel Link::tunnel_to(const wire::IpAddress& server, balancer::Forward forward) const {
+  Tunnel tunnel{.source = *of_family(sources_, server), .end = {server}};
+  if (forward == balancer::Forward::gue) {
+    tunnel.end.port = gue_port_;
+    return tunnel;
+  }
+  for (const auto& [network, bits] : ipip_sources_) {
+    if (network.is_v4() != server.is_v4()) continue;
+    tunnel.source = network;
+    tunnel.source_mask = (1U << std::min<size_t>(8 * network.bytes().size() - bits, 16)) - 1;
+  }
+  return tunnel;
+}
+
+bool Link::is_on_this_host(const wire::IpAddress& server) const {
+  return server.is_loopback() || (!leads_to_host_ && dataplane::host_owns(server));
 }
 
 }  // namespace quicedge::passthrough

@@ -2,6 +2,7 @@
 
 #include "balancer/settings.h"
 #include "dataplane/settings.h"
+#include "passthrough/tunnel.h"
 
 namespace quicedge::passthrough {
 
@@ -21,6 +22,12 @@ class Link {
   // The indices of the sources from which we can send to this server.
   std::vector<uint8_t> sources_for(const wire::IpAddress& server, balancer::Forward forward) const;
   wire::IpAddress next_hop(const wire::IpAddress& server, balancer::Forward forward) const;
+  uint16_t gue_port() const { return gue_port_; }
+  // Needs a source for that server.
+  Tunnel tunnel_to(const wire::IpAddress& server, balancer::Forward forward) const;
+  // Whether only the host's own sockets can reach it. This asks the kernel, so it is not for
+  // workers.
+  bool is_on_this_host(const wire::IpAddress& server) const;
 
  private:
   std::vector<wire::Endpoint> listeners_;
@@ -29,6 +36,9 @@ class Link {
   size_t usable_sources_ = 0;
   std::vector<wire::IpAddress> gateways_;
   std::vector<wire::IpAddress> reply_gateways_;
+  uint16_t gue_port_ = 0;
+  std::vector<wire::Prefix> ipip_sources_;
+  bool leads_to_host_ = false;
 };
 
 }  // namespace quicedge::passthrough

@@ -23,6 +23,12 @@ class Neighbours {
   void configure(const std::vector<PassthroughSnapshot::Neighbour>& wanted);
   // The reference follows later replies, and stays valid until the address is forgotten.
   const Mac& mac_of(const wire::IpAddress& address) { return entries_[address].mac; }
+  // Of its next hop. One that needs none always has one, and one out of reach never.
+  const Mac& mac_of(const Destination& destination) {
+    static constexpr Mac kKnown = wire::MacAddress{}, kUnknown;
+    if (destination.reach == Destination::Reach::device) return mac_of(destination.next_hop);
+    return destination.reach == Destination::Reach::socket ? kKnown : kUnknown;
+  }
   // Forgets those that the configuration no longer wants, except these.
   void forget_all_but(const std::set<wire::IpAddress>& used) {
     std::erase_if(entries_, [&](const auto& each) {

@@ -19,17 +19,20 @@ constexpr base::Duration kCheckSpacing = 5ms;
 }  // namespace
 
 Passthrough::Passthrough(const dataplane::WorkerContext& worker, base::TimerQueue& timers,
-                         Link link)
+                         base::Poller& poller, Link link)
     : link_(std::move(link)),
       timers_(timers),
+      poller_(poller),
       sink_(worker.sink),
       drops_(worker.drops),
       tracer_(worker.tracer),
       self_(worker.channel.self()),
+      workers_(worker.channel.workers()),
       directory_(worker.channel),
       neighbours_(worker),
-      flows_(worker, timers, link_, directory_),
-      forwarder_(worker, link_),
+      flows_(worker, timers, poller, link_, directory_,
+             [this](FlowNumber flow) { read_socket(flow); }),
+      forwarder_(worker, timers, link_, flows_),
       checks_(timers, kCheckSpacing,
               [this](balancer::HealthScheduler::Check& check) { return make_probe(check); }) {}
 
@@ -45,6 +48,9 @@ void Passthrough::configure(std::shared_ptr<const PassthroughSnapshot> snapshot,
     const Neighbours::Mac* mac = gateways_[gateway.is_v4()] = &neighbours_.mac_of(gateway);
     if (gateways_[!gateway.is_v4()] == nullptr) gateways_[!gateway.is_v4()] = mac;
   }
+  peers_.clear();
+  for (const auto& [id, peer] : snapshot_->peers)
+    peers_[id] = {peer.tunnel, &neighbours_.mac_of(peer.next_hop)};
   if (self_ == 0 && !retired_) start_health_checks();
   neighbours_.forget_all_but(flows_.next_hops());
 }
@@ -52,32 +58,25 @@ void Passthrough::configure(std::shared_ptr<const PassthroughSnapshot> snapshot,
 void Passthrough::start_health_checks() {
   std::vector<balancer::ResolvedPool> pools;
   pools.reserve(snapshot_->pools.size());
-  for (const auto& [index, pool] : snapshot_->pools) pools.push_back({pool.pool, pool.members});
+  decltype(checked_) checked;
+  for (const auto& [index, pool] : snapshot_->pools) {
+    if (!pool.pool->settings().health_check) continue;
+    pools.push_back({pool.pool, pool.members});
+    for (size_t i = 0; i < pool.destinations.size(); ++i)
+      checked[pool.members->servers[i].get()] = pool.destinations[i];
+  }
+  checked_ = std::move(checked);
   checks_.follow(pools);
 }
 
 std::unique_ptr<balancer::Probe> Passthrough::make_probe(balancer::HealthScheduler::Check& check) {
-  const wire::IpAddress& server = check.server().address.endpoint.address;
-  const balancer::Forward forward = check.pool().settings().quic.forward;
-  const wire::Endpoint source{link_.sources()[link_.sources_for(server, forward).front()],
-                              kCheckPort};
+  const auto destination = checked_.find(&check.server());
+  if (destination == checked_.end()) throw std::bad_alloc();  // that has cut a reload short
   const wire::Version version =
       wire::contains(acceptable_, wire::Version::v1) ? wire::Version::v1 : acceptable_.front();
   return std::make_unique<QuicProbe>(
-      check, timers_, sink_, neighbours_,
-      QuicProbe::Route{source, probe_target(check), link_.next_hop(server, forward)}, version);
-}
-
-// With direct server return, clients' packets reach a server with a listener's address on them. It
-// may serve only one of several, so each failure moves on to the next.
-wire::Endpoint Passthrough::probe_target(const balancer::HealthScheduler::Check& check) const {
-  const wire::Endpoint& server = check.server().address.endpoint;
-  if (check.pool().settings().quic.forward == balancer::Forward::nat) return server;
-  std::vector<wire::Endpoint> listeners = link_.listeners();
-  std::erase_if(listeners, [&](const wire::Endpoint& listener) {
-    return listener.port != server.port || listener.address.is_v4() != server.address.is_v4();
-  });
-  return listeners.empty() ? server : listeners[check.failures() % listeners.size()];
+      check, QuicProbe::Context{timers_, poller_, link_, neighbours_, forwarder_},
+      destination->second, version);
 }
 
 // A server with direct return answers from a listener's address, which does not tell it apart.
@@ -100,15 +99,19 @@ void Passthrough::route_known_flows(std::span<Arrival> burst) {
     hashes[i] = table.hash(burst[i].path.remote, burst[i].path.local);
     table.prefetch_slot(hashes[i]);
   }
-  for (size_t i = 0; i < burst.size(); ++i) table.prefetch_flow(hashes[i]);
+  std::array<bool, dataplane::kBurst> has_flow;
+  for (size_t i = 0; i < burst.size(); ++i) has_flow[i] = table.prefetch_flow(hashes[i]);
 
   for (size_t i = 0; i < burst.size(); ++i) {
     Arrival& arrival = burst[i];
+    if (arrival.path.is_proxied() || arrival.disposition.is_routed()) [[unlikely]]
+      continue;
     if (arrival.steer_tag != 0) [[unlikely]] {
-      arrival.disposition = continue_lookup(arrival);
+      if (arrival.kind != dataplane::QuicClass::icmp_error)
+        arrival.disposition = continue_lookup(arrival);
     } else if (arrival.kind == dataplane::QuicClass::other_port) {
       arrival.disposition = route_reply(arrival, hashes[i]);
-    } else if (arrival.kind == dataplane::QuicClass::short_header) {
+    } else if (arrival.kind == dataplane::QuicClass::short_header && has_flow[i]) {
       arrival.disposition = route_short_header(arrival, hashes[i]);
     }
   }
@@ -132,27 +135,50 @@ inline Disposition Passthrough::route_short_header(Arrival& arrival, uint32_t ha
   return to_server(arrival, flow, /*by_id=*/true);
 }
 
+inline void Passthrough::note_reply(FlowNumber number, Flow& flow, wire::Bytes payload) {
+  flow.heard_server = true;
+  flow.last_seen = now_;
+  if (flow.recorded) [[unlikely]]
+    flows_.record(number).bytes_sent += payload.size();
+  if (wire::is_long_header(payload[0])) {
+    // Version Negotiation only echoes the client's own choice.
+    const auto header = wire::read_invariants(payload);
+    if (header && header->version != wire::Version::negotiation) {
+      flows_.learn(number, IdMark(header->scid));
+    }
+  } else if (!flow.answered && flow.client_continued) [[unlikely]] {
+    // quic-go may switch to an ID from a NEW_CONNECTION_ID frame before it has used the first.
+    // Then the server's short header is the evidence that the client has answered.
+    flows_.mark_answered(number);
+  }
+}
+
+void Passthrough::read_socket(FlowNumber number) {
+  now_ = Tick(timers_.now().steady);
+  Flow& flow = flows_[number];
+  LocalSocket& socket = *flows_.socket(number);
+  for (size_t count = 0; count < dataplane::kBurst; ++count) {
+    const wire::MutableBytes space = sink_.reserve();
+    if (space.empty()) break;
+    const auto size = socket.receive(space);
+    if (!size) return;
+    if (*size > sink_.max_payload(flow.client.address)) {
+      drops_.count(Drop::too_big);
+    } else if (*size > 0) {
+      note_reply(number, flow, space.first(*size));
+      forwarder_.send_to_client(flow, *size);
+    }
+  }
+  socket.read_later();
+}
+
 inline Disposition Passthrough::route_reply(Arrival& arrival, uint32_t hash) {
   const uint16_t port = arrival.path.local.port;
   if (port < kCheckPort) return dataplane::drop(drops_, Drop::other_port);
   const FlowNumber number = flows_.find_by_server(hash, arrival.path);
   if (number != kNoFlow) [[likely]] {
     Flow& flow = flows_[number];
-    flow.heard_server = true;
-    flow.last_seen = now_;
-    if (flow.recorded) [[unlikely]]
-      flows_.record(number).bytes_sent += arrival.payload.size();
-    if (wire::is_long_header(arrival.payload[0])) {
-      // Version Negotiation only echoes the client's own choice.
-      const auto header = wire::read_invariants(arrival.payload);
-      if (header && header->version != wire::Version::negotiation) {
-        flows_.learn(number, IdMark(header->scid));
-      }
-    } else if (!flow.answered && flow.client_continued) [[unlikely]] {
-      // quic-go may switch to an ID from a NEW_CONNECTION_ID frame before it has used the first.
-      // Then the server's short header is the evidence that the client has answered.
-      flows_.mark_answered(number);
-    }
+    note_reply(number, flow, arrival.payload);
     return forwarder_.to_client(arrival, flow);
   }
   if (const auto home = flows_.inherited_elsewhere(arrival.path)) return Disposition::steer(*home);
@@ -178,11 +204,11 @@ Disposition Passthrough::to_server(Arrival& arrival, FlowNumber number, bool by_
   } else if (flow.heard_server) {
     flow.client_continued = true;
   }
-  return forwarder_.to_server(arrival, flow, flows_.target(flow.server));
+  return forwarder_.to_server(arrival, number, flow);
 }
 
 Disposition Passthrough::continue_handshake(Arrival& arrival, const wire::Invariants& header) {
-  if (!in_use()) return Disposition::unrouted();
+  if (!in_use() || arrival.path.is_proxied()) return Disposition::unrouted();
   if (const auto home = flows_.inherited_elsewhere(arrival.path)) return Disposition::steer(*home);
   const Flows::Siblings siblings = flows_.of_client(arrival.path);
   for (const FlowNumber flow : siblings) {
@@ -208,13 +234,18 @@ Disposition Passthrough::continue_handshake(Arrival& arrival, const wire::Invari
 }
 
 std::optional<Refusal> Passthrough::accept(const negotiation::FirstFlight& flight) {
+  if (flight.path.is_proxied()) {
+    return Refusal{wire::TransportError::connection_refused,
+                   "a client behind a PROXY header cannot be passed through"};
+  }
   const PassthroughSnapshot::Pool& pool = snapshot_->pools.at(*flight.route.passthrough_pool);
   const auto server = choose_server(flight, pool);
   if (!server) {
     // If only a MAC address is missing, it may be known by the time the client retransmits.
     const auto is_healthy = [&](size_t i) {
       const balancer::Health& health = pool.members->servers[i]->health;
-      return health.passes_checks() && !health.is_drained();
+      return health.passes_checks() && !health.is_drained() &&
+             pool.destinations[i]->reach != Destination::Reach::none;
     };
     if (pool.members->maglev.find(0, is_healthy)) {
       drops_.count(Drop::no_neighbour, flight.datagrams.size());
@@ -241,28 +272,42 @@ std::optional<Refusal> Passthrough::accept(const negotiation::FirstFlight& fligh
   }
   for (const auto& [payload, ecn] : flight.datagrams) {
     if (flow.recorded) flows_.record(number).bytes_received += payload.size();
-    forwarder_.copy_to_server(payload, ecn, flow, flows_.target(flow.server));
+    forwarder_.copy_to_server(payload, ecn, number);
   }
   return std::nullopt;
 }
 
+bool Passthrough::is_usable(const PassthroughSnapshot::Pool& pool, size_t index) const {
+  const balancer::Health& health = pool.members->servers[index]->health;
+  return health.passes_checks() && !health.is_drained() &&
+         flows_.target(pool.destinations[index]->number).mac->has_value();
+}
+
+std::optional<uint32_t> Passthrough::hash_to_server(const wire::Path& client,
+                                                    const PassthroughSnapshot::Pool& pool) const {
+  const auto index = pool.members->maglev.find(flows_.stable_hash(client),
+                                               [&](size_t each) { return is_usable(pool, each); });
+  return index ? std::optional(pool.destinations[*index]->number) : std::nullopt;
+}
+
 std::optional<uint32_t> Passthrough::choose_server(const negotiation::FirstFlight& flight,
                                                    const PassthroughSnapshot::Pool& pool) const {
-  const auto usable = [&](size_t index) {
-    const balancer::Health& health = pool.members->servers[index]->health;
-    return health.passes_checks() && !health.is_drained() &&
-           flows_.target(pool.destinations[index]->number).mac->has_value();
-  };
   // A flight that follows a server's Version Negotiation belongs with that server, whatever has
   // become of the pool meanwhile.
   for (const FlowNumber sibling : flows_.of_client(flight.path)) {
     const Flow& flow = flows_[sibling];
     for (size_t i = 0; flow.handshaking && i < pool.destinations.size(); ++i) {
-      if (pool.destinations[i]->number == flow.server && usable(i)) return flow.server;
+      if (pool.destinations[i]->number == flow.server && is_usable(pool, i)) return flow.server;
     }
   }
-  const auto index = pool.members->maglev.find(flows_.stable_hash(flight.path), usable);
-  return index ? std::optional(pool.destinations[*index]->number) : std::nullopt;
+  return hash_to_server(flight.path, pool);
+}
+
+Disposition Passthrough::route_to_peer(Arrival& arrival, uint32_t server_id) {
+  const auto peer = peers_.find(server_id);
+  if (peer == peers_.end() || arrival.tunnelled || arrival.steered || retired_)
+    return Disposition::unrouted();
+  return forwarder_.to_peer(arrival, peer->second.tunnel, *peer->second.mac);
 }
 
 void Passthrough::on_message(const dataplane::Message& message) {
@@ -294,7 +339,7 @@ void Passthrough::restore(const SavedFlows& saved,
 void Passthrough::retire() {
   retired_ = true;
   checks_.follow({});
-  flows_.forget_records();
+  flows_.retire();
   busy_flows_.set(0);
 }
 
@@ -308,7 +353,7 @@ void Passthrough::update_reachability() {
 }
 
 void Passthrough::poll() {
-  if (retired_ || (!in_use() && gateways_[0] == nullptr)) return;
+  if (retired_ || (!in_use() && gateways_[0] == nullptr && !has_peers())) return;
   const base::Instant now = timers_.now().steady;
   neighbours_.ask(now);
   if (neighbours_.take_changed() && self_ == 0) update_reachability();

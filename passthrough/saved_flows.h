@@ -2,9 +2,9 @@
 
 #include <string>
 #include <vector>
-#include "balancer/settings.h"
 #include "passthrough/flow.h"
 #include "passthrough/messages.h"
+#include "passthrough/snapshot.h"
 #include "wire/version.h"
 
 namespace quicedge::passthrough {
@@ -23,7 +23,7 @@ struct SavedFlows {
   struct Server {
     std::string pool;
     wire::Endpoint address;
-    balancer::Forward forward{};
+    Method method;
     base::Duration idle_timeout{};
   };
   struct Entry {

@@ -7,6 +7,7 @@ namespace quicedge::passthrough {
 namespace {
 
 using balancer::Forward;
+using Reach = Destination::Reach;
 
 constexpr base::Duration kNeighbourPatience = std::chrono::seconds(2);
 
@@ -27,21 +28,53 @@ void add_ids(const PassthroughSnapshot::Pool& pool, const crypto::ClusterSecrets
 
 }  // namespace
 
+Reach PassthroughServices::reach_of(const wire::Endpoint& server, Forward forward) const {
+  if (std::ranges::count(link_.listeners(), server) > 0) return Reach::none;
+  if (forward == Forward::nat && link_.is_on_this_host(server.address)) return Reach::socket;
+  const bool has_source =
+      forward == Forward::dsr || !link_.sources_for(server.address, forward).empty();
+  const bool is_ours = std::ranges::count(link_.sources(), server.address) > 0;
+  return has_source && !is_ours && server.address.can_be_a_peer() ? Reach::device : Reach::none;
+}
+
 void PassthroughServices::check(const balancer::PoolSettings& pool) const {
-  if (!pool.passes_through() || (pool.quic.forward == Forward::dsr && !pool.health_check)) return;
+  const Forward forward = pool.quic.forward;
+  if (!pool.passes_through() || (forward == Forward::dsr && !pool.health_check)) return;
   for (const balancer::ServerSettings& server : pool.servers) {
-    if (!link_.sources_for(server.address.endpoint.address, pool.quic.forward).empty()) continue;
+    const wire::Endpoint& address = server.address.endpoint;
+    if (!server.address.name.empty() || reach_of(address, forward) == Reach::socket) continue;
+    if (std::ranges::count(link_.sources(), address.address) > 0) {
+      throw std::runtime_error(
+          fmt::format("Pool {} has {}, an address that only quicedge answers for; "
+                      "write the server's.",
+                      pool.name, address.to_string()));
+    }
+    if (!link_.sources_for(address.address, forward).empty()) continue;
     throw std::runtime_error(
         fmt::format("Pool {} has no source address to reach {} from; add one that the host does "
                     "not own to dataplane.source_addresses.",
-                    pool.name, server.address.to_string()));
+                    pool.name, address.to_string()));
+  }
+}
+
+// The file has been checked, but its [dataplane] may not be the one that is running.
+void PassthroughServices::check(const ClusterSettings& cluster) const {
+  for (const auto& [id, address] : cluster.peers) {
+    if (!link_.sources_for(address, Forward::gue).empty() &&
+        link_.next_hop(address, Forward::gue) != address)
+      continue;
+    throw std::runtime_error(
+        fmt::format("This process has no source address or no gateway to reach peer {} "
+                    "through; upgrade to the new [dataplane].",
+                    address.to_string()));
   }
 }
 
 std::shared_ptr<Destination> PassthroughServices::destination_of(
-    const std::string& pool, const wire::Endpoint& address, Forward forward,
+    const std::string& pool, const wire::Endpoint& address, Method method,
     const std::shared_ptr<balancer::Server>& server) {
-  const auto [place, added] = entries_.try_emplace({pool, address, forward});
+  const Forward forward = method.forward;
+  const auto [place, added] = entries_.try_emplace({pool, address, method});
   Entry& entry = place->second;
   if (added) entry.number = take_number();
   if (server) entry.server = server;
@@ -51,10 +84,13 @@ std::shared_ptr<Destination> PassthroughServices::destination_of(
       Destination{.number = entry.number,
                   .pool = pool,
                   .address = address,
-                  .forward = forward,
+                  .method = method,
+                  .reach = reach_of(address, forward),
                   .next_hop = link_.next_hop(address.address, forward),
                   .sources = link_.sources_for(address.address, forward),
                   .counters = std::vector<Destination::Counters>(workers_)});
+  if (is_tunnel(forward) && destination->reach == Reach::device)
+    destination->tunnel = link_.tunnel_to(address.address, forward);
   entry.destination = destination;
   entry.warn_at = std::chrono::steady_clock::now() + kNeighbourPatience;
   return destination;
@@ -66,7 +102,7 @@ std::vector<std::shared_ptr<Destination>> PassthroughServices::destinations_of(
   std::vector<std::shared_ptr<Destination>> destinations;
   destinations.reserve(saved.servers.size());
   for (const SavedFlows::Server& server : saved.servers) {
-    destinations.push_back(destination_of(server.pool, server.address, server.forward, nullptr));
+    destinations.push_back(destination_of(server.pool, server.address, server.method, nullptr));
   }
   return destinations;
 }
@@ -84,9 +120,23 @@ PassthroughSnapshot::Neighbour PassthroughServices::neighbour(
   return {address, link_.sources()[sources.front()]};
 }
 
+void PassthroughServices::add_cluster(const ClusterSettings& cluster,
+                                      PassthroughSnapshot& snapshot) const {
+  std::vector<wire::Prefix> senders = cluster.tunnel_from;
+  for (const auto& [id, address] : cluster.peers) {
+    const wire::IpAddress next_hop = link_.next_hop(address, Forward::gue);
+    snapshot.peers[id] = {link_.tunnel_to(address, Forward::gue), next_hop};
+    snapshot.neighbours.push_back(neighbour(next_hop, link_.sources_for(next_hop, Forward::gue)));
+    senders.push_back({address, address.is_v4() ? 32U : 128U});
+  }
+  if (!senders.empty()) snapshot.tunnel_senders.emplace(senders);
+}
+
 std::shared_ptr<const PassthroughSnapshot> PassthroughServices::configure(
-    const std::vector<balancer::ResolvedPool>& pools, const crypto::ClusterSecrets& secrets) {
+    const std::vector<balancer::ResolvedPool>& pools, const crypto::ClusterSecrets& secrets,
+    const ClusterSettings& cluster) {
   auto snapshot = std::make_shared<PassthroughSnapshot>(link_);
+  add_cluster(cluster, *snapshot);
   secrets.front().derive("flow choices", wire::Bytes{},
                          {reinterpret_cast<uint8_t*>(&snapshot->seed), sizeof snapshot->seed});
   for (const wire::IpAddress& gateway : link_.reply_gateways()) {
@@ -104,11 +154,15 @@ std::shared_ptr<const PassthroughSnapshot> PassthroughServices::configure(
     const balancer::PoolSettings& settings = pools[index].pool->settings();
     if (!settings.passes_through()) continue;
     snapshot->has_tcp |= settings.quic.tcp;
+    for (const balancer::ServerSettings& server : settings.servers)
+      snapshot->has_names |= !server.address.name.empty();
+    const Method method{settings.quic.forward, settings.quic.proxy_protocol};
     PassthroughSnapshot::Pool& pool = snapshot->pools[index] = {pools[index]};
     for (const auto& server : pool.members->servers) {
       const Destination& added = *pool.destinations.emplace_back(
-          destination_of(settings.name, server->address.endpoint, settings.quic.forward, server));
-      snapshot->neighbours.push_back(neighbour(added.next_hop, added.sources));
+          destination_of(settings.name, server->address.endpoint, method, server));
+      if (added.reach == Reach::device)
+        snapshot->neighbours.push_back(neighbour(added.next_hop, added.sources));
     }
     add_ids(pool, secrets, snapshot->id_router);
   }
@@ -122,6 +176,13 @@ void PassthroughServices::log_unreachable(base::Instant now) {
     entry.warn_at.reset();
     const auto destination = entry.destination.lock();
     if (!destination || entry.server->health.is_reachable()) continue;
+    if (destination->reach == Reach::none) {
+      base::log_warning(
+          "pool {}: {} resolves to {}, which is our own address, or one that no source "
+          "address can reach",
+          destination->pool, entry.server->host, destination->address.to_string());
+      continue;
+    }
     const wire::IpAddress& next_hop = destination->next_hop;
     base::log_warning("pool {}: {} does not answer {}; is it on the link of {}?", destination->pool,
                       next_hop.to_string(), next_hop.is_v4() ? "ARP" : "neighbour discovery",

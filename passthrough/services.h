@@ -18,9 +18,12 @@ class PassthroughServices {
 
   // Throws std::runtime_error, with a sentence for the operator, if we cannot send to some server.
   void check(const balancer::PoolSettings& pool) const;
-  // For start-up and every reload. `pools` is by Route::pool, and has passed check().
+  void check(const ClusterSettings& cluster) const;
+  // For start-up, every reload and new addresses from DNS. `pools` is by Route::pool. It and
+  // `cluster` have passed check().
   std::shared_ptr<const PassthroughSnapshot> configure(
-      const std::vector<balancer::ResolvedPool>& pools, const crypto::ClusterSecrets& secrets);
+      const std::vector<balancer::ResolvedPool>& pools, const crypto::ClusterSecrets& secrets,
+      const ClusterSettings& cluster);
 
   // For the servers of flows from before an upgrade, in their order. No pool need list them.
   std::vector<std::shared_ptr<Destination>> destinations_of(const SavedFlows& saved);
@@ -39,9 +42,10 @@ class PassthroughServices {
 
   // `server` is null to leave the entry's as it is.
   std::shared_ptr<Destination> destination_of(const std::string& pool,
-                                              const wire::Endpoint& address,
-                                              balancer::Forward forward,
+                                              const wire::Endpoint& address, Method method,
                                               const std::shared_ptr<balancer::Server>& server);
+  Destination::Reach reach_of(const wire::Endpoint& server, balancer::Forward forward) const;
+  void add_cluster(const ClusterSettings& cluster, PassthroughSnapshot& snapshot) const;
   uint32_t take_number();
   PassthroughSnapshot::Neighbour neighbour(const wire::IpAddress& address,
                                            const std::vector<uint8_t>& sources) const;
@@ -52,7 +56,7 @@ class PassthroughServices {
 
   mutable std::mutex mutex_;  // of entries_
   // Those that a reload removed stay until every worker has let go of them.
-  std::map<std::tuple<std::string, wire::Endpoint, balancer::Forward>, Entry> entries_;
+  std::map<std::tuple<std::string, wire::Endpoint, Method>, Entry> entries_;
   uint32_t numbers_ = 0;  // ever given out
   std::vector<uint32_t> free_numbers_;
 };

@@ -27,8 +27,9 @@ TcpTunnel::TcpTunnel(TcpTunnelContext& context, engine::TcpChannel& client,
       hash_(balancer::stable_hash(client.peer().address.address.bytes(), seed)),
       moved_(client.now()) {
   if (pool_.pool->settings().quic.tcp_proxy_protocol) {
-    upload_.push(
-        wire::as_text(wire::write_proxy_header(client.peer().address, client.port().endpoint)));
+    const wire::BinaryProxyHeader header(client.peer().address, client.port().endpoint,
+                                         wire::ProxiedProtocol::tcp);
+    upload_.push(wire::as_text(header.bytes()));
   }
   context_.opened.add();
 }

@@ -34,6 +34,10 @@ struct IpAddress {
   IpAddress prefix(unsigned bits) const;
   // Its IPv4 /24 or IPv6 /56, for which limits are counted together.
   IpAddress network() const { return prefix(is_v4() ? 24 : 56); }
+  bool is_loopback() const {
+    return is_v4() ? octets[12] == 127 : octets == std::array<uint8_t, 16>{0, 0, 0, 0, 0, 0, 0, 0,
+                                                                           0, 0, 0, 0, 0, 0, 0, 1};
+  }
   // False for unspecified, loopback, multicast, broadcast and reserved addresses.
   bool can_be_a_peer() const;
   std::string to_string() const;
@@ -68,6 +72,8 @@ struct Prefix {
   bool contains(const IpAddress& address) const {
     return address.is_v4() == network.is_v4() && address.prefix(bits) == network;
   }
+
+  bool operator==(const Prefix&) const = default;
 };
 
 }  // namespace quicedge::wire

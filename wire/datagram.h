@@ -22,6 +22,13 @@ struct Path {
   Endpoint local;
   Endpoint remote;
   Hop hop;
+  // The load balancer whose PROXY header named `remote`, and which takes the replies. Otherwise
+  // zero.
+  Endpoint proxy;
+
+  bool is_proxied() const { return proxy.port != 0; }
+  // As the IP and UDP headers have it.
+  Path on_wire() const { return {local, is_proxied() ? proxy : remote, hop}; }
 
   bool operator==(const Path&) const = default;
 };

@@ -33,6 +33,10 @@
   ROW(flow_limit, "Needed a new passthrough flow, but there was no capacity left")                 \
   ROW(no_neighbour, "Its server or gateway has not answered ARP or neighbour discovery")           \
   ROW(too_big, "Would exceed the MTU once its outgoing headers were added")                        \
+  ROW(untrusted_tunnel, "A GUE or IPIP packet from an address that is no peer, nor in tunnel_from") \
+  ROW(proxy_header, "From an address in udp_proxy_protocol_from, but without a valid PROXY header") \
+  ROW(icmp_limit, "An ICMP error for a passthrough server, but their rate limit was reached")      \
+  ROW(local_server, "For a passthrough server on this host, whose socket did not take it")         \
   ROW(closed_connection, "For a connection that is closing")                                       \
   ROW(old_process_busy, "For the process from before an upgrade, whose queue was full")
 // clang-format on

@@ -13,7 +13,10 @@ constexpr std::string_view kTextSignature = "PROXY ";
 constexpr size_t kMaxTextSize = 107;
 constexpr std::string_view kSignature = "\r\n\r\n\0\r\nQUIT\n"sv;
 constexpr uint8_t kLocalCommand = 0x20, kProxyCommand = 0x21;
-constexpr uint8_t kTcpOverIpv4 = 0x11, kTcpOverIpv6 = 0x21;
+
+uint8_t family_of(bool v4, ProxiedProtocol protocol) {
+  return (v4 ? 0x10 : 0x20) | static_cast<uint8_t>(protocol);
+}
 
 // "PROXY TCP4 source destination source-port destination-port"
 ProxyHeader read_text(std::string_view text) {
@@ -36,7 +39,7 @@ ProxyHeader read_text(std::string_view text) {
                                                 : ProxyHeader{};
 }
 
-ProxyHeader read_binary(Bytes bytes) {
+ProxyHeader read_binary(Bytes bytes, ProxiedProtocol protocol) {
   Reader header(bytes);
   header.bytes(kSignature.size());
   const uint8_t command = header.u8();
@@ -48,10 +51,11 @@ ProxyHeader read_binary(Bytes bytes) {
     return {};
   Reader body(header.bytes(length));
   if (!header.ok()) return {Status::incomplete};
-  if (command == kLocalCommand || (family != kTcpOverIpv4 && family != kTcpOverIpv6))
+  const bool v4 = family == family_of(true, protocol);
+  if (command == kLocalCommand || (!v4 && family != family_of(false, protocol)))
     return {Status::complete, size};
 
-  const size_t width = family == kTcpOverIpv4 ? 4 : 16;
+  const size_t width = v4 ? 4 : 16;
   const Bytes source = body.bytes(width);
   body.bytes(width);
   const uint16_t port = body.u16();
@@ -62,29 +66,30 @@ ProxyHeader read_binary(Bytes bytes) {
 
 }  // namespace
 
-ProxyHeader read_proxy_header(Bytes bytes) {
+ProxyHeader read_proxy_header(Bytes bytes, ProxiedProtocol protocol) {
   const std::string_view text = as_text(bytes);
   const auto may_be = [&](std::string_view signature) {
     return signature.starts_with(text.substr(0, signature.size()));
   };
-  if (may_be(kSignature)) return read_binary(bytes);
-  return may_be(kTextSignature) ? read_text(text) : ProxyHeader{};
+  if (may_be(kSignature)) return read_binary(bytes, protocol);
+  return protocol == ProxiedProtocol::tcp && may_be(kTextSignature) ? read_text(text)
+                                                                    : ProxyHeader{};
 }
 
-Buffer write_proxy_header(const Endpoint& client, const Endpoint& server) {
+BinaryProxyHeader::BinaryProxyHeader(const Endpoint& client, const Endpoint& server,
+                                     ProxiedProtocol protocol) {
   const bool v4 = client.address.is_v4() && server.address.is_v4();
   const size_t width = v4 ? 4 : 16;
-  Buffer header(kSignature.size() + 8 + 2 * width);
-  Writer out(header);
+  Writer out(space_);
   out.bytes(as_bytes(kSignature));
   out.u8(kProxyCommand);
-  out.u8(v4 ? kTcpOverIpv4 : kTcpOverIpv6);
+  out.u8(family_of(v4, protocol));
   out.u16(2 * width + 4);
   out.bytes(Bytes(client.address.octets).last(width));
   out.bytes(Bytes(server.address.octets).last(width));
   out.u16(client.port);
   out.u16(server.port);
-  return header;
+  size_ = out.size();
 }
 
 }  // namespace quicedge::wire

@@ -21,13 +21,18 @@ bool add_prefix(std::string_view text, std::vector<wire::Prefix>& prefixes) {
 
 }  // namespace
 
-wire::AccessList::Sets read_prefixes(const Value& list) {
+std::vector<wire::Prefix> read_prefix_list(const Value& list) {
   std::vector<wire::Prefix> prefixes;
   for (const Value& item : list.list()) {
     const auto text = item.string();
     if (!text || add_prefix(trimmed(*text), prefixes)) continue;
     item.error(fmt::format("{} is not an address or a prefix; {}", in_quotes(*text), kExamples));
   }
+  return prefixes;
+}
+
+wire::AccessList::Sets read_prefixes(const Value& list) {
+  const std::vector<wire::Prefix> prefixes = read_prefix_list(list);
   if (prefixes.empty()) return {};
   return {std::make_shared<wire::PrefixSet>(prefixes)};
 }

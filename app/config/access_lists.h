@@ -20,6 +20,7 @@ class AccessReader {
   std::map<std::filesystem::path, std::shared_ptr<const wire::PrefixSet>> files_;
 };
 
+std::vector<wire::Prefix> read_prefix_list(const Value& list);
 wire::AccessList::Sets read_prefixes(const Value& list);
 
 // It does not report a wrong one: read_dataplane() does.

@@ -3,6 +3,7 @@
 #include "app/config/acme.h"
 #include "app/config/dataplane.h"
 #include "app/config/document.h"
+#include "app/config/fleet.h"
 #include "app/config/logs.h"
 #include "app/config/process.h"
 #include "app/config/quic_pools.h"
@@ -32,6 +33,7 @@ Config read_sections(const Table& root) {
   }
   config.edge = read_edge(root, terminates, longest_stall);
   check_quic_pools(root, config);
+  read_fleet(root, config);
   config.process = read_process(root);
   config.admin = read_admin(root);
   read_tcp_ports(root, config);

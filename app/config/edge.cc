@@ -156,6 +156,7 @@ negotiation::AdmissionSettings read_admission(const Table& table) {
   assign(admission.flight_timeout, table["flight_timeout"].duration(10ms, 1min));
   assign(admission.max_flows, table["max_flows"].integer(1, kMaxCount));
   assign(admission.max_unanswered_flows, table["max_unanswered_flows"].integer(1, kMaxCount));
+  assign(admission.max_local_flows, table["max_local_flows"].integer(1, kMaxCount));
   assign(admission.handshakes_per_turn, table["handshakes_per_turn"].integer(1, 1024));
   assign(admission.resets_per_second, table["resets_per_second"].integer(0, kMaxCount));
   assign(admission.retry_token_lifetime, table["retry_token_lifetime"].duration(1s, 10min));

@@ -3,9 +3,11 @@
 
 #include "app/acme/settings.h"
 #include "app/config/reader.h"
+#include "edge/proxied.h"
 #include "engine/settings.h"
 #include "http/settings.h"
 #include "negotiation/settings.h"
+#include "passthrough/snapshot.h"
 
 namespace quicedge::app::config {
 
@@ -22,6 +24,10 @@ struct EdgeConfig {
   std::optional<uint32_t> server_id;
   std::vector<engine::TcpPortSettings> tcp_ports;
   acme::Settings acme;
+  std::vector<engine::PreferredAddress> preferred_addresses;
+  std::vector<edge::TrustedProxies> proxies;
+  passthrough::ClusterSettings cluster;
+  bool lists_peers = false;  // if only itself, so far
 };
 
 // Without `key`, the key is in the chain's file. Null if either is wrong.

@@ -4,6 +4,7 @@
 
 #include <map>
 
+#include "app/config/access_lists.h"
 #include "app/config/pools.h"
 #include "wire/writer.h"
 
@@ -52,6 +53,26 @@ void check_server_id(const Value& value, const std::optional<ServerId>& id,
   }
 }
 
+std::optional<wire::ServerAddress> read_server_address(const Value& value, Forward forward) {
+  const auto named =
+      value.is_string() ? wire::ServerAddress::parse(trimmed(*value.string())) : std::nullopt;
+  if (named && named->kind == wire::ServerAddress::Kind::name) {
+    if (named->endpoint.port != 0) return named;
+    value.error(
+        R"(passthrough does not read SRV records; write a name and a port, as in "dns.example:853")");
+    return std::nullopt;
+  }
+  const auto endpoint = value.endpoint();
+  if (!endpoint) return std::nullopt;
+  if (endpoint->address.is_loopback()) {
+    if (forward != Forward::nat)
+      value.error(R"(a server on this host needs forward = "nat"; write that)");
+  } else if (!endpoint->address.can_be_a_peer()) {
+    value.error("this is a wildcard or multicast address; write the server's own");
+  }
+  return wire::ServerAddress{.endpoint = *endpoint};
+}
+
 void read_servers(const Value& value, PoolSettings& pool) {
   const std::vector<Value> items = value.required(R"(["192.0.2.53:853"])").list();
   if (value && (items.empty() || items.size() > kMaxServers)) {
@@ -69,14 +90,15 @@ void read_servers(const Value& value, PoolSettings& pool) {
         !(item.is_table() && item.table()["server_id"])) {
       item.warn("without a server_id, this server's connection IDs cannot be routed; add its own");
     }
-    const auto address =
-        (item.is_table() ? item.table()["address"].required(R"("192.0.2.53:853")") : item)
-            .endpoint();
+    const auto address = read_server_address(
+        item.is_table() ? item.table()["address"].required(R"("192.0.2.53:853")") : item,
+        pool.quic.forward);
     if (!address) continue;
-    server.address = {.endpoint = *address};
-    if (!address->address.can_be_a_peer()) {
+    server.address = *address;
+    if (server.id && !address->name.empty()) {
       item.error(
-          "passthrough sends through the dataplane's device; write an address that it can reach");
+          "a name may lead to several servers, and a server_id is one server's; write its IP "
+          "address");
     } else if (std::ranges::count(pool.servers, server.address,
                                   &balancer::ServerSettings::address) > 0) {
       item.error(
@@ -154,30 +176,64 @@ std::vector<wire::IpAddress> read_addresses(const Value& value) {
   return addresses;
 }
 
+// Whether the host has a server's address is known only where quicedge runs, and is checked there.
 void check_reachable(const wire::Endpoint& server, const PoolSettings& pool,
                      const dataplane::Settings& device, const Value& where) {
   const auto same_family = [&](const wire::IpAddress& address) {
     return address.is_v4() == server.address.is_v4();
   };
+  const Forward forward = pool.quic.forward;
   const std::vector<wire::Endpoint> ours = device.endpoints();
-  const bool has_source = std::ranges::any_of(device.source_addresses, same_family);
+  const bool needs_own_source =
+      is_tunnel(forward) || pool.health_check || device.driver == dataplane::Driver::af_xdp;
   const bool lacks_source =
-      pool.quic.forward == Forward::nat
-          ? std::ranges::none_of(ours, same_family, &wire::Endpoint::address)
-          : !has_source && (pool.health_check || device.driver == dataplane::Driver::af_xdp);
-  if (std::ranges::count(ours, server.address, &wire::Endpoint::address) > 0) {
+      forward == Forward::nat
+          ? std::ranges::none_of(ours, same_family, &wire::Endpoint::address) &&
+                !server.address.is_loopback()
+          : needs_own_source && std::ranges::none_of(device.source_addresses, same_family);
+  const auto is_ours = [&](const wire::Endpoint& own) {
+    return own.address == server.address &&
+           (forward != Forward::nat || own.port == 0 || own.port == server.port);
+  };
+  if (std::ranges::any_of(ours, is_ours)) {
     where.error(fmt::format("{} is our own address; write the server's", server.to_string()));
   } else if (lacks_source) {
     where.error(
         fmt::format("there is no source address to reach {} from; add an IPv{} one to "
                     "dataplane.source_addresses",
                     server.to_string(), server.address.is_v4() ? 4 : 6));
-  } else if (pool.quic.forward == Forward::dsr &&
-             std::ranges::count(device.listeners, server.port, &wire::Endpoint::port) == 0) {
-    where.error(
-        fmt::format("dsr does not change the port, and no listener has the port of {}; use a "
-                    "listener's port, or forward = \"nat\"",
-                    server.to_string()));
+  }
+}
+
+void check_port(const wire::ServerAddress& server, const dataplane::Settings& device,
+                const Value& where) {
+  if (std::ranges::count(device.listeners, server.endpoint.port, &wire::Endpoint::port) > 0) return;
+  where.error(
+      fmt::format("only NAT changes the port, and no listener has the port of {}; use a "
+                  "listener's port, or forward = \"nat\"",
+                  server.to_string()));
+}
+
+void check_tunnel(const Table& table, const PoolSettings& pool, const dataplane::Settings& device) {
+  constexpr unsigned kLargestOverhead = 48;
+  if (device.mtu && *device.mtu < dataplane::kMinMtu + kLargestOverhead) {
+    table["forward"].error(fmt::format(
+        "a first flight may not fit a tunnel at this MTU; set dataplane.mtu to {} or more",
+        dataplane::kMinMtu + kLargestOverhead));
+  }
+  if (pool.quic.forward == Forward::ipip && device.ipip_sources.empty()) {
+    table["forward"].warn(
+        "all packets to a server have one source address, and so may take one path and "
+        "one of its NIC's queues; add dataplane.ipip_sources, or use \"gue\"");
+  }
+  const auto can_be_checked = [&](const wire::Endpoint& listener) {
+    return std::ranges::count(device.source_addresses, listener.address.is_v4(),
+                              &wire::IpAddress::is_v4) > 0;
+  };
+  if (pool.health_check && std::ranges::none_of(device.listeners, can_be_checked)) {
+    table["health_check"].error(
+        "a check is a packet to a listener's address; add an address of that IP "
+        "version to dataplane.source_addresses");
   }
 }
 
@@ -195,8 +251,16 @@ void read_tcp(const Table& table, balancer::QuicOptions& options) {
 
 PoolSettings read_quic_pool(const std::string& name, const Table& table) {
   PoolSettings pool{.name = name, .protocol = balancer::Protocol::quic};
-  assign(pool.quic.forward,
-         table["forward"].choice<Forward>({{"nat", Forward::nat}, {"dsr", Forward::dsr}}));
+  assign(pool.quic.forward, table["forward"].choice<Forward>({{"nat", Forward::nat},
+                                                              {"dsr", Forward::dsr},
+                                                              {"gue", Forward::gue},
+                                                              {"ipip", Forward::ipip}}));
+  assign(pool.quic.proxy_protocol, table["proxy_protocol"].boolean());
+  if (pool.quic.proxy_protocol && pool.quic.forward != Forward::nat) {
+    table["proxy_protocol"].error(
+        "without NAT the server sees the client's address anyway; remove this key");
+  }
+  assign(pool.resolve_interval, table["resolve_interval"].duration(100ms));
   assign(pool.quic.idle_timeout, table["idle_timeout"].duration(1s, 24h));
   assign(pool.quic.shares_secret, table["shares_secret"].boolean());
   pool.quic.quic_lb = read_quic_lb(table["quic_lb"]);
@@ -213,6 +277,18 @@ void read_passthrough_addresses(const Table& table, dataplane::Settings& setting
   settings.source_addresses = read_addresses(sources);
   assign(settings.reply_via_gateway,
          table["reply_to"].choice<bool>({{"sender", false}, {"gateway", true}}));
+  assign(settings.gue_port, table["gue_port"].integer(1, UINT16_MAX));
+  settings.ipip_sources = read_prefix_list(table["ipip_sources"]);
+  for (const auto& [network, bits] : settings.ipip_sources) {
+    const auto same_family = [v4 = network.is_v4()](const wire::Prefix& each) {
+      return each.network.is_v4() == v4;
+    };
+    if (network.can_be_a_peer() && std::ranges::count_if(settings.ipip_sources, same_family) == 1)
+      continue;
+    table["ipip_sources"].error(
+        R"(write one unicast prefix for each IP version, as in ["172.16.0.0/16", "100::/64"])");
+    break;
+  }
 
   const auto v4 = std::ranges::count_if(settings.gateways, &wire::IpAddress::is_v4);
   if (v4 > 1 || std::ssize(settings.gateways) - v4 > 1) {
@@ -236,7 +312,11 @@ void check_quic_pools(const Table& root, const Config& config) {
     if (pool.quic.shares_secret && !root["cluster"].table()["secret_file"]) {
       table["shares_secret"].error("there is no secret to share; add cluster.secret_file");
     }
+    if (is_tunnel(pool.quic.forward)) check_tunnel(table, pool, config.dataplane);
     for (const balancer::ServerSettings& server : pool.servers) {
+      if (pool.quic.forward != Forward::nat)
+        check_port(server.address, config.dataplane, table["servers"]);
+      if (!server.address.name.empty()) continue;
       check_reachable(server.address.endpoint, pool, config.dataplane, table["servers"]);
       if (!pool.quic.shares_secret || !server.id) continue;
       const wire::IpAddress& address = server.address.endpoint.address;

@@ -35,7 +35,8 @@ void read_listener(const Table& table, Config& config) {
   const Value proxies = table["proxy_protocol_from"];
   const bool has_tls = tcp.boolean().value_or(false);
   const auto http_port = http.integer<uint16_t>(1);
-  if (proxies && !has_tls) proxies.error("this is for TCP; add tcp = true, or remove this key");
+  if (proxies && !has_tls)
+    proxies.error("this is for TCP; add tcp = true, or for QUIC write udp_proxy_protocol_from");
   if (http && !has_tls)
     http.error("browsers follow its redirects over TCP; add tcp = true, or remove this key");
   engine::TcpPortSettings port{.proxies = read_prefixes(proxies)};

@@ -180,8 +180,10 @@ void Instance::reconfigure(const config::Config& config, const balancer::HostAdd
   publish();
 }
 
-void Instance::adopt_certificates() {
-  if (acme_.has_news()) publish();
+void Instance::adopt_news() {
+  const auto resolved = services_.with_new_addresses(*configured_);
+  if (resolved) configured_ = resolved;
+  if (resolved || acme_.has_news()) publish();
 }
 
 std::shared_ptr<const edge::Settings> Instance::with_certificates(uint64_t& version) const {

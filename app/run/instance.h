@@ -29,8 +29,9 @@ class Instance {
 
   // Swaps all that can change while running. If it throws, nothing has changed.
   void reconfigure(const config::Config& config, const balancer::HostAddresses& new_names);
-  // Puts in force what ACME has got. Call it when that descriptor is readable.
-  void adopt_certificates();
+  // Puts in force the certificates that ACME has got, and passthrough servers' new addresses. Call
+  // it when that descriptor is readable, and once a second.
+  void adopt_news();
   int certificates_descriptor() const { return acme_.descriptor(); }
   void drain();
   uint64_t open_connections() const;

@@ -129,7 +129,7 @@ Exit Supervisor::serve() {
 
 int Supervisor::wait(base::Duration limit) {
   instance_->return_memory();
-  base::had_memory_for([this] { instance_->adopt_certificates(); });
+  base::had_memory_for([this] { instance_->adopt_news(); });
   try {
     if (!handover_) {
       instance_->maintain_device();

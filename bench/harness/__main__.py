@@ -42,6 +42,7 @@ ROWS: dict[str, Callable[[Lab], Iterator[Figure]]] = {
     "bypass-vn": bypass.version_negotiation,
     "bypass-retry": bypass.retry,
     "bypass-passthrough": bypass.passthrough,
+    "bypass-tunnel": bypass.tunnel,
     "bypass-connection": bypass.connection,
     "bypass-fixed": bypass.fixed,
     "bypass-download": bypass.download,

@@ -41,6 +41,11 @@ def passthrough(lab: Lab) -> Iterator[Figure]:
                            "flows", "--backend", BACKEND)
 
 
+def tunnel(lab: Lab) -> Iterator[Figure]:
+    yield beside_bare_loop(lab, "GUE by encrypted connection ID", Service(backend=BACKEND, gue=True), FLOWS,
+                           "tunnel", "--backend", BACKEND)
+
+
 def alone(lab: Lab, *arguments: object) -> list[Result]:
     """No peer runs on memif."""
     results = []

@@ -55,7 +55,10 @@ def door(lab: Lab) -> Iterator[Figure]:
 
 
 def flows(lab: Lab) -> Iterator[Figure]:
-    found = times(lab, "passthrough", "^nat/", min(lab.options.rounds, 5))  # each may fill a table anew
+    # Each repetition may fill a table anew.
+    found = times(lab, "passthrough", "^nat/|^quic_lb/gue", min(lab.options.rounds, 5))
+    yield Figure("memory", "GUE by encrypted connection ID", "ns", Series("quicedge", found["quic_lb/gue"]),
+                 [Series("NAT by a known flow", found["nat/1000"])], at_most=1)
     yield Figure("memory", "Passthrough at 1,000,000 flows", "ns",
                  Series("quicedge", found["nat/1000000"]),
                  [Series("at 1,000", found["nat/1000"])], at_most=2)

@@ -29,6 +29,7 @@ class Service:
     http2: bool = False         # speak HTTP/2 to it instead
     rules: str = ""             # more keys for quicedge's route to it
     backend: str | None = None  # pass datagrams through to this endpoint
+    gue: bool = False           # in a tunnel, by the IDs that `load tunnel` makes
     idle_connections: int = 0   # hold so many, for long
     long_path: bool = False     # allow a download enough in flight for 100 Mbit/s at 40 ms
     endless_port: int = 0       # proxy /endless to an origin at this port
@@ -101,6 +102,19 @@ class Edge(Server):
                       f'[pool.endless]\nservers = ["127.0.0.1:{service.endless_port}"]')
         if service.backend:
             route = f'pool = "quic"\n[pool.quic]\nprotocol = "quic"\nservers = ["{service.backend}"]'
+        if service.gue:
+            device += f'\nsource_addresses = ["{SECOND_EDGE}"]'
+            route = f"""pool = "quic"
+                [pool.quic]
+                protocol = "quic"
+                forward = "gue"
+                servers = [{{ address = "{service.backend}", server_id = 1 }}]
+                [[pool.quic.quic_lb]]
+                config_id = 0
+                server_id_length = 4
+                nonce_length = 12
+                key_file = "{lab.write("lb.key", "07" * 16)}"
+                """
         if service.nat_beside:
             route += ('\n[[route]]\nhosts = ["other.test"]\npool = "quic"\n'
                       f'[pool.quic]\nprotocol = "quic"\nservers = ["{BACKEND}"]')

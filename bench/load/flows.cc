@@ -3,7 +3,9 @@
 #include <set>
 
 #include "bench/load/first_flights.h"
+#include "crypto/quic_lb.h"
 #include "crypto/random.h"
+#include "dataplane/frame/layout.h"
 #include "dataplane/frame/link_responder.h"
 #include "dataplane/frame/parser.h"
 #include "wire/header.h"
@@ -19,6 +21,7 @@ using Clock = std::chrono::steady_clock;
 // A server's connection ID is this, and then the flow's index.
 constexpr uint32_t kIdPrefix = 0xe5e7'1d00;
 constexpr size_t kIdSize = 8;
+constexpr size_t kAfterQuicLbId = 18;  // where a tunnelled packet has its flow's index
 
 void send(FramePort& port, wire::Bytes frame) {
   port.send({&frame, 1});
@@ -113,6 +116,48 @@ std::optional<size_t> Flows::answered_by(const wire::Datagram& datagram) const {
   const bool right = backend_ ? datagram.path.local == *backend_ && wire::equal(payload, sent)
                               : datagram.path.local == route_.sources.endpoint(index) &&
                                     wire::as_text(sent).starts_with(wire::as_text(payload));
+  return right ? std::optional(index) : std::nullopt;
+}
+
+TunnelledFlows::TunnelledFlows(const Route& route, const wire::IpAddress& backend, size_t count)
+    : Flood(route, count), backend_(backend) {
+  const auto codec = *crypto::QuicLbCodec::create(0, 4, 12, wire::Buffer(16, 7));
+  wire::Buffer payload(wire::kMinInitialDatagram);
+  for (size_t index = 0; index < count; ++index) {
+    crypto::QuicLbCodec::Plaintext id;
+    crypto::fill_random(id);
+    wire::Writer(id).u32(1);
+    crypto::fill_random(payload);
+    payload[0] = wire::kFixedBit;
+    std::ranges::copy(codec.encode(id).bytes(), &payload[1]);
+    wire::Writer(std::span(payload).subspan(kAfterQuicLbId)).u32(index);
+    set_payload(index, payload);
+  }
+}
+
+void TunnelledFlows::open(FramePort& port) const {
+  for (int tries = 0; tries < 50; ++tries) {
+    send(port, frame(0));
+    bool got_through = false;
+    for (const base::Instant end = Clock::now() + 100ms; Clock::now() < end;) {
+      for (const wire::Bytes received : port.receive()) {
+        const auto datagram = read_datagram(received);
+        if (!datagram) answer_on_link(port, route_, backend_, received);
+        got_through |= datagram && answered_by(*datagram);
+      }
+    }
+    if (got_through) return;
+  }
+  throw std::runtime_error("no packet came through the tunnel");
+}
+
+std::optional<size_t> TunnelledFlows::answered_by(const wire::Datagram& datagram) const {
+  wire::Reader packet(datagram.payload);
+  packet.bytes(header_size() - dataplane::kEthernetHeader + kAfterQuicLbId);
+  const size_t index = packet.u32();
+  const bool right =
+      packet.ok() && index < size() && datagram.path.local.address == backend_ &&
+      wire::equal(datagram.payload, frame(index).subspan(dataplane::kEthernetHeader));
   return right ? std::optional(index) : std::nullopt;
 }
 

@@ -21,4 +21,20 @@ class Flows final : public Flood {
   std::optional<wire::Endpoint> backend_;
 };
 
+// The same for a balancer that routes by QUIC-LB into a GUE tunnel. The IDs are of configuration 0,
+// with the 4-byte server ID 1, a 12-byte nonce, and a key whose every byte is 7.
+class TunnelledFlows final : public Flood {
+ public:
+  // The correct reply is the same IP packet, in a UDP datagram for that address.
+  TunnelledFlows(const Route& route, const wire::IpAddress& backend, size_t count);
+
+  // Answers ARP for the backend. Throws std::runtime_error if no packet gets through.
+  void open(FramePort& port) const;
+
+ private:
+  std::optional<size_t> answered_by(const wire::Datagram& datagram) const override;
+
+  wire::IpAddress backend_;
+};
+
 }  // namespace quicedge::bench

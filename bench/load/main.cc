@@ -78,7 +78,11 @@ void describe(CLI::App& app, Options& options) {
   auto* flows = app.add_subcommand("flows", "Send 1-RTT packets and count those that get through");
   flows->add_option("--backend", options.backend,
                     "The ADDRESS:PORT among --sources that they go to; without it they come back");
-  for (CLI::App* command : {flood, flows}) {
+  auto* tunnel = app.add_subcommand("tunnel", "The same with QUIC-LB IDs, to come back in GUE");
+  tunnel
+      ->add_option("--backend", options.backend, "The ADDRESS:PORT among --sources of their server")
+      ->required();
+  for (CLI::App* command : {flood, flows, tunnel}) {
     command->add_option("--distinct", options.distinct, "Datagrams to make; they repeat after that")
         ->check(CLI::Range(1, 4'000'000));
   }
@@ -226,6 +230,13 @@ void generate(Options& options, const std::string& command) {
     Flows flows(route, backend, options.distinct);
     AllQueues all(queues);
     flows.open(all, crowd.requests.server_name);
+    announce(options);
+    return print(run(flows, queues, duration, crowd.rate));
+  }
+  if (command == "tunnel") {
+    TunnelledFlows flows(route, backend->address, options.distinct);
+    AllQueues all(queues);
+    flows.open(all);
     announce(options);
     return print(run(flows, queues, duration, crowd.rate));
   }

@@ -20,7 +20,7 @@ uint8_t* write_ethernet(uint8_t* at, const wire::MacAddress& source, const wire:
 uint8_t* write_ip(uint8_t* at, const IpHeader& header) {
   const auto ecn = static_cast<uint32_t>(header.ecn);
   if (!header.destination.is_v4()) {
-    store_raw(at, __builtin_bswap32(6U << 28 | ecn << 20));
+    store_raw(at, __builtin_bswap32(6U << 28 | ecn << 20 | header.flow_label));
     store16(at + 4, header.payload_size);
     at[6] = header.protocol;
     at[7] = header.hop_limit;
@@ -51,7 +51,7 @@ namespace {
 [[gnu::always_inline]] inline uint8_t* write_headers(uint8_t* at, const wire::MacAddress& source,
                                                      const wire::Path& path, wire::Ecn ecn,
                                                      uint16_t length) {
-  const auto& [local, remote, hop] = path;
+  const auto& [local, remote, hop, proxy] = path;
   uint8_t* ip =
       write_ethernet(at, source, hop, remote.address.is_v4() ? kEtherTypeIpv4 : kEtherTypeIpv6);
   uint8_t* udp = write_ip(ip, {local.address, remote.address, kProtocolUdp, length, ecn});
@@ -73,7 +73,7 @@ void write_batch_headers(uint8_t* at, const wire::MacAddress& source, const wire
 
 void write_datagram_headers(wire::MutableBytes frame, const wire::MacAddress& source,
                             const wire::Path& path, wire::Ecn ecn, UdpChecksum mode) {
-  const auto& [local, remote, hop] = path;
+  const auto& [local, remote, hop, proxy] = path;
   const wire::Bytes payload = frame.subspan(header_size(path));
   const auto length = static_cast<uint16_t>(kUdpHeader + payload.size());
   uint8_t* udp = write_headers(frame.data(), source, path, ecn, length);

@@ -17,6 +17,7 @@ struct IpHeader {
   size_t payload_size;
   wire::Ecn ecn = wire::Ecn::not_ect;
   uint8_t hop_limit = 64;
+  uint16_t flow_label = 0;  // IPv6
 };
 
 inline size_t ip_header_size(const wire::IpAddress& address) {

@@ -20,8 +20,10 @@ inline constexpr uint16_t kEtherTypeVlan = 0x8100;
 inline constexpr uint16_t kEtherTypeIpv6 = 0x86dd;
 
 inline constexpr uint8_t kProtocolIcmp = 1;
+inline constexpr uint8_t kProtocolIpv4 = 4;
 inline constexpr uint8_t kProtocolTcp = 6;
 inline constexpr uint8_t kProtocolUdp = 17;
+inline constexpr uint8_t kProtocolIpv6 = 41;
 inline constexpr uint8_t kProtocolFragment = 44;
 inline constexpr uint8_t kProtocolIcmpv6 = 58;
 
@@ -80,6 +82,18 @@ inline size_t ipv4_header_size(const uint8_t* ip) {
   return (ip[0] & 0x0fU) * 4;
 }
 
+inline bool is_ipv4(const uint8_t* ip) {
+  return ip[0] >> 4 == 4;
+}
+
+inline size_t packet_size(const uint8_t* ip) {
+  return is_ipv4(ip) ? load16(ip + 2) : kIpv6Header + load16(ip + 4);
+}
+
+inline wire::Ecn ecn_of(const uint8_t* ip) {
+  return static_cast<wire::Ecn>((is_ipv4(ip) ? ip[1] : ip[1] >> 4) & 3);
+}
+
 inline wire::Hop sender_of(const uint8_t* frame) {
   wire::Hop hop{.mac = load_raw<wire::MacAddress>(frame + 6)};
   if (is_tagged(frame)) hop.vlan = load16(frame + kEthernetHeader);
@@ -92,6 +106,14 @@ inline wire::IpAddress ipv4_at(const uint8_t* at) {
 
 inline wire::IpAddress ipv6_at(const uint8_t* at) {
   return {load_raw<std::array<uint8_t, 16>>(at)};
+}
+
+inline wire::IpAddress source_of(const uint8_t* ip) {
+  return is_ipv4(ip) ? ipv4_at(ip + 12) : ipv6_at(ip + 8);
+}
+
+inline wire::IpAddress destination_of(const uint8_t* ip) {
+  return is_ipv4(ip) ? ipv4_at(ip + 16) : ipv6_at(ip + 24);
 }
 
 // RFC 4291 §2.7.1.

@@ -119,6 +119,21 @@ LocalAddresses::LocalAddresses(const wire::MacAddress& own_mac,
   }
 }
 
+bool LocalAddresses::is_listener(const wire::Endpoint& endpoint) const {
+  const auto matches = [&](const auto& listener) {
+    return listener.port == swap16(endpoint.port) &&
+           std::memcmp(listener.address.data(), endpoint.address.bytes().data(),
+                       sizeof listener.address) == 0;
+  };
+  return endpoint.port != 0 && (endpoint.address.is_v4() ? std::ranges::any_of(v4, matches)
+                                                         : std::ranges::any_of(v6, matches));
+}
+
+std::optional<QuicClass> classify_payload(wire::Bytes payload) {
+  const ParsedFrame parsed{classify_quic(payload.data(), payload.size())};
+  return parsed.is_quic() ? std::optional(static_cast<QuicClass>(parsed.kind)) : std::nullopt;
+}
+
 ParsedFrame parse_frame(const LocalAddresses& local, wire::Bytes frame) {
   return parse(local, frame.data(), frame.size());
 }
@@ -135,6 +150,7 @@ void read_arrival(uint8_t* frame, ParsedFrame parsed, Arrival& arrival) {
   const bool tagged = is_tagged(frame);
   path.hop.mac = load_raw<wire::MacAddress>(frame + 6);
   path.hop.vlan.reset();
+  path.proxy = {};
   if (tagged) path.hop.vlan = load16(frame + kEthernetHeader);
   const uint8_t* ip = frame + link_header_size(tagged);
   if (ip[0] >> 4 == 4) {

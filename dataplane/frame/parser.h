@@ -54,6 +54,8 @@ struct FrameBurst {
 struct LocalAddresses {
   LocalAddresses(const wire::MacAddress& own_mac, std::span<const wire::Endpoint> listeners);
 
+  bool is_listener(const wire::Endpoint& endpoint) const;
+
   template <size_t Words>
   struct Listener {
     std::array<uint32_t, Words> address;
@@ -76,6 +78,8 @@ void parse_burst_scalar(const LocalAddresses& local, FrameBurst& burst);
 // The parser for the widest SIMD instructions that this CPU supports.
 BurstParser best_burst_parser();
 
+// Nothing if the payload is too short for its header.
+std::optional<QuicClass> classify_payload(wire::Bytes payload);
 // For a frame that is_quic().
 void read_arrival(uint8_t* frame, ParsedFrame parsed, Arrival& arrival);
 // For a frame that neither is_quic() nor is of the class `link`.

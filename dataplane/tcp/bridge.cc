@@ -4,27 +4,26 @@
 
 #include "dataplane/frame/builder.h"
 #include "dataplane/frame/checksum.h"
+#include "dataplane/frame/icmp.h"
 #include "dataplane/frame/parser.h"
 
 namespace quicedge::dataplane {
 namespace {
 
-constexpr size_t kTcpHeader = 20, kChecksumOffset = 16, kIcmpHeader = 8;
+constexpr size_t kTcpHeader = 20, kChecksumOffset = 16;
 constexpr size_t kHeadroom = kEthernetHeader + kVlanTag;
-constexpr uint8_t kUnreachable4 = 3, kUnreachable6 = 1, kTooBig6 = 2;
 
 // An IP packet, or as much of it as there is.
 struct Packet {
   static std::optional<Packet> read(wire::Bytes bytes) {
     if (bytes.size() < kIpv4Header) return std::nullopt;
     const uint8_t* ip = bytes.data();
-    const bool v4 = ip[0] >> 4 == 4;
+    const bool v4 = is_ipv4(ip);
     const size_t header = v4 ? ipv4_header_size(ip) : kIpv6Header;
-    const size_t size =
-        std::min<size_t>(bytes.size(), v4 ? load16(ip + 2) : kIpv6Header + load16(ip + 4));
+    const size_t size = std::min(bytes.size(), packet_size(ip));
     if (size < header + 4) return std::nullopt;
-    return Packet{v4 ? ipv4_at(ip + 12) : ipv6_at(ip + 8), v4 ? ipv4_at(ip + 16) : ipv6_at(ip + 24),
-                  ip[v4 ? 9 : 6], bytes.first(size), bytes.first(size).subspan(header)};
+    return Packet{source_of(ip), destination_of(ip), ip[v4 ? 9 : 6], bytes.first(size),
+                  bytes.first(size).subspan(header)};
   }
 
   wire::IpAddress source, destination;
@@ -78,7 +77,7 @@ std::atomic_ref<uint64_t> TcpBridge::hop_toward(const wire::IpAddress& client) c
 bool TcpBridge::quotes_our_packet(wire::Bytes icmp) const {
   const bool is_error = port_.endpoint.address.is_v4()
                             ? icmp[0] == kUnreachable4
-                            : icmp[0] == kUnreachable6 || icmp[0] == kTooBig6;
+                            : icmp[0] == kUnreachable6 || icmp[0] == kPacketTooBig6;
   const auto quoted = is_error && icmp.size() > kIcmpHeader
                           ? Packet::read(icmp.subspan(kIcmpHeader))
                           : std::nullopt;

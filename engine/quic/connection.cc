@@ -53,7 +53,7 @@ void Connection::receive(const wire::Datagram& datagram) {
   } else if (!flight_) {
     context_.drops.count(wire::Drop::closed_connection);
     // Repeat the close with backoff (RFC 9000 §10.2.1), and never amplify traffic.
-    if (closing_ && datagram.path.remote == closing_->path.remote &&
+    if (closing_ && datagram.path.on_wire().remote == closing_->path.remote &&
         3 * datagram.payload.size() >= closing_->packet.size() &&
         std::has_single_bit(++closing_->received)) {
       send_close(closing_->path, closing_->packet);

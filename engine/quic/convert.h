@@ -30,13 +30,14 @@ inline wire::Bytes bytes_of(const ngtcp2_cid& cid) {
 }
 
 // A path in ngtcp2's form. The next hop is packed into its user_data, so that each path that ngtcp2
-// remembers keeps its own MAC address and VLAN.
+// remembers keeps its own MAC address and VLAN. Behind a proxy, ngtcp2 sees only the proxy.
 class NativePath {
  public:
   NativePath() { ngtcp2_path_storage_zero(&storage_); }
   explicit NativePath(const wire::Path& path) : NativePath() {
     storage_.path.local.addrlen = path.local.to_sockaddr(storage_.local_addrbuf.sa);
-    storage_.path.remote.addrlen = path.remote.to_sockaddr(storage_.remote_addrbuf.sa);
+    storage_.path.remote.addrlen =
+        (path.is_proxied() ? path.proxy : path.remote).to_sockaddr(storage_.remote_addrbuf.sa);
     storage_.path.user_data =
         std::bit_cast<void*>(PackedHop{path.hop.mac, path.hop.vlan.value_or(0)});
   }

@@ -2,12 +2,15 @@
 #include "engine/quic/server_transport.h"
 
 #include "base/out_of_memory.h"
+#include "wire/proxy_header.h"
 
 namespace quicedge::engine {
 namespace {
 
 using negotiation::AddressProof;
 using negotiation::FirstFlight;
+
+constexpr size_t kTunnelHeaders = 48;  // IPv6 and UDP
 
 ngtcp2_settings settings_for(const FirstFlight& flight, const TransportSettings& limits,
                              size_t max_payload, base::Instant now) {
@@ -105,8 +108,7 @@ ngtcp2_callbacks ServerTransport::callbacks() {
     auto& self = role<ServerTransport>(user_data);
     self.trace_path(*path, outcome == NGTCP2_PATH_VALIDATION_RESULT_SUCCESS);
     if (outcome != NGTCP2_PATH_VALIDATION_RESULT_SUCCESS) return 0;
-    self.context_.stats.migrations.add();
-    self.on_address_validated(wire::Endpoint::from(*path->remote.addr));
+    self.on_path_validated(*path);
     if ((flags & NGTCP2_PATH_VALIDATION_FLAG_NEW_TOKEN) != 0) {
       self.send_token(self.peer_.address.address);
     }
@@ -135,8 +137,16 @@ bool ServerTransport::create(const FirstFlight& flight, TlsContexts& contexts) t
   choices_ = std::make_unique<ServerTls>(context_, flight, peer_);
   if (flight.proof.kind != AddressProof::Kind::none) account_.move_to(peer_.address.address);
   const wire::ConnectionId scid = flight.server_id ? *flight.server_id : context_.ids.issue();
-  const ngtcp2_transport_params parameters =
+  ngtcp2_transport_params parameters =
       parameters_for(flight, limits_, context_.ids.reset_token(scid.bytes()));
+  offer_preferred_address(flight.path, parameters);
+  // Few clients notice when a path's MTU falls, as it would when a peer begins to forward for them.
+  if (context_.settings->has_peers) {
+    const size_t headers =
+        kTunnelHeaders + (flight.path.is_proxied() ? wire::BinaryProxyHeader::kIpv6Size : 0);
+    parameters.max_udp_payload_size =
+        std::max(context_.sink.max_payload({}) - headers, wire::kMinInitialDatagram);
+  }
   // Allow for IPv6 headers, since a client may migrate from one address family to the other.
   ngtcp2_settings settings =
       settings_for(flight, limits_, context_.sink.max_payload({}), now().steady);
@@ -183,6 +193,31 @@ bool ServerTransport::create(const FirstFlight& flight, TlsContexts& contexts) t
   return false;
 }
 
+void ServerTransport::offer_preferred_address(const wire::Path& path,
+                                              ngtcp2_transport_params& parameters) {
+  const auto& all = context_.settings->preferred_addresses;
+  const auto found = std::ranges::find(all, path.local, &PreferredAddress::listener);
+  if (found == all.end()) return;
+  const wire::ConnectionId id = context_.ids.issue();
+  owner_.add_id(id);
+  ngtcp2_preferred_addr& preferred = parameters.preferred_addr;
+  preferred.cid = to_ngtcp2(id);
+  std::ranges::copy(context_.ids.reset_token(id.bytes()), preferred.stateless_reset_token);
+  ngtcp2_sockaddr_union address{};
+  if (found->v4) {
+    found->v4->to_sockaddr(address.sa);
+    preferred.ipv4 = address.in;
+    preferred.ipv4_present = 1;
+  }
+  if (found->v6) {
+    found->v6->to_sockaddr(address.sa);
+    preferred.ipv6 = address.in6;
+    preferred.ipv6_present = 1;
+  }
+  parameters.preferred_addr_present = 1;
+  may_move_ = true;
+}
+
 // The switch of version comes before any TLS, so that even a HelloRetryRequest goes out in the
 // negotiated version (RFC 9369 §4.1).
 bool ServerTransport::before_handshake() {
@@ -219,6 +254,25 @@ void ServerTransport::on_handshake_complete() {
   on_address_validated(peer_.address);
   send_token(peer_.address.address);
   owner_.on_established();
+}
+
+// Only a datagram on that very path tells who is behind a proxy. A client may send its
+// PATH_RESPONSE on another, and must gain neither a forged address nor the proxy's by that.
+wire::Endpoint ServerTransport::client_on(const ngtcp2_path& path) const {
+  const wire::Endpoint remote = wire::Endpoint::from(*path.remote.addr);
+  if (!was_proxied_) return remote;
+  return arriving_ != nullptr && arriving_->on_wire().remote == remote ? arriving_->remote
+                                                                       : peer_.address;
+}
+
+void ServerTransport::on_path_validated(const ngtcp2_path& path) {
+  if (may_move_ && wire::Endpoint::from(*path.local.addr).address != peer_.local) {
+    may_move_ = false;
+    context_.stats.preferred_address_moves.add();
+  } else {
+    context_.stats.migrations.add();
+  }
+  on_address_validated(client_on(path));
 }
 
 void ServerTransport::on_address_validated(const wire::Endpoint& client) {

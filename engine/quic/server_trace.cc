@@ -80,7 +80,7 @@ void ServerTransport::report(const End& end) const {
 }
 
 void ServerTransport::trace_path(const ngtcp2_path& path, bool validated) const {
-  const wire::Endpoint to = wire::Endpoint::from(*path.remote.addr);
+  const wire::Endpoint to = client_on(path);
   // The client may be moving into the addresses that are traced, or out of them.
   const bool followed = context_.tracer.follows(to, peer_.server_name);
   context_.tracer.step(followed ? to : peer_.address, peer_.server_name, "path_change",

@@ -32,10 +32,13 @@ ServerTransport::~ServerTransport() {
 std::optional<ServerTransport::End> ServerTransport::receive(const wire::Datagram& datagram) {
   NativePath path(datagram.path);
   const ngtcp2_pkt_info info{.ecn = static_cast<uint8_t>(datagram.ecn)};
+  arriving_ = &datagram.path;
+  was_proxied_ |= datagram.path.is_proxied();
   quicedge_lend_scratch(quic_.get(), context_.scratch.data(), context_.scratch.size());
   const int error = ngtcp2_conn_read_pkt(quic_.get(), path.get(), &info, datagram.payload.data(),
                                          datagram.payload.size(), to_ngtcp2(now().steady));
   quicedge_take_back_scratch(quic_.get(), context_.scratch.data());
+  arriving_ = nullptr;
   if (error != 0) return end_for(error);
 
   const uint64_t fresh = std::exchange(fresh_packets_, 0);

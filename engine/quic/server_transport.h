@@ -72,6 +72,9 @@ class ServerTransport final : public Transport {
   bool before_handshake() override;
   bool after_application_write_key() override;
   void on_handshake_complete();
+  void offer_preferred_address(const wire::Path& path, ngtcp2_transport_params& parameters);
+  wire::Endpoint client_on(const ngtcp2_path& path) const;
+  void on_path_validated(const ngtcp2_path& path);
   void on_address_validated(const wire::Endpoint& client);
   void send_token(const wire::IpAddress& client);
 
@@ -96,6 +99,7 @@ class ServerTransport final : public Transport {
   Account account_{*context_.budget};
   Peer peer_;
   const negotiation::FirstFlight* flight_ = nullptr;  // during start()
+  const wire::Path* arriving_ = nullptr;              // during receive()
   std::unique_ptr<ServerTls> choices_;                // during the handshake
   std::optional<ServerStreams> server_streams_;       // from the 1-RTT write key on
 
@@ -111,6 +115,8 @@ class ServerTransport final : public Transport {
   bool fills_packets_ = false;
   bool keeping_alive_ = false;
   bool was_validated_ = false;
+  bool was_proxied_ = false;
+  bool may_move_ = false;  // to the preferred address
   bool prefix_is_full_ = false;
   Ending drain_cause_ = Ending::shutdown;
   Drain drain_ = Drain::no;

@@ -18,6 +18,7 @@ declare -A packages=(
   [fuzz]="clang-19 libclang-rt-19-dev llvm-19"
   [coverage]="gcovr"
   [qemu]="qemu-system-x86 e2fsprogs"
+  [tshark]="tshark"
   [arm64]="g++-aarch64-linux-gnu qemu-user"
   [lint]="clang-format-19 clang-tidy-22 shellcheck flake8 mypy git"
 )

@@ -18,6 +18,7 @@ from harness.clients import NAME, Client
 from harness.edge import Edge
 from harness.network import Network
 from harness.origin import Origin
+from harness.passthrough import Servers
 from harness.pki import Authority, Certificate
 from harness.tcp import FRAMES
 
@@ -123,6 +124,11 @@ def start_backend(network):
     yield start
     for backend in backends:
         backend.stop()
+
+
+@pytest.fixture
+def servers(network, certificate):
+    return Servers(network, certificate)
 
 
 @pytest.fixture

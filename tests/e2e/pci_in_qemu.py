@@ -280,7 +280,7 @@ def test_the_benchmark_runs_between_two_machines(boot, network):
                   f"ip address add 198.51.100.{number}/24 dev eth0")
         guest.run("modprobe virtio_pci; modprobe 9pnet_virtio; modprobe 9p; mkdir -p /host/tmp /host/run; "
                   "for each in proc sys dev; do mkdir /host/$each; mount -o rbind /$each /host/$each; done; "
-                  "ln -s usr/bin usr/lib usr/lib64 /host")
+                  "ln -s usr/bin usr/lib usr/lib64 /host; mkdir /host/etc; ln -s /usr/lib/os-release /host/etc")
         for tag, folder in enumerate(folders):
             guest.run(f"mkdir -p /host{folder} && "
                       f"mount -t 9p -o ro,cache=loose,msize=262144 t{tag} /host{folder}")

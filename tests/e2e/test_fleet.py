@@ -1,42 +1,19 @@
-"""Front instances ahead of terminating ones, as the examples set them up, with real BIRD."""
+"""Fleets as the examples set them up, in routed racks and with real BIRD."""
 import os
 import re
 import signal
 import threading
-import tomllib
-from http.server import BaseHTTPRequestHandler
 
 import pytest
 
 from harness import PATIENCE, PEERS, ROOT, wait_until
 from harness.clients import Client, peer
 from harness.h3 import Frames
-from harness.network import Namespace
+from harness.racks import OUTSIDE, OUTSIDE6, SERVICE, SERVICE6, Racks, example
 
-EXAMPLES = ROOT / "examples"
-SERVICE, SERVICE6 = "203.0.113.10", "2001:db8:5::10"
-BODY = os.urandom(1 << 20)
-
-
-def example(name):
-    sections = tomllib.loads((EXAMPLES / name).read_text())
-    return {key: value for key, value in sections.items() if key not in ("admin", "certificate")}
-
-
-class Halfway(BaseHTTPRequestHandler):
-    """Sends half of BODY, and the rest when the server's gate opens."""
-
-    def do_GET(self):
-        self.server.requests.append(self.headers)
-        self.send_response(200)
-        self.send_header("Content-Length", len(BODY))
-        self.end_headers()
-        self.wfile.write(BODY[:len(BODY) // 2])
-        self.server.gate.wait(PATIENCE)
-        self.wfile.write(BODY[len(BODY) // 2:])
-
-    def log_message(self, *_):
-        pass
+BIRD = ROOT / "examples/bird"
+PARTS = [os.urandom(200_000) for _ in range(8)]
+BODY = b"".join(PARTS)
 
 
 def start_bird(host, text):
@@ -46,90 +23,205 @@ def start_bird(host, text):
     return control
 
 
-class Fleet:
-    """The harness's `client` namespace is the router, and the real client lies beyond it."""
+class Downloads:
+    """Each gets one more of PARTS at each step(), and keeps running until finish()."""
 
-    def __init__(self, network, start_edge, start_backend):
-        self.router, self.gate = network.client, threading.Event()
+    def __init__(self, fleet, count):
+        self.fleet, self.done = fleet, 0
+        self.gates = fleet.gates = [threading.Event() for _ in PARTS]
+        self.names = [os.urandom(4).hex() for _ in range(count)]
+        self.fetches = [fleet.client.start(fleet.any, f"/{name}", "--quiet", "--timeout=60s", address=address)
+                        for name, address in zip(self.names, [SERVICE, SERVICE6] * count)]
+        self.step()
+
+    def step(self):
+        self.gates[self.done].set()
+        self.done += 1
+        size = self.done * len(PARTS[0])
+        wait_until(lambda: all(sum(file.stat().st_size for file in fetch.downloads.iterdir()) >= size
+                               for fetch in self.fetches), f"part {self.done} of every download")
+
+    def take_those_of(self, rack):
+        paths = [request.path[1:] for request in self.fleet.origins[rack].requests]
+        taken = [fetch for name, fetch in zip(self.names, self.fetches) if name in paths]
+        self.fetches = [fetch for fetch in self.fetches if fetch not in taken]
+        return taken
+
+    def finish(self):
+        for gate in self.gates:
+            gate.set()
+        assert self.fetches and all(fetch.wait().body == BODY for fetch in self.fetches)
+
+
+class Fleet(Racks):
+    """An instance's rack is also its server ID."""
+
+    def __init__(self, network, start_edge, start_backend, client):
+        super().__init__(network)
+        self.start_edge, self.start_backend = start_edge, start_backend
+        self.client = Client(self.outside, client.authority, client.certificate)
+        self.edges, self.origins, self.gates, self.next_hops = {}, {}, [], 0
         (network.folder / "edge.secret").write_text("5a" * 32)
-        self.outside = Namespace(network.folder)
-        network.namespaces.append(self.outside)
-        self.router.ip(f"link add wan type veth peer name eth0 netns {self.outside.name}",
-                       "link set wan up", "address add 198.51.100.1/24 dev wan",
-                       "address add 2001:db8:7::1/64 dev wan")
-        self.outside.ip("link set eth0 up", "address add 198.51.100.2/24 dev eth0",
-                        "address add 2001:db8:7::2/64 dev eth0", "route add default via 198.51.100.1",
-                        "route add default via 2001:db8:7::1")
-        for key in ("ipv4/ip_forward", "ipv6/conf/all/forwarding", "ipv4/fib_multipath_hash_policy",
-                    "ipv6/fib_multipath_hash_policy"):
-            self.router.sysctl(f"net/{key}", 1)
-        # The way back does not depend on the announcement.
-        for device in ("all", "eth0"):
-            self.router.sysctl(f"net/ipv4/conf/{device}/rp_filter", 0)
-        start_bird(self.router, (EXAMPLES / "bird/router.conf").read_text())
+        start_bird(self.router, (BIRD / "router.conf").read_text().replace("192.0.2.0/24", "10.0.0.0/16")
+                   .replace("2001:db8::/64", "2001:db8::/32"))
 
-        self.origins, self.backends, self.fronts = [], [], []
-        for n in (1, 2):
-            host = network.add_host()
-            origin = start_backend(host=host, port=8080)
-            origin.RequestHandlerClass, origin.gate = Halfway, self.gate
-            sections = example("fleet-backend.toml")
-            sections["listener"][2]["address"] = f"192.0.2.4{n}:443"
-            sections["cluster"]["server_id"] = 100 + n
-            self.origins.append(origin)
-            self.backends.append(start_edge(host=host, **sections))
-        for n in (1, 2):
-            host = network.add_host(f"192.0.2.2{n}", f"2001:db8::2{n}")
-            sections = example("fleet-front.toml")
-            sections["dataplane"].update(workers=2,
-                                         source_addresses=[f"192.0.2.3{n}", f"2001:db8::3{n}"])
-            sections["cluster"]["server_id"] = n
-            front = start_edge(host=host, address=SERVICE, certificate=None, **sections)
-            front.wait_for_metric("backend_up", 2)
-            self.fronts.append(front)
-            text = re.sub(r"([.:][23])1;", rf"\g<1>{n};", (EXAMPLES / "bird/bird.conf").read_text())
-            host.start(EXAMPLES / "bird/announce-when-ready", f"127.0.0.1:{front.admin_port}",
-                       "-s", start_bird(host, text),
-                       env={"PATH": f"{PEERS}/bird/usr/sbin:{os.environ['PATH']}"})
-        self.wait_for_next_hops(2)
+    @property
+    def any(self):
+        return next(iter(self.edges.values()))
 
-    def wait_for_next_hops(self, count):
+    def _respond(self, _):
+        def parts(gates):
+            for gate, part in zip(gates, PARTS):
+                gate.wait(4 * PATIENCE)
+                yield part
+        return 200, {"Content-Length": len(BODY)}, parts(self.gates)
+
+    def start(self, rack, sections):
+        host = self.add(rack)
+        if "web" in sections["pool"]:
+            self.origins[rack] = self.start_backend(self._respond, host=host, port=8080)
+        for key, addresses in self.dataplane(rack).items():
+            if key in sections["dataplane"]:
+                sections["dataplane"][key] = addresses
+        sections["dataplane"]["workers"] = 2
+        sections["cluster"]["server_id"] = rack
+        self.edges[rack] = self.start_edge(host=host, address=SERVICE, control=True, **sections)
+        return self.edges[rack]
+
+    def announce(self, rack):
+        edge = self.edges[rack]
+        text = (BIRD / "bird.conf").read_text()
+        for subnet, ours in zip(("192.0.2.", "2001:db8::"), self.addresses(rack, "")):
+            text = text.replace(subnet, ours)
+        edge.host.start(BIRD / "announce-when-ready", f"127.0.0.1:{edge.admin_port}",
+                        "-s", start_bird(edge.host, text),
+                        env={"PATH": f"{PEERS}/bird/usr/sbin:{os.environ['PATH']}"})
+        self.next_hops += 1
+
+    def stop(self, rack, how):
+        self.edges[rack].process.send_signal(how)
+        self.next_hops -= 1
+
+    def wait_for_routes(self):
         def hops(family, address):
             return self.router.run("ip", family, "route", "show", address).stdout.count("via")
-        wait_until(lambda: hops("-4", SERVICE) == hops("-6", SERVICE6) == count, f"{count} next hops")
+        wait_until(lambda: hops("-4", SERVICE) == hops("-6", SERVICE6) == self.next_hops, "the routes")
 
-    def requests(self):
-        return [request for origin in self.origins for request in origin.requests]
+    def rehash(self):
+        for family in (4, 6):
+            self.router.sysctl(f"net/ipv{family}/fib_multipath_hash_policy", 0)
+
+    def total(self, metric, *racks, **labels):
+        return sum(self.edges[rack].metric(metric, **labels) for rack in racks)
+
+
+@pytest.fixture
+def fleet(network, start_edge, start_backend, client):
+    return Fleet(network, start_edge, start_backend, client)
+
+
+def kill_one(fleet, rack):
+    downloads = Downloads(fleet, 24)
+    lost = downloads.take_those_of(rack)
+    fleet.edges[rack].process.stop(signal.SIGKILL)
+    fleet.wait_for_routes()
+    downloads.finish()
+    assert lost and all(fetch.body != BODY for fetch in lost)
 
 
 @pytest.mark.long
-def test_downloads_outlive_a_front_instance_and_a_clients_migration(
-        network, start_edge, start_backend, authority, certificate):
-    fleet = Fleet(network, start_edge, start_backend)
-    client, service = Client(fleet.outside, authority, certificate), fleet.fronts[0]
-    # The front's Retry is good at the backend, which shares the secret.
-    assert all(front.reload(admission={"retry": "always"}) for front in fleet.fronts)
+def test_in_one_tier_downloads_outlive_every_change_and_a_kill_costs_only_its_own(fleet):
+    def cluster(rack, members):
+        peers = [{"server_id": each, "address": fleet.addresses(each)[0]} for each in members]
+        return {**example("fleet.toml")["cluster"], "server_id": rack, "peers": peers}
 
-    fetches = [client.start(service, "--quiet", "--timeout=30s", address=address)
-               for address in [SERVICE, SERVICE6] * 6]
-    mover = client.start(service, "--change-local-addr=200ms", "--timeout=30s")
-    wait_until(lambda: len(fleet.requests()) == 13, "every download to begin")
+    def join(rack, members):
+        fleet.start(rack, {**example("fleet.toml"), "cluster": cluster(rack, members)})
+        fleet.announce(rack)
+
+    for rack in (1, 2):
+        join(rack, (1, 2))
+    fleet.wait_for_routes()
+    downloads = Downloads(fleet, 16)
+    assert {request.headers["X-Forwarded-For"] for origin in fleet.origins.values()
+            for request in origin.requests} == {OUTSIDE, OUTSIDE6}
+    assert fleet.total("peer_packets_total", 1, 2) == 0
+
+    assert all(fleet.edges[rack].reload(cluster=cluster(rack, (1, 2, 3))) for rack in (1, 2))
+    join(3, (1, 2, 3))
+    fleet.wait_for_routes()
+    downloads.step()
+    fleet.edges[1].upgrade()
+    downloads.step()
+    fleet.rehash()
+    downloads.step()
+    assert fleet.total("peer_packets_total", 1, 2, 3) > 0
+    fleet.stop(2, signal.SIGTERM)
+    fleet.wait_for_routes()
+    downloads.step()
+    downloads.finish()
+    assert fleet.edges[2].process.wait(PATIENCE) == 0
+    assert fleet.total("stateless_resets_total", 3) == 0
+
+    for family in (4, 6):
+        fleet.router.sysctl(f"net/ipv{family}/fib_multipath_hash_policy", 1)
+    fleet.next_hops -= 1
+    kill_one(fleet, 3)
+
+
+@pytest.mark.long
+def test_in_two_tiers_downloads_outlive_every_change_and_a_kill_costs_only_its_own(fleet):
+    def pool(backends):
+        servers = [{"address": f"{fleet.addresses(rack)[0]}:443", "server_id": rack} for rack in backends]
+        return {"backends": {**example("fleet-front.toml")["pool"]["backends"], "servers": servers}}
+
+    def add_backend(rack):
+        sections = example("fleet-backend.toml")
+        sections["cluster"]["tunnel_from"] = ["10.0.0.0/22"]
+        fleet.start(rack, sections)
+
+    def add_front(rack, backends):
+        # The front's Retry is good at the backend, which shares the secret.
+        front = fleet.start(rack, {**example("fleet-front.toml"), "pool": pool(backends),
+                                   "certificate": None, "admission": {"retry": "always"}})
+        front.wait_for_metric("backend_up", len(backends))
+        fleet.announce(rack)
+
+    for rack in (4, 5):
+        add_backend(rack)
+    for rack in (1, 2):
+        add_front(rack, (4, 5))
+    fleet.wait_for_routes()
+    downloads = Downloads(fleet, 16)
+    mover = fleet.client.start(fleet.any, "--change-local-addr=200ms", "--timeout=60s")
     wait_until(lambda: re.search(r"frm rx .* PATH_RESPONSE", mover.log), "the client to migrate")
-    assert {r["X-Forwarded-For"] for r in fleet.requests()} == {"198.51.100.2", "2001:db8:7::2"}
-    assert mover.saw_retry and sum(backend.metric("retries_total") for backend in fleet.backends) == 0
+    assert mover.saw_retry and fleet.total("retries_total", 4, 5) == 0
+    downloads.fetches.append(mover)
 
-    survivor, victim = sorted(fleet.fronts, key=lambda front: front.metric("flows"))
-    routed = survivor.metric("routed_ids_total", by="quic_lb")
-    assert all(fetch.process.poll() is None for fetch in fetches)
-    victim.process.stop(signal.SIGKILL)
-    fleet.gate.set()
-    assert [fetch.wait().body == BODY for fetch in [*fetches, mover]] == [True] * 13
-    fleet.wait_for_next_hops(1)
-    assert survivor.metric("routed_ids_total", by="quic_lb") > routed
-    assert survivor.metric("stateless_resets_total") == 0
+    add_backend(6)
+    assert all(fleet.edges[rack].reload(pool=pool((4, 5, 6))) for rack in (1, 2))
+    add_front(3, (4, 5, 6))
+    fleet.wait_for_routes()
+    downloads.step()
+    for rack in (1, 4):
+        fleet.edges[rack].upgrade()
+    downloads.step()
+    fleet.edges[2].process.stop(signal.SIGKILL)
+    fleet.next_hops -= 1
+    fleet.wait_for_routes()
+    downloads.step()
+    fleet.rehash()
+    downloads.step()
+    assert fleet.total("routed_ids_total", 1, 3, by="quic_lb") > 0
+    fleet.stop(3, signal.SIGTERM)
+    assert fleet.edges[1].command("server", "drain", "backends", fleet.addresses(5)[0]).returncode == 0
+    fleet.edges[5].process.send_signal(signal.SIGTERM)
+    fleet.wait_for_routes()
+    downloads.step()
+    downloads.finish()
+    assert [fleet.edges[rack].process.wait(PATIENCE) for rack in (3, 5)] == [0, 0]
 
-    victim.start()
-    fleet.wait_for_next_hops(2)
+    kill_one(fleet, 6)
 
 
 @pytest.fixture

@@ -4,11 +4,11 @@ import select
 import threading
 
 import pytest
-from dnslib import QTYPE, RCODE, RR, DNSRecord
 
 from harness import QUICEDGE, wait_until
 from harness.browser import Browser
-from harness.edge import one_pool, with_mount
+from harness.dns import NameServer
+from harness.edge import one_pool
 from harness.h3 import Frames
 from harness.origin import Origin
 
@@ -154,28 +154,6 @@ def test_a_pool_hashes_by_the_path_or_a_header(start_edge, client, servers):
     assert len(tally(site, 10, "/{}", ("x-user", "one"))) == 1
     assert len({site.get("/", ("x-user", str(user))).body for user in range(60)}) == 3
     assert tally(site, 6) == {"a": 2, "b": 2, "c": 2}
-
-
-class NameServer:
-    """Answers from `zone`, in the text of a zone file."""
-
-    def __init__(self, namespace, zone):
-        self.zone, self.asked, self.socket = zone, collections.Counter(), namespace.socket()
-        self.socket.bind(("127.0.0.1", 53))
-        (namespace.folder / "resolv.conf").write_text("nameserver 127.0.0.1\n")
-        self.launcher = with_mount(namespace.folder / "resolv.conf", "/etc/resolv.conf")
-        threading.Thread(target=self._serve, daemon=True).start()
-
-    def _serve(self):
-        with self.socket:
-            while select.select([self.socket], [], [], 30)[0]:
-                data, sender = self.socket.recvfrom(512)
-                reply = DNSRecord.parse(data).reply()
-                known = [record for record in RR.fromZone(self.zone) if record.rname == reply.q.qname]
-                reply.add_answer(*(record for record in known if record.rtype == reply.q.qtype))
-                reply.header.rcode = RCODE.NOERROR if known else RCODE.NXDOMAIN
-                self.asked[str(reply.q.qname), QTYPE[reply.q.qtype]] += 1
-                self.socket.sendto(reply.pack(), sender)
 
 
 def test_names_are_looked_up_again_when_their_ttl_ends(make_edge, network):

@@ -8,6 +8,7 @@
 #include "dataplane/frame/icmp.h"
 #include "dataplane/frame/link_responder.h"
 #include "dataplane/frame/rewrite.h"
+#include "dataplane/frame/tunnel.h"
 #include "tests/fuzz/target.h"
 
 namespace quicedge::fuzz {
@@ -61,6 +62,15 @@ void check_datagram(const Buffer& frame, ParsedFrame parsed, uint8_t choice) {
   if ((choice & 16) != 0) expected.vlan = 7;
   const wire::Hop hop{expected.to_mac, expected.vlan};
   const bool sound = repaired(frame, kChecksums) == frame;
+  if ((choice & 64) != 0) {
+    if ((choice & 32) != 0) expected.to.port = 0;
+    const Buffer sent = wire::to_buffer(
+        encapsulate_frame(&room[kHeadroom], kPeerMac, {expected.from, expected.to, hop}));
+    REQUIRE(!sound || expected.to.address.is_v4() || expected.to.port == 0 ||
+            repaired(sent, kChecksums) == sent);
+    REQUIRE(wire::as_text(sent).find(wire::as_text(payload)) != std::string_view::npos);
+    return;
+  }
   if ((choice & 32) != 0) {
     const Bytes sent = redirect_frame(&room[kHeadroom], arrival.payload, kPeerMac, hop);
     REQUIRE(lies_within(sent, room) && parse_frame(local(), sent).kind == parsed.kind);
@@ -76,14 +86,25 @@ void check_datagram(const Buffer& frame, ParsedFrame parsed, uint8_t choice) {
   REQUIRE(wire::equal(sound ? sent : Bytes(repaired(sent, kTransportChecksum)), expected.bytes()));
 }
 
+void check_tunnel(Buffer frame, ParsedFrame parsed) {
+  const auto packet = read_tunnel(against_a_wall(frame, kSlots - 1), parsed, 6080);
+  if (!packet) return;
+  const Bytes inner = decapsulate_frame(frame.data(), *packet);
+  REQUIRE(lies_within(inner, frame));
+  parse_frame(local(), inner);
+}
+
 void check_link(const Buffer& frame) {
   static const LinkResponder responder(kOurMac, {Frame{}.to.address, Frame::v6().to.address});
   if (const auto sighting = read_sighting(against_a_wall(frame, 0))) {
     REQUIRE((sighting->mac[0] & 1) == 0);
   }
   const Bytes walled = against_a_wall(frame, 0);
-  if (const auto report = read_too_big(walled)) {
+  if (const auto report = read_icmp_error(walled)) {
     REQUIRE(lies_within(report->quoted, walled) && report->max_payload < UINT16_MAX);
+    Buffer space(IcmpError::kMaxFrame);
+    const auto relayed = read_icmp_error(write_icmp_error(space, kOurMac, {kPeerMac, 1}, *report));
+    REQUIRE(relayed && relayed->kind == report->kind && relayed->path == report->path);
   }
   Buffer reply = frame + Buffer(LinkResponder::kGrowth);
   const auto answer = responder.answer(wire::MutableBytes(reply).first(frame.size()));
@@ -113,6 +134,7 @@ void check(Bytes input) {
     const ParsedFrame parsed = parse_frame(local(), frame);
     if (parsed.kind <= FrameClass::other_port) check_datagram(frame, parsed, choice);
     if (parsed.kind == FrameClass::link) check_link(frame);
+    check_tunnel(frame, parsed);
     frames.push_back(against_a_wall(frame, frames.size() + 1));
     if (const auto query = read_mld_query(frames.back())) {
       for (const Buffer& report :
@@ -141,6 +163,13 @@ Seeds seeds() {
     Frame sent = frame.reversed();
     sent.payload.resize(1400);
     frames.push_back(test::too_big(sent, 1300).bytes());
+    Frame outer = frame;
+    outer.to.port = 6080;
+    outer.payload = wire::to_buffer(Bytes(frame.bytes()).subspan(kEthernetHeader));
+    for (const uint8_t protocol : {kProtocolUdp, kProtocolIpv6}) {
+      outer.protocol = protocol;
+      frames.push_back(outer.bytes());
+    }
     frame.vlan = 5;
     for (const uint32_t version : {1U, 0x6b3343cfU, 7U}) {
       frame.payload = test::long_header(version, 8, 40);
@@ -163,6 +192,7 @@ Seeds seeds() {
   for (size_t i = 0; i < frames.size(); ++i) {
     all.push_back(Buffer{40, 7} + prefixed(2, frames[i]));
     all.push_back(all.back() + Buffer{62} + prefixed(2, frames[(i + 5) % frames.size()]));
+    all.push_back(Buffer{40, 79} + prefixed(2, frames[i]));
   }
   return all;
 }

@@ -324,23 +324,23 @@ TEST(TooBig, IsReadOnlyIfItIsAboutOurOwnDatagramAndMakesItSmaller) {
     sent.payload.assign(1400, 0x41);
     const size_t headers = sent.bytes().size() - 14 - 1400;
     const Buffer frame = too_big(sent, 1300).bytes();
-    const auto report = read_too_big(frame);
+    const auto report = read_icmp_error(frame);
     ASSERT_TRUE(report);
     EXPECT_EQ(report->path, (wire::Path{sent.from, sent.to}));
     EXPECT_EQ(report->max_payload, 1300 - headers);
     EXPECT_TRUE(wire::equal(report->quoted, Buffer(100 - headers, 0x41)));
 
     const auto is_read = [&](const std::function<void(Frame&)>& change) {
-      return read_too_big(changed(too_big(sent, 1300), change).bytes()).has_value();
+      return read_icmp_error(changed(too_big(sent, 1300), change).bytes()).has_value();
     };
-    EXPECT_FALSE(read_too_big(with(frame, frame.size() - 1, 0)));
-    EXPECT_FALSE(read_too_big(too_big(sent, 1400 + headers).bytes()));
-    EXPECT_FALSE(read_too_big(too_big(sent, 0).bytes()));
+    EXPECT_FALSE(read_icmp_error(with(frame, frame.size() - 1, 0)));
+    EXPECT_FALSE(read_icmp_error(too_big(sent, 1400 + headers).bytes()));
+    EXPECT_FALSE(read_icmp_error(too_big(sent, 0).bytes()));
     EXPECT_FALSE(is_read([&](Frame& f) { f.payload.resize(8 + headers - 1); }));
-    EXPECT_FALSE(is_read([](Frame& f) { f.payload[0] = 11; }));
+    EXPECT_FALSE(is_read([](Frame& f) { f.payload[0] = 12; }));
     EXPECT_FALSE(is_read([](Frame& f) { ++f.to.address.octets[15]; }));
     sent.protocol = 6;
-    EXPECT_FALSE(read_too_big(too_big(sent, 1300).bytes()));
+    EXPECT_FALSE(read_icmp_error(too_big(sent, 1300).bytes()));
   }
 }
 

@@ -1,4 +1,4 @@
-test('frames', executable('frames_test', 'frames_test.cc',
+test('frames', executable('frames_test', 'frames_test.cc', 'tunnels_test.cc',
   dependencies: [frames, gtest], override_options: test_options), timeout: 120)
 
 test('workers', executable('workers_test', 'workers_test.cc',

@@ -41,10 +41,15 @@ class Front : public wire::DatagramSink {
 
   Front(unsigned workers, const balancer::PoolSettings& pool,
         const negotiation::AdmissionSettings& bounds = {})
-      : services_({.workers = workers, .listeners = {path_from().local}}), inboxes_(workers) {
+      : services_({.workers = workers,
+                   .listeners = {path_from().local},
+                   .source_addresses = sources_for(pool)}),
+        inboxes_(workers) {
     const auto settings = make_settings(pool, bounds);
     for (unsigned i = 0; i < workers; ++i) {
-      const auto keep = [this](Bytes frame) { arp_requests_.push_back(wire::to_buffer(frame)); };
+      const auto keep = [this](Bytes frame) {
+        if (frame[13] == 0x06) arp_requests_.push_back(wire::to_buffer(frame));
+      };
       dispatchers.emplace_back(
           dataplane::WorkerContext{channels_.emplace_back(inboxes_, i), *this, drops, tracer,
                                    old_processes, kMac, keep, now},
@@ -128,6 +133,11 @@ class Front : public wire::DatagramSink {
   dataplane::OldProcessLinks old_processes{0, 1};
 
  private:
+  static std::vector<wire::IpAddress> sources_for(const balancer::PoolSettings& pool) {
+    if (!is_tunnel(pool.quic.forward)) return {};
+    return {*wire::IpAddress::parse("192.0.2.11")};
+  }
+
   std::shared_ptr<edge::Settings> make_settings(const balancer::PoolSettings& pool,
                                                 const negotiation::AdmissionSettings& bounds) {
     auto settings = std::make_shared<edge::Settings>();

@@ -13,7 +13,7 @@ TEST(AProxyHeader, IsIncompleteUntilItsLastByteInBothVersions) {
     const std::string name = client.address.to_string();
     const std::string family = client.address.is_v4() ? "TCP4 " : "TCP6 ";
     for (const std::string& header :
-         {std::string(as_text(write_proxy_header(client, client))),
+         {std::string(as_text(BinaryProxyHeader(client, client, ProxiedProtocol::tcp).bytes())),
           std::string("PROXY ").append(family).append(name).append(" ").append(name).append(
               " 5000 443\r\n")}) {
       for (size_t size = 0; size < header.size(); ++size)

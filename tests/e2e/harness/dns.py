@@ -1,0 +1,30 @@
+"""A name server on a namespace's loopback."""
+import collections
+import select
+import threading
+
+from dnslib import QTYPE, RCODE, RR, DNSRecord
+
+from .edge import with_mount
+
+
+class NameServer:
+    """Answers from `zone`, in the text of a zone file."""
+
+    def __init__(self, namespace, zone):
+        self.zone, self.asked, self.socket = zone, collections.Counter(), namespace.socket()
+        self.socket.bind(("127.0.0.1", 53))
+        (namespace.folder / "resolv.conf").write_text("nameserver 127.0.0.1\n")
+        self.launcher = with_mount(namespace.folder / "resolv.conf", "/etc/resolv.conf")
+        threading.Thread(target=self._serve, daemon=True).start()
+
+    def _serve(self):
+        with self.socket:
+            while select.select([self.socket], [], [], 30)[0]:
+                data, sender = self.socket.recvfrom(512)
+                reply = DNSRecord.parse(data).reply()
+                known = [record for record in RR.fromZone(self.zone) if record.rname == reply.q.qname]
+                reply.add_answer(*(record for record in known if record.rtype == reply.q.qtype))
+                reply.header.rcode = RCODE.NOERROR if known else RCODE.NXDOMAIN
+                self.asked[str(reply.q.qname), QTYPE[reply.q.qtype]] += 1
+                self.socket.sendto(reply.pack(), sender)
