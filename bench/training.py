@@ -55,11 +55,8 @@ class BackendServer(socketserver.ThreadingUnixStreamServer):
         """Downloads are abandoned on purpose."""
 
 
-@contextlib.contextmanager
-def running_edge(program: Path, folder: Path, retry: str) -> Iterator[None]:
-    (folder / "edge.toml").write_text(f"""
-        dataplane = {{ driver = "memif", device = "{folder}/memif" }}
-        listener = [{{ address = "{EDGE}:443" }}]
+def site(retry: str) -> str:
+    return f"""
         certificate = [{{ chain = "chain.pem", key = "key.pem" }}]
         access_log = {{ path = "/dev/null" }}
         admission = {{ retry = "{retry}" }}
@@ -70,7 +67,28 @@ def running_edge(program: Path, folder: Path, retry: str) -> Iterator[None]:
         [pool]
         web = {{ servers = ["unix:backend"] }}
         media = {{ protocol = "quic", servers = ["{QUIC_SERVER}"] }}
-        """)
+        """
+
+
+FRONT = f"""
+    dataplane.source_addresses = "198.18.0.11"
+    process.drain_timeout = "0s"
+    route = [{{ pool = "far" }}]
+    [pool.far]
+    protocol = "quic"
+    forward = "gue"
+    servers = [{{ address = "{QUIC_SERVER}", server_id = 1 }}]
+    quic_lb = [{{ config_id = 0, server_id_length = 4, nonce_length = 12, key_file = "lb.key" }}]
+    """
+
+
+@contextlib.contextmanager
+def running_edge(program: Path, folder: Path, sections: str) -> Iterator[None]:
+    (folder / "edge.toml").write_text(f"""
+        dataplane.driver = "memif"
+        dataplane.device = "{folder}/memif"
+        listener = [{{ address = "{EDGE}:443" }}]
+        {sections}""")
     with subprocess.Popen([program, "run", "-c", folder / "edge.toml"], stderr=subprocess.PIPE,
                           text=True) as edge:
         try:
@@ -132,12 +150,16 @@ def main(build: Path) -> None:
                         "-out", "chain.pem"], cwd=folder, check=True, capture_output=True)
         with BackendServer(str(folder / "backend"), Backend) as backend:
             threading.Thread(target=backend.serve_forever, daemon=True).start()
-            with running_edge(build / "quicedge", folder, retry="never"):
+            with running_edge(build / "quicedge", folder, site(retry="never")):
                 visit(build, folder)
-            with running_edge(build / "quicedge", folder, retry="always"):
+            with running_edge(build / "quicedge", folder, site(retry="always")):
                 load(build, folder, "site.test", "--rate", 200_000, "flood", "initial",
                      "--distinct", 500)
             backend.shutdown()
+        (folder / "lb.key").write_text("07" * 16)
+        with running_edge(build / "quicedge", folder, FRONT):
+            load(build, folder, "site.test", "--rate", 500_000, "tunnel", "--backend", QUIC_SERVER,
+                 "--distinct", 3000)
     (build / "profile/trained").touch()
 
 

@@ -24,6 +24,8 @@ class Forwarder {
     if (!fits(arrival, destination)) return Disposition::consumed();
     to_servers_.add();
     if (destination.method.forward != balancer::Forward::dsr) {
+      // The outer headers begin in the cache line before the frame, which nothing has touched.
+      __builtin_prefetch(arrival.payload.data() - 64, 1);
       destination.tunnel.enter(arrival.path, **target.mac);
       return Disposition::encapsulate();
     }

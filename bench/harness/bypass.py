@@ -42,7 +42,8 @@ def passthrough(lab: Lab) -> Iterator[Figure]:
 
 
 def tunnel(lab: Lab) -> Iterator[Figure]:
-    yield beside_bare_loop(lab, "GUE by encrypted connection ID", Service(backend=BACKEND, gue=True), FLOWS,
+    yield beside_bare_loop(lab, "GUE by encrypted connection ID", Service(backend=BACKEND, gue=True),
+                           FLOWS,
                            "tunnel", "--backend", BACKEND)
 
 

@@ -57,7 +57,8 @@ def door(lab: Lab) -> Iterator[Figure]:
 def flows(lab: Lab) -> Iterator[Figure]:
     # Each repetition may fill a table anew.
     found = times(lab, "passthrough", "^nat/|^quic_lb/gue", min(lab.options.rounds, 5))
-    yield Figure("memory", "GUE by encrypted connection ID", "ns", Series("quicedge", found["quic_lb/gue"]),
+    yield Figure("memory", "GUE by encrypted connection ID", "ns",
+                 Series("quicedge", found["quic_lb/gue"]),
                  [Series("NAT by a known flow", found["nat/1000"])], at_most=1)
     yield Figure("memory", "Passthrough at 1,000,000 flows", "ns",
                  Series("quicedge", found["nat/1000000"]),

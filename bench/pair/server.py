@@ -29,7 +29,8 @@ class Edge:
         self.process, self.log, self.admin_port = process, log, admin_port
 
     def get(self, path: str) -> str:
-        with contextlib.closing(http.client.HTTPConnection("127.0.0.1", self.admin_port, PATIENCE)) as admin:
+        with contextlib.closing(http.client.HTTPConnection("127.0.0.1", self.admin_port,
+                                                           PATIENCE)) as admin:
             admin.request("GET", path)
             return admin.getresponse().read().decode()
 
@@ -53,7 +54,8 @@ class Edge:
 
 
 @contextlib.contextmanager
-def running_edge(options: argparse.Namespace, folder: Path, service: str, workers: int) -> Iterator[Edge]:
+def running_edge(options: argparse.Namespace, folder: Path, service: str,
+                 workers: int) -> Iterator[Edge]:
     with socket.create_server(("127.0.0.1", 0)) as free:
         admin_port = free.getsockname()[1]
     (folder / "edge.toml").write_text(f"""

@@ -63,7 +63,7 @@ class Machine(Guest):
             {"chain.pem": client.certificate.chain, "key.pem": client.certificate.key,
              **with_libraries(QUICEDGE, "ip", "ethtool", "setpriv")},
             {"edge.toml": to_toml(sections)})
-        # Without vnet_hdr the emulated NIC must finish the checksums, and the client's kernel checks them.
+        # Without vnet_hdr the emulated NIC must finish the checksums, which the client then checks.
         super().__init__(
             network, initramfs, "intel_iommu=on",
             f"queues={queues}" + (",vnet_hdr=off" if queues == 1 else ""), *devices,
@@ -81,7 +81,8 @@ class Machine(Guest):
     def serves(self, times=1):
         bodies = [self.client.get(self.edge, "--quiet", address=address).body
                   for address in (self.network.EDGE, self.network.EDGE6) * times]
-        return {hashlib.sha256(body).digest() for body in bodies} == {hashlib.sha256(BODY.encode()).digest()}
+        return {hashlib.sha256(body).digest()
+                for body in bodies} == {hashlib.sha256(BODY.encode()).digest()}
 
     def answers_on_vlan(self, vlan):
         wire = Wire(self.network.client, self.tap)
@@ -278,9 +279,10 @@ def test_the_benchmark_runs_between_two_machines(boot, network):
         network.client.ip(f"link set manage{number} master management up")
         guest.run(f"follow_doctor; modprobe e1000e; ip link set eth0 up; "
                   f"ip address add 198.51.100.{number}/24 dev eth0")
-        guest.run("modprobe virtio_pci; modprobe 9pnet_virtio; modprobe 9p; mkdir -p /host/tmp /host/run; "
-                  "for each in proc sys dev; do mkdir /host/$each; mount -o rbind /$each /host/$each; done; "
-                  "ln -s usr/bin usr/lib usr/lib64 /host; mkdir /host/etc; ln -s /usr/lib/os-release /host/etc")
+        guest.run("modprobe virtio_pci; modprobe 9pnet_virtio; modprobe 9p; mkdir /host; cd /host; "
+                  "mkdir etc tmp run proc sys dev; ln -s usr/bin usr/lib usr/lib64 .; "
+                  "ln -s /usr/lib/os-release etc; for each in proc sys dev; do "
+                  "mount -o rbind /$each $each; done")
         for tag, folder in enumerate(folders):
             guest.run(f"mkdir -p /host{folder} && "
                       f"mount -t 9p -o ro,cache=loose,msize=262144 t{tag} /host{folder}")
@@ -289,6 +291,7 @@ def test_the_benchmark_runs_between_two_machines(boot, network):
         guest.type(f"chroot /host {ROOT}/scripts/bench-pair --build {BUILD} {role} 198.51.100.1 "
                    "--pci 0000:00:05.0 --cores 0 1 --seconds 1 --parallel 2; echo ended with $?")
     for guest in reversed(guests):
-        ended = wait_until(lambda: re.search(r"ended with (\d+)", guest.log), "the benchmark", 4 * SLOW, 1)
+        ended = wait_until(lambda: re.search(r"ended with (\d+)", guest.log), "the benchmark", 4 * SLOW,
+                           1)
         assert ended[1] == "0"
     check_pair_tables(*(guest.log for guest in guests), workers=2)

@@ -30,7 +30,8 @@ class Downloads:
         self.fleet, self.done = fleet, 0
         self.gates = fleet.gates = [threading.Event() for _ in PARTS]
         self.names = [os.urandom(4).hex() for _ in range(count)]
-        self.fetches = [fleet.client.start(fleet.any, f"/{name}", "--quiet", "--timeout=60s", address=address)
+        self.fetches = [fleet.client.start(fleet.any, f"/{name}", "--quiet", "--timeout=60s",
+                                           address=address)
                         for name, address in zip(self.names, [SERVICE, SERVICE6] * count)]
         self.step()
 
@@ -172,7 +173,8 @@ def test_in_one_tier_downloads_outlive_every_change_and_a_kill_costs_only_its_ow
 @pytest.mark.long
 def test_in_two_tiers_downloads_outlive_every_change_and_a_kill_costs_only_its_own(fleet):
     def pool(backends):
-        servers = [{"address": f"{fleet.addresses(rack)[0]}:443", "server_id": rack} for rack in backends]
+        servers = [{"address": f"{fleet.addresses(rack)[0]}:443", "server_id": rack}
+                   for rack in backends]
         return {"backends": {**example("fleet-front.toml")["pool"]["backends"], "servers": servers}}
 
     def add_backend(rack):

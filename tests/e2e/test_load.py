@@ -33,7 +33,8 @@ def test_the_benchmark_on_two_machines_prints_the_same_whole_table_on_both(netwo
     server, generator = network.add_host("192.0.2.2"), network.add_host("192.0.2.3")
     cores = sorted(os.sched_getaffinity(0))[:2]
     processes = [
-        host.start(ROOT / "scripts/bench-pair", "--build", BUILD, role, "192.0.2.2", "--interface", "eth0",
+        host.start(ROOT / "scripts/bench-pair", "--build", BUILD, role, "192.0.2.2", "--interface",
+                   "eth0",
                    "--seconds", 0.1, "--parallel", 2, "--cores", *cores)
         for host, role in ((server, "server"), (generator, "generator"))]
     assert [process.wait(8 * PATIENCE) for process in processes] == [0, 0], processes[1].log

@@ -18,7 +18,8 @@ CHECK = {"interval": "100ms", "timeout": "1s", "fall": 1, "rise": 1}
 def test_one_address_serves_two_servers_on_its_own_host(network, servers, start_edge, client, driver):
     host = network.add_host(network.EDGE, network.EDGE6)
     servers.ngtcp2(host, network.EDGE, port=8443)
-    echoes = [servers.echo(host, address, label, 1001) for address, label in (("127.0.0.1", "4"), ("::1", "6"))]
+    echoes = [servers.echo(host, address, label, 1001)
+              for address, label in (("127.0.0.1", "4"), ("::1", "6"))]
     edge = ready(start_edge(
         host=host, dataplane={"driver": driver, "workers": 1 if driver == "af_xdp" else 2}, control=True,
         route=[{"hosts": [f"{name}.{NAME}"], "pool": name} for name in ("files", "a", "b")],
@@ -36,7 +37,8 @@ def test_one_address_serves_two_servers_on_its_own_host(network, servers, start_
     edge.upgrade()
     assert edge.old[0].wait() == 0
     assert echo.say("two") == ["4:two", "6:two"]
-    assert edge.metric("local_flows") == edge.metric("flows") == 6 and edge.metric("opened_flows_total") == 0
+    assert edge.metric("local_flows") == edge.metric("flows") == 6
+    assert edge.metric("opened_flows_total") == 0
     echoes[1].stop()
     wait_until(lambda: edge.metric("backend_up", pool="b") == 0, "the check to fail")
     assert edge.metric("backend_up") == 2
@@ -51,15 +53,16 @@ def test_a_local_server_gets_a_proxy_header_and_keeps_its_port_over_an_upgrade(n
         caller = quic.Caller(network.client, edge)
         caller.send(flight := quic.initial(quic.crypto_frame(quic.client_hello())))
         got, source = server.recvfrom(2048)
-        assert got[12:] == bytes.fromhex("2112000c c0000201 c000020a") + caller.socket.getsockname()[1].to_bytes(
-            2) + b"\x01\xbb" + flight
+        port = caller.socket.getsockname()[1]
+        assert got[12:] == bytes.fromhex(f"2112000c c0000201 c000020a {port:04x} 01bb") + flight
         edge.upgrade()
         assert edge.old[0].wait() == 0
         for reply in (b"", b"\x40" * 1473, b"\x40" * 1472):
             server.sendto(reply, source)
         assert caller.receive() == b"\x40" * 1472
     assert edge.metric("dropped_packets_total", reason="too_big") == 1
-    wait_until(lambda: edge.metric("local_flows") == 0 and edge.descriptors <= descriptors, "the flow to end")
+    wait_until(lambda: edge.metric("local_flows") == 0 and edge.descriptors <= descriptors,
+               "the flow to end")
 
 
 def test_forged_first_flights_take_a_bounded_number_of_sockets(network, servers, start_edge, client):
@@ -72,7 +75,8 @@ def test_forged_first_flights_take_a_bounded_number_of_sockets(network, servers,
     for caller in callers:
         caller.send(quic.initial(hello, dcid=os.urandom(8)))
     edge.wait_for_metric("opened_flows_total", 201)
-    assert Echo(client, edge, ECHO).say("during") == ["echo:during"] and old.say("still") == ["echo:still"]
+    assert Echo(client, edge,
+                ECHO).say("during") == ["echo:during"] and old.say("still") == ["echo:still"]
     assert edge.metric("local_flows") == 20 and edge.metric("evicted_flows_total") == 182
 
 

@@ -2,7 +2,6 @@
 import os
 import select
 import signal
-import subprocess
 import threading
 from types import SimpleNamespace
 
@@ -10,7 +9,7 @@ import pytest
 
 from harness import PATIENCE, QUICEDGE, V2, quic, wait_until
 from harness.clients import NAME
-from harness.edge import endpoint, quicedge
+from harness.edge import quicedge
 from harness.frames import Frame, Wire
 from harness.passthrough import BIG, Echo, passing, pool, ready
 

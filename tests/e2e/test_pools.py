@@ -1,7 +1,6 @@
 """How a pool shares requests among its servers, and what it shows of them."""
 import collections
 import select
-import threading
 
 import pytest
 

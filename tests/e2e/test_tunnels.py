@@ -83,7 +83,8 @@ def test_each_client_keeps_one_outer_source_and_clients_spread(racks, start_in_r
     server = racks.add(2)
     with server.socket(kind=socket.SOCK_RAW, protocol=17 if forward == "gue" else 4) as raw:
         front = ready(start_in_rack(1, {"ipip_sources": IPIP_SOURCES, "gue_port": 9886}, pool={
-            "far": pool({"address": "10.0.2.21:443", "server_id": 1}, forward=forward, quic_lb=QUIC_LB)}))
+            "far": pool({"address": "10.0.2.21:443", "server_id": 1}, forward=forward,
+                        quic_lb=QUIC_LB)}))
         racks.route_service_to(1)
         sources = set()
         for sender in [udp_to(racks.outside, front.address) for _ in range(20)]:
@@ -91,7 +92,8 @@ def test_each_client_keeps_one_outer_source_and_clients_spread(racks, start_in_r
             for _ in range(2):
                 sender.send(payload := ROUTABLE + os.urandom(40))
                 packet = raw.recv(2048)
-                assert packet.endswith(payload) and len(packet) == len(payload) + 48 + 8 * (forward == "gue")
+                assert packet.endswith(payload)
+                assert len(packet) == len(payload) + 48 + 8 * (forward == "gue")
                 own.add((ip_address(packet[12:16]), packet[20:24] if forward == "gue" else None))
             assert len(own) == 1
             sources |= own
@@ -134,7 +136,8 @@ def test_too_big_has_a_bounded_rate(network, servers, start_edge):
 
 @pytest.mark.parametrize("forward, server", [("gue", 0), ("ipip", 1), ("nat", 0), ("nat", 1)])
 @pytest.mark.threads
-def test_a_routers_too_big_reaches_the_server(racks, start_in_rack, start_edge, start_backend, forward, server):
+def test_a_routers_too_big_reaches_the_server(racks, start_in_rack, start_edge, start_backend, forward,
+                                              server):
     own = racks.addresses(2)
     if forward == "nat":
         backend = start_edge(host=racks.add(2), address=own[0], address6=own[1])
@@ -177,10 +180,12 @@ def test_an_error_goes_to_a_flows_server_and_without_a_flow_only_too_big_goes_an
             behind_nat.recv(2048)
         assert direct.recv(2048)[20:22] == b"\3\3"
 
-        quoted = bytes(Frame(edge.address, "198.51.100.9", ports=(443, 5000), payload=bytes(1400)))[14:200]
+        quoted = bytes(Frame(edge.address, "198.51.100.9", ports=(443, 5000),
+                             payload=bytes(1400)))[14:200]
         wire = Wire(network.client, network.host.port)
         for start in (b"\3\3\0\0\0\0\0\0", b"\3\4\0\0" + (1300).to_bytes(4)):
-            wire.send(Frame("192.0.2.77", edge.address, mac_of(edge), protocol=ICMP, payload=start + quoted))
+            wire.send(Frame("192.0.2.77", edge.address, mac_of(edge), protocol=ICMP,
+                            payload=start + quoted))
         got = direct.recv(2048)
         assert (got[20:22], got[24:28], got[40:54]) == (b"\3\4", (1300).to_bytes(4), quoted[12:26])
     edge.wait_for_metric("dropped_packets_total", reason="unknown_connection")
@@ -193,16 +198,20 @@ def peers_of(racks, rack, secret, *members):
 
 @pytest.mark.threads
 def test_a_peer_forwards_uploads_and_a_migrated_client(racks, start_in_rack, start_backend, secret_file):
-    edges = [start_in_rack(rack, {"workers": 2}, cluster=peers_of(racks, rack, secret_file("a"), (1, 1), (2, 2)))
+    edges = [start_in_rack(rack, {"workers": 2},
+                           cluster=peers_of(racks, rack, secret_file("a"), (1, 1), (2, 2)))
              for rack in (1, 2)]
     origin = start_backend(host=edges[0].host)
     assert edges[0].reload(**origin.sections)
     racks.route_service_to(1)
     upload = racks.network.folder / "upload"
     upload.write_bytes(BIG[:300_000])
-    fetches = [racks.client.start(edges[0], "--delay-stream=3s", f"--data={upload}", *flags, address=address)
-               for address, flags in ((SERVICE, []), (SERVICE6, []), (SERVICE, ["--change-local-addr=2s"]))]
-    wait_until(lambda: all("QUIC handshake has been confirmed" in fetch.log for fetch in fetches), "handshakes")
+    fetches = [racks.client.start(edges[0], "--delay-stream=3s", f"--data={upload}", *flags,
+                                  address=address)
+               for address,
+               flags in ((SERVICE, []), (SERVICE6, []), (SERVICE, ["--change-local-addr=2s"]))]
+    wait_until(lambda: all("QUIC handshake has been confirmed" in fetch.log for fetch in fetches),
+               "handshakes")
     racks.route_service_to(2)
     assert [fetch.wait().body for fetch in fetches] == [b"hello"] * 3
     assert [request.body for request in origin.requests] == [upload.read_bytes()] * 3
@@ -213,7 +222,8 @@ def test_a_peer_forwards_uploads_and_a_migrated_client(racks, start_in_rack, sta
 def test_peers_forward_a_packet_once_at_most(racks, start_in_rack, secret_file):
     """Instances 1 and 2 each take the other for instance 3."""
     secret = secret_file("a")
-    edges = [start_in_rack(rack, cluster=peers_of(racks, rack, secret, (3, 3 - rack))) for rack in (1, 2)]
+    edges = [start_in_rack(rack, cluster=peers_of(racks, rack, secret, (3, 3 - rack)))
+             for rack in (1, 2)]
     issuer = start_in_rack(3, cluster={"secret_file": secret, "server_id": 3})
     racks.route_service_to(3)
     connection = Frames(racks.client, issuer)
@@ -229,12 +239,14 @@ def test_willing_clients_move_to_the_preferred_address(racks, start_in_rack):
     own = racks.addresses(1, 32)
     preferred = [endpoint(address, 8443) for address in own]
     edge = start_in_rack(1, {"workers": 3}, listener=[
-        *({"address": endpoint(address, 443), "preferred_address": preferred} for address in (SERVICE, SERVICE6)),
+        *({"address": endpoint(address, 443), "preferred_address": preferred}
+          for address in (SERVICE, SERVICE6)),
         *({"address": address} for address in preferred)])
     racks.route_service_to(1)
     assert racks.client.get(edge, "--no-preferred-addr").body == b"ok"
     assert "ok" in racks.client.chromium(edge)
-    fetches = [racks.client.start(edge, "--delay-stream=3s", address=address) for address in (SERVICE, SERVICE6)]
+    fetches = [racks.client.start(edge, "--delay-stream=3s", address=address)
+               for address in (SERVICE, SERVICE6)]
     wait_until(lambda: all(re.search(r"Path validation against path .*:8443} succeeded", fetch.log)
                            for fetch in fetches), "the clients to move")
     racks.router.ip(f"route delete {SERVICE}", f"route delete {SERVICE6}")
@@ -262,7 +274,8 @@ def test_behind_nat_the_proxy_protocol_gives_tokens_limits_and_logs_the_real_cli
         network, start_edge, behind_proxy, client, secret_file, server):
     secret, log = secret_file("a"), network.folder / "connections.log"
     backend = behind_proxy([network.EDGE, network.EDGE6], connection_log={"path": log}, control=True,
-                           cluster={"secret_file": secret, "server_id": 1}, admission={"retry": "always"})
+                           cluster={"secret_file": secret, "server_id": 1},
+                           admission={"retry": "always"})
     front = ready(start_edge(
         dataplane={"workers": 2}, cluster={"secret_file": secret, "server_id": 9}, control=True,
         admission={"retry": "always"}, route=[{"pool": "edges"}],
@@ -337,24 +350,28 @@ OWN = {"source_addresses": "192.0.2.31", "gateway": "192.0.2.1"}
 
 def listing(*peers):
     return {"cluster": {"secret_file": "a.secret", "server_id": 1,
-                        "peers": [{"server_id": number, "address": address} for number, address in peers]}}
+                        "peers": [{"server_id": number, "address": address}
+                                  for number, address in peers]}}
 
 
 @pytest.mark.parametrize("sections, message", [
     ({"pool": {"p": pool("192.0.2.21:443", forward="gue")}}, "dataplane.source_addresses"),
-    ({"pool": {"p": pool("192.0.2.21:8443", forward="gue")}, "dataplane": OWN}, "only NAT changes the port"),
+    ({"pool": {"p": pool("192.0.2.21:8443", forward="gue")}, "dataplane": OWN},
+     "only NAT changes the port"),
     ({"pool": {"p": pool("192.0.2.21:443", forward="gue")}, "dataplane": {**OWN, "mtu": 1300}}, "1328"),
     ({"pool": {"p": pool("192.0.2.21:443", forward="dsr", proxy_protocol=True)}}, "without NAT"),
     ({"pool": {"p": pool("127.0.0.1:443", forward="dsr")}}, "a server on this host"),
     ({"pool": {"p": pool("_quic._tcp.app.test")}}, "SRV"),
-    ({"pool": {"p": pool({"address": "app.test:443", "server_id": 1}, quic_lb=QUIC_LB)}}, "its IP address"),
+    ({"pool": {"p": pool({"address": "app.test:443", "server_id": 1}, quic_lb=QUIC_LB)}},
+     "its IP address"),
     ({"dataplane": {"ipip_sources": ["10.0.0.0/8", "172.16.0.0/16"]}}, "one unicast prefix"),
     ({"cluster": {"tunnel_from": "10.0.0.0/8"}}, "dataplane.source_addresses"),
     (listing((2, "192.0.2.32")), "dataplane.source_addresses"),
     ({**listing((2, "192.0.2.32")), "dataplane": {**OWN, "gateway": None}}, "dataplane.gateway"),
     ({**listing((1, "192.0.2.32")), "dataplane": OWN}, "we send from 192.0.2.31"),
     ({**listing((2, "192.0.2.32"), (2, "192.0.2.33")), "dataplane": OWN}, "another peer has this ID"),
-    ({"listener": [{"address": "192.0.2.10:443", "preferred_address": "192.0.2.11:443"}]}, "no listener has"),
+    ({"listener": [{"address": "192.0.2.10:443", "preferred_address": "192.0.2.11:443"}]},
+     "no listener has"),
 ])
 def test_a_file_that_cannot_work_is_refused_with_the_fix(make_edge, secret_file, sections, message):
     secret_file("a")

@@ -14,7 +14,8 @@ from harness.guest import Guest, make_initramfs, with_libraries
 from harness.passthrough import BIG, pool, ready
 from harness.racks import OUTSIDE, OUTSIDE6, SERVICE, SERVICE6, Racks
 
-MODULES = ["e1000e", "ipip", "sit", "ip_tunnel", "ip6_tunnel", "tunnel[46]", "fou", "fou6", "*udp_tunnel"]
+MODULES = ["e1000e", "ipip", "sit", "ip_tunnel", "ip6_tunnel", "tunnel[46]", "fou", "fou6",
+           "*udp_tunnel"]
 INIT = """export PATH=/usr/bin:/bin
 ip() { /usr/bin/ip "$@"; }
 modprobe e1000e; ip link set lo up; echo 0 >/proc/sys/net/ipv6/conf/eth0/accept_dad; ip link set eth0 up
@@ -26,22 +27,24 @@ while read -r command; do eval "$command"; done
 IPIP_SOURCES = ["172.16.0.0/16", "100::/64"]
 
 
-def test_linux_unwraps_each_tunnel_for_an_unmodified_server(network, start_edge, authority, certificate,
-                                                           monkeypatch):
+def test_linux_unwraps_each_tunnel(network, start_edge, authority, certificate, monkeypatch):
     racks = Racks(network)
     client = Client(racks.outside, authority, certificate)
-    setup = re.search(r"(?s)### A Linux server.*?```sh\n(.*?)```", (ROOT / "docs/tunnels.md").read_text())[1]
+    manual = (ROOT / "docs/tunnels.md").read_text()
+    setup = re.search(r"(?s)### A Linux server.*?```sh\n(.*?)```", manual)[1]
+    libraries = PEERS / "gtlsserver/usr/lib/x86_64-linux-gnu"
     (network.folder / "big").write_bytes(BIG[:300_000])
-    monkeypatch.setenv("LD_LIBRARY_PATH", str(PEERS / "gtlsserver/usr/lib/x86_64-linux-gnu"))
-    files = {"chain.pem": certificate.chain, "key.pem": certificate.key, "www/big": network.folder / "big",
+    monkeypatch.setenv("LD_LIBRARY_PATH", str(libraries))
+    files = {"chain.pem": certificate.chain, "key.pem": certificate.key,
+             "www/big": network.folder / "big",
              **with_libraries("ip", PEERS / "gtlsserver/usr/sbin/gtlsserver")}
     guest = Guest(network, make_initramfs(network.folder, INIT, MODULES, files, {"setup": setup}), "",
                   "vnet_hdr=off", "-device", "e1000e,netdev=wire,romfile=")
     guest.wait_for("guest has booted")
     guest.run("(set -e; . /setup)")
     for address in (SERVICE, SERVICE6):
-        guest.run(f"LD_LIBRARY_PATH=$LIBRARIES gtlsserver -q -d /www {address} 443 /key.pem /chain.pem & :"
-                  .replace("$LIBRARIES", str(PEERS / "gtlsserver/usr/lib/x86_64-linux-gnu")))
+        guest.run(f"LD_LIBRARY_PATH={libraries} gtlsserver -q -d /www {address} 443 "
+                  "/key.pem /chain.pem & :")
     guest.run("until [ $(netstat -uln | grep -c :443) = 2 ]; do sleep 1; done")
 
     front = start_edge(host=racks.add(1), address=SERVICE, address6=SERVICE6,
@@ -99,7 +102,8 @@ def test_tshark_reads_them_as_we_mean_them(network, start_edge, method, inner, o
         carrier = names[outer] + (":udp" if method == "gue" else "")
         assert re.match(rf"raw:{carrier}:(ip:)?{names[inner]}:udp", layers)
         assert tshark(f"{names[outer]}.src")[0] == racks.addresses(1)[outer]
-        assert [tshark(field)[-1] for field in (f"{names[inner]}.src", f"{names[inner]}.dst", "udp.srcport",
-                                                "udp.dstport")] == [source, service, port, "443"]
+        fields = (f"{names[inner]}.src", f"{names[inner]}.dst", "udp.srcport", "udp.dstport")
+        assert [tshark(field)[-1] for field in fields] == [source, service, port, "443"]
     absent = ["3"] if method == "gue" and outer == 0 else []  # 1 is a good checksum
-    assert [status for status in tshark("udp.checksum.status", "ip.checksum.status") if status != "1"] == absent
+    assert [status
+            for status in tshark("udp.checksum.status", "ip.checksum.status") if status != "1"] == absent

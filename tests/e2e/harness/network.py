@@ -154,7 +154,8 @@ class Network:
         self.namespaces.append(host)
         # By default, veth carries a UDP GSO batch as one oversized frame, unlike a real link.
         sizes = f"numrxqueues {queues} numtxqueues {queues}"
-        self.client.ip(f"link add {host.port} {sizes} type veth peer name eth0 {sizes} netns {host.name}",
+        self.client.ip(f"link add {host.port} {sizes} type veth peer name eth0 {sizes} "
+                       f"netns {host.name}",
                        f"link set {host.port} gso_max_segs 1 master eth0 up")
         host.ip("link set eth0 up",
                 *(f"address add {a}/{64 if ':' in a else 24} dev eth0" for a in addresses))

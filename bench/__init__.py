@@ -1,0 +1,1 @@
+"""The benchmarks' drivers, and the release build's training."""
