@@ -17,6 +17,7 @@ std::optional<wire::IpAddress> of_family(const std::vector<wire::IpAddress>& add
 
 Link::Link(const dataplane::Settings& device)
     : listeners_(device.listeners),
+      configured_(device.endpoints()),
       sources_(device.source_addresses),
       configured_sources_(sources_.size()),
       gateways_(device.gateways),
@@ -35,6 +36,7 @@ Link::Link(const dataplane::Settings& device)
     if (std::ranges::count(sources_, endpoint.address) == 0) sources_.push_back(endpoint.address);
   }
   std::ranges::copy_if(device.retiring, std::back_inserter(listeners_), &wire::Endpoint::port);
+  configured_.resize(configured_.size() - device.retiring.size());
   if (device.reply_via_gateway) reply_gateways_ = gateways_;
 }
 
@@ -65,6 +67,12 @@ Tunnel Link::tunnel_to(const wire::IpAddress& server, balancer::Forward forward)
     tunnel.source_mask = (1U << std::min<size_t>(8 * network.bytes().size() - bits, 16)) - 1;
   }
   return tunnel;
+}
+
+bool Link::is_ours(const wire::Endpoint& endpoint) const {
+  return std::ranges::any_of(configured_, [&](const wire::Endpoint& own) {
+    return own.address == endpoint.address && (endpoint.port == 0 || own.port == endpoint.port);
+  });
 }
 
 bool Link::is_on_this_host(const wire::IpAddress& server) const {

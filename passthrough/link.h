@@ -22,6 +22,8 @@ class Link {
   // The indices of the sources from which we can send to this server.
   std::vector<uint8_t> sources_for(const wire::IpAddress& server, balancer::Forward forward) const;
   wire::IpAddress next_hop(const wire::IpAddress& server, balancer::Forward forward) const;
+  // Whether a configured listener has this port, or with port zero, any endpoint has the address.
+  bool is_ours(const wire::Endpoint& endpoint) const;
   uint16_t gue_port() const { return gue_port_; }
   // Needs a source for that server.
   Tunnel tunnel_to(const wire::IpAddress& server, balancer::Forward forward) const;
@@ -31,6 +33,7 @@ class Link {
 
  private:
   std::vector<wire::Endpoint> listeners_;
+  std::vector<wire::Endpoint> configured_;  // without what an upgrade has removed
   std::vector<wire::IpAddress> sources_;
   size_t configured_sources_ = 0;
   size_t usable_sources_ = 0;

@@ -29,11 +29,11 @@ void add_ids(const PassthroughSnapshot::Pool& pool, const crypto::ClusterSecrets
 }  // namespace
 
 Reach PassthroughServices::reach_of(const wire::Endpoint& server, Forward forward) const {
-  if (std::ranges::count(link_.listeners(), server) > 0) return Reach::none;
+  if (link_.is_ours(server)) return Reach::none;
   if (forward == Forward::nat && link_.is_on_this_host(server.address)) return Reach::socket;
   const bool has_source =
       forward == Forward::dsr || !link_.sources_for(server.address, forward).empty();
-  const bool is_ours = std::ranges::count(link_.sources(), server.address) > 0;
+  const bool is_ours = link_.is_ours({server.address});
   return has_source && !is_ours && server.address.can_be_a_peer() ? Reach::device : Reach::none;
 }
 
@@ -43,7 +43,7 @@ void PassthroughServices::check(const balancer::PoolSettings& pool) const {
   for (const balancer::ServerSettings& server : pool.servers) {
     const wire::Endpoint& address = server.address.endpoint;
     if (!server.address.name.empty() || reach_of(address, forward) == Reach::socket) continue;
-    if (std::ranges::count(link_.sources(), address.address) > 0) {
+    if (link_.is_ours({address.address})) {
       throw std::runtime_error(
           fmt::format("Pool {} has {}, an address that only quicedge answers for; "
                       "write the server's.",

@@ -269,10 +269,12 @@ def test_the_benchmark_runs_between_two_machines(boot, network):
     folders = ["/usr", "/etc/alternatives", ROOT, BUILD]
     shares = [option for tag, folder in enumerate(folders) for option in (
         "-virtfs", f"local,path={folder},mount_tag=t{tag},security_model=none,readonly=on")]
+    # The tap spreads the flows. QEMU's own RSS is slow, and in software.
+    nic = VIRTIO_BEHIND_IOMMU.replace(",rss=on", "")
     network.client.ip("link add management up type bridge")
     for number in (1, 2):
         guest = boot(
-            f"{VIRTIO_BEHIND_IOMMU},mac=02:00:00:00:05:0{number}", {}, *IOMMU, *shares,
+            f"{nic},mac=02:00:00:00:05:0{number}", {}, *IOMMU, *shares,
             "-netdev", f"tap,id=management,ifname=manage{number},script=no,downscript=no",
             "-device", f"e1000e,netdev=management,mac=02:00:00:00:06:0{number},addr=6,romfile=",
             queues=2, tap=f"guest{number}")
