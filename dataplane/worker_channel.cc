@@ -8,11 +8,16 @@
 #include "dataplane/device/sizes.h"
 
 namespace quicedge::dataplane {
+namespace {
+
+// As rte_ring_get_memsize_elem() gives it, which DPDK 24.11 declares without C linkage.
+constexpr size_t kRingBytes = sizeof(rte_ring) + kInboxFrames * sizeof(Inbox::Item);
+static_assert(kRingBytes % alignof(rte_ring) == 0);
+
+}  // namespace
 
 Inbox::Inbox()
-    : ring_(static_cast<rte_ring*>(std::aligned_alloc(
-                alignof(rte_ring), rte_ring_get_memsize_elem(sizeof(Item), kInboxFrames))),
-            std::free) {
+    : ring_(static_cast<rte_ring*>(std::aligned_alloc(alignof(rte_ring), kRingBytes)), std::free) {
   if (!ring_) throw std::bad_alloc();
   // Relaxed tail sync: a producer that is preempted does not make the next one wait for it.
   rte_ring_init(ring_.get(), "inbox", kInboxFrames, RING_F_MP_RTS_ENQ | RING_F_SC_DEQ);
