@@ -7,9 +7,8 @@ from harness import QUICEDGE, quic, wait_until
 from harness.clients import NAME
 from harness.dns import NameServer
 from harness.edge import endpoint
-from harness.passthrough import BIG, Echo, passing, pool, ready
+from harness.passthrough import BIG, ECHO, Echo, passing, pool, ready
 
-ECHO = f"echo.{NAME}"
 CHECK = {"interval": "100ms", "timeout": "1s", "fall": 1, "rise": 1}
 
 

@@ -11,9 +11,9 @@ from harness import PATIENCE, QUICEDGE, V2, quic, wait_until
 from harness.clients import NAME
 from harness.edge import quicedge
 from harness.frames import Frame, Wire
-from harness.passthrough import BIG, Echo, passing, pool, ready
+from harness.passthrough import BIG, ECHO, Echo, passing, pool, ready
 
-NGTCP2, CADDY, ECHO = (f"{label}.{NAME}" for label in ("ngtcp2", "caddy", "echo"))
+NGTCP2, CADDY = f"ngtcp2.{NAME}", f"caddy.{NAME}"
 CONNECTION_REFUSED = 2
 
 

@@ -10,7 +10,7 @@ from harness.edge import quicedge
 from harness.frames import unknown_version
 from harness.h3 import Frames
 from harness.relay import Relay
-from test_passthrough import ECHO, Echo, Servers, passing, ready
+from harness.passthrough import ECHO, Echo, Servers, passing, ready
 
 
 class Trace:

@@ -23,7 +23,7 @@ from harness.frames import Frame, MemifPeer, answers, unknown_version
 from harness.h3 import Frames
 from harness.origin import Origin
 from harness.relay import Relay
-from test_passthrough import ECHO, Echo, Servers, pool, ready
+from harness.passthrough import ECHO, Echo, Servers, pool, ready
 
 DRIVERS = ["af_packet", "af_xdp", "tap"]
 

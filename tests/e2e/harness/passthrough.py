@@ -4,9 +4,11 @@ import subprocess
 
 from . import wait_until
 from .backends import QuicBackend, start_caddy
+from .clients import NAME
 from .edge import endpoint
 from .h3 import go_program
 
+ECHO = f"echo.{NAME}"
 BIG = os.urandom(2 << 20)
 
 
