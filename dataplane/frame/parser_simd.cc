@@ -101,6 +101,9 @@ HWY_INLINE void transpose(const Rows& rows, ptrdiff_t offset, Words* out) {
 }
 
 struct Headers {
+  // An implicit one would not get the target's attributes, which NEON's vectors need.
+  HWY_INLINE Headers() {}  // NOLINT(modernize-use-equals-default)
+
   Words ethernet[4];
   Words network[16];  // from 8 bytes before the IP header, wherever a tag has put that
 

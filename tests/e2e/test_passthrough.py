@@ -308,11 +308,11 @@ def test_reloads_that_replace_every_server_keep_old_flows_and_no_old_server(serv
 
 
 @pytest.mark.parametrize("keys, route, message", [
-    ('servers = ["app.example:443"]', "", "pool.p.servers"),
-    ('servers = ["127.0.0.1:443"]', "", "an address that it can reach"),
-    ('servers = ["192.0.2.10:8443"]', "", "our own address"),
+    ('servers = ["app.example"]', "", "pool.p.servers"),
+    ('servers = ["0.0.0.0:443"]', "", "a wildcard or multicast address"),
+    ('servers = ["192.0.2.10:443"]', "", "our own address"),
     ('servers = ["[2001:db8::21]:443"]', "", "add an IPv6 one"),
-    ('servers = ["192.0.2.21:853"]\nforward = "dsr"', "", "dsr does not change the port"),
+    ('servers = ["192.0.2.21:853"]\nforward = "dsr"', "", "only NAT changes the port"),
     ('servers = ["192.0.2.21:443"]\nforward = "dsr"\nhealth_check = {}', "", "source_addresses"),
     ('servers = ["192.0.2.21:443"]\nshares_secret = true', "", "no secret to share"),
     ('servers = [{ address = "192.0.2.21:443", server_id = 1 }]', "", "does not route by connection ID"),

@@ -37,7 +37,7 @@ class Authority:
     def __init__(self, folder: Path):
         self.folder = folder
         self.serial = itertools.count()
-        self.root = self._make("quicedge test CA", "ec", 30, [])
+        self.root = self._make("quicedge test CA", "ec", 30, ["-addext", "keyUsage=keyCertSign,cRLSign"])
         self.file = self.root.chain
 
     def issue(self, *names: str, kind: str = "ec", days: int = 7, expired: bool = False,
