@@ -22,9 +22,6 @@ from harness.passthrough import Servers
 from harness.pki import Authority, Certificate
 from harness.tcp import FRAMES
 
-# Its handlers can deadlock a later fork(), and no child of ours uses gRPC.
-os.environ["GRPC_ENABLE_FORK_SUPPORT"] = "0"
-
 
 def pytest_runtest_setup(item):
     for marker in item.iter_markers("unsanitized"):

@@ -23,8 +23,9 @@ def go_program(name, parent="tests/e2e"):
     environment = {"GO111MODULE": "off", "GOPATH": "/usr/share/gocode", "CGO_ENABLED": "0",
                    "GOCACHE": str(PEERS / "go-cache"), "GOTOOLCHAIN": "local"}
     owner = PEERS.stat()  # under sudo, a cache of root's could not be removed with build/
-    subprocess.run(["go", "build", "-o", PEERS / name, "."], check=True,
-                   user=owner.st_uid, group=owner.st_gid,
+    # With `user`, Python would call fork(), in which gRPC's handlers can deadlock.
+    subprocess.run(["setpriv", f"--reuid={owner.st_uid}", f"--regid={owner.st_gid}", "--keep-groups",
+                    "go", "build", "-o", PEERS / name, "."], check=True,
                    cwd=ROOT / parent / name, env={**os.environ, **environment})
     return PEERS / name
 
