@@ -119,6 +119,7 @@ class Flows {
     records_.clear();
     sockets_.clear();
   }
+  bool has_inherited() const { return inherited_ != nullptr; }
   // The other worker that has an inherited flow on this path.
   std::optional<unsigned> inherited_elsewhere(const wire::Path& path) const {
     if (!inherited_) [[likely]]

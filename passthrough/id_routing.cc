@@ -43,9 +43,11 @@ void Passthrough::route_by_connection_id(std::span<Arrival> burst) {
   size_t count = 0;
   for (Arrival& arrival : burst) {
     if (arrival.disposition.is_routed()) continue;
-    if (const auto home = flows_.inherited_elsewhere(arrival.path)) [[unlikely]] {
-      arrival.disposition = Disposition::steer(*home);
-      continue;
+    if (flows_.has_inherited()) [[unlikely]] {
+      if (const auto home = flows_.inherited_elsewhere(arrival.path)) {
+        arrival.disposition = Disposition::steer(*home);
+        continue;
+      }
     }
     arrivals[count] = &arrival;
     ids[count++] = dcid_of(arrival);

@@ -29,6 +29,9 @@ class Figure:
     at_least: float | None = None
     at_most: float | None = None
     details: dict[str, float] = field(default_factory=dict)
+    # The ratio is the median of each round's own. Where the machine flips between two speeds, the
+    # two medians could otherwise each come from another.
+    paired: bool = False
 
     @property
     def has_target(self) -> bool:
@@ -41,6 +44,8 @@ class Figure:
 
     @property
     def ratio(self) -> float:
+        if self.paired:
+            return statistics.median(a / b for a, b in zip(self.ours.samples, self.reference.samples))
         return self.ours.median / self.reference.median
 
     @property

@@ -79,8 +79,9 @@ wire::MutableBytes translate_frame(uint8_t* frame, wire::MutableBytes payload,
   return translated;
 }
 
-wire::MutableBytes encapsulate_frame(uint8_t* frame, const wire::MacAddress& source,
-                                     const wire::Path& outer) {
+[[gnu::flatten]] wire::MutableBytes encapsulate_frame(uint8_t* frame,
+                                                      const wire::MacAddress& source,
+                                                      const wire::Path& outer) {
   uint8_t* inner = frame + link_header_size(is_tagged(frame));
   const bool inner_v4 = is_ipv4(inner);
   const size_t inner_header = inner_v4 ? ipv4_header_size(inner) : kIpv6Header;
