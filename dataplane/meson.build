@@ -39,7 +39,7 @@ dpdk_object = custom_target(output: 'dpdk.o',
   command: [cxx.cmd_array(), '-r', '-nostdlib', '-o', '@OUTPUT@',
             '-Wl,--wrap=setsockopt,--wrap=xsk_socket__create,--wrap=bpf_xdp_detach',
             '-Wl,--wrap=ioctl,--wrap=xsk_umem__create,--wrap=xsk_umem__delete,--wrap=bind',
-            '-Wl,--wrap=memif_free_regions,--wrap=rte_vmbus_map_device',
+            '-Wl,--wrap=memif_free_regions,--wrap=rte_vmbus_map_device,--wrap=xsk_socket__delete',
             '-Wl,--whole-archive', '@INPUT@'],
   input: dpdk_archives + [libxdp.get_variable('libdir') / 'libxdp.a'])
 dpdk_needs = [threads, dependency('libbpf'), dependency('libelf')]

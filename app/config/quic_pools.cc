@@ -54,7 +54,7 @@ void check_server_id(const Value& value, const std::optional<ServerId>& id,
 }
 
 std::optional<wire::ServerAddress> read_server_address(const Value& value, Forward forward) {
-  const auto named =
+  auto named =
       value.is_string() ? wire::ServerAddress::parse(trimmed(*value.string())) : std::nullopt;
   if (named && named->kind == wire::ServerAddress::Kind::name) {
     if (named->endpoint.port != 0) return named;

@@ -24,7 +24,8 @@ def beside_bare_loop(lab: Lab, work: str, service: Service, distinct: int,
                     BUILD / "bench/load/bare_loop", socket, reply_size) as loop:
             loop.wait_for("--unix", f"src {socket}")
             bare.append(one_round(loop, "flows", "--distinct", distinct))
-    return Figure("bypass", work, "k/s", rate, [answer_rate(loop.name, bare)], at_least=0.85, paired=True,
+    return Figure("bypass", work, "k/s", rate, [answer_rate(loop.name, bare)], at_least=0.85,
+                  paired=True,
                   details={"reply bytes": reply_size, "quicedge core busy %": busy_percent(ours)})
 
 

@@ -70,7 +70,10 @@ class XdpDevice final : public SharedDevice {
     if (!program_.is_native()) config.bind_flags |= XDP_COPY;
   }
 
-  int adopt(uint32_t queue, int socket) {
+  void delete_sockets() { owned_sockets_.clear(); }
+
+  int adopt(uint32_t queue, xsk_socket* owned) {
+    const int socket = xsk_socket__fd(owned_sockets_.emplace_back(owned).get());
     queue_sockets_.push_back(socket);
     return interim_sockets_.empty() ? program_.add_socket(queue, socket) : 0;
   }
@@ -185,6 +188,7 @@ class XdpDevice final : public SharedDevice {
 
   XdpProgram program_;
   std::vector<base::Handle<xsk_umem, xsk_umem__delete>> memories_;
+  std::vector<base::Handle<xsk_socket, xsk_socket__delete>> owned_sockets_;
   std::vector<base::Descriptor> interim_sockets_;
   std::vector<sockaddr_xdp> addresses_;                           // of the binds that are deferred
   std::vector<std::pair<xsk_ring_prod*, uintptr_t>> fill_rings_;  // each with its UMEM's start
@@ -226,7 +230,14 @@ extern "C" int __wrap_xsk_socket__create(xsk_socket** socket, const char* interf
   const int error = quicedge::dataplane::retry_while_busy([&] {
     return xsk_socket__create(socket, interface, queue, memory, receive, transmit, &config);
   });
-  return error != 0 ? error : open_device->adopt(queue, xsk_socket__fd(*socket));
+  return error != 0 ? error : open_device->adopt(queue, *socket);
+}
+
+// On closing, the driver frees all queues along with the first, and so would leave the others'
+// sockets bound. They all go now, while their rings are still there.
+extern "C" void __wrap_xsk_socket__delete(xsk_socket*) {
+  using quicedge::dataplane::open_device;
+  if (open_device != nullptr) open_device->delete_sockets();
 }
 
 extern "C" int __wrap_bind(int socket, const sockaddr* address, socklen_t size) {

@@ -9,6 +9,7 @@ import pytest
 from harness import QUICEDGE, wait_until
 from harness.clients import Client
 from harness.frames import ICMP, Frame, MemifPeer, Wire, is_answered, udp_to
+from harness.h3 import Frames
 from harness.network import Namespace
 from harness.relay import Relay
 
@@ -31,15 +32,23 @@ def test_an_address_that_is_the_hosts_by_a_local_route_is_shared_with_it(start_e
     assert host.run("nstat", "-asz", "IcmpOutDestUnreachs").stdout.split()[2] == "0"
 
 
-def test_af_xdp_serves_every_queue_of_a_nic_that_counts_rx_and_tx_apart(make_edge, network):
+def test_af_xdp_serves_every_queue_of_a_nic_that_counts_rx_and_tx_apart(make_edge, network, client,
+                                                                        start_backend):
     host = network.add_host(queues=3)
-    edge = make_edge(host=host, dataplane={"driver": "af_xdp", "workers": 2}, control=True)
+    origin = start_backend(host=host)
+    edge = make_edge(host=host, dataplane={"driver": "af_xdp", "workers": 2}, control=True,
+                     **origin.sections)
     assert "`ethtool -L eth0 rx 2 tx 2`" in edge.command("doctor").stdout
     for namespace, name in ((host, "eth0"), (network.client, host.port)):
         namespace.run("ethtool", "-L", name, "rx", 2, "tx", 2)
-    for step in (edge.start, edge.upgrade):
-        step()
-        assert all(is_answered(network.client, edge.address) for _ in range(40))
+    edge.start()
+    assert all(is_answered(network.client, edge.address) for _ in range(40))
+    held = Frames(client, edge).open("POST").send(b"x")  # keeps the old process alive
+    wait_until(lambda: origin.connections, "the request")
+    edge.upgrade()
+    assert all(is_answered(network.client, edge.address) for _ in range(40))
+    assert edge.old[0].poll() is None and "through the kernel" not in edge.log
+    assert held.end().wait().body == b"hello"
     assert edge.status()["dataplane"]["rss"] == "on"
 
 

@@ -13,7 +13,7 @@
 // Declares the function that DPDK has, and begins the one that quicedge calls in its place.
 #define INSTEAD_OF(name, ...)              \
   extern "C" decltype(name) __real_##name; \
-  extern "C" auto __wrap_##name(__VA_ARGS__)
+  extern "C" decltype(std::function(&(name)))::result_type __wrap_##name(__VA_ARGS__)
 
 namespace quicedge::dataplane::test {
 namespace {
