@@ -6,6 +6,7 @@
 #include "app/command.h"
 #include "app/control/client.h"
 #include "app/doctor.h"
+#include "app/ech.h"
 #include "app/embedded.h"
 #include "app/inspect/inspect.h"
 #include "app/probe/probe.h"
@@ -39,6 +40,7 @@ class CommandLine {
     add_inspect();
     add_probe();
     add_rollout();
+    add_ech();
   }
 
   Exit execute(int argc, char** argv) {
@@ -178,6 +180,20 @@ class CommandLine {
         ->type_name("DURATION");
   }
 
+  void add_ech() {
+    CLI::App& app = command("ech", "Make a key for Encrypted ClientHello, and print its DNS record",
+                            [this] { return ech(ech_); });
+    app.add_option("file", ech_.file, "The key's file")->type_name("FILE")->required();
+    app.add_option("--public-name", ech_.public_name,
+                   "Make a new key, with this as the name that observers see")
+        ->type_name("NAME");
+    app.add_option("--host", ech_.hosts,
+                   "The names to print records for (default: the public name)")
+        ->type_name("A,B")
+        ->delimiter(',')
+        ->allow_extra_args(false);
+  }
+
   CLI::App app_{"An HTTP/3 reverse proxy and QUIC load balancer using DPDK.", "quicedge"};
   std::function<Exit()> action_;
   std::string config_;
@@ -189,6 +205,7 @@ class CommandLine {
   InspectOptions inspect_;
   ProbeOptions probe_;
   RolloutOptions rollout_;
+  EchOptions ech_;
 };
 
 }  // namespace

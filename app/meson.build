@@ -47,6 +47,7 @@ app = declare_dependency(
       'control/server.cc',
       'checks.cc',
       'doctor.cc',
+      'ech.cc',
       'inspect/attempts.cc',
       'inspect/capture.cc',
       'inspect/finding.cc',

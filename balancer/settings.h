@@ -13,7 +13,7 @@
 namespace quicedge::balancer {
 
 // What a pool's servers speak. A `quic` pool takes whole connections, and the others requests.
-enum class Protocol : uint8_t { http1, http2, quic };
+enum class Protocol : uint8_t { http1, http2, quic, http3 };
 
 enum class Policy : uint8_t { round_robin, least_requests, client_hash, path_hash, header_hash };
 

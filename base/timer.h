@@ -20,6 +20,7 @@ class Timer : public boost::intrusive::set_base_hook<
 
   void set(Instant deadline);
   void cancel() { set(kNever); }
+  bool is_set() const { return deadline_ != kNever; }
 
  private:
   friend TimerQueue;

@@ -9,6 +9,7 @@
 #include <stdexcept>
 
 #include "base/instant.h"
+#include "crypto/compressed_chain.h"
 #include "wire/address.h"
 
 namespace quicedge::crypto {
@@ -40,12 +41,14 @@ class Certificate {
   bool can_sign_for(wire::Bytes schemes) const;
   bool install(SSL* tls) const;
   bool install(SSL_CTX* context) const;
+  const CompressedChain& compressed() const { return compressed_; }
 
  private:
   Certificate() = default;
   void check_usable(X509* leaf);
 
   std::vector<CRYPTO_BUFFER*> chain_;  // owned; raw pointers because BoringSSL takes an array
+  CompressedChain compressed_;
   std::shared_ptr<EVP_PKEY> key_;
   std::vector<uint16_t> schemes_;
   std::vector<std::string> names_;

@@ -49,6 +49,9 @@ tls_rpath = ':'.join(tls_shared_dirs)
 boringssl = declare_dependency(compile_args: ['-isystem', tls_include],
                                dependencies: [tls_libraries, threads])
 
+compressors = [dependency('zlib', include_type: 'system'),
+               dependency('libbrotlienc', include_type: 'system')]
+
 kernels = files('kernels/none.cc')
 if host_machine.cpu_family() == 'x86_64'
   kernels = files('kernels/initial_sha.cc', 'kernels/vector_gcm.cc')
@@ -56,10 +59,11 @@ endif
 
 crypto = declare_dependency(
   link_with: static_library('crypto',
-    files('certificate.cc', 'cipher.cc', 'encoding.cc', 'id_issuer.cc', 'identities.cc',
+    files('certificate.cc', 'cipher.cc', 'compressed_chain.cc', 'ech.cc', 'encoding.cc',
+          'id_issuer.cc', 'identities.cc',
           'initial.cc', 'key_log.cc', 'key_schedule.cc', 'quic_lb.cc', 'random.cc',
           'replay_filter.cc', 'secret.cc', 'signing_key.cc',
           'ticket.cc', 'tls_client.cc', 'token.cc'),
     kernels,
-    dependencies: [wire, boringssl, precompiled, tuning]),
-  dependencies: [wire, boringssl])
+    dependencies: [wire, boringssl, compressors, precompiled, tuning]),
+  dependencies: [wire, boringssl, compressors])

@@ -69,6 +69,14 @@ Store authorities(const std::string& pem) {
 
 }  // namespace
 
+bool expect_server(SSL* client, const std::string& name) {
+  X509_VERIFY_PARAM* expected = SSL_get0_param(client);
+  // An address is never sent as SNI (RFC 6066 §3).
+  if (wire::IpAddress::parse(name)) return X509_VERIFY_PARAM_set1_ip_asc(expected, name.c_str());
+  return X509_VERIFY_PARAM_set1_host(expected, name.data(), name.size()) &&
+         SSL_set_tlsext_host_name(client, name.c_str());
+}
+
 TlsClientContext::TlsClientContext(const TlsClientSettings& settings)
     : context_(SSL_CTX_new(TLS_client_method()), SSL_CTX_free), server_name_(settings.server_name) {
   if (!context_) throw std::bad_alloc();
@@ -88,7 +96,7 @@ TlsClientContext::TlsClientContext(const TlsClientSettings& settings)
 }
 
 int TlsClientContext::keep_session(SSL* client, SSL_SESSION* session) {
-  auto& latest = *static_cast<TlsSession*>(SSL_get_app_data(client));
+  auto& latest = *static_cast<TlsUser*>(SSL_get_app_data(client))->session;
   if (latest.verified_by_.lock().get() != SSL_get_SSL_CTX(client)) return 0;
   base::had_memory_for([&] { latest.session_.reset(session, SSL_SESSION_free); });
   return 1;  // it is ours now, even if that has freed it
@@ -98,20 +106,15 @@ bool TlsClientContext::made(const SSL& client) const {
   return SSL_get_SSL_CTX(&client) == context_.get();
 }
 
-SSL* TlsClientContext::new_client(const std::string& host, TlsSession& latest) const {
+SSL* TlsClientContext::new_client(const std::string& host, TlsUser& user) const {
+  TlsSession& latest = *user.session;
   bssl::UniquePtr<SSL> client(SSL_new(context_.get()));
-  if (!client || !SSL_set_app_data(client.get(), &latest)) return nullptr;
+  if (!client || !SSL_set_app_data(client.get(), &user)) return nullptr;
   if (latest.verified_by_.lock() != context_) latest.session_.reset();
   latest.verified_by_ = context_;
   SSL_set_session(client.get(), latest.session_.get());
   SSL_set_connect_state(client.get());
-  const std::string& name = server_name_.empty() ? host : server_name_;
-  X509_VERIFY_PARAM* expected = SSL_get0_param(client.get());
-  // An address is never sent as SNI (RFC 6066 §3).
-  const bool named = wire::IpAddress::parse(name)
-                         ? X509_VERIFY_PARAM_set1_ip_asc(expected, name.c_str())
-                         : X509_VERIFY_PARAM_set1_host(expected, name.data(), name.size()) &&
-                               SSL_set_tlsext_host_name(client.get(), name.c_str());
+  const bool named = expect_server(client.get(), server_name_.empty() ? host : server_name_);
   return named ? client.release() : nullptr;
 }
 

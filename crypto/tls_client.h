@@ -30,16 +30,24 @@ class TlsSession {
   std::weak_ptr<SSL_CTX> verified_by_;
 };
 
-// The TLS client context for one pool's TCP connections to its servers.
+// A connection's application data in the TLS library, which has room for only one pointer.
+struct TlsUser {
+  TlsSession* session = nullptr;  // a client resumes and replaces it
+};
+
+// Makes a client send this name and check the certificate against it. It may be an IP address.
+bool expect_server(SSL* client, const std::string& name);
+
+// The TLS client context for one pool's connections to its servers.
 class TlsClientContext {
  public:
   // Throws std::runtime_error if verification is on and there is no trusted CA.
   explicit TlsClientContext(const TlsClientSettings& settings);
 
   // `host` is the server's name or address, which its certificate must match unless the settings
-  // have a `server_name`. The caller owns the result, which is null if allocation fails, and which
-  // resumes and replaces `latest`. That must outlive it.
-  SSL* new_client(const std::string& host, TlsSession& latest) const;
+  // have a `server_name`. The caller owns the result, which is null if allocation fails. `user`
+  // and its session must outlive it.
+  SSL* new_client(const std::string& host, TlsUser& user) const;
   // Whether `client` was created from this context.
   bool made(const SSL& client) const;
 

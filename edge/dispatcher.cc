@@ -441,6 +441,7 @@ void Dispatcher::apply_settings() try {
 void Dispatcher::follow_routes() {
   const balancer::Routing& routing = *settings_->proxy->routing;
   routing.attach_to(listener_);
+  listener_.set_ech_keys(settings_->engine->tls.ech_keys);
   const auto& routes = routing.routes.routes();
   ever_terminated_ |= routes.empty() || !std::ranges::all_of(routes, &balancer::Route::passthrough);
 }

@@ -22,6 +22,7 @@ void trace_flight(wire::Tracer& tracer, const FirstFlight& flight, const std::st
     constexpr std::array kTokens = {"", "retry", "new_token"};
     line.text("listener", flight.path.local.to_string());
     line.text("sni", name);
+    line.text("ech", to_string(flight.hello.ech));
     line.text("alpn", fmt::format("{}", fmt::join(flight.hello.alpn, ",")));
     line.text("version", flight.original->name);
     line.text("token", kTokens[static_cast<size_t>(flight.proof.kind)]);

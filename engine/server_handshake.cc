@@ -4,6 +4,7 @@
 #include <openssl/ssl.h>
 
 #include "base/out_of_memory.h"
+#include "crypto/check.h"
 #include "wire/reader.h"
 #include "wire/writer.h"
 
@@ -23,7 +24,25 @@ ServerHandshake::ServerHandshake(Context& context, Peer& peer)
       clock_(context.timers),
       peer_(peer),
       ticket_keys_(context.ticket_keys),
-      tracer_(context.tracer) {}
+      tracer_(context.tracer),
+      stats_(context.stats) {}
+
+// We staple nothing, so the message depends on the certificate alone.
+template <crypto::ChainCompression kAlgorithm>
+void ServerHandshake::offer_compression(SSL_CTX* context) {
+  const auto compress = [](SSL* tls, CBB* out, const uint8_t* message, size_t size) -> int {
+    const ServerHandshake& self = of(tls);
+    wire::Bytes result;
+    if (!base::had_memory_for(
+            [&] { result = self.chosen_->compressed().get(kAlgorithm, {message, size}); })) {
+      return 0;
+    }
+    self.stats_.compressed_certificates.add();
+    return CBB_add_bytes(out, result.data(), result.size());
+  };
+  crypto::must_allocate(SSL_CTX_add_cert_compression_alg(context, static_cast<uint16_t>(kAlgorithm),
+                                                         compress, nullptr));
+}
 
 void ServerHandshake::configure(SSL_CTX* context, const Settings& settings, Finder find) {
   static constexpr SSL_TICKET_AEAD_METHOD kTickets = {
@@ -53,6 +72,11 @@ void ServerHandshake::configure(SSL_CTX* context, const Settings& settings, Find
   const auto lifetime = settings.tls.ticket_lifetime / std::chrono::seconds(1);
   SSL_CTX_set_session_psk_dhe_timeout(context, lifetime);
   SSL_CTX_set_timeout(context, lifetime);  // TLS 1.2
+  if (settings.tls.ech_keys) settings.tls.ech_keys->install(context);
+  if (settings.tls.compress_certificates) {
+    offer_compression<crypto::ChainCompression::brotli>(context);
+    offer_compression<crypto::ChainCompression::zlib>(context);
+  }
   if (settings.key_log) {
     SSL_CTX_set_keylog_callback(context, [](const SSL* logged, const char* line) {
       base::had_memory_for([&] { of(logged).settings_->key_log->append(line); });
@@ -77,6 +101,16 @@ void ServerHandshake::find_identity() {
   if (identity_ != nullptr) peer_.trust = identity_->trust_fingerprint();
 }
 
+negotiation::Ech ServerHandshake::count_ech(const SSL_CLIENT_HELLO& hello) {
+  if (SSL_ech_accepted(hello.ssl)) {
+    stats_.ech_decrypted.add();
+    return negotiation::Ech::decrypted;
+  }
+  if (!find_extension(hello, TLSEXT_TYPE_encrypted_client_hello)) return negotiation::Ech::none;
+  stats_.ech_unknown_key.add();
+  return negotiation::Ech::unknown_key;
+}
+
 bool ServerHandshake::install_certificate(const SSL_CLIENT_HELLO& hello,
                                           const crypto::Certificate* installed) {
   if (identity_ == nullptr) return false;
@@ -87,7 +121,9 @@ bool ServerHandshake::install_certificate(const SSL_CLIENT_HELLO& hello,
     chosen = settings_->tls.identities.find_fallback(peer_.server_name, schemes);
   if (chosen == nullptr) chosen = identity_->certificates.front().get();  // TLS sends the alert
   chosen_ = chosen;
-  tracer_.step(peer_.address, peer_.server_name, "certificate", [this](base::JsonLine& line) {
+  const negotiation::Ech ech = count_ech(hello);
+  tracer_.step(peer_.address, peer_.server_name, "certificate", [&](base::JsonLine& line) {
+    line.text("ech", to_string(ech));
     line.text("names", fmt::format("{}", fmt::join(chosen_->names(), ",")));
     line.text("expires", base::Calendar().at(chosen_->not_after()).iso + "Z");
     line.flag("asks_for_client_certificate", asks_for_certificate());

@@ -4,6 +4,7 @@
 
 #include "engine/context.h"
 #include "engine/peer.h"
+#include "negotiation/client_hello.h"
 
 namespace quicedge::engine {
 
@@ -22,7 +23,8 @@ class ServerHandshake {
   ServerHandshake(Context& context, Peer& peer);
   ~ServerHandshake() = default;
 
-  // Sets up tickets and the key log. `find` leads from a connection to its handshake.
+  // Sets up tickets, ECH, compression and the key log. `find` leads from a connection to its
+  // handshake.
   static void configure(SSL_CTX* context, const Settings& settings, Finder find);
   static std::optional<wire::Bytes> find_extension(const SSL_CLIENT_HELLO& hello, uint16_t type);
 
@@ -36,10 +38,14 @@ class ServerHandshake {
   const base::TimerQueue& clock_;
   Peer& peer_;
   const crypto::Identity* identity_ = nullptr;
+  const crypto::Certificate* chosen_ = nullptr;
   wire::Version original_{};  // the QUIC version that the client began with
 
  private:
   static ServerHandshake& of(const SSL* tls);
+  template <crypto::ChainCompression kAlgorithm>
+  static void offer_compression(SSL_CTX* context);
+  negotiation::Ech count_ech(const SSL_CLIENT_HELLO& hello);
   std::optional<HandshakeFailure> certificate_fault() const;
   bool asks_for_certificate() const { return identity_ != nullptr && identity_->client_trust; }
   bool open_ticket(SSL* tls, wire::Bytes ticket, uint8_t* out);
@@ -47,7 +53,7 @@ class ServerHandshake {
 
   crypto::TicketKeys& ticket_keys_;
   wire::Tracer& tracer_;
-  const crypto::Certificate* chosen_ = nullptr;
+  Stats& stats_;
 };
 
 }  // namespace quicedge::engine

@@ -31,6 +31,12 @@ void Stats::report(base::MetricSink& sink) const {
   early_data("refused", early_data_refused);
   early_data("replayed", early_data_replayed);
 
+  constexpr std::string_view kEchHelp = "Handshakes with an Encrypted ClientHello, by result.";
+  sink.counter("ech_hellos_total", kEchHelp, {{"result", "decrypted"}}, ech_decrypted.value());
+  sink.counter("ech_hellos_total", kEchHelp, {{"result", "unknown_key"}}, ech_unknown_key.value());
+  sink.counter("compressed_certificates_total", "Certificate chains that were sent compressed.", {},
+               compressed_certificates.value());
+
   sink.counter("key_updates_total", "Key updates initiated by quicedge.", {}, key_updates.value());
   sink.counter("migrations_total", "New client addresses that were validated.", {},
                migrations.value());

@@ -75,6 +75,8 @@ struct Stats {
   base::Counter deferred_handshakes;
   base::Counter resumptions;
   base::Counter early_data_accepted, early_data_refused, early_data_replayed;
+  base::Counter ech_decrypted, ech_unknown_key;
+  base::Counter compressed_certificates;
   base::Counter key_updates;
   base::Counter migrations, preferred_address_moves;
   base::Counter mtu_fallbacks;

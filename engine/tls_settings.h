@@ -2,6 +2,7 @@
 
 #include <map>
 
+#include "crypto/ech.h"
 #include "crypto/identities.h"
 
 namespace quicedge::engine {
@@ -10,6 +11,8 @@ struct TlsSettings {
   crypto::Identities identities;
   // By name, while an authority checks it with TLS-ALPN-01 (RFC 8737).
   std::map<std::string, std::shared_ptr<const crypto::Certificate>> acme_challenges;
+  std::shared_ptr<const crypto::EchKeys> ech_keys;  // null without ECH
+  bool compress_certificates = true;
   bool strict_sni = false;
   bool tickets = true;
   bool early_data = false;

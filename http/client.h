@@ -26,6 +26,8 @@ struct RequestHead {
   bool accepts_trailers = false;  // in the response; gRPC servers insist on it
   bool expects_continue = false;  // the body may wait for an interim response
   bool opens_websocket = false;   // as in RFC 8441: any 2xx response means that it is open
+  // The client's session, which a 2xx response joins to the server's. Only for HTTP/3.
+  h3::WebTransportSession* webtransport = nullptr;
 };
 
 // What the client connections of one thread share.

@@ -17,6 +17,10 @@
 
 namespace quicedge::http {
 
+namespace h3 {
+class WebTransportSession;
+}
+
 enum class Version : uint8_t { http10, http11, http2, http3 };
 
 struct VersionNames {
@@ -51,6 +55,8 @@ struct Request {
   std::string server_name;                   // the connection's SNI, canonical
   bool early_data = false;                   // the handshake is not complete (RFC 8470)
   wire::Buffer client_certificate;           // DER, verified; or empty
+  // Set if it opens a WebTransport session. It outlives the Exchange.
+  h3::WebTransportSession* webtransport = nullptr;
   // Not zero if the server has already refused the request (421, 431, 503): answer with this
   // status.
   unsigned refusal = 0;

@@ -47,7 +47,9 @@ bool is_well_formed(const Field& field) {
 unsigned validate_request(const Request& request) {
   if (request.refusal != 0) return request.refusal;
   const bool connect = request.method == "CONNECT"sv;
-  if (connect && !equal_ignoring_case(request.protocol, "websocket")) return 501;  // RFC 9220 §3
+  if (connect && request.webtransport == nullptr &&
+      !equal_ignoring_case(request.protocol, "websocket"))
+    return 501;  // RFC 9220 §3
   if (!connect && !request.protocol.empty()) return 400;
   // Some servers would take "connect" for CONNECT, and "head" for HEAD.
   for (const std::string_view method : {"CONNECT"sv, "HEAD"sv}) {

@@ -14,6 +14,7 @@ struct Settings {
   base::Duration send_timeout = std::chrono::seconds(60);
   // Cancelled requests per second, above which a connection is slowed down. Zero means no limit.
   size_t cancel_rate = 100;
+  bool webtransport = false;  // over HTTP/3
 };
 
 }  // namespace quicedge::http

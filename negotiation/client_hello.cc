@@ -11,6 +11,7 @@ constexpr uint8_t kClientHello = 1;
 constexpr uint16_t kServerName = 0;
 constexpr uint16_t kAlpn = 16;
 constexpr uint16_t kTransportParameters = 0x39;
+constexpr uint16_t kEncryptedClientHello = 0xfe0d;
 
 constexpr Refusal undecodable(std::string_view reason) {
   return {TransportError::tls_decode_error, reason};
@@ -37,6 +38,14 @@ bool read_alpn(wire::Bytes body, ClientHello& hello) {
     hello.alpn.emplace_back(wire::as_text(protocol).data(), protocol.size());
   } while (!list.empty());
   return extension.finished();
+}
+
+// RFC 9849 §5. TLS checks the rest.
+void read_ech(wire::Bytes body, ClientHello& hello) {
+  wire::Reader extension(body);
+  extension.bytes(1 + 4);  // type, cipher_suite
+  hello.ech_config_id = extension.u8();
+  hello.ech = Ech::unknown_key;
 }
 
 }  // namespace
@@ -66,6 +75,7 @@ std::optional<Refusal> read_client_hello(wire::Bytes message, ClientHello& hello
     if (type == kAlpn && (!hello.alpn.empty() || !read_alpn(value, hello))) {
       return undecodable("ALPN is malformed or came twice");
     }
+    if (type == kEncryptedClientHello) read_ech(value, hello);
     if (type == kTransportParameters) {
       if (parameters) return undecodable("the transport parameters came twice");
       parameters = value;

@@ -62,10 +62,14 @@ struct FirstFlight {
   Reassembly reassembly;
 
   // Set once the flight is complete.
+  wire::Buffer inner_hello;  // if ECH was decrypted; `hello` is then this one
   ClientHello hello;
   FlightRoute route;
   std::optional<wire::Version> negotiated;
 
+  wire::Bytes hello_message() const {
+    return inner_hello.empty() ? *reassembly.message() : wire::Bytes(inner_hello);
+  }
   size_t memory() const {
     size_t bytes = sizeof *this + token.size() + reassembly.memory();
     for (const Held& held : datagrams) bytes += sizeof held + held.payload.size();

@@ -47,6 +47,11 @@ void Listener::configure(VersionSets versions, AdmissionSettings bounds) {
   std::ranges::sort(bounds_.blocked_source_ports);
 }
 
+void Listener::set_ech_keys(std::shared_ptr<const crypto::EchKeys> keys) {
+  ech_.reset();
+  if (keys) ech_.emplace(std::move(keys));
+}
+
 std::optional<Drop> Listener::shuts_out(const wire::Path& path) {
   const auto& blocked = bounds_.blocked_source_ports;
   if (!blocked.empty() && path.remote.port <= blocked.back() &&
@@ -228,11 +233,24 @@ Verdict Listener::acknowledge(std::unique_ptr<FirstFlight> flight, uint64_t numb
   return verdict;
 }
 
+// Only the inner hello counts once it is decrypted, its transport parameters included.
+std::optional<Refusal> Listener::read_hello(FirstFlight& flight) const {
+  ClientHello& hello = flight.hello;
+  auto refusal = read_client_hello(flight.hello_message(), hello);
+  if (hello.ech == Ech::none || !ech_) return refusal;
+  flight.inner_hello = ech_->decrypt(flight.hello_message(), hello.ech_config_id);
+  if (flight.inner_hello.empty()) return refusal;
+  hello = ClientHello();
+  refusal = read_client_hello(flight.inner_hello, hello);
+  hello.ech = Ech::decrypted;
+  return refusal;
+}
+
 Verdict Listener::decide(std::unique_ptr<FirstFlight> flight, wire::MutableBytes reply,
                          base::WallTime now) {
   const wire::Version original = flight->original->version;
   ClientHello& hello = flight->hello;
-  auto refusal = read_client_hello(*flight->reassembly.message(), hello);
+  auto refusal = read_hello(*flight);
   if (!refusal && hello.version_information) {
     refusal = validate_from_client(*hello.version_information, original);
   }

@@ -2,6 +2,7 @@
 
 #include <functional>
 
+#include "crypto/ech.h"
 #include "negotiation/admission.h"
 #include "negotiation/flight_table.h"
 
@@ -38,6 +39,9 @@ class Listener {
     route_before_retry_ = !all_accept_retry;
   }
 
+  // With keys, a flight is negotiated and routed by its inner ClientHello.
+  void set_ech_keys(std::shared_ptr<const crypto::EchKeys> keys);
+
   // `reply` has room for 1,200 bytes if the datagram has that many, and may be the datagram itself.
   Verdict receive(const wire::Datagram& datagram, wire::MutableBytes reply, const base::Now& now);
   // Closes a flight that receive() accepted, for a reason found later.
@@ -66,6 +70,7 @@ class Listener {
   Verdict acknowledge(std::unique_ptr<FirstFlight> flight, uint64_t number,
                       wire::MutableBytes reply);
   Verdict prompt_restart(std::unique_ptr<FirstFlight> flight, wire::MutableBytes reply);
+  std::optional<Refusal> read_hello(FirstFlight& flight) const;
   Verdict decide(std::unique_ptr<FirstFlight> flight, wire::MutableBytes reply, base::WallTime now);
 
   std::unique_ptr<FirstFlight> take_flight(const wire::Path& path, const wire::LongPacket& packet);
@@ -87,6 +92,7 @@ class Listener {
   Admission* admission_;
   Router router_;
   bool route_before_retry_ = false;
+  std::optional<crypto::EchDecrypter> ech_;
   FlightTable flights_;
   crypto::RandomPool random_;
   wire::Buffer scratch_;  // a decrypted packet

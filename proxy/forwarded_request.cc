@@ -40,7 +40,8 @@ ForwardedRequest::ForwardedRequest(const http::Request& request, std::string_vie
             .announces_trailers = request.fields.contains("trailer"),
             .accepts_trailers = http::lists(request.fields.find("te").value_or(""), "trailers"),
             .expects_continue = request.fields.contains("expect"),
-            .opens_websocket = !request.protocol.empty()} {
+            .opens_websocket = !request.protocol.empty() && request.webtransport == nullptr,
+            .webtransport = request.webtransport} {
   add_client_fields(request, edits);
   add_own_fields(request, edits);
   const auto set = [this](std::string_view name, std::string_view value) {

@@ -1,5 +1,5 @@
-proxy_libraries = []
-foreach name : ['zlib', 'libbrotlienc', 'libzstd', 'libcares']
+proxy_libraries = compressors
+foreach name : ['libzstd', 'libcares']
   proxy_libraries += dependency(name, include_type: 'system')
 endforeach
 proxy_libraries += cxx.find_library('resolv')

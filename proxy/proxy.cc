@@ -17,8 +17,8 @@ using Match = balancer::RouteTable::RequestMatch;
 
 // As its backend may read it: a WebSocket opens with GET, and some servers ignore the case.
 bool has_method(const http::Request& request, std::string_view method) {
-  return http::equal_ignoring_case(
-      request.protocol.empty() ? std::string_view(request.method) : "GET", method);
+  const bool is_websocket = !request.protocol.empty() && request.webtransport == nullptr;
+  return http::equal_ignoring_case(is_websocket ? "GET" : std::string_view(request.method), method);
 }
 
 bool meets(const http::Request& request, const balancer::Conditions& conditions) {
@@ -47,14 +47,18 @@ std::optional<std::string> changed_target(std::string_view target, const Match& 
 }
 
 // The status that the proxy answers with itself, instead of using the route, or zero.
-unsigned own_status(const http::Request& request, const Match& match) {
+unsigned own_status(const http::Request& request, const Match& match,
+                    const balancer::Routing& routing) {
   if (match.route == nullptr) return match.host_known ? 404 : 421;
   if (match.route->pool) {
     if (http::max_forwards(request) == 0U) return request.method == "OPTIONS" ? 200 : 501;
-    return 0;
+    const bool is_misplaced =
+        request.webtransport != nullptr &&
+        routing.pools[*match.route->pool]->settings().protocol != balancer::Protocol::http3;
+    return is_misplaced ? 501 : 0;
   }
   const balancer::FixedResponse& response = match.route->respond;
-  // A 2xx would tell the client that its WebSocket is open.
+  // A 2xx would tell the client that its WebSocket or session is open.
   if (!request.protocol.empty() && response.status < 300) return 501;
   return response.body.empty() && match.route->rules.error_pages.contains(response.status)
              ? response.status
@@ -111,7 +115,8 @@ std::unique_ptr<http::Exchange> Proxy::start(http::Request&& request,
     return nullptr;
   }
   if (invalid == 0 && refuse(request, served, downstream)) return nullptr;
-  if (const unsigned status = invalid != 0 ? invalid : own_status(request, match)) {
+  if (const unsigned status =
+          invalid != 0 ? invalid : own_status(request, match, *routes_->snapshot->routing)) {
     Responder(context, request, downstream, served).send_status(status);
     return nullptr;
   }

@@ -52,7 +52,7 @@ void Relay::on_body(wire::Bytes data) {
   if (responder_.ended()) {
     downstream_.release(data.size());
   } else if (rules().max_body && responder_.outcome().bytes_received > *rules().max_body &&
-             !is_websocket()) {
+             !is_tunnel()) {
     route_.state->count_refusal(Rule::max_body);
     fail(Failure::body_too_large);
     downstream_.release(data.size());
@@ -88,7 +88,7 @@ engine::SocketCapacity Relay::socket_capacity() {
 
 bool Relay::wasted_a_connection() const {
   return upstream_ &&
-         (is_websocket() || last_failure_ == Failure::body_too_large ||
+         (is_tunnel() || last_failure_ == Failure::body_too_large ||
           last_failure_ == Failure::bad_request_body || last_failure_ == Failure::client_timeout);
 }
 
@@ -196,9 +196,9 @@ void Relay::set_timer() {
   base::Duration limit = options().idle_timeout;
   if (exchange_->is_connecting()) {
     limit = options().connect_timeout;
-  } else if (is_websocket() && responder_.outcome().status / 100 == 2) {
+  } else if (is_tunnel() && responder_.outcome().status / 100 == 2) {
     limit = options().websocket_timeout;
-  } else if (!responder_.began() && (exchange_->request_is_sent() || is_websocket())) {
+  } else if (!responder_.began() && (exchange_->request_is_sent() || is_tunnel())) {
     limit = options().response_timeout;
   }
   timer_.set(last_progress_ + limit);
@@ -219,7 +219,7 @@ void Relay::on_timeout() try {
 }
 
 bool Relay::is_repeatable() const {
-  return http::is_idempotent(request_.method) || is_websocket();
+  return http::is_idempotent(request_.method) || is_tunnel();
 }
 
 // A server may give up on a slow client, who must not be able to get it ejected that way.

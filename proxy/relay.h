@@ -50,7 +50,8 @@ class Relay final : public http::Exchange,
   bool may_retry(Failure failure) const;
   void close();
 
-  bool is_websocket() const { return !request_.protocol.empty(); }
+  // A WebSocket or a WebTransport session.
+  bool is_tunnel() const { return !request_.protocol.empty(); }
   bool is_repeatable() const;
   const balancer::Rules& rules() const { return route_.route.rules; }
   const balancer::HttpOptions& options() const { return pool_.shared().settings().http; }

@@ -32,6 +32,9 @@ Config read_sections(const Table& root) {
     longest_stall = std::max(longest_stall, pool.http.idle_timeout);
   }
   config.edge = read_edge(root, terminates, longest_stall);
+  config.edge.http.webtransport =
+      std::ranges::count(config.routing.pools, balancer::Protocol::http3,
+                         &balancer::PoolSettings::protocol) > 0;
   check_quic_pools(root, config);
   read_fleet(root, config);
   config.process = read_process(root);

@@ -7,6 +7,7 @@
 #include "app/config/access_lists.h"
 #include "app/config/acme.h"
 #include "crypto/token.h"
+#include "wire/host_name.h"
 
 namespace quicedge::app::config {
 namespace {
@@ -14,6 +15,7 @@ namespace {
 using namespace std::chrono_literals;
 
 constexpr size_t kMaxSecrets = 8;  // each is tried on every token that fails to decrypt
+constexpr size_t kMaxEchKeys = 16;
 constexpr int64_t kMaxCount = 100'000'000;
 
 std::string date_of(base::WallTime time) {
@@ -58,6 +60,28 @@ void add_certificate(const Table& table, crypto::Identities& identities, acme::S
   identities.add_addresses(certificate, trust);
 }
 
+std::shared_ptr<const crypto::EchKeys> read_ech_keys(const Value& files,
+                                                     const crypto::Identities& identities) {
+  if (files.list().size() > kMaxEchKeys)
+    files.error(fmt::format("there are more than {} keys; remove the oldest", kMaxEchKeys));
+  std::vector<crypto::EchKey> keys;
+  for (const Value& file : files.list()) {
+    const auto text = file.file_text();
+    if (!text) continue;
+    try {
+      keys.push_back(crypto::EchKey::from_pem(*text));
+    } catch (const std::invalid_argument& error) {
+      file.error(file.string().value_or("") + ": " + error.what());
+      continue;
+    }
+    const std::string name = wire::canonical_host(keys.back().public_name());
+    if (identities.find_strictly(name) != nullptr) continue;
+    file.warn("no certificate is for this key's public name, " + wire::printable(name) +
+              ", so a client with a stale key cannot connect; add a [[certificate]] for it");
+  }
+  return keys.empty() ? nullptr : std::make_shared<crypto::EchKeys>(keys);
+}
+
 engine::TlsSettings read_tls(const Table& root, bool terminates, acme::Settings& acme) {
   engine::TlsSettings tls;
   const Value certificates = root["certificate"];
@@ -67,6 +91,8 @@ engine::TlsSettings read_tls(const Table& root, bool terminates, acme::Settings&
   const Table table = root["tls"].table();
   assign(tls.early_data, table["early_data"].boolean());
   assign(tls.strict_sni, table["strict_sni"].boolean());
+  tls.ech_keys = read_ech_keys(table["ech_keys"], tls.identities);
+  assign(tls.compress_certificates, table["compress_certificates"].boolean());
   assign(tls.tickets, table["tickets"].boolean());
   if (tls.early_data && !tls.tickets)
     table["early_data"].error("early data needs tickets; turn this off, or tickets on");

@@ -83,6 +83,10 @@ std::optional<std::string> read_server_name(const Value& value) {
   return std::nullopt;
 }
 
+bool is_local(const balancer::ServerSettings& server) {
+  return server.address.kind == ServerAddress::Kind::unix_socket;
+}
+
 std::optional<crypto::TlsClientSettings> read_tls(const Table& table,
                                                   const balancer::PoolSettings& pool) {
   const Value ca = table["tls_ca"];
@@ -90,7 +94,10 @@ std::optional<crypto::TlsClientSettings> read_tls(const Table& table,
   const Value server_name = table["tls_server_name"];
   const Value chain = table["tls_client_chain"];
   const Value key = table["tls_client_key"];
-  if (!table["tls"].boolean().value_or(false)) {
+  const bool is_http3 = pool.protocol == balancer::Protocol::http3;
+  if (is_http3 && table["tls"].is_false())
+    table["tls"].error("HTTP/3 always uses TLS; remove this key, or set tls_verify = false");
+  if (!table["tls"].boolean().value_or(false) && !is_http3) {
     for (const Value& value : {ca, verify, server_name, chain, key}) {
       if (value) value.error("this pool does not use TLS; add tls = true, or remove this key");
     }
@@ -107,9 +114,6 @@ std::optional<crypto::TlsClientSettings> read_tls(const Table& table,
     if (ca) ca.warn("tls_verify is false, so this file is not used; remove one of the two");
     return tls;
   }
-  const auto is_local = [](const balancer::ServerSettings& server) {
-    return server.address.kind == ServerAddress::Kind::unix_socket;
-  };
   if (std::ranges::any_of(pool.servers, is_local)) server_name.required(R"("app.example")");
   if (ca && !pem) return tls;
   // An empty file must not mean the system's authorities.
@@ -139,7 +143,7 @@ std::optional<balancer::HealthCheck> read_health_check(const Table& table,
     check.grpc_service = service.string().value_or("");
     if (check.grpc_service->size() > 125)
       service.error("a service's name can have at most 125 bytes here; use a shorter one");
-    if (protocol != balancer::Protocol::http2)
+    if (protocol == balancer::Protocol::http1)
       table.error(R"(gRPC needs HTTP/2; give the pool protocol = "http2")");
     if (table["path"]) table["path"].error("a gRPC check has its own path; remove this key");
   }
@@ -177,10 +181,13 @@ void read_balancing(const Table& table, balancer::PoolSettings& pool) {
 balancer::PoolSettings read_pool(std::string name, const Table& table) {
   using balancer::Protocol;
   balancer::PoolSettings pool{.name = std::move(name)};
-  assign(pool.protocol,
-         table["protocol"].choice<Protocol>(
-             {{"http1", Protocol::http1}, {"http2", Protocol::http2}, {"quic", Protocol::quic}}));
+  assign(pool.protocol, table["protocol"].choice<Protocol>({{"http1", Protocol::http1},
+                                                            {"http2", Protocol::http2},
+                                                            {"http3", Protocol::http3},
+                                                            {"quic", Protocol::quic}}));
   pool.servers = read_servers(table["servers"]);
+  if (pool.protocol == Protocol::http3 && std::ranges::any_of(pool.servers, is_local))
+    table["servers"].error("HTTP/3 runs over UDP, not a Unix socket; give an address and a port");
   read_balancing(table, pool);
   assign(pool.resolve_interval, table["resolve_interval"].duration(100ms));
   assign(pool.ejection.failures, table["eject_after"].integer(0, 1000));

@@ -51,6 +51,7 @@ bool decrypts_as_first_initial(wire::Bytes datagram, wire::MutableBytes scratch)
 
 void copy_hello(const negotiation::ClientHello& hello, Finding& finding) {
   if (hello.server_name) finding.server_name = std::string(*hello.server_name);
+  finding.ech = hello.ech;
   finding.alpn.assign(hello.alpn.begin(), hello.alpn.end());
   finding.version_information = hello.version_information;
 }

@@ -42,6 +42,13 @@ std::string or_dash(const std::string& text) {
   return text.empty() ? "-" : text;
 }
 
+// A browser sends the extension even if it has no key, and no observer can tell the difference.
+std::string name_of(const Finding& finding) {
+  constexpr std::array kMarks = {"", " (ECH?)", " (ECH)"};
+  return or_dash(wire::printable(finding.server_name.value_or(""))) +
+         kMarks[static_cast<size_t>(finding.ech)];
+}
+
 }  // namespace
 
 std::string_view to_string(Finding::Decision decision) {
@@ -58,13 +65,14 @@ std::string_view to_string(Finding::Decision decision) {
 std::string to_json(const Finding& finding) {
   return fmt::format(
       R"({{"client":"{}","version":{},"dcid":"{}","datagrams":{},"sni":{},"alpn":{},)"
-      R"("version_information":{},"decision":"{}","negotiated":{},"reason":{}}})",
+      R"("version_information":{},"decision":"{}","negotiated":{},"reason":{},"ech":{}}})",
       finding.client.to_string(), json_version(finding.version), wire::to_hex(finding.dcid),
       finding.datagrams, finding.server_name ? json_string(*finding.server_name) : "null",
       finding.alpn.empty() ? "null" : "[" + joined(finding.alpn, json_string) + "]",
       finding.version_information ? json_information(*finding.version_information) : "null",
       to_string(finding.decision), finding.negotiated ? json_version(*finding.negotiated) : "null",
-      json_string(finding.reason));
+      json_string(finding.reason),
+      finding.ech != negotiation::Ech::none ? json_string(to_string(finding.ech)) : "null");
 }
 
 std::string table_heading() {
@@ -85,8 +93,7 @@ std::string to_table_row(const Finding& finding) {
     });
   }
   return table_line(
-      finding.client.to_string(), wire::to_string(finding.version),
-      or_dash(wire::printable(finding.server_name.value_or(""))),
+      finding.client.to_string(), wire::to_string(finding.version), name_of(finding),
       or_dash(joined(alpn, wire::printable)), or_dash(available),
       finding.negotiated
           ? fmt::format("accept in {}", wire::to_string(*finding.negotiated))

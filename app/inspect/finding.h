@@ -13,6 +13,7 @@ struct Finding {
   wire::Buffer dcid;
   size_t datagrams = 0;  // with Initial packets, up to the decision
   std::optional<std::string> server_name;
+  negotiation::Ech ech{};
   std::vector<std::string> alpn;
   std::optional<negotiation::VersionInformation> version_information;
   Decision decision = Decision::incomplete;

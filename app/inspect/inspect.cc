@@ -57,6 +57,7 @@ class Inspection {
                       config.routing.routes.empty() ? nullptr : balancer::check_route,
                       [this](const Finding& finding) { print(finding); });
     routing.attach_to(attempts.listener());
+    attempts.listener().set_ech_keys(config.edge.tls.ech_keys);
     while (const auto frame = capture_.next()) {
       progress_.update(++frames_);
       if (const auto datagram = find_datagram(frame->link_type, frame->bytes)) {

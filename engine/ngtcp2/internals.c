@@ -10,6 +10,10 @@ int quicedge_is_stalled(const ngtcp2_conn* conn) {
 void quicedge_allow_probe(ngtcp2_conn* conn) {}
 void quicedge_lend_scratch(ngtcp2_conn* conn, uint8_t* scratch, size_t size) {}
 void quicedge_take_back_scratch(ngtcp2_conn* conn, const uint8_t* scratch) {}
+uint64_t quicedge_stop_sending_code(ngtcp2_conn* conn, int64_t stream) {
+  return 0;
+}
+void quicedge_let_close(ngtcp2_conn* conn, int64_t stream) {}
 size_t quicedge_probe_timeouts(const ngtcp2_conn* conn) {
   return 0;
 }
@@ -44,6 +48,16 @@ void quicedge_lend_scratch(ngtcp2_conn* conn, uint8_t* scratch, size_t size) {
 void quicedge_take_back_scratch(ngtcp2_conn* conn, const uint8_t* scratch) {
   if (conn->crypto.decrypt_buf.base != scratch) return;
   conn->crypto.decrypt_buf = conn->crypto.decrypt_hp_buf = (ngtcp2_vec){NULL, 0};
+}
+
+uint64_t quicedge_stop_sending_code(ngtcp2_conn* conn, int64_t stream) {
+  const ngtcp2_strm* found = ngtcp2_conn_find_stream(conn, stream);
+  return found != NULL ? found->tx.reset_stream_app_error_code : 0;
+}
+
+void quicedge_let_close(ngtcp2_conn* conn, int64_t stream) {
+  ngtcp2_conn_find_stream(conn, stream)->flags |=
+      NGTCP2_STRM_FLAG_SHUT_WR | NGTCP2_STRM_FLAG_FIN_ACKED;
 }
 
 size_t quicedge_probe_timeouts(const ngtcp2_conn* conn) {

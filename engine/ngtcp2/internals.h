@@ -22,6 +22,12 @@ void quicedge_allow_probe(ngtcp2_conn* conn);
 void quicedge_lend_scratch(ngtcp2_conn* conn, uint8_t* scratch, size_t size);
 void quicedge_take_back_scratch(ngtcp2_conn* conn, const uint8_t* scratch);
 
+// The code of the STOP_SENDING frame that has reset a stream, which no callback reports.
+uint64_t quicedge_stop_sending_code(ngtcp2_conn* conn, int64_t stream);
+// ngtcp2 never closes a peer's unidirectional stream whose first frame is RESET_STREAM, unless the
+// stream_reset callback calls this.
+void quicedge_let_close(ngtcp2_conn* conn, int64_t stream);
+
 // ngtcp2 raises a path's MTU, but never lowers it.
 
 // Probe timeouts since the last acknowledgement.

@@ -5,8 +5,8 @@
 #include <sys/uio.h>
 
 #include <memory>
-
 #include <string>
+
 #include "engine/quic/streams.h"
 
 namespace quicedge::engine {
@@ -16,7 +16,8 @@ namespace quicedge::engine {
 struct Chunk {
   StreamId stream = kNoStream;
   bool fin = false;
-  size_t count = 0;  // of parts
+  bool is_datagram = false;  // instead: one that max_datagram_size() allows, which is sent once
+  size_t count = 0;          // of parts
   std::array<iovec, 4> parts;
 };
 
@@ -35,13 +36,17 @@ class Application {
   // The peer acknowledged the oldest `count` bytes that were still unacknowledged.
   virtual void on_acknowledged(StreamId id, uint64_t count) = 0;
   // The peer sent RESET_STREAM.
-  virtual void on_stream_reset(StreamId id) = 0;
-  // Both directions have ended, and the engine has forgotten the stream.
+  virtual void on_stream_reset(StreamId id, uint64_t error) = 0;
+  // Both directions have ended, and the engine is about to forget the stream.
   virtual void on_stream_closed(StreamId id) = 0;
   // The peer has given a blocked stream more credit.
   virtual void on_send_window(StreamId id) = 0;
   // How many bidirectional streams the peer may have opened, since the connection began.
   virtual void on_stream_limit(uint64_t max_streams) = 0;
+  // We may open more streams of one kind or the other.
+  virtual void on_stream_credit() = 0;
+  // RFC 9221. The view is valid only during the call.
+  virtual void on_datagram(wire::Bytes data) = 0;
   virtual void on_handshake_complete() = 0;
 
   // Sending. Each next_chunk() is followed by one of the three calls after it, or by none if the
@@ -84,6 +89,8 @@ class ApplicationProtocol {
   // Identifies the protocol's settings that a client remembers for 0-RTT. Early data is refused if
   // its ticket was issued when this value was different.
   virtual uint64_t early_data_settings() const = 0;
+  // Whether new connections offer datagrams, and as many streams of every kind as of requests.
+  virtual bool uses_all_stream_kinds() const = 0;
   virtual std::string error_name(uint64_t code) const { return std::to_string(code); }
 
   // `streams` outlives the result.

@@ -7,6 +7,7 @@
 
 #include "engine/quic/client_transport.h"
 #include "wire/alpn.h"
+#include "wire/error_names.h"
 
 namespace quicedge::engine {
 
@@ -41,6 +42,13 @@ ServerTrust ServerTrust::authorities(const std::optional<std::string>& file) {
   return trust;
 }
 
+SSL* ServerTrust::new_client(const std::string& server_name, crypto::TlsUser& user) const {
+  user.session = session_;
+  if (pool_ != nullptr) return pool_->new_client(server_name, user);
+  bssl::UniquePtr<SSL> client(SSL_new(context()));
+  return client && crypto::expect_server(client.get(), server_name) ? client.release() : nullptr;
+}
+
 class Client::Connection final : public ClientTransport, Streams::Owner {
  public:
   Connection(const ClientSettings& settings, const ServerTrust& trust, base::Instant now)
@@ -65,18 +73,25 @@ class Client::Connection final : public ClientTransport, Streams::Owner {
     const int error = read(datagram, now);
     if (error == NGTCP2_ERR_DRAINING) {
       const ngtcp2_ccerr* close = ngtcp2_conn_get_ccerr(quic_.get());
-      findings_.error_code = close->error_code;
+      record(*close);
       findings_.reason = wire::as_text({close->reason, close->reasonlen});
       end(Outcome::closed_by_server);
     } else if (error != 0) {
       refuse(error);
     } else if (confirmed_ && (!application_ || application_->is_drained())) {
-      ngtcp2_ccerr_default(&close_.emplace());
-      if (const auto code = wire::no_error_code(findings_.alpn)) {
-        ngtcp2_ccerr_set_application_error(&*close_, *code, nullptr, 0);
-      }
-      end(Outcome::complete);
+      close();
+    } else if (settings_.max_silence && application_ && std::exchange(fresh_packets_, 0) > 0) {
+      give_up_at_ = now + *settings_.max_silence;
     }
+  }
+
+  void close() {
+    if (result) return;
+    ngtcp2_ccerr_default(&close_.emplace());
+    if (const auto code = wire::no_error_code(findings_.alpn)) {
+      ngtcp2_ccerr_set_application_error(&*close_, *code, nullptr, 0);
+    }
+    end(Outcome::complete);
   }
 
   size_t write(wire::MutableBytes out, base::Instant now) {
@@ -102,13 +117,17 @@ class Client::Connection final : public ClientTransport, Streams::Owner {
 
   base::Instant deadline() const { return std::min(give_up_at_, expiry()); }
 
+  const SSL& tls() const { return *tls_; }
+
   std::optional<ClientResult> result;
 
  private:
   void prepare_application(ngtcp2_callbacks& on, ngtcp2_transport_params& local) const {
-    local.initial_max_stream_data_bidi_local = limits_.stream_window;
-    local.initial_max_data = limits_.connection_window;
-    local.max_idle_timeout = limits_.idle_timeout.count();
+    const TransportSettings& limits = settings_.limits;
+    local.initial_max_stream_data_bidi_local = limits.stream_window;
+    local.initial_max_data = limits.connection_window;
+    local.max_idle_timeout = limits.idle_timeout.count();
+    if (settings_.all_stream_kinds) allow_all_stream_kinds(local, limits);
     add_stream_callbacks(on);
     on.handshake_completed = [](ngtcp2_conn*, void* user_data) {
       auto& self = role<Connection>(user_data);
@@ -118,13 +137,19 @@ class Client::Connection final : public ClientTransport, Streams::Owner {
   }
 
   void start_application() {
-    streams_ = &own_streams_.emplace(static_cast<Owner&>(*this), limits_, NGTCP2_INTERNAL_ERROR,
-                                     quic_.get());
+    streams_ = &own_streams_.emplace(static_cast<Owner&>(*this), settings_.limits,
+                                     NGTCP2_INTERNAL_ERROR, quic_.get());
     application_ = settings_.start_application(*streams_);
+    if (!settings_.max_silence) return;
+    uint64_t limit = settings_.max_silence->count();
+    const uint64_t theirs = ngtcp2_conn_get_remote_transport_params(quic_.get())->max_idle_timeout;
+    if (theirs != 0) limit = std::min(limit, std::max<uint64_t>(theirs, NGTCP2_SECONDS / 2));
+    ngtcp2_conn_set_keep_alive_timeout(quic_.get(), limit / 4);
   }
 
-  // The caller of write() needs no reminder.
-  void wake() override {}
+  void wake() override {
+    if (settings_.wake) settings_.wake();
+  }
 
   ngtcp2_ssize write_next(wire::MutableBytes out, base::Instant now) {
     if (application_ && !failed()) application_->maintain();
@@ -150,19 +175,33 @@ class Client::Connection final : public ClientTransport, Streams::Owner {
   void refuse(int error) {
     if (failed()) fail_with(*streams_->error(), NGTCP2_CCERR_TYPE_APPLICATION);
     close_ = close_for(error);
-    findings_.error_code = close_->error_code;
-    if (findings_.reason.empty()) findings_.reason = explain(error);
+    record(*close_);
+    findings_.out_of_memory =
+        error == NGTCP2_ERR_NOMEM || out_of_memory_ || (streams_ && streams_->out_of_memory());
+    if (findings_.reason.empty()) explain(error);
+    // ngtcp2 aborts if it is to close with keys that it could not install.
+    if (findings_.out_of_memory && !application_) close_.reset();
     end(Outcome::refused);
   }
 
-  std::string explain(int error) const {
+  void record(const ngtcp2_ccerr& close) {
+    findings_.error_code = close.error_code;
+    findings_.is_tls_alert =
+        close.type == NGTCP2_CCERR_TYPE_TRANSPORT && wire::is_tls_alert(close.error_code);
+  }
+
+  void explain(int error) {
     const uint32_t tls_error = ERR_get_error();
+    ERR_clear_error();
+    findings_.cause = ngtcp2_strerror(error);
     if (ERR_GET_REASON(tls_error) == SSL_R_CERTIFICATE_VERIFY_FAILED) {
-      return std::string("the certificate: ") +
-             X509_verify_cert_error_string(SSL_get_verify_result(tls_.get()));
+      findings_.reason = "the certificate: ";
+      findings_.cause = X509_verify_cert_error_string(SSL_get_verify_result(tls_.get()));
+    } else if (tls_error != 0 && ERR_reason_error_string(tls_error) != nullptr) {
+      findings_.reason = "TLS: ";
+      findings_.cause = ERR_reason_error_string(tls_error);
     }
-    const char* tls_reason = tls_error != 0 ? ERR_reason_error_string(tls_error) : nullptr;
-    return tls_reason != nullptr ? std::string("TLS: ") + tls_reason : ngtcp2_strerror(error);
+    findings_.reason += findings_.cause;
   }
 
   void end(Outcome outcome) {
@@ -171,7 +210,6 @@ class Client::Connection final : public ClientTransport, Streams::Owner {
     application_.reset();
   }
 
-  const TransportSettings limits_;
   std::optional<Streams> own_streams_;
   base::Instant give_up_at_;
   bool confirmed_ = false;
@@ -193,6 +231,18 @@ size_t Client::write(wire::MutableBytes out, base::Instant now) {
 
 base::Instant Client::deadline() const {
   return connection_->deadline();
+}
+
+void Client::close() {
+  connection_->close();
+}
+
+bool Client::uses(const crypto::TlsClientContext& tls) const {
+  return tls.made(connection_->tls());
+}
+
+bool Client::resumed_tls() const {
+  return SSL_session_reused(&connection_->tls()) != 0;
 }
 
 const std::optional<ClientResult>& Client::result() const {

@@ -4,10 +4,10 @@
 #include <memory>
 
 #include "base/instant.h"
+#include "crypto/tls_client.h"
+#include "engine/settings.h"
 #include "negotiation/client_rules.h"
 #include "wire/datagram.h"
-
-struct ssl_ctx_st;
 
 namespace quicedge::engine {
 
@@ -20,13 +20,20 @@ class ServerTrust {
   // The system's authorities, or those of a PEM file. Throws std::invalid_argument.
   static ServerTrust authorities(const std::optional<std::string>& file);
   static ServerTrust anyone();
+  // As a pool's settings say. The client resumes and replaces `latest`, which must outlive it.
+  ServerTrust(const crypto::TlsClientContext& pool, crypto::TlsSession& latest)
+      : pool_(&pool), session_(&latest) {}
 
-  ssl_ctx_st* context() const { return context_.get(); }
+  // Null on failure.
+  SSL* new_client(const std::string& server_name, crypto::TlsUser& user) const;
 
  private:
   ServerTrust();
+  SSL_CTX* context() const { return context_.get(); }
 
-  std::shared_ptr<ssl_ctx_st> context_;
+  std::shared_ptr<SSL_CTX> context_;
+  const crypto::TlsClientContext* pool_ = nullptr;
+  crypto::TlsSession* session_ = nullptr;
 };
 
 struct ClientSettings {
@@ -39,12 +46,20 @@ struct ClientSettings {
   // drained. Without one, it closes as soon as the server has confirmed the handshake.
   std::function<std::unique_ptr<Application>(Streams&)> start_application;
   wire::Buffer token;  // from a NEW_TOKEN frame of an earlier connection
+  size_t max_payload = wire::kMinInitialDatagram;  // above that, it probes the path's MTU
+
+  // For the application.
+  TransportSettings limits;
+  bool all_stream_kinds = false;  // as in ApplicationProtocol
+  // If set, PING frames keep the connection open, and it ends once the server is silent this long.
+  std::optional<base::Duration> max_silence;
+  std::function<void()> wake;  // called when write() has new work
 };
 
 // The result of one connection attempt.
 struct ClientResult {
   enum class Outcome : uint8_t {
-    complete,             // the server confirmed the handshake
+    complete,             // the server confirmed the handshake, or close() was called
     version_negotiation,  // see `offered`
     closed_by_server,
     refused,  // by this client
@@ -52,8 +67,11 @@ struct ClientResult {
   };
 
   Outcome outcome{};
-  std::string reason;  // may contain untrusted bytes from the server
+  std::string reason;      // may contain untrusted bytes from the server
+  const char* cause = "";  // with `refused`: static text
   std::optional<uint64_t> error_code;
+  bool is_tls_alert = false;
+  bool out_of_memory = false;
   bool retried = false;
   std::optional<wire::Version> negotiated;
   std::optional<negotiation::VersionInformation> declared;
@@ -74,6 +92,10 @@ class Client {
   // there is a result, the last datagram is the CONNECTION_CLOSE.
   size_t write(wire::MutableBytes out, base::Instant now);
   base::Instant deadline() const;
+  // Ends the connection without an error. write() must follow.
+  void close();
+  bool uses(const crypto::TlsClientContext& tls) const;
+  bool resumed_tls() const;
   const std::optional<ClientResult>& result() const;
 
  private:

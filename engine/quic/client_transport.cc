@@ -1,7 +1,5 @@
 #include "engine/quic/client_transport.h"
 
-#include <openssl/x509.h>
-
 #include <utility>
 
 #include "crypto/initial.h"
@@ -84,7 +82,7 @@ void ClientTransport::open(const ngtcp2_callbacks& callbacks,
   ngtcp2_settings_default(&settings);
   settings.initial_ts = to_ngtcp2(started_);
   settings.initial_rtt = 100 * NGTCP2_MILLISECONDS;
-  settings.max_tx_udp_payload_size = wire::kMinInitialDatagram;
+  settings.max_tx_udp_payload_size = settings_.max_payload;
   settings.token = settings_.token.data();
   settings.tokenlen = settings_.token.size();
   settings.available_versions = available.data();
@@ -106,25 +104,18 @@ void ClientTransport::open(const ngtcp2_callbacks& callbacks,
   const ngtcp2_crypto_aead_ctx retry_handle{new PacketKey(retry_key)};
   ngtcp2_conn_set_retry_aead(quic, &aead, &retry_handle);
 
-  if (!attach_tls(trust_.context()) || !configure_tls() ||
+  if (!attach_tls(trust_.new_client(settings_.server_name, *this)) || !offer_protocols() ||
       !set_local_parameters(local, scid_,
                             {{negotiation::Codepoint::rfc, versions.chosen, versions.available}})) {
     throw std::runtime_error("the server name or the ALPN does not fit in a ClientHello");
   }
 }
 
-bool ClientTransport::configure_tls() {
+bool ClientTransport::offer_protocols() {
   wire::Buffer alpn(settings_.alpn.size() * 256);
   wire::Writer list(alpn);
   for (const std::string& protocol : settings_.alpn) list.prefixed8(wire::as_bytes(protocol));
-  if (!list.ok() || SSL_set_alpn_protos(tls_.get(), alpn.data(), list.size()) != 0) return false;
-
-  // An IP address is never sent as SNI (RFC 6066 §3).
-  const std::string& name = settings_.server_name;
-  X509_VERIFY_PARAM* check = SSL_get0_param(tls_.get());
-  if (wire::IpAddress::parse(name)) return X509_VERIFY_PARAM_set1_ip_asc(check, name.c_str()) == 1;
-  return SSL_set_tlsext_host_name(tls_.get(), name.c_str()) == 1 &&
-         X509_VERIFY_PARAM_set1_host(check, name.data(), name.size()) == 1;
+  return list.ok() && SSL_set_alpn_protos(tls_.get(), alpn.data(), list.size()) == 0;
 }
 
 int ClientTransport::read(wire::Bytes datagram, base::Instant now) {

@@ -22,7 +22,7 @@ class ClientTransport : public Transport {
   ClientResult findings_;  // filled in as the handshake proceeds
 
  private:
-  bool configure_tls();
+  bool offer_protocols();
   bool before_application_keys() override;
 
   ServerTrust trust_;

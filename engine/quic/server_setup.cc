@@ -139,6 +139,7 @@ bool ServerTransport::create(const FirstFlight& flight, TlsContexts& contexts) t
   const wire::ConnectionId scid = flight.server_id ? *flight.server_id : context_.ids.issue();
   ngtcp2_transport_params parameters =
       parameters_for(flight, limits_, context_.ids.reset_token(scid.bytes()));
+  if (context_.protocol.uses_all_stream_kinds()) allow_all_stream_kinds(parameters, limits_);
   offer_preferred_address(flight.path, parameters);
   // Few clients notice when a path's MTU falls, as it would when a peer begins to forward for them.
   if (context_.settings->has_peers) {
@@ -187,7 +188,7 @@ bool ServerTransport::create(const FirstFlight& flight, TlsContexts& contexts) t
       .chosen = *flight.negotiated,
       .available = context_.settings->fully_deployed};
 
-  return attach_tls(choices_->context(contexts)) && choices_->configure(tls_.get()) &&
+  return attach_tls(SSL_new(choices_->context(contexts))) && choices_->configure(tls_.get()) &&
          set_local_parameters(parameters, scid, answer);
 } catch (const std::bad_alloc&) {
   return false;

@@ -57,8 +57,7 @@ int ServerTls::select_alpn(SSL* tls, const uint8_t** out, uint8_t* out_size, con
 ServerTls::ServerTls(Context& context, const negotiation::FirstFlight& flight, Peer& peer)
     : ServerHandshake(context, peer),
       protocol_(context.protocol),
-      expected_hello_(
-          wire::to_buffer(flight.reassembly.message()->subspan(SSL3_HM_HEADER_LENGTH))) {
+      expected_hello_(wire::to_buffer(flight.hello_message().subspan(SSL3_HM_HEADER_LENGTH))) {
   peer.server_name = wire::canonical_host(flight.hello.server_name.value_or(""));
   peer.version = *flight.negotiated;
   peer.local = flight.path.local.address;

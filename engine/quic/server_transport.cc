@@ -142,7 +142,8 @@ std::optional<ServerTransport::End> ServerTransport::send_packets() {
       kMaxBurst);
   // ngtcp2 probes the path's MTU only if it has room to. Until the data fills a packet, a probe
   // would cost more than it could save.
-  fills_packets_ |= streams_ && streams_->usage().send_bytes >= wire::kMinInitialDatagram;
+  fills_packets_ |= streams_ && (streams_->usage().send_bytes >= wire::kMinInitialDatagram ||
+                                 streams_->usage().sends_datagrams);
   const size_t room = fills_packets_ ? SIZE_MAX : wire::kMinInitialDatagram;
   NativePath path;
   for (size_t sent = 0; sent < burst; ++sent) {

@@ -3,6 +3,7 @@
 #include <ngtcp2/ngtcp2.h>
 
 #include "engine/context.h"
+#include "engine/ngtcp2/internals.h"
 
 namespace quicedge::engine {
 
@@ -23,6 +24,28 @@ StreamId Streams::opened(int error, const StreamId& id) {
 
 void Streams::allow_another_stream() {
   ngtcp2_conn_extend_max_streams_bidi(quic_, 1);
+}
+
+void Streams::allow_another_unidirectional() {
+  ngtcp2_conn_extend_max_streams_uni(quic_, 1);
+}
+
+uint64_t Streams::bidirectional_streams_left() const {
+  return ngtcp2_conn_get_streams_bidi_left(quic_);
+}
+
+size_t Streams::max_datagram_size() const {
+  constexpr size_t kFrameHeader = 1 + 2;
+  constexpr size_t kAroundId = 1 + 4 + 16;  // the first byte, the packet number and the AEAD tag
+  const size_t frame =
+      std::min<uint64_t>(ngtcp2_conn_get_remote_transport_params(quic_)->max_datagram_frame_size,
+                         ngtcp2_conn_get_path_max_tx_udp_payload_size(quic_) - kAroundId -
+                             ngtcp2_conn_get_dcid(quic_)->datalen);
+  return frame - std::min(frame, kFrameHeader);
+}
+
+uint64_t Streams::stop_sending_code(StreamId id) const {
+  return quicedge_stop_sending_code(quic_, id);
 }
 
 void Streams::extend_windows(StreamId id, size_t count) {

@@ -16,6 +16,10 @@ constexpr bool is_bidirectional(StreamId id) {
   return (id & 2) == 0;
 }
 
+constexpr bool is_from_server(StreamId id) {
+  return (id & 1) != 0;
+}
+
 struct Context;
 
 // One QUIC connection, as its Application sees it. No call here calls back into the Application.
@@ -40,6 +44,7 @@ class Streams {
     size_t socket_bytes = 0;       // an estimate of what the kernel holds for them
     uint64_t requests = 0;         // since the connection began
     uint64_t progress = 0;         // useful bytes moved; the engine resets it after each datagram
+    bool sends_datagrams = false;  // they cannot be split, so the path's MTU is worth finding
   };
 
   // `internal_error` is the protocol's code for a close that is our own fault.
@@ -53,13 +58,19 @@ class Streams {
   // kNoStream if the peer allows no more.
   StreamId open_unidirectional();
   StreamId open_bidirectional();
-  // Lets the peer open another bidirectional stream, in place of one that has closed.
+  uint64_t bidirectional_streams_left() const;
+  // These let the peer open another stream, in place of one that has closed.
   void allow_another_stream();
+  void allow_another_unidirectional();
   // Lets the peer send `count` more bytes: on this stream and the connection, or the latter alone.
   void extend_windows(StreamId id, size_t count);
   void extend_connection_window(size_t count);
   // Whether the connection's flow control lets any stream send.
   bool has_send_credit() const;
+  // The largest that the peer and the path take now; zero if the peer takes none.
+  size_t max_datagram_size() const;
+  // In Application::chunk_refused() or on_stream_closed().
+  uint64_t stop_sending_code(StreamId id) const;
   // Sends RESET_STREAM.
   void reset(StreamId id, uint64_t error);
   // Sends STOP_SENDING. Never call it from an Application event: it frees the reordered bytes that

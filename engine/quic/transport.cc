@@ -55,11 +55,8 @@ const SSL_QUIC_METHOD Transport::kTlsHooks = {
 
 bssl::UniquePtr<SSL_CTX> Transport::new_tls_context() {
   bssl::UniquePtr<SSL_CTX> context(SSL_CTX_new(TLS_method()));
-  if (!context || !SSL_CTX_set_min_proto_version(context.get(), TLS1_3_VERSION) ||
-      !SSL_CTX_set1_curves_list(context.get(), crypto::key_exchange_groups()) ||
-      !SSL_CTX_set_quic_method(context.get(), &kTlsHooks)) {
+  if (!context || !SSL_CTX_set1_curves_list(context.get(), crypto::key_exchange_groups()))
     throw std::bad_alloc();
-  }
   return context;
 }
 
@@ -100,9 +97,12 @@ ngtcp2_callbacks Transport::common_callbacks() {
   return callbacks;
 }
 
-bool Transport::attach_tls(SSL_CTX* context) {
-  tls_.reset(SSL_new(context));
-  if (!tls_ || !SSL_set_app_data(tls_.get(), this)) return false;
+bool Transport::attach_tls(SSL* tls) {
+  tls_.reset(tls);
+  if (!tls_ || !SSL_set_app_data(tls, static_cast<TlsUser*>(this)) ||
+      !SSL_set_min_proto_version(tls, TLS1_3_VERSION) || !SSL_set_quic_method(tls, &kTlsHooks)) {
+    return false;
+  }
   SSL_set_quic_use_legacy_codepoint(tls_.get(), 0);
   if (ngtcp2_conn_is_server(quic_.get())) {
     SSL_set_accept_state(tls_.get());

@@ -4,6 +4,7 @@
 
 #include "base/handle.h"
 #include "base/out_of_memory.h"
+#include "crypto/tls_client.h"
 #include "engine/quic/application.h"
 #include "engine/quic/convert.h"
 #include "engine/quic/keys.h"
@@ -15,14 +16,16 @@ namespace quicedge::engine {
 //
 // The transport parameters pass through here both ways. ngtcp2 knows version_information under
 // one codepoint and cannot declare an empty list, so negotiation/ writes and reads that parameter.
-class Transport {
+class Transport : protected crypto::TlsUser {
  public:
   Transport(const Transport&) = delete;
   Transport& operator=(const Transport&) = delete;
 
-  // A context for TLS 1.3 over QUIC. Throws std::bad_alloc.
+  // Throws std::bad_alloc.
   static bssl::UniquePtr<SSL_CTX> new_tls_context();
-  static Transport& of(const SSL* tls) { return *static_cast<Transport*>(SSL_get_app_data(tls)); }
+  static Transport& of(const SSL* tls) {
+    return static_cast<Transport&>(*static_cast<TlsUser*>(SSL_get_app_data(tls)));
+  }
 
  protected:
   Transport() = default;
@@ -37,6 +40,9 @@ class Transport {
 
   // For a connection with an application.
   static void add_stream_callbacks(ngtcp2_callbacks& on);
+  // See ApplicationProtocol::uses_all_stream_kinds().
+  static void allow_all_stream_kinds(ngtcp2_transport_params& parameters,
+                                     const TransportSettings& limits);
   // Calls the application, if it exists yet. Returns a result for ngtcp2.
   template <typename Call>
   static int forward_event(void* user_data, Call call) {
@@ -53,7 +59,8 @@ class Transport {
   ngtcp2_ssize write_packet(NativePath& path, ngtcp2_pkt_info& info, wire::MutableBytes out,
                             base::Instant now);
 
-  bool attach_tls(SSL_CTX* context);
+  // Takes ownership of `tls`, which may be null.
+  bool attach_tls(SSL* tls);
   bool set_local_parameters(ngtcp2_transport_params parameters, const wire::ConnectionId& scid,
                             const std::optional<negotiation::VersionInformation>& information);
   // `information` is what read_version_information() found in them.
@@ -93,6 +100,8 @@ class Transport {
  private:
   static const SSL_QUIC_METHOD kTlsHooks;
 
+  ngtcp2_ssize write_chunk(const Chunk& chunk, NativePath& path, ngtcp2_pkt_info& info,
+                           wire::MutableBytes out, base::Instant now);
   bool receive_crypto(ngtcp2_encryption_level level, wire::Bytes data);
   bool install_secret(bool reading, ssl_encryption_level_t level, const SSL_CIPHER* cipher,
                       wire::Bytes secret);

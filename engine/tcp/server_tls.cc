@@ -72,7 +72,8 @@ ssl_select_cert_result_t TcpServerTls::on_client_hello(const SSL_CLIENT_HELLO& h
       std::ranges::count(offered, wire::kAlpnAcme) > 0) {
     protocol_ = wire::kAlpnAcme;
     peer_.trust.fill(0xff);  // so that its ticket resumes no other kind of connection
-    return challenge->second->install(hello.ssl) ? ssl_select_cert_success : ssl_select_cert_error;
+    chosen_ = challenge->second.get();
+    return chosen_->install(hello.ssl) ? ssl_select_cert_success : ssl_select_cert_error;
   }
   if (const auto* found = std::ranges::find_first_of(kProtocols, offered);
       found != kProtocols.end())

@@ -19,12 +19,6 @@ namespace {
 
 constexpr size_t kReadAhead = size_t{33} << 10;  // two records
 
-// The last two mean that no local port is free.
-bool is_our_shortage(int error) {
-  return error == EMFILE || error == ENFILE || error == ENOBUFS || error == ENOMEM ||
-         error == ENOSPC || error == EADDRINUSE || error == EADDRNOTAVAIL;
-}
-
 int to_bio_result(BIO* bio, TcpStream::Io io, void (*set_retry)(BIO*)) {
   BIO_clear_retry_flags(bio);
   if (io.status == TcpStream::Status::blocked) set_retry(bio);
@@ -34,12 +28,18 @@ int to_bio_result(BIO* bio, TcpStream::Io io, void (*set_retry)(BIO*)) {
 
 }  // namespace
 
+// The last two mean that no local port is free.
+bool is_our_shortage(int error) {
+  return error == EMFILE || error == ENFILE || error == ENOBUFS || error == ENOMEM ||
+         error == ENOSPC || error == EADDRINUSE || error == EADDRNOTAVAIL;
+}
+
 TcpStream::TcpStream(base::Poller& poller, base::Task& task, const wire::ServerAddress& address,
                      const std::string& host, const crypto::TlsClientContext* tls,
                      crypto::TlsSession& session)
-    : poller_(poller), session_(&session), readiness_{.task = &task} {
+    : poller_(poller), user_{&session}, readiness_{.task = &task} {
   connect(address);
-  if (tls != nullptr && state_ != State::failed) use_tls(tls->new_client(host, session));
+  if (tls != nullptr && state_ != State::failed) use_tls(tls->new_client(host, user_));
 }
 
 TcpStream::TcpStream(base::Poller& poller, base::Task& task, base::Descriptor socket)
@@ -176,7 +176,7 @@ TcpStream::Status TcpStream::establish() {
     if (status == Status::blocked) return status;
     if (status != Status::ok) {
       // Some servers abort on a session that they cannot resume.
-      if (session_ != nullptr) session_->forget();
+      if (user_.session != nullptr) user_.session->forget();
       const long verdict = SSL_get_verify_result(ssl_.get());
       const bool refused = verdict != X509_V_OK && verdict != X509_V_ERR_INVALID_CALL;
       return fail(Error::tls_failed, refused ? X509_verify_cert_error_string(verdict) : detail_);

@@ -9,6 +9,9 @@
 
 namespace quicedge::engine {
 
+// Whether a socket has failed to connect for lack of something on this host. Takes an errno value.
+bool is_our_shortage(int error);
+
 // A non-blocking connection over TCP or a Unix socket, with or without TLS. It makes no
 // system call that the poller's events show would block.
 class TcpStream {
@@ -105,7 +108,7 @@ class TcpStream {
   Status fail(Error error, const char* detail);
 
   base::Poller& poller_;
-  crypto::TlsSession* session_ = nullptr;
+  crypto::TlsUser user_;
   base::Descriptor socket_;
   base::Readiness readiness_;
   std::unique_ptr<SSL, FreeSsl> ssl_;

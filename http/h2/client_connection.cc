@@ -11,22 +11,13 @@ using Kind = ClientFailure::Kind;
 
 // After this many, other work gets its turn.
 constexpr int kCallsPerTurn = 4;
-constexpr size_t kMaxStreams = 256;
 constexpr size_t kMaxHeadSize = size_t{64} << 10;
 constexpr size_t kUsualHeadSize = 400;
-constexpr size_t kMaxInterimResponses = 16;
 // Requests would otherwise keep going to a host that has vanished, for as long as TCP tries.
 constexpr base::Duration kMaxSilence = std::chrono::seconds(30);
 
-// A server closes the whole connection for too many resets, or for headers above its own limit.
-// One client must not be able to do that to the others' requests.
-constexpr unsigned kMaxResets = 200;
-constexpr size_t kMaxSharedHeadSize = size_t{8} << 10;
-
 constexpr std::array<nghttp2_settings_entry, 2> kSettings = {
     {{NGHTTP2_SETTINGS_ENABLE_PUSH, 0}, {NGHTTP2_SETTINGS_MAX_HEADER_LIST_SIZE, kMaxHeadSize}}};
-
-constexpr ClientFailure kRefused{Kind::closed, "it refused the request", /*stale_connection=*/true};
 
 }  // namespace
 
@@ -84,14 +75,14 @@ void ClientConnection::attach(ClientStream& stream, const ConnectionOptions& opt
 }
 
 void ClientConnection::start(ClientStream& stream) {
-  if (stream.opens_websocket &&
+  if (stream.is_tunnel &&
       nghttp2_session_get_remote_settings(get(), NGHTTP2_SETTINGS_ENABLE_CONNECT_PROTOCOL) == 0) {
     return end(stream,
                {{Kind::not_upgraded, "it offers no WebSockets over HTTP/2"}});  // RFC 8441 §3
   }
   streams_.reserve(streams_.size() + 1);
   stream.id = send_request(stream.request, !(stream.body.has_ended() && stream.body.is_empty()));
-  streams_[stream.id] = &stream;
+  streams_[*stream.id] = &stream;
   stream.connection = this;
 }
 
@@ -108,11 +99,11 @@ void ClientConnection::start_waiting() {
 }
 
 void ClientConnection::detach(ClientStream& stream) {
-  if (stream.id == 0) {
+  if (!stream.id) {
     std::erase(waiting_, &stream);
   } else {
-    streams_.erase(stream.id);
-    reset(stream.id, NGHTTP2_CANCEL);
+    streams_.erase(*stream.id);
+    reset(*stream.id, NGHTTP2_CANCEL);
     retired_ |= ++resets_ >= kMaxResets;
   }
   stream.connection = nullptr;
@@ -120,13 +111,13 @@ void ClientConnection::detach(ClientStream& stream) {
 }
 
 void ClientConnection::resume(const ClientStream& stream) {
-  if (stream.id == 0) return;
-  Session::resume(stream.id);
+  if (!stream.id) return;
+  Session::resume(*stream.id);
   wake(*this);
 }
 
 void ClientConnection::release(const ClientStream& stream, size_t count) {
-  Session::release(stream.id, count);
+  Session::release(*stream.id, count);
   if (nghttp2_session_want_write(get())) pool_.context_.poller.schedule(*this);
 }
 
@@ -236,7 +227,7 @@ void ClientConnection::on_frame(const nghttp2_frame& frame) {
   if (frame.hd.type == NGHTTP2_SETTINGS) {
     pool_.max_streams_ = std::clamp<size_t>(
         nghttp2_session_get_remote_settings(get(), NGHTTP2_SETTINGS_MAX_CONCURRENT_STREAMS), 1,
-        kMaxStreams);
+        kMaxSharedStreams);
     has_settings_ = true;
     return start_waiting();
   }
@@ -245,7 +236,7 @@ void ClientConnection::on_frame(const nghttp2_frame& frame) {
   if (frame.hd.type == NGHTTP2_RST_STREAM) stream->reset_by_server = true;
   if (frame.hd.type == NGHTTP2_HEADERS && !stream->has_head) {
     stream->has_head = stream->head.status >= 200;
-    if (!stream->has_head && stream->interim.size() < kMaxInterimResponses)
+    if (!stream->has_head && stream->interim.size() < ClientStream::kMaxInterimResponses)
       stream->interim.push_back(stream->head);
     if (!stream->has_head) stream->head.fields.clear();
   }

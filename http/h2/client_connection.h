@@ -3,47 +3,16 @@
 #include <boost/unordered/unordered_flat_map.hpp>
 #include <list>
 
-#include "http/h2/request_body.h"
 #include "http/h2/session.h"
+#include "http/multiplexed.h"
 
 namespace quicedge::http::h2 {
 
-class ClientConnection;
 class ClientPool;
-
-// How much of a response a server may send ahead of its reader.
-inline constexpr uint32_t kResponseWindow = 256 << 10;
-
-// One attempt at a request. Its connection fills it in, and then schedules `task`.
-struct ClientStream {
-  struct Head {
-    unsigned status = 0;
-    Fields fields;
-  };
-
-  const Fields& request;  // with its pseudo-headers
-  RequestBody& body;
-  base::Task& task;
-  bool opens_websocket = false;
-
-  ClientConnection* connection = nullptr;  // null once the stream has closed
-  StreamId id = 0;                         // zero while it waits for the server's SETTINGS
-  bool reused = false;                     // the connection was open before
-  bool began = false;                      // the server may have processed some of the request
-  bool reset_by_server = false;
-
-  std::vector<Head> interim;
-  Head head;
-  bool has_head = false;
-  base::ByteQueue data;
-  Fields trailers;
-  bool ended = false;
-  std::optional<ClientFailure> failure;  // after whatever has arrived
-};
 
 // One HTTP/2 connection to a server, which many requests share. It does its I/O in a task of its
 // own, so that the requests of one burst leave in one write.
-class ClientConnection final : private base::Task, private Session {
+class ClientConnection final : private MultiplexedConnection, private base::Task, private Session {
  public:
   // An `exclusive` one takes no request but its first.
   ClientConnection(ClientPool& pool, const ConnectionOptions& options, bool exclusive);
@@ -51,14 +20,12 @@ class ClientConnection final : private base::Task, private Session {
 
   bool has_room(const ConnectionOptions& options) const;
   void attach(ClientStream& stream, const ConnectionOptions& options);
-  // Resets the stream if it is still open.
-  void detach(ClientStream& stream);
-  // More of the request's body is ready.
-  void resume(const ClientStream& stream);
-  // So many bytes of the response's body have been taken.
-  void release(const ClientStream& stream, size_t count);
 
  private:
+  void detach(ClientStream& stream) override;
+  void resume(const ClientStream& stream) override;
+  void release(const ClientStream& stream, size_t count) override;
+
   void run() override;
   bool read();
   bool write();
@@ -95,13 +62,13 @@ class ClientConnection final : private base::Task, private Session {
 };
 
 // One thread's connections to one server.
-class ClientPool final : public ConnectionPool {
+class ClientPool final : public MultiplexedPool {
  public:
   ClientPool(ClientContext& context, const wire::ServerAddress& address, const std::string& host)
       : context_(context), address_(address), host_(host) {}
 
-  // Puts the stream on the oldest connection that has room, or else on a new one.
-  ClientExchange::Connection attach(ClientStream& stream, const ConnectionOptions& options);
+  ClientExchange::Connection attach(ClientStream& stream,
+                                    const ConnectionOptions& options) override;
 
  private:
   friend ClientConnection;

@@ -2,7 +2,7 @@
 
 namespace quicedge::http::h3 {
 
-ResponseStream* ClientSession::send_request(const RequestHead& head,
+ResponseStream* ClientSession::send_request(const Fields& head,
                                             ResponseStream::Listener& listener) {
   const engine::StreamId id = closing_ ? engine::kNoStream : quic().open_bidirectional();
   if (id == engine::kNoStream) return nullptr;
@@ -12,6 +12,11 @@ ResponseStream* ClientSession::send_request(const RequestHead& head,
 MessageStream* ClientSession::find(engine::StreamId id) {
   const auto found = streams_.find(id);
   return found != streams_.end() ? &found->second : nullptr;
+}
+
+void ClientSession::forget(engine::StreamId id) {
+  streams_.erase(id);
+  if (!is_ours(id)) quic().allow_another_stream();
 }
 
 // RFC 9114 §5.2.

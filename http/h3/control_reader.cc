@@ -16,22 +16,6 @@ bool is_critical(StreamType type) {
   return type <= StreamType::qpack_decoder;
 }
 
-// RFC 9114 §7.2.4. We use no dynamic table and send modest headers, so no value changes what we do.
-Fault check_settings(wire::Bytes payload) {
-  boost::container::small_vector<uint64_t, 16> seen;
-  for (wire::Reader reader(payload); !reader.empty();) {
-    const uint64_t id = seen.emplace_back(reader.varint());
-    const uint64_t value = reader.varint();
-    if (!reader.ok()) return kFrameError;
-    const bool from_http2 = id == 0 || (id >= 2 && id <= 5);
-    const bool is_flag =
-        Setting{id} == Setting::enable_connect_protocol || Setting{id} == Setting::h3_datagram;
-    if (from_http2 || (is_flag && value > 1)) return kSettingsError;
-  }
-  std::ranges::sort(seen);
-  return std::ranges::adjacent_find(seen) != seen.end() ? Fault(kSettingsError) : std::nullopt;
-}
-
 // RFC 9204 §4.3: with no dynamic table, the one valid instruction sets its capacity to zero.
 Fault check_encoder_stream(wire::Bytes data) {
   const bool valid = std::ranges::all_of(data, [](uint8_t byte) { return byte == 0x20; });
@@ -41,9 +25,7 @@ Fault check_encoder_stream(wire::Bytes data) {
 }  // namespace
 
 Fault ControlReader::read(engine::StreamId id, wire::Bytes data) {
-  const size_t index = id / 4;
-  if (index >= streams_.size()) streams_.resize(index + 1);
-  Incoming& stream = streams_[index];
+  Incoming& stream = streams_[id];
   if (!stream.type) {
     const auto type = stream.type_reader.read(data);
     if (!type) return std::nullopt;
@@ -58,8 +40,8 @@ Fault ControlReader::read(engine::StreamId id, wire::Bytes data) {
 }
 
 Fault ControlReader::on_end(engine::StreamId id) const {
-  const size_t index = id / 4;
-  const auto type = index < streams_.size() ? streams_[index].type : std::nullopt;
+  const auto found = streams_.find(id);
+  const auto type = found != streams_.end() ? found->second.type : std::nullopt;
   return type && is_critical(*type) ? Fault(kClosedCriticalStream) : std::nullopt;
 }
 
@@ -103,7 +85,7 @@ Fault ControlReader::check_frame(const FrameReader::Piece& piece) {
 }
 
 Fault ControlReader::read_frame(FrameType type, wire::Bytes payload) {
-  if (type == FrameType::settings) return check_settings(payload);
+  if (type == FrameType::settings) return read_settings(payload);
   wire::Reader reader(payload);
   const uint64_t id = reader.varint();
   if (!reader.ok()) return kFrameError;
@@ -117,6 +99,31 @@ Fault ControlReader::read_frame(FrameType type, wire::Bytes payload) {
   // The other frames name a push, and none was promised (RFC 9114 §7.2.3 and §7.2.7).
   if (type != FrameType::max_push_id || id < max_push_id_) return kIdError;
   max_push_id_ = id;
+  return std::nullopt;
+}
+
+// RFC 9114 §7.2.4. We use no dynamic table and send modest headers, so their limits do not matter.
+Fault ControlReader::read_settings(wire::Bytes payload) {
+  using enum Setting;
+  boost::container::small_vector<uint64_t, 16> seen;
+  PeerSettings allowed;
+  for (wire::Reader reader(payload); !reader.empty();) {
+    const uint64_t number = seen.emplace_back(reader.varint());
+    const uint64_t value = reader.varint();
+    if (!reader.ok()) return kFrameError;
+    const Setting id{number};
+    const bool from_http2 = number == 0 || (number >= 2 && number <= 5);
+    const bool is_flag = id == enable_connect_protocol || id == h3_datagram;
+    if (from_http2 || (is_flag && value > 1)) return kSettingsError;
+    if (value == 0) continue;
+    allowed.extended_connect |= id == enable_connect_protocol;
+    allowed.datagrams |= id == h3_datagram;
+    allowed.webtransport |=
+        id == webtransport_draft02 || id == webtransport_draft07 || id == webtransport_draft13;
+  }
+  std::ranges::sort(seen);
+  if (std::ranges::adjacent_find(seen) != seen.end()) return kSettingsError;
+  settings_ = allowed;
   return std::nullopt;
 }
 

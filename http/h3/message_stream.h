@@ -19,7 +19,7 @@ class MessageStream : public SendStream {
   virtual ~MessageStream();
 
   void receive(wire::Bytes data, bool fin);
-  virtual void on_peer_reset() = 0;
+  virtual void on_peer_reset(uint64_t error) = 0;
   // A write has met STOP_SENDING.
   virtual void on_peer_stopped_reading() = 0;
   // Resets our half with `error`. The next maintain() stops the peer's half.

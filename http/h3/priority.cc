@@ -20,8 +20,8 @@ std::string_view take_member(std::string_view& rest) {
 
 }  // namespace
 
-Priority Priority::parse(std::string_view dictionary) {
-  Priority priority;
+Priority Priority::with(std::string_view dictionary) const {
+  Priority priority = *this;
   while (!dictionary.empty()) {
     const std::string_view member = take_member(dictionary);
     if (member == "i" || member == "i=?1" || member == "i=?0") {

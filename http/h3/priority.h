@@ -11,7 +11,9 @@ struct Priority {
   bool incremental = false;  // it takes turns with others, and does not wait for them to end
 
   // From a Priority header or a PRIORITY_UPDATE frame. Members that it does not know are ignored.
-  static Priority parse(std::string_view dictionary);
+  static Priority parse(std::string_view dictionary) { return Priority().with(dictionary); }
+  // The same, except that what it leaves out stays as it is (RFC 9218 §8).
+  Priority with(std::string_view dictionary) const;
 
   bool operator==(const Priority&) const = default;
 };

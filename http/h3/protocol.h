@@ -26,16 +26,26 @@ constexpr bool is_unknown(FrameType type) {
 
 enum class StreamType : uint64_t { control = 0, push = 1, qpack_encoder = 2, qpack_decoder = 3 };
 
+// A WebTransport stream begins with one of these, and then the ID of its session.
+constexpr uint64_t webtransport_signal(bool bidirectional) {
+  return bidirectional ? 0x41 : 0x54;
+}
+
 enum class Setting : uint64_t {
   qpack_max_table_capacity = 0x01,
   max_field_section_size = 0x06,
   qpack_blocked_streams = 0x07,
   enable_connect_protocol = 0x08,  // RFC 9220 §5
   h3_datagram = 0x33,              // RFC 9297 §2.1.1
+  // draft-ietf-webtrans-http3 has changed this setting twice, and browsers speak all three.
+  webtransport_draft02 = 0x2b603742,
+  webtransport_draft07 = 0xc671706a,
+  webtransport_draft13 = 0x14e9cd29,
 };
 
 // RFC 9114 §8.1 and RFC 9204 §6.
-enum Error : uint16_t {
+enum Error : uint32_t {
+  kDatagramError = 0x33,  // RFC 9297 §2.1
   kNoError = 0x100,
   kGeneralProtocolError = 0x101,
   kInternalError = 0x102,
@@ -54,6 +64,16 @@ enum Error : uint16_t {
   kDecompressionFailed = 0x200,
   kEncoderStreamError = 0x201,
   kDecoderStreamError = 0x202,
+  // draft-ietf-webtrans-http3.
+  kSessionGone = 0x170d7b68,
+  kBufferedStreamRejected = 0x3994bd84,
+};
+
+// What a peer's SETTINGS frame allows.
+struct PeerSettings {
+  bool extended_connect = false;
+  bool datagrams = false;
+  bool webtransport = false;
 };
 
 enum class Role : uint8_t { client, server };

@@ -54,6 +54,7 @@ void RequestStream::charge_socket() {
 }
 
 bool RequestStream::end_exchange() {
+  if (webtransport_) webtransport_->close();
   if (!exchange_) return cancelled_;
   cancelled_ = exchange_->wasted_a_connection() ||
                (!aborted_ && !(output_ == Output::finished && input_ended()));
@@ -98,6 +99,11 @@ MessageStream::Head RequestStream::read_head(const Section& section) {
 void RequestStream::on_head(bool ends) {
   if (const auto priority = request_.fields.find("priority"); priority && !priority_updated_) {
     set_priority(Priority::parse(*priority));
+  }
+  if (session().webtransport() != nullptr &&
+      request_.protocol == std::string_view("webtransport")) {
+    webtransport_ = std::make_unique<WebTransportSession>(*session().webtransport(), id());
+    request_.webtransport = webtransport_.get();
   }
   request_.ended = ended_with_head_ = ends;
   input_ = Input::held;
@@ -151,7 +157,7 @@ void RequestStream::on_end(const Fields& trailers) {
   if (exchange_ && !ended_with_head_ && !has_answered()) exchange_->on_end(trailers);
 }
 
-void RequestStream::on_peer_reset() {
+void RequestStream::on_peer_reset(uint64_t /*error*/) {
   // After a whole response, that is only the client's answer to our STOP_SENDING.
   if (!input_ended() && output_ != Output::finished) reset(kRequestCancelled);
 }
@@ -187,6 +193,8 @@ void RequestStream::send_interim(unsigned status, const Fields& fields) {
 void RequestStream::send_head(unsigned status, const Fields& fields) {
   if (!is_at(Output::none)) return;
   output_ = Output::body;
+  if (const auto theirs = fields.find("priority")) set_priority(priority().with(*theirs));
+  if (webtransport_ && status / 100 != 2) webtransport_->close();
   write_head(status, fields);
 }
 
@@ -205,6 +213,7 @@ void RequestStream::finish(const Fields& trailers) {
   if (!is_at(Output::body)) return;
   if (!trailers.empty()) write_fields({}, trailers);
   output_ = Output::finished;
+  if (webtransport_) webtransport_->close();
   write_end();
   if (!input_ended() && !ended_with_head_) session().schedule(*this);
 }

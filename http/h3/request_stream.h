@@ -20,7 +20,7 @@ class RequestStream final : public MessageStream, public Downstream {
   void on_handshake_complete();
   // From a PRIORITY_UPDATE frame, which overrides the request's header.
   void update_priority(Priority priority);
-  void on_peer_reset() override;
+  void on_peer_reset(uint64_t error) override;
   void on_peer_stopped_reading() override { reset(kRequestCancelled); }
   void maintain() override;
   // Call it at intervals. Returns what it has waited too long for. `others_progress` says whether
@@ -64,6 +64,7 @@ class RequestStream final : public MessageStream, public Downstream {
   // What has come while the request waits for the handshake.
   wire::Buffer held_body_;
   const Fields* held_trailers_ = nullptr;
+  std::unique_ptr<WebTransportSession> webtransport_;
   std::unique_ptr<Exchange> exchange_;
   size_t charged_ = 0;         // in the connection's request_bytes
   size_t body_charged_ = 0;    // those of them that are for the body

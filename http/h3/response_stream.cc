@@ -2,35 +2,58 @@
 
 namespace quicedge::http::h3 {
 
-ResponseStream::ResponseStream(Session& session, engine::StreamId id, const RequestHead& head,
+using Outcome = ResponseStream::Listener::Outcome;
+
+ResponseStream::ResponseStream(Session& session, engine::StreamId id, const Fields& head,
                                Listener& listener)
     : MessageStream(session, id),
-      listener_(listener),
-      is_head_request_(head.method == "HEAD"),
-      is_connect_(head.opens_websocket) {
-  const std::array<Field, 5> pseudo = {{{":method", is_connect_ ? "CONNECT" : head.method},
-                                        {":scheme", "https"},
-                                        {":authority", head.authority},
-                                        {":path", head.target},
-                                        {":protocol", "websocket"}}};
-  for (const Field& field : head.fields) fields_.add(field.name, field.value);
-  if (head.content_length) fields_.add("content-length", std::to_string(*head.content_length));
-  write_fields(std::span(pseudo).first(is_connect_ ? 5 : 4), fields_);
-  if (head.ended) write_end();
+      listener_(&listener),
+      is_head_request_(head.find(":method") == "HEAD"),
+      is_connect_(head.find(":method") == "CONNECT") {
+  if (session.webtransport() != nullptr && is_connect_)
+    webtransport_ = std::make_unique<WebTransportSession>(*session.webtransport(), id);
+  write_fields({}, head);
 }
 
 ResponseStream::~ResponseStream() {
-  listener_.on_closed(outcome_);
+  report();
+}
+
+void ResponseStream::report() {
+  // We reset a stream of our own accord only for a fault in its response.
+  const Outcome outcome = outcome_.value_or(reset_error() ? Outcome::malformed : Outcome::lost);
+  if (listener_ != nullptr) std::exchange(listener_, nullptr)->on_closed(outcome);
 }
 
 void ResponseStream::finish(const Fields& trailers) {
   if (!trailers.empty()) write_fields({}, trailers);
   write_end();
+  request_ended_ = true;
+}
+
+void ResponseStream::abandon() {
+  detach();
+  if (!request_ended_ || !input_ended()) reset(kRequestCancelled);
+}
+
+void ResponseStream::fail(Outcome outcome) {
+  if (outcome_ || reset_error()) return;
+  outcome_ = outcome;
+  reset(kRequestCancelled);
 }
 
 void ResponseStream::on_refused() {
-  if (status_ == 0) outcome_ = Listener::Outcome::unprocessed;
-  cancel();
+  fail(status_ == 0 ? Outcome::unprocessed : Outcome::reset);
+}
+
+// RFC 9114 §4.1.1.
+void ResponseStream::on_peer_reset(uint64_t error) {
+  fail(error == kRequestRejected && status_ == 0 ? Outcome::unprocessed : Outcome::reset);
+}
+
+void ResponseStream::maintain() {
+  stop_reading(*reset_error());
+  report();
 }
 
 MessageStream::Head ResponseStream::read_head(const Section& section) {
@@ -47,12 +70,16 @@ MessageStream::Head ResponseStream::read_head(const Section& section) {
 }
 
 void ResponseStream::on_head(bool /*ends*/) {
-  listener_.on_head(status_, fields_);
+  if (listener_ != nullptr) listener_->on_head(status_, fields_);
+}
+
+void ResponseStream::on_body(wire::Bytes data) {
+  if (listener_ != nullptr) listener_->on_body(data);
 }
 
 void ResponseStream::on_end(const Fields& trailers) {
-  outcome_ = Listener::Outcome::complete;
-  listener_.on_end(trailers);
+  outcome_ = Outcome::complete;
+  if (listener_ != nullptr) listener_->on_end(trailers);
 }
 
 }  // namespace quicedge::http::h3

@@ -102,8 +102,8 @@ void SendStream::settle() {
 void SendStream::enqueue() {
   if (buffer_.unsent() == 0) {
     rank_ = 0;  // the end of a stream needs no flow control credit, so it waits for nothing
-  } else if (!engine::is_bidirectional(id_)) {
-    rank_ = 1;
+  } else if (!engine::is_bidirectional(id_) && !priority_.incremental) {
+    rank_ = 1;  // the control stream
   } else {
     rank_ = uint64_t{priority_.urgency + 1U} << 56 | (priority_.incremental ? ++queue_.turns_ : 0);
   }

@@ -24,6 +24,7 @@ class SendStream : public boost::intrusive::set_base_hook<
 
   engine::StreamId id() const { return id_; }
   const SendBuffer& buffer() const { return buffer_; }
+  Priority priority() const { return priority_; }
   void set_priority(Priority priority);
 
   void write(wire::Bytes bytes);

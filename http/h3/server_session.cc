@@ -4,8 +4,9 @@ namespace quicedge::http::h3 {
 
 using engine::StreamId;
 
-ServerSession::ServerSession(Http3Server& server, Workspace& workspace, engine::ServerStreams& quic)
-    : Session(Role::server, server.settings(), workspace, quic),
+ServerSession::ServerSession(Http3Server& server, Workspace& workspace, engine::ServerStreams& quic,
+                             std::shared_ptr<WebTransportCounters> counters)
+    : Session(Role::server, server.settings(), workspace, quic, std::move(counters)),
       server_(server),
       number_(server.next_connection_number()),
       // A browser cancels all its requests whenever the user leaves a page.
@@ -52,6 +53,7 @@ void ServerSession::maintain() {
     quic().wake();
   }
   if (next_check_ <= now) check_timeouts();
+  if (webtransport() != nullptr && webtransport()->has_waiting_streams()) schedule_check();
   Session::maintain();
 }
 
@@ -63,6 +65,7 @@ void ServerSession::schedule_check() {
 
 void ServerSession::check_timeouts() {
   next_check_ = base::kNever;
+  if (webtransport() != nullptr) webtransport()->expire_waiting_streams();
   if (streams_.empty()) {
     // The client gives no credit for the GOAWAY frame.
     if (refusing_ && !is_drained()) quic().close(kNoError, engine::Ending::stalled);

@@ -11,7 +11,8 @@ namespace quicedge::http::h3 {
 // A server's HTTP/3 connection.
 class ServerSession final : public Session {
  public:
-  ServerSession(Http3Server& server, Workspace& workspace, engine::ServerStreams& quic);
+  ServerSession(Http3Server& server, Workspace& workspace, engine::ServerStreams& quic,
+                std::shared_ptr<WebTransportCounters> counters);
 
   void on_stream_limit(uint64_t max_streams) override { max_streams_ = max_streams; }
   void on_handshake_complete() override;

@@ -6,6 +6,7 @@
 #include "http/h3/control_reader.h"
 #include "http/h3/message_stream.h"
 #include "http/h3/qpack.h"
+#include "http/h3/webtransport.h"
 #include "http/settings.h"
 
 namespace quicedge::http::h3 {
@@ -23,14 +24,14 @@ class Session : public engine::Application, protected ControlReader::Listener {
  public:
   void on_stream_data(engine::StreamId id, wire::Bytes data, bool fin) override;
   void on_acknowledged(engine::StreamId id, uint64_t count) override;
-  void on_stream_reset(engine::StreamId id) override;
+  void on_stream_reset(engine::StreamId id, uint64_t error) override;
   void on_stream_closed(engine::StreamId id) override;
   void on_send_window(engine::StreamId id) override;
+  void on_stream_credit() override;
+  void on_datagram(wire::Bytes data) override;
 
-  void next_chunk(engine::Chunk& chunk) override { send_queue_.next_chunk(chunk); }
-  void chunk_written(const engine::Chunk&, size_t size) override {
-    send_queue_.chunk_written(size);
-  }
+  void next_chunk(engine::Chunk& chunk) override;
+  void chunk_written(const engine::Chunk& chunk, size_t size) override;
   void chunk_blocked(const engine::Chunk&) override { send_queue_.chunk_blocked(); }
   void chunk_refused(const engine::Chunk& chunk) override;
   void maintain() override;
@@ -38,7 +39,14 @@ class Session : public engine::Application, protected ControlReader::Listener {
 
   // For its streams.
   Role role() const { return role_; }
+  // Whether we have opened this stream.
+  bool is_ours(engine::StreamId id) const {
+    return engine::is_from_server(id) == (role_ == Role::server);
+  }
   const Settings& settings() const { return settings_; }
+  const std::optional<PeerSettings>& peer_settings() const { return peer_control_.settings(); }
+  // Null unless the connection offers it.
+  WebTransport* webtransport() const { return webtransport_.get(); }
   Workspace& workspace() const { return workspace_; }
   engine::Streams& quic() const { return quic_; }
   SendQueue& send_queue() { return send_queue_; }
@@ -46,7 +54,9 @@ class Session : public engine::Application, protected ControlReader::Listener {
   void schedule(const MessageStream& stream);
 
  protected:
-  Session(Role role, const Settings& settings, Workspace& workspace, engine::Streams& quic);
+  // It offers WebTransport if it has counters for that.
+  Session(Role role, const Settings& settings, Workspace& workspace, engine::Streams& quic,
+          std::shared_ptr<WebTransportCounters> counters);
 
   // Null if there is no such stream.
   virtual MessageStream* find(engine::StreamId id) = 0;
@@ -65,6 +75,10 @@ class Session : public engine::Application, protected ControlReader::Listener {
       boost::intrusive::constant_time_size<false>>;
 
   void send_settings();
+  void read_http(engine::StreamId id, wire::Bytes data, bool fin);
+  WebTransportStream* find_webtransport(engine::StreamId id) const {
+    return webtransport_ ? webtransport_->find(id) : nullptr;
+  }
   SendStream* find_sending(engine::StreamId id);
   void close_if(ControlReader::Fault fault);
 
@@ -78,6 +92,7 @@ class Session : public engine::Application, protected ControlReader::Listener {
   ControlReader peer_control_{role_, *this};
   std::vector<engine::StreamId> refused_;
   StreamList scheduled_;
+  std::unique_ptr<WebTransport> webtransport_;
 };
 
 }  // namespace quicedge::http::h3

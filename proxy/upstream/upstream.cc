@@ -2,10 +2,12 @@
 
 #include "http/h1/client.h"
 #include "http/h2/client.h"
+#include "http/h3/client.h"
 
 namespace quicedge::proxy {
 
 const http::ClientCodec& codec_for(const balancer::PoolSettings& pool) {
+  if (pool.protocol == balancer::Protocol::http3) return http::http3_client();
   return pool.protocol == balancer::Protocol::http2 ? http::http2_client(pool.http.tls.has_value())
                                                     : http::http1_client();
 }

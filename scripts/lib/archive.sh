@@ -55,3 +55,18 @@ fetch_package() {
   rm -rf "$deps/apt" "$folder.part"
   return 1
 }
+
+# As `unpack`, from the suite that is its first argument.
+unpack_from() {
+  local suite=$1 folder=$2 deb
+  shift 2
+  [[ ! -d $folder ]] || return 0
+  echo "Unpacking into $folder, from $suite: $*"
+  rm -rf "$deps/apt/$suite-deb" "$folder.part"
+  suite_apt "$suite" deb update
+  suite_apt "$suite" deb download "$@"
+  mkdir -p "$folder.part"
+  for deb in "$deps/apt/$suite-deb"/download/*.deb; do dpkg -x "$deb" "$folder.part"; done
+  rm -rf "$deps/apt/$suite-deb"
+  mv "$folder.part" "$folder"
+}

@@ -73,11 +73,28 @@ build_release() {
   compile quicedge
 }
 
+# Debian 13's QPACK module loads only in its own Python, so that one is compiled here.
+need_aioquic() {
+  local source=$deps/pylsqpack module=build/peers/aioquic/usr/lib/python3/dist-packages/pylsqpack
+  [[ ! -d $module ]] || return 0
+  unpack_from trixie build/peers/aioquic python3-aioquic
+  fetch_package pylsqpack 0.3 "$source" trixie
+  # shellcheck disable=SC2046  # the flags are separate words
+  gcc -O1 -w -shared -fPIC $(pkgconf --cflags python3) -I"$source"/vendor/ls-qpack{,/deps/xxhash} \
+    "$source"/src/pylsqpack/binding.c "$source"/vendor/ls-qpack/{lsqpack,deps/xxhash/xxhash}.c \
+    -o "$source/src/pylsqpack/_binding.abi3.so"
+  mv "$source/src/pylsqpack" "$module"
+  rm -rf "$source"
+}
+
 # Installs what the end-to-end tests need, and unpacks the peers into build/peers/.
 prepare_tests() {
   need build demo test
   unpack build/peers/nginx nginx
   unpack build/peers/caddy caddy
+  # Debian 12 has no aioquic, and its nginx no HTTP/3.
+  need_aioquic
+  unpack_from trixie build/peers/nginx-http3 nginx libc6 libssl3t64 libpcre2-8-0 libcrypt1 zlib1g libzstd1
   if [[ $codename == bookworm ]]; then
     unpack build/peers/gtlsserver ngtcp2-server/bookworm-backports
     unpack build/peers/draft-client \

@@ -9,7 +9,8 @@ declare -A packages=(
   [test]="groff-base libgtest-dev libgmock-dev libbenchmark-dev python3-pytest chromium firefox-esr
           libnss3-tools python3-cryptography iputils-ping ethtool nftables libev4 libpcre2-8-0
           ca-certificates libfaketime python3-grpcio python3-h2 python3-brotli python3-zstandard
-          python3-dnslib python3-h11 socat pebble nghttp2-client"
+          python3-dnslib python3-h11 socat pebble nghttp2-client python3-openssl
+          python3-service-identity python3-certifi libpython3-dev"
   [aws_lc]="cmake"
   [nginx]="make libpcre2-dev"
   [release]="python3 openssl"

@@ -1,13 +1,18 @@
 """The rows of the table. In each, the body must come back intact, and the edge's counters or the
 datagrams must show that the thing happened."""
+import contextlib
 import itertools
 import re
 
 from tests.e2e.harness import V1, V2, quic
 from tests.e2e.harness.backends import start_caddy
+from tests.e2e.harness.clients import NAME
+from tests.e2e.harness.edge import one_pool, quicedge
+from tests.e2e.harness.webtransport import EchoSite
 
 CASES = {}
 SERVER = "192.0.2.21"
+SERVER_NAME, COMPRESS_CERTIFICATE = 0, 27
 # So that a browser, or curl, finds its connection gone and makes another.
 SHORT_LIVED = {"idle_timeout": "4s"}
 
@@ -222,3 +227,54 @@ def passthrough(trial):
     for side in ("server", "client"):
         counted(edge, "forwarded_packets_total", (2 << 20) // 1500, to=side)
     assert edge.metric("handshakes_total") == 0
+
+
+@case("http3-backend", "Proxied to an HTTP/3 backend, Caddy")
+def http3_backend(trial):
+    host = trial.network.host
+    start_caddy(host, ["127.0.0.1"], trial.certificate, f"reverse_proxy {trial.start_backend(host).endpoint}")
+    edge = trial.start_edge(**one_pool("127.0.0.1:443", protocol="http3", tls_server_name=NAME,
+                                       tls_ca=trial.authority.file))
+    trial.exchange(edge, path="/large")
+    counted(edge, "backend_tls_handshakes_total")
+
+
+@case("webtransport", "WebTransport, to aioquic")
+def webtransport(trial):
+    require(hasattr(trial.driver, "use_webtransport"), "it has no WebTransport")
+    with contextlib.closing(EchoSite(trial.network.host, trial.certificate, trial.authority)) as site:
+        edge = trial.start_edge(**site.sections)
+        trial.driver.use_webtransport(edge, site)
+    counted(edge, "webtransport_datagrams_total", 2, result="forwarded")
+
+
+@case("ech", "Encrypted ClientHello")
+def encrypted_hello(trial):
+    key = trial.network.folder / "ech.pem"
+    config = re.search(r" ech=(\S+)", quicedge("ech", key, "--public-name", "cover.test").stdout)[1]
+    edge = trial.start_edge(tls={"ech_keys": [key]}, certificate=[
+        trial.certificate.table, trial.authority.issue("cover.test").table])
+    nat = trial.start_nat(edge)
+    trial.exchange(nat, ech=config)
+    require(all(NAME.encode() not in client_hello(path)[1][SERVER_NAME] for path in nat.paths),
+            "it sent the name in the clear")
+    counted(edge, "ech_hellos_total", result="decrypted")
+
+
+@case("compression", "Certificate compression")
+def compression(trial):
+    edge = trial.start_edge()
+    nat = trial.start_nat(edge)
+    trial.exchange(nat)
+    require(COMPRESS_CERTIFICATE in client_hello(nat.paths[0])[1], "it offered none")
+    counted(edge, "compressed_certificates_total")
+
+
+@case("priorities", "A stylesheet overtakes an image")
+def priorities(trial):
+    require(hasattr(trial.driver, "open_page"), "it loads no pages")
+    trial.driver.open_page(trial.start_nat(trial.start_edge(), delay=0.05), "/gallery")
+    assert trial.backend.wait_for_request("/first").path == "/first/stylesheet"
+    image, style = (re.search(r"u=(\d)|$", trial.requests(path)[0].headers["Priority"] or "")[1] or "3"
+                    for path in ("/image", "/style.css"))
+    assert style < image, f"the urgencies were {style} and {image}"

@@ -1,4 +1,5 @@
 """Six clients with a common interface. Each fetches a body, and posts what it got to /back."""
+import contextlib
 import dataclasses
 import json
 import shutil
@@ -7,13 +8,20 @@ from pathlib import Path
 
 from tests.e2e.harness import PEERS, V1, V2
 from tests.e2e.harness.clients import NAME
+from tests.e2e.harness.dns import publish_ech
 from tests.e2e.harness.h3 import go_program
+from tests.e2e.harness.http3 import Http3Client
 
 TRIXIE = PEERS / "trixie"
 NAMES = {V1: "v1", V2: "v2"}
 # Longer than the edge's idle timeout in the cases that need a second connection.
 PAUSE_SECONDS = 6
 OLD_LABEL = 'derives the next keys with v1\'s label, not the "quicv2 ku" of RFC 9369 §3.3.2, and stalls'
+
+NO_BROWSER = {"priorities": "loads no pages"}
+NO_WEBTRANSPORT = {"webtransport": "has no WebTransport"}
+NO_ECH = {"ech": "has no ECH in this build"}
+NO_COMPRESSION = {"compression": "offers no certificate compression"}
 
 
 @dataclasses.dataclass
@@ -26,6 +34,7 @@ class Task:
     early: bool = False
     update_keys: bool = False
     move: bool = False
+    ech: str = ""  # an ECHConfigList in base64
 
 
 def installed(package, root="/"):
@@ -61,6 +70,7 @@ class Driver:
 
 class Ngtcp2(Driver):
     title = "ngtcp2"
+    limits = NO_WEBTRANSPORT | NO_ECH | NO_COMPRESSION | NO_BROWSER
     moves_when_asked = True
 
     @staticmethod
@@ -86,6 +96,18 @@ class Browser(Driver):
     def page(task):
         return f"/page?path={task.path}&connections={task.connections}&pause={PAUSE_SECONDS}"
 
+    def open_page(self, server, path):
+        self.client.open_page(self.title.lower(), server, path)
+
+    def use_webtransport(self, server, site):
+        self.open_page(server, "/")
+        site.check()
+
+    def start_with_ech(self, server, task):
+        return self.client.browse(self.title.lower(), server, f"https://{NAME}{self.page(task)}",
+                                  self.client.authority.file,
+                                  publish_ech(self.namespace, server, task.ech, alpn="h3"))
+
 
 class Chromium(Browser):
     title = "Chromium"
@@ -99,6 +121,8 @@ class Chromium(Browser):
         return installed("chromium").partition(".")[0]
 
     def start(self, server, task):
+        if task.ech:
+            return self.start_with_ech(server, task)
         versions = ",".join(f"RFC{NAMES[version]}" for version in task.versions)
         flags = [] if task.versions == (V1,) else [f"--quic-version={versions}"]
         return self.client.chromium(server, self.page(task), *flags, wait=False)
@@ -117,6 +141,8 @@ class Firefox(Browser):
         return installed("firefox-esr").partition(".")[0]
 
     def start(self, server, task):
+        if task.ech:
+            return self.start_with_ech(server, task)
         return self.client.firefox(server, self.page(task))
 
 
@@ -125,7 +151,8 @@ class QuicGo(Driver):
     limits = {
         "switch": "sends no version_information",
         "v2-key-update": OLD_LABEL,
-        "migration": "has no call that moves a connection, and stays on a path that has failed"}
+        "migration": "has no call that moves a connection, and stays on a path that has failed",
+        **NO_WEBTRANSPORT, **NO_COMPRESSION, **NO_BROWSER}
 
     @staticmethod
     def version():
@@ -138,7 +165,7 @@ class QuicGo(Driver):
 
 class Aioquic(Driver):
     title = "aioquic"
-    limits = {"v2-key-update": OLD_LABEL}
+    limits = {"v2-key-update": OLD_LABEL, **NO_ECH, **NO_COMPRESSION, **NO_BROWSER}
     moves_when_asked = True
 
     @staticmethod
@@ -149,6 +176,16 @@ class Aioquic(Driver):
         script = Path(shutil.copy(Path(__file__).with_name("aioquic_client.py"), self.folder))
         return self.start_in_trixie("python3", script.name, self.describe(server, task, "ca.pem"))
 
+    def use_webtransport(self, server, _site):
+        with contextlib.closing(Http3Client(self.namespace, server)) as made:
+            client = made.connection
+            session = client.ask_for_session("/echo")
+            assert client.wait(lambda: session.headers)[":status"] == "200"
+            stream = client.open(session, b"ping", end=True)
+            client.send_datagram(session, b"pong")
+            client.wait(lambda: stream.ended and client.datagrams)
+            assert (stream.body, client.datagrams) == (b"ping", [b"pong"])
+
 
 class Curl(Driver):
     title = "curl"
@@ -156,7 +193,8 @@ class Curl(Driver):
         **dict.fromkeys(["resumption", "0-rtt"], "on OpenSSL's QUIC, offers no ticket"),
         "client-key-update": "has no option that begins one",
         **dict.fromkeys(["vn", "v2", "switch", "v2-key-update"], "on OpenSSL's QUIC, speaks only v1"),
-        "migration": "has no option that moves a connection, and stays on a path that has failed"}
+        "migration": "has no option that moves a connection, and stays on a path that has failed",
+        **NO_WEBTRANSPORT, **NO_ECH, **NO_COMPRESSION, **NO_BROWSER}
 
     @staticmethod
     def version():

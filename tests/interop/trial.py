@@ -21,6 +21,16 @@ PAGE = """<!doctype html><link rel="icon" href="data:,"><script>
   }
 })(new URLSearchParams(location.search));
 </script>"""
+# The stylesheet is asked for once the image is on its way.
+GALLERY = """<!doctype html><link rel="icon" href="data:,"><body><script>
+const arrivals = [], note = what => arrivals.push(what) == 2 && fetch(`/first/${arrivals[0]}`);
+fetch("/image", {priority: "low"}).then(image => {
+  image.arrayBuffer().then(() => note("image"));
+  document.head.append(Object.assign(document.createElement("link"),
+    {rel: "stylesheet", href: "/style.css", onload: () => note("stylesheet")}));
+});
+</script>"""
+FILES = {"/gallery": GALLERY, "/image": NOISE, "/style.css": (200, {"Content-Type": "text/css"}, "p {}")}
 
 
 def in_two_seconds(body):
@@ -31,7 +41,7 @@ def in_two_seconds(body):
 
 def answer(request):
     if request.path not in BODIES:
-        return PAGE if request.path.startswith("/page") else "thank you"
+        return PAGE if request.path.startswith("/page") else FILES.get(request.path, "thank you")
     body = BODIES[request.path]
     headers = {"Content-Type": "application/octet-stream", "Content-Length": len(body)}
     return 200, headers, in_two_seconds(body) if request.path == "/slow" else body
@@ -41,7 +51,7 @@ class Trial(contextlib.ExitStack):
     def __init__(self, network, driver):
         super().__init__()
         self.network, self.driver, self.certificate = network, driver, driver.client.certificate
-        self.edges = []
+        self.authority, self.edges = driver.client.authority, []
 
     def start_backend(self, host):
         self.backend = HttpBackend(host, answer)

@@ -3,6 +3,7 @@ import contextlib
 import socket
 import socketserver
 import sys
+import sysconfig
 import threading
 from dataclasses import dataclass
 from email.message import Message
@@ -11,7 +12,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import h2.exceptions
 from h2 import events
 
-from . import PATIENCE, wait_until
+from . import PATIENCE, PEERS, wait_until
 from .clients import peer
 from .http2 import Connection
 
@@ -179,8 +180,19 @@ def start_caddy(namespace, addresses, certificate, site):
     return process
 
 
-def start_nginx(namespace, server, port=8080):
-    """Debian's nginx on loopback. `server` is the inside of its server block."""
+def _nginx_with_http3():
+    """Debian 13's, with its own C library."""
+    root = PEERS / "nginx-http3"
+    libraries = root / "usr/lib" / sysconfig.get_config_var("MULTIARCH")
+    return [next(libraries.glob("ld-linux*")), "--library-path", libraries, root / "usr/sbin/nginx"]
+
+
+def start_nginx(namespace, server, port=8080, http3=None):
+    """Debian's nginx on loopback. `server` is the inside of its server block. With a Certificate as
+    `http3`, it speaks that."""
+    program = _nginx_with_http3() if http3 else peer("nginx", "usr/sbin/nginx")
+    if http3:
+        server += f"ssl_certificate {http3.chain}; ssl_certificate_key {http3.key};"
     prefix = namespace.folder / f"nginx-{namespace.name}-{port}"
     prefix.mkdir(exist_ok=True)
     temporary = "".join(f"{kind}_temp_path {kind};"
@@ -191,9 +203,8 @@ def start_nginx(namespace, server, port=8080):
         http {{
             {temporary} access_log off; client_max_body_size 0;
             types {{ text/html html; text/css css; text/javascript js; image/svg+xml svg; }}
-            server {{ listen 127.0.0.1:{port}; {server} }}
+            server {{ listen 127.0.0.1:{port} {'quic' if http3 else ''}; {server} }}
         }}""")
-    process = namespace.start(*peer("nginx", "usr/sbin/nginx"), "-p", prefix, "-c", "nginx.conf",
-                              "-e", "stderr")
-    namespace.wait_for_port(port)
+    process = namespace.start(*program, "-p", prefix, "-c", "nginx.conf", "-e", "stderr")
+    namespace.wait_for_port(port, "udp" if http3 else "tcp")
     return process

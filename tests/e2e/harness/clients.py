@@ -127,9 +127,9 @@ class Client:
         """As start(), and waits for the end."""
         return self.start(server, *arguments, **options).wait()
 
-    def start_chromium(self, url, *flags, home=None):
+    def start_chromium(self, url, *flags, home=None, launcher=()):
         return self.namespace.start(
-            "chromium", "--headless", "--no-sandbox", "--disable-gpu", "--no-proxy-server",
+            *launcher, "chromium", "--headless", "--no-sandbox", "--disable-gpu", "--no-proxy-server",
             "--disable-dev-shm-usage", "--disable-background-networking", "--log-level=3",
             f"--user-data-dir={self._folder()}", *flags, url, env={"HOME": home or self._folder()})
 
@@ -145,7 +145,7 @@ class Client:
         process.wait(3 * PATIENCE)
         return process.log
 
-    def _start_firefox(self, server, url, root, preferences):
+    def _start_firefox(self, server, url, root, preferences, launcher=()):
         profile = self._folder()
         _trust(profile, root)
         preferences = {
@@ -159,9 +159,8 @@ class Client:
         (profile / "user.js").write_text("".join(
             f'user_pref("network.{key}", {json.dumps(value)});\n'
             for key, value in preferences.items()))
-        return self.namespace.start("firefox-esr", "--headless", "--no-remote", "--profile", profile,
-                                    url,
-                                    env={"HOME": profile})
+        return self.namespace.start(*launcher, "firefox-esr", "--headless", "--no-remote", "--profile",
+                                    profile, url, env={"HOME": profile})
 
     def firefox(self, server, path="/", name=NAME):
         """Opens a page over HTTP/3 and returns the Process. Have the page report to its backend."""
@@ -170,15 +169,27 @@ class Client:
             "http.http3.alt-svc-mapping-for-testing": f"{name};h3=:{server.port}",
             "http.http3.force-use-alt-svc-mapping-for-testing": True})
 
-    def browse(self, browser, server, url, root):
-        """Opens a page with nothing that forces QUIC. The browser trusts the authority `root`."""
+    def open_page(self, browser, server, path="/"):
+        """Over HTTP/3, in a browser that trusts the authority for WebTransport too."""
         if browser == "firefox":
-            return self._start_firefox(server, url, root, {"captive-portal-service.enabled": False})
+            return self.firefox(server, path)
+        return self.chromium(server, path, "--webtransport-developer-mode", wait=False)
+
+    def browse(self, browser, server, url, root, resolver=()):
+        """Opens a page with nothing that forces QUIC. The browser trusts the authority `root`.
+        With a NameServer's launcher as `resolver`, it looks the name up there."""
+        if browser == "firefox":
+            preferences = {"captive-portal-service.enabled": False}
+            if resolver:
+                preferences |= {"dns.forceResolve": "", "dns.native_https_query": True,
+                                "dns.force_waiting_https_rr": True}
+            return self._start_firefox(server, url, root, preferences, resolver)
         home = self._folder()
         (home / ".pki/nssdb").mkdir(parents=True)
         _trust(home / ".pki/nssdb", root)
         # Over QUIC, Chromium trusts a private authority only for a name in this flag. With a port that
         # nothing uses, the flag forces nothing.
+        lookup = f"--host-resolver-rules=MAP {NAME} {server.address}, MAP * ~NOTFOUND"
         return self.start_chromium(url, f"--origin-to-force-quic-on={NAME}:9",
-                                   f"--host-resolver-rules=MAP {NAME} {server.address}, MAP * ~NOTFOUND",
-                                   home=home)
+                                   "--enable-features=AsyncDns" if resolver else lookup,
+                                   home=home, launcher=resolver)

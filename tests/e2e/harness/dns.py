@@ -5,6 +5,7 @@ import threading
 
 from dnslib import QTYPE, RCODE, RR, DNSRecord
 
+from .clients import NAME
 from .edge import with_mount
 
 
@@ -28,3 +29,9 @@ class NameServer:
                 reply.header.rcode = RCODE.NOERROR if known else RCODE.NXDOMAIN
                 self.asked[str(reply.q.qname), QTYPE[reply.q.qtype]] += 1
                 self.socket.sendto(reply.pack(), sender)
+
+
+def publish_ech(namespace, server, config, alpn):
+    """Returns the launcher for a client that is to find the server and its ECH key in DNS."""
+    return NameServer(namespace, f"{NAME}. 60 IN A {server.address}\n"
+                                 f"{NAME}. 60 IN HTTPS 1 . alpn={alpn} echconfig={config}").launcher

@@ -2,6 +2,7 @@
 import base64
 import hashlib
 import itertools
+import os
 import subprocess
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +10,7 @@ from pathlib import Path
 KEY_KINDS = {
     "ec": ["ec", "-pkeyopt", "ec_paramgen_curve:P-256"],
     "rsa": ["rsa:2048"],
+    "rsa3072": ["rsa:3072"],
     "ed25519": ["ed25519"],
 }
 
@@ -56,6 +58,32 @@ class Authority:
             openssl("x509", "-req", "-in", request, "-copy_extensions", "copy", "-days", 0,
                     "-CA", self.root.chain, "-CAkey", self.root.key, "-out", made.chain)
         return made
+
+    def issue_as_a_public_authority(self, name: str) -> Certificate:
+        """An RSA leaf and its intermediate, with the sizes and the extensions that such chains have."""
+        def extensions(issuer: str, *more: str) -> list[object]:
+            policy = "2.23.140.1.2.2,1.3.6.1.4.1.99999.1.2.1.3.4"
+            return [part for value in (
+                f"crlDistributionPoints=URI:http://crl3.authority.test/{issuer}.crl,"
+                f"URI:http://crl4.authority.test/{issuer}.crl", f"certificatePolicies={policy}",
+                "authorityInfoAccess=OCSP;URI:http://ocsp.authority.test,"
+                f"caIssuers;URI:http://cacerts.authority.test/{issuer}.crt",
+                "extendedKeyUsage=serverAuth,clientAuth", *more) for part in ("-addext", value)]
+
+        owner = "/C=US/ST=California/L=San Francisco/O=Example Authority Limited"
+        middle = self._make(f"Example Global G2 TLS RSA SHA256 2020 CA1{owner}", "rsa3072", 7, [
+            "-CA", self.root.chain, "-CAkey", self.root.key,
+            *extensions("ExampleGlobalRootG2", "keyUsage=critical,digitalSignature,keyCertSign,cRLSign")])
+        timestamps = os.urandom(362).hex()  # three signed certificate timestamps
+        names = ",".join(f"DNS:{host}{name}" for host in ("", "www.", "static.", "api.", "login."))
+        leaf = self._make(f"{name}/C=US/ST=California/L=Los Angeles/O=Example Incorporated", "rsa", 7, [
+            "-CA", middle.chain, "-CAkey", middle.key,
+            *extensions("ExampleGlobalG2TLSRSASHA2562020CA1-1", f"subjectAltName={names}",
+                        "basicConstraints=critical,CA:FALSE",
+                        "keyUsage=critical,digitalSignature,keyEncipherment",
+                        f"1.3.6.1.4.1.99999.2.4.2=DER:0482016a{timestamps}")])
+        leaf.chain.write_text(leaf.chain.read_text() + middle.chain.read_text())
+        return leaf
 
     def _make(self, name: str, kind: str, days: int, options: list[object]) -> Certificate:
         stem = self.folder / str(next(self.serial))

@@ -170,7 +170,7 @@ def crypto_stream(keys, some_packets):
 
 
 def client_hello(parameters=b"", alpn=(b"h3",), scid=b"client", name=b"example.test", suites="1301",
-                 key_share=True):
+                 key_share=True, more=None):
     """One that a server can answer. With `parameters` None, it has no transport parameters."""
     extensions = {
         0: prefixed(2, b"\0" + prefixed(2, name)),
@@ -179,6 +179,7 @@ def client_hello(parameters=b"", alpn=(b"h3",), scid=b"client", name=b"example.t
         16: prefixed(2, b"".join(prefixed(1, protocol) for protocol in alpn)),
         43: bytes.fromhex("020304"),
         51: prefixed(2, bytes.fromhex("001d0020") + b"\x09" * 32 if key_share else b""),
+        **(more or {}),
     }
     if parameters is not None:
         extensions[0x39] = parameter(0x0F, scid) + parameter(9, b"\3") + parameters
@@ -198,6 +199,15 @@ def read_client_hello(stream):
         kind = reader.integer(2)
         extensions[kind] = reader.take(reader.integer(2))
     return random, extensions
+
+
+def handshake_messages(stream):
+    """{type: body} of those that are whole."""
+    reader, messages = Reader(stream), {}
+    while len(reader.rest) >= 4 + int.from_bytes(reader.rest[1:4], "big"):
+        kind = reader.integer(1)
+        messages[kind] = reader.take(reader.integer(3))
+    return messages
 
 
 def available_versions(extensions):

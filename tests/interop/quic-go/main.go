@@ -28,6 +28,7 @@ type task struct {
 	Versions    []quic.Version
 	Connections int
 	Early       bool
+	Ech         []byte
 }
 
 func must[T any](value T, err error) T {
@@ -41,6 +42,9 @@ func exchange(t task, settings *tls.Config) {
 	dial := func(ctx context.Context, _ string, tls *tls.Config, _ *quic.Config) (quic.EarlyConnection, error) {
 		address := net.JoinHostPort(t.Address, strconv.Itoa(t.Port))
 		return quic.DialAddrEarly(ctx, address, tls, &quic.Config{Versions: t.Versions})
+	}
+	if len(t.Ech) > 0 {
+		settings.MinVersion, settings.EncryptedClientHelloConfigList = tls.VersionTLS13, t.Ech
 	}
 	client := &http3.RoundTripper{TLSClientConfig: settings, Dial: dial}
 	defer client.Close()

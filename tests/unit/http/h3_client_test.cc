@@ -10,7 +10,7 @@ using http::h3::ResponseStream;
 using Outcome = ResponseStream::Listener::Outcome;
 
 struct Fetch final : ResponseStream::Listener {
-  void on_head(unsigned status, const http::Fields&) override { statuses.push_back(status); }
+  void on_head(unsigned status, http::Fields&) override { statuses.push_back(status); }
   void on_body(Bytes data) override {
     size += data.size();
     stream->release(data.size());
@@ -43,8 +43,12 @@ class Http3Client : public ::testing::Test {
 
   Fetch& send(std::string_view method, bool ended = true) {
     Fetch& fetch = fetches.emplace_back();
-    fetch.stream = session->send_request(
-        {.method = method, .authority = "example.test", .target = "/a", .ended = ended}, fetch);
+    fetch.stream = session->send_request({{":method", method},
+                                          {":scheme", "https"},
+                                          {":authority", "example.test"},
+                                          {":path", "/a"}},
+                                         fetch);
+    if (ended && fetch.stream != nullptr) fetch.stream->finish();
     run();
     return fetch;
   }
@@ -95,7 +99,7 @@ TEST_F(Http3Client, FailsAResponseThatIsShorterThanItsLengthUnlessItAnswersHead)
     rig.calls.back().downstream->send_head(200, {{"content-length", "5"}});
     rig.calls.back().downstream->finish();
     run();
-    EXPECT_EQ(fetch.outcome, method == "GET" ? Outcome::failed : Outcome::complete);
+    EXPECT_EQ(fetch.outcome, method == "GET" ? Outcome::malformed : Outcome::complete);
   }
 }
 

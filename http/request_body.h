@@ -3,11 +3,11 @@
 #include "base/byte_queue.h"
 #include "http/client.h"
 
-namespace quicedge::http::h2 {
+namespace quicedge::http {
 
-// Buffers a request's body and trailers for an HTTP/2 server. As in RequestWriter, the client gets
-// credit only for what has been sent, and the last byte waits until the client has ended its
-// stream.
+// Buffers a request's body and trailers for an HTTP/2 or HTTP/3 server. As in RequestWriter, the
+// client gets credit only for what has been sent, and the last byte waits until the client has
+// ended its stream.
 class RequestBody {
  public:
   explicit RequestBody(const RequestHead& head)
@@ -72,4 +72,4 @@ class RequestBody {
   bool replayable_ = true;
 };
 
-}  // namespace quicedge::http::h2
+}  // namespace quicedge::http
