@@ -1,5 +1,6 @@
 #pragma once
 
+#include <memory>
 #include <optional>
 #include <string>
 #include <vector>
@@ -19,20 +20,21 @@ class Maglev {
   struct Member {
     std::string name;
     unsigned weight = 1;
+
+    bool operator==(const Member&) const = default;
   };
 
   Maglev() = default;
-  // At most 65,535 members.
-  explicit Maglev(const std::vector<Member>& members);
+  // At most 65,535 members. If `previous` has the same, the two share their table.
+  explicit Maglev(std::vector<Member> members, const Maglev* previous = nullptr);
 
   // The index of the member for `hash`. The keys of a member that is not `usable` spread over the
   // others, and no other key moves.
   template <typename Usable>
   std::optional<size_t> find(uint64_t hash, Usable usable) const {
-    if (table_.empty()) return std::nullopt;
     size_t slot = hash % kSlots;
     const size_t step = (hash >> 32) % (kSlots - 1) + 1;
-    for (size_t probe = 0; probe < kProbes; ++probe, slot = (slot + step) % kSlots) {
+    for (size_t probe = 0; table_ && probe < kProbes; ++probe, slot = (slot + step) % kSlots) {
       if (usable(size_t{table_[slot]})) return table_[slot];
     }
     for (size_t i = 0; i < members_.size(); ++i) {
@@ -46,8 +48,11 @@ class Maglev {
   static constexpr size_t kSlots = 65'537;  // prime, so that every step visits every slot
   static constexpr size_t kProbes = 32;
 
-  std::vector<uint16_t> table_;
-  std::vector<uint16_t> members_;  // those with a weight, by name
+  void fill_table();
+
+  std::vector<Member> given_;
+  std::shared_ptr<const uint16_t[]> table_;  // null where there is no choice to make
+  std::vector<uint16_t> members_;            // those with a weight, by name
 };
 
 }  // namespace quicedge::balancer

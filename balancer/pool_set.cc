@@ -20,7 +20,7 @@ class MemberList {
  public:
   MemberList(const PoolSettings& pool, const Members* previous, const SavedHealth& restored,
              unsigned workers)
-      : pool_(pool), restored_(restored), workers_(workers), was_serving_(previous != nullptr) {
+      : pool_(pool), restored_(restored), workers_(workers), previous_(previous) {
     members_.state = previous != nullptr ? previous->state : std::make_shared<PoolState>(workers);
     if (previous == nullptr) return;
     for (const auto& server : previous->servers) known_[server->address] = server;
@@ -34,7 +34,7 @@ class MemberList {
     if (!server || server->host != host) {
       server = std::make_shared<Server>(address, std::string(host), workers_);
       server->health.set_reachable(!pool_.passes_through());
-      if (was_serving_) server->health.note_change();
+      if (previous_ != nullptr) server->health.note_change();
       const auto saved = restored_.find({pool_.name, server->label});
       if (saved != restored_.end()) server->health.restore(saved->second);
     }
@@ -60,7 +60,9 @@ class MemberList {
   }
 
   Members finish() && {
-    if (pool_.hashes()) members_.maglev = Maglev(hashed_);
+    if (pool_.hashes())
+      members_.maglev =
+          Maglev(std::move(hashed_), previous_ != nullptr ? &previous_->maglev : nullptr);
     return std::move(members_);
   }
 
@@ -70,7 +72,7 @@ class MemberList {
   const PoolSettings& pool_;
   const SavedHealth& restored_;
   const unsigned workers_;
-  const bool was_serving_;
+  const Members* const previous_;
   std::map<wire::ServerAddress, std::shared_ptr<Server>> known_;
   std::set<wire::ServerAddress> added_;
   std::vector<Maglev::Member> hashed_;

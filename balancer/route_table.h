@@ -1,5 +1,6 @@
 #pragma once
 
+#include <span>
 #include <string_view>
 
 #include "balancer/path.h"
@@ -53,30 +54,42 @@ class RouteTable {
   RequestMatch match_request(std::string_view host, std::string_view target, Meets meets) const {
     const Site* site = site_for_requests(host);
     if (site == nullptr) return {};
-    const Route& first = routes_[site->front()];
+    const Route& first = routes_[site->by_path.front()];
     RequestMatch match{.host_known = true,
                        .path_decides = first.exact_path || first.path_prefix != "/"};
     std::string normalized;
     std::string_view path = match.path_decides ? target.substr(0, target.find('?')) : "/";
     if (!is_normal_path(path)) path = normalized = normalize_path(path);
-    for (const size_t index : *site) {
-      const Route& route = routes_[index];
-      if (!has_path(route, path) || !(route.conditions.empty() || meets(route.conditions)))
-        continue;
-      match.route = &route;
-      break;
+    for (Indices rest = site->by_path; !rest.empty();) {
+      for (const size_t index : take_candidates(rest, path)) {
+        const Route& route = routes_[index];
+        if (!has_path(route, path) || !(route.conditions.empty() || meets(route.conditions)))
+          continue;
+        match.route = &route;
+        return match;
+      }
     }
     return match;
   }
 
  private:
-  // The routes of one host pattern as indices, in the order in which they are tried.
-  using Site = std::vector<size_t>;
+  using Indices = std::span<const size_t>;  // into routes_
+  // The routes of one host pattern.
+  struct Site {
+    std::vector<size_t> by_path;    // all, in the order in which they are tried
+    std::vector<size_t> with_alpn;  // the first for each protocol
+    std::optional<size_t> any_protocol;
+  };
 
+  void add(Site& site, size_t index) const;
+  // Takes some routes from the front of `rest`, and returns those of them that may have this path.
+  Indices take_candidates(Indices& rest, std::string_view path) const;
   static bool has_path(const Route& route, std::string_view path);
   const Site* site_for_requests(std::string_view host) const;
   const Route* route_for(const Site& site, std::string_view protocol) const;
-  const Route* route_for_any_protocol(const Site& site) const;
+  const Route* route_for_any_protocol(const Site& site) const {
+    return site.any_protocol ? &routes_[*site.any_protocol] : nullptr;
+  }
 
   std::vector<Route> routes_;
   wire::HostMap<Site> sites_;

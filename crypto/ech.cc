@@ -177,10 +177,8 @@ EchDecrypter::EchDecrypter(std::shared_ptr<const EchKeys> keys)
   keys_->install(context_.get());
 }
 
-wire::Buffer EchDecrypter::decrypt(wire::Bytes client_hello, uint8_t config_id) const {
+wire::Buffer EchDecrypter::decrypt(wire::Bytes client_hello) const {
   wire::Buffer inner;
-  // A browser that knows no key sends a random one (RFC 9849 §6.2), which should cost us nothing.
-  if (!keys_->has_config_id(config_id)) return inner;
   const bssl::UniquePtr<SSL> tls(SSL_new(context_.get()));
   must_allocate(tls && SSL_set_app_data(tls.get(), &inner));
   SSL_set_accept_state(tls.get());

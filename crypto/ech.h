@@ -52,8 +52,10 @@ class EchDecrypter {
  public:
   explicit EchDecrypter(std::shared_ptr<const EchKeys> keys);
 
+  // A browser that knows no key sends a random ID (RFC 9849 §6.2), which should cost us nothing.
+  bool may_have_key(uint8_t config_id) const { return keys_->has_config_id(config_id); }
   // Takes a whole handshake message, and returns the inner one. Empty if no key decrypts it.
-  wire::Buffer decrypt(wire::Bytes client_hello, uint8_t config_id) const;
+  wire::Buffer decrypt(wire::Bytes client_hello) const;
 
  private:
   std::shared_ptr<const EchKeys> keys_;

@@ -7,6 +7,7 @@ using crypto::Token;
 
 constexpr std::chrono::seconds kClockSkew{2};  // Retry offload draft, §4
 constexpr size_t kPrefixSlots = 16384;
+constexpr size_t kDecryptionsPerSecond = 2000;  // roughly a tenth of a core
 
 constexpr Refusal refused(std::string_view reason) {
   return {wire::TransportError::connection_refused, reason};
@@ -119,10 +120,15 @@ std::optional<Refusal> Admission::admit(const FirstFlight& flight, base::Instant
 
 // Only validated addresses count, or spoofed packets could use up another network's limit.
 std::optional<Refusal> Admission::check_prefix_rate(const FirstFlight& flight, base::Instant now) {
-  if (flight.proof.kind == AddressProof::Kind::none ||
+  if (flight.proof.kind == AddressProof::Kind::none || flight.is_counted ||
       is_within_rate(flight.path.remote.address, now))
     return std::nullopt;
   return refused("too many new connections from this network");
+}
+
+bool Admission::affords_decryption(base::Instant now) {
+  return settings_.retry == AdmissionSettings::Retry::never ||
+         decryptions_.take(kDecryptionsPerSecond, now);
 }
 
 bool Admission::admits_over_tcp(const wire::IpAddress& client, size_t open, base::Instant now) {

@@ -55,6 +55,8 @@ class Admission {
   std::optional<Refusal> admit(const FirstFlight& flight, base::Instant now);
   // The part of that which holds for passthrough too.
   std::optional<Refusal> check_prefix_rate(const FirstFlight& flight, base::Instant now);
+  // Whether a flight with no token may cost a decryption of ECH, which no other limit would count.
+  bool affords_decryption(base::Instant now);
   // Both limits for a TCP client, whose address the kernel has validated. The worker has `open`
   // connections.
   bool admits_over_tcp(const wire::IpAddress& client, size_t open, base::Instant now);
@@ -72,6 +74,7 @@ class Admission {
   bool in_burst_ = false;
   Load load_;
   RetrySwitch switch_;
+  base::RateLimit decryptions_;
   crypto::KeyedHash hash_;
   std::vector<base::RateLimit> prefixes_;  // by hash; prefixes that collide share a limit
 

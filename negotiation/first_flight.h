@@ -64,6 +64,7 @@ struct FirstFlight {
   // Set once the flight is complete.
   wire::Buffer inner_hello;  // if ECH was decrypted; `hello` is then this one
   ClientHello hello;
+  bool is_counted = false;  // against its prefix's rate
   FlightRoute route;
   std::optional<wire::Version> negotiated;
 

@@ -186,7 +186,7 @@ Verdict Listener::add_datagram(std::unique_ptr<FirstFlight> flight, const wire::
   const size_t held = flight->datagrams.size();
   if (refusal) return refuse(std::move(flight), *refusal, reply);
   if (reassembly.abandoned()) return with(drop(Drop::flight_abandoned, held), std::move(flight));
-  if (reassembly.message()) return decide(std::move(flight), reply, now.wall);
+  if (reassembly.message()) return decide(std::move(flight), reply, now);
   if (held >= FirstFlight::kMaxDatagrams) {
     return with(drop(Drop::flight_limit, held), std::move(flight));
   }
@@ -234,23 +234,43 @@ Verdict Listener::acknowledge(std::unique_ptr<FirstFlight> flight, uint64_t numb
 }
 
 // Only the inner hello counts once it is decrypted, its transport parameters included.
-std::optional<Refusal> Listener::read_hello(FirstFlight& flight) const {
-  ClientHello& hello = flight.hello;
-  auto refusal = read_client_hello(flight.hello_message(), hello);
-  if (hello.ech == Ech::none || !ech_) return refusal;
-  flight.inner_hello = ech_->decrypt(flight.hello_message(), hello.ech_config_id);
-  if (flight.inner_hello.empty()) return refusal;
-  hello = ClientHello();
-  refusal = read_client_hello(flight.inner_hello, hello);
-  hello.ech = Ech::decrypted;
+std::optional<Refusal> Listener::read_inner_hello(FirstFlight& flight,
+                                                  std::optional<Refusal> of_outer,
+                                                  base::Instant now) {
+  if (admission_) {
+    if (auto refusal = admission_->check_prefix_rate(flight, now)) return refusal;
+    flight.is_counted = true;
+  }
+  flight.inner_hello = ech_->decrypt(flight.hello_message());
+  if (flight.inner_hello.empty()) return of_outer;
+  flight.hello = ClientHello();
+  auto refusal = read_client_hello(flight.inner_hello, flight.hello);
+  flight.hello.ech = Ech::decrypted;
   return refusal;
 }
 
+// For a flight that is not worth its cost unless its address is real.
+Verdict Listener::put_off(std::unique_ptr<FirstFlight> flight, wire::MutableBytes reply,
+                          base::WallTime now) {
+  Verdict verdict =
+      !flight->server_id && wire::contains(versions_.acceptable, flight->original->version)
+          ? retry(Attempt::of(*flight), flight->path.remote, now, reply)
+          : drop(Drop::overload, flight->datagrams.size());
+  return with(std::move(verdict), std::move(flight));
+}
+
 Verdict Listener::decide(std::unique_ptr<FirstFlight> flight, wire::MutableBytes reply,
-                         base::WallTime now) {
+                         const base::Now& now) {
   const wire::Version original = flight->original->version;
   ClientHello& hello = flight->hello;
-  auto refusal = read_hello(*flight);
+  auto refusal = read_client_hello(flight->hello_message(), hello);
+  if (ech_ && hello.ech != Ech::none && ech_->may_have_key(hello.ech_config_id)) {
+    if (admission_ && flight->proof.kind == AddressProof::Kind::none &&
+        !admission_->affords_decryption(now.steady)) {
+      return put_off(std::move(flight), reply, now.wall);
+    }
+    refusal = read_inner_hello(*flight, refusal, now.steady);
+  }
   if (!refusal && hello.version_information) {
     refusal = validate_from_client(*hello.version_information, original);
   }
@@ -280,7 +300,7 @@ Verdict Listener::decide(std::unique_ptr<FirstFlight> flight, wire::MutableBytes
                   {TransportError::tls_no_application_protocol, "there is no ALPN"}, reply);
   }
   if (backend.retry && !flight->server_id && needs_validation(flight->proof)) {
-    Verdict verdict = retry(Attempt::of(*flight), flight->path.remote, now, reply);
+    Verdict verdict = retry(Attempt::of(*flight), flight->path.remote, now.wall, reply);
     return with(std::move(verdict), std::move(flight));
   }
 

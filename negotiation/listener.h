@@ -70,8 +70,12 @@ class Listener {
   Verdict acknowledge(std::unique_ptr<FirstFlight> flight, uint64_t number,
                       wire::MutableBytes reply);
   Verdict prompt_restart(std::unique_ptr<FirstFlight> flight, wire::MutableBytes reply);
-  std::optional<Refusal> read_hello(FirstFlight& flight) const;
-  Verdict decide(std::unique_ptr<FirstFlight> flight, wire::MutableBytes reply, base::WallTime now);
+  std::optional<Refusal> read_inner_hello(FirstFlight& flight, std::optional<Refusal> of_outer,
+                                          base::Instant now);
+  Verdict put_off(std::unique_ptr<FirstFlight> flight, wire::MutableBytes reply,
+                  base::WallTime now);
+  Verdict decide(std::unique_ptr<FirstFlight> flight, wire::MutableBytes reply,
+                 const base::Now& now);
 
   std::unique_ptr<FirstFlight> take_flight(const wire::Path& path, const wire::LongPacket& packet);
   std::optional<crypto::OpenedInitial> decrypt(FirstFlight& flight, const wire::LongPacket& packet);

@@ -16,12 +16,15 @@ using Kind = ClientFailure::Kind;
 constexpr base::Duration kMaxSilence = 15s;
 // How long the last bytes of a WebTransport session may take to reach the server.
 constexpr base::Duration kMaxLingering = 2s;
+// nghttp3 closes the whole connection for a header with a longer name.
+constexpr size_t kMaxSharedName = 256;
 
 }  // namespace
 
 ClientExchange::Connection ClientPool::attach(ClientStream& stream,
                                               const ConnectionOptions& options) {
-  if (!ClientConnection::needs_its_own(stream)) {
+  const bool exclusive = ClientConnection::needs_its_own(stream);
+  if (!exclusive) {
     // Those that can be shared come first.
     for (ClientConnection& connection : connections_) {
       if (connection.is_exclusive()) break;
@@ -31,7 +34,7 @@ ClientExchange::Connection ClientPool::attach(ClientStream& stream,
     }
   }
   if (!workspace_) workspace_ = std::make_unique<Workspace>();
-  const auto place = ClientConnection::needs_its_own(stream)
+  const auto place = exclusive
                          ? connections_.end()
                          : std::ranges::find_if(connections_, &ClientConnection::is_exclusive);
   const auto made = connections_.emplace(place, *this, stream, options);
@@ -88,7 +91,9 @@ engine::ClientSettings ClientConnection::settings_for(const ClientStream& first)
 }
 
 bool ClientConnection::needs_its_own(const ClientStream& stream) {
-  return stream.webtransport != nullptr || stream.request.bytes() > kMaxSharedHeadSize;
+  return stream.webtransport != nullptr || stream.request.bytes() > kMaxSharedHeadSize ||
+         std::ranges::any_of(stream.request,
+                             [](const Field& field) { return field.name.size() > kMaxSharedName; });
 }
 
 bool ClientConnection::has_room(const ConnectionOptions& options) const {

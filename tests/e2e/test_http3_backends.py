@@ -8,8 +8,8 @@ from harness import wait_until
 from harness.backends import QuicBackend, start_caddy, start_nginx
 from harness.clients import NAME
 from harness.edge import one_pool, quicedge
-from harness.h3 import INTERNAL_ERROR, Requests
-from harness.http3 import REQUEST_CANCELLED, REQUEST_REJECTED, Http3Origin, frame
+from harness.h3 import INTERNAL_ERROR, REQUEST_CANCELLED, REQUEST_REJECTED, Requests
+from harness.http3 import Http3Origin, frame
 from harness.quic import varint
 
 one_version = pytest.mark.parametrize("version", ["3"], ids="HTTP{}".format)
@@ -111,6 +111,14 @@ def test_many_requests_pass_through_stream_limits_and_goaways(start_edge, client
                       dataplane={"workers": 2})
     assert Requests(client, edge).load(2000, "/page") == {"GET 200": 2000}
     assert edge.metric("backend_connections_opened_total") < 100
+
+
+@one_version
+def test_a_header_that_kills_its_connection_costs_no_other_request(frames, start_server, pool):
+    start_server("ngtcp2")
+    site = frames(**pool(eject_after=1))
+    assert [site.get("/9", ("x" * size, "1")).status for size in (1, 300, 1)] == [200, 502, 200]
+    assert site.edge.metric("backend_connections_reused_total") == site.edge.metric("backend_up") == 1
 
 
 def test_certificates_are_checked_both_ways_and_sessions_resumed(start_edge, client, start_server, pool,

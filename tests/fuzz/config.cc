@@ -220,6 +220,17 @@ respond = { status = 204 }
 response_headers.set.a = 'b'
 )"};
 
+constexpr std::string_view kEchSections = R"([[certificate]]
+chain = "a.pem"
+[tls]
+ech_keys = ["other"]
+[[route]]
+pool = "p"
+[pool.p]
+protocol = "http3"
+servers = ["127.0.0.1:443"]
+tls_verify = false)";
+
 Seeds seeds() {
   Seeds all = {hex("01fffe") + Buffer{'[', 0, 'a', 0, ']', 0, '\r', 0, '\n', 0}};
   for (const Buffer& example : project_files("examples", ".toml")) {
@@ -228,6 +239,8 @@ Seeds seeds() {
   for (const std::string_view sections : kSections) {
     all.push_back(Buffer{0} + text(kStart) + text(sections));
   }
+  all.push_back(Buffer{0} + text(kStart) + text(kEchSections) + text(kDivider) +
+                text(crypto::EchKey::generate_pem("cover.test")));
   return all;
 }
 

@@ -21,6 +21,7 @@ fuzz_targets = {
   'requests': [],
   'responses': [],
   'tokens': [],
+  'webtransport': [dependency('gtest', include_type: 'system')],
   'worker': declare_dependency(link_with: fuzz_machine,
                                link_args: dpdk_folder / 'librte_net_ring.a'),
 }

@@ -41,8 +41,8 @@ class Visitor : public testing::RawClient {
         home_(way.local) {
     SSL_CTX* context = SSL_get_SSL_CTX(tls_.get());
     SSL_CTX_set_session_cache_mode(context, SSL_SESS_CACHE_CLIENT);
-    SSL_CTX_sess_set_new_cb(context, [](SSL*, SSL_SESSION* session) {
-      active->ticket.reset(session, SSL_SESSION_free);
+    SSL_CTX_sess_set_new_cb(context, [](SSL*, SSL_SESSION* issued) {
+      active->ticket.reset(issued, SSL_SESSION_free);
       return 1;
     });
     if (trip.ticket) SSL_set_session(tls_.get(), trip.ticket.get());

@@ -1,4 +1,4 @@
-"""Rounds of a flood, hostile clients, reloads and a backend's death, under traffic that never stops."""
+"""Rounds of a flood, hostile clients, reloads, upgrades and a backend's death, under constant traffic."""
 import contextlib
 import itertools
 import math
@@ -20,11 +20,13 @@ from .traffic import users
 
 MIB = 1 << 20
 FLOODS = [("initial", NAME), ("incomplete", NAME), ("initial", SINK), ("unknown-version", NAME)]
-# Each kind of flood has come twice by then, and each table has been as full as it will be.
-WARM_UP_ROUNDS = 2 * len(FLOODS)
+# Each kind of flood meets an upgrade. The rest is for one process, so that a leak can show.
+UPGRADE_ROUNDS = len(FLOODS)
+# That process has had each kind twice by then, and each table has been as full as it will be.
+WARM_UP_ROUNDS = UPGRADE_ROUNDS + 2 * len(FLOODS)
 ALLOWED_GROWTH = 2 * MIB
 EMPTY_AT_REST = ["connections", "open_requests", "http_requests_active", "flows",
-                 "connection_memory_bytes"]
+                 "connection_memory_bytes", "webtransport_sessions"]
 SHOWN = ["handshakes_total", "resumptions_total", "retries_total", "version_negotiations_total",
          "key_updates_total", "migrations_total", "steered_packets_total", "opened_flows_total",
          "proxy_retries_total", "request_timeouts_total", "device_dropped_frames_total"]
@@ -35,8 +37,8 @@ class Soak:
         self.site = site = Site(network)
         self.edge, self.users = site.edge, users(site)
         self.victims = itertools.cycle([site.origins[:1], [site.ngtcp2], site.origins, [site.caddy],
-                                        site.origins[1:]])
-        self.outages = []  # [host name, from, until]
+                                        site.origins[1:], [site.http3]])
+        self.outages = []  # [host names, from, until]
         self.memory, self.descriptors, self.forged = [], [], 0
         self.hostile = 0
         self.descriptors_at_rest = self.edge.descriptors
@@ -48,8 +50,8 @@ class Soak:
             assert user.error is None, f"{user.name}: {user.error!r}"
             for outcome in user.outcomes:
                 assert not outcome.failure or any(
-                    host == user.host and start <= outcome.end and outcome.start <= end
-                    for host, start, end in self.outages
+                    user.host in hosts and start <= outcome.end and outcome.start <= end
+                    for hosts, start, end in self.outages
                 ), f"{user.name} failed while its backends were up: {outcome.failure}"
 
     def reload_for(self, seconds):
@@ -65,9 +67,12 @@ class Soak:
                                                  for each in user.outcomes[-20:]),
                        f"service to return for {user.name}", timeout=60, pause=0.1)
 
-    def round(self, flood):
+    def round(self, flood, upgrade):
         finish = self.site.start_flood(*flood)
         crowd = Crowd(self.site.client, self.edge, 40, "unread", "headers", "idle")
+        if upgrade:
+            time.sleep(1)
+            self.site.upgrade()
         self.reload_for(4)
         self.forged += finish()
         self.hostile += crowd.wait()
@@ -75,7 +80,7 @@ class Soak:
         crowd.close()
 
         victims = next(self.victims)
-        outage = [victims[0].name, time.monotonic(), math.inf]
+        outage = [victims[0].names, time.monotonic(), math.inf]
         self.outages.append(outage)
         for victim in victims:
             victim.kill()
@@ -91,12 +96,13 @@ class Soak:
         self.descriptors.append(self.edge.descriptors)
 
     def run(self, minutes):
-        self.site.fill_log_queues()
         start = time.monotonic()
         for user in self.users:
             user.start()
         for number, flood in enumerate(itertools.cycle(FLOODS), 1):
-            self.round(flood)
+            self.round(flood, upgrade=number <= UPGRADE_ROUNDS)
+            if number == UPGRADE_ROUNDS:
+                self.site.fill_log_queues()
             elapsed = time.monotonic() - start
             print(f"{elapsed:5.0f} s  round {number:3}  {self.memory[-1] / MIB:6.1f} MiB  "
                   f"{self.descriptors[-1]:3} descriptors  "
@@ -112,7 +118,10 @@ class Soak:
         assert self.edge.metric("closed_connections_total", cause="prefix_buffers"), "none was shed"
         self.check_rest()
         self.check_memory()
-        assert self.edge.stop() == 0, f"the edge did not stop cleanly:\n{self.edge.log[-4000:]}"
+        for process in self.edge.old:
+            assert process.poll() == 0, f"an old process has not ended cleanly:\n{process.log[-4000:]}"
+        for edge in (self.edge, self.site.tunnel_end):
+            assert edge.stop() == 0, f"the edge did not stop cleanly:\n{edge.log[-4000:]}"
 
     def report(self):
         print(f"\n{'Client':26}{'Whole':>8}{'MiB checked':>13}{'Failed in an outage':>21}")
@@ -121,7 +130,7 @@ class Soak:
             print(f"{user.name:26}{len(user.outcomes) - failed:8}"
                   f"{sum(each.size for each in user.outcomes) / MIB:13.0f}{failed:21}")
         print(f"\n{len(self.outages)} outages, {self.forged} forged datagrams, "
-              f"{self.hostile} hostile connections, "
+              f"{self.hostile} hostile connections, {len(self.edge.old)} upgrades, and since the last: "
               f"{self.edge.metric('reloads_total', result='done'):.0f} reloads and "
               f"{self.edge.metric('reloads_total', result='failed'):.0f} refused")
         for name in SHOWN:
@@ -137,7 +146,7 @@ class Soak:
     def check_memory(self):
         warm = self.memory[WARM_UP_ROUNDS:]
         if len(warm) < 2 * len(FLOODS):
-            print("Memory growth is not checked: that takes a run of about 6 minutes.")
+            print("Memory growth is not checked: that takes a run of about 7 minutes.")
             return
         first, last = max(warm[:len(FLOODS)]), max(warm[-len(FLOODS):])
         print(f"Resident memory: {first / MIB:.1f} MiB after warm-up, {last / MIB:.1f} MiB at the end.")

@@ -1,4 +1,5 @@
 """Clients that go on making requests, and check every byte."""
+import contextlib
 import queue
 import random
 import threading
@@ -6,13 +7,18 @@ import time
 from dataclasses import dataclass
 
 from tests.e2e.harness.clients import NAME
-from tests.e2e.harness.h3 import Frames
+from tests.e2e.harness.http3 import Http3Client, close_capsule
+from tests.e2e.harness.tcp import FRAMES
 
-from .site import CADDY, NGTCP2
+from .site import CADDY, ECHO, HTTP2, HTTP3, NGTCP2, TUNNEL
 
 
 class Failed(Exception):
     """A request that ended in an error, which its client could see."""
+
+    def __init__(self, reason, answered=True):
+        super().__init__(reason)
+        self.answered = answered
 
 
 class Wrong(Exception):
@@ -49,7 +55,7 @@ class User(threading.Thread):
             while not self.done.wait(self.random.uniform(0, 2 * self.pause)):
                 start, size, failure = time.monotonic(), 0, None
                 try:
-                    size = self.request()
+                    size = self.request_across_upgrades()
                 except Failed as error:
                     failure = str(error)
                 self.outcomes.append(Outcome(start, time.monotonic(), size, failure))
@@ -57,14 +63,24 @@ class User(threading.Thread):
         except Exception as error:
             self.error = error
 
+    def request_across_upgrades(self):
+        """These clients do not repeat a request that GOAWAY has turned away, as a browser would."""
+        steps = self.site.upgrade_steps
+        try:
+            return self.request()
+        except Failed as error:
+            if error.answered or (steps == self.site.upgrade_steps and steps % 2 == 0):
+                raise
+        return self.request()
+
     def request(self):
         """Returns the count of bytes checked."""
         path, content = self.random.choice(list(self.site.files.items()))
         if self.host == NGTCP2 or self.random.random() < 0.7:
-            ways = ["", "", "/chunked", "/slow"] if self.host == NAME else [""]
+            ways = ["", "", "/chunked", "/slow"] if self.host not in (NGTCP2, CADDY) else [""]
             status, body, complete = self.get(self.random.choice(ways) + path)
             if status != 200:
-                raise Failed(f"status {status}")
+                raise Failed(f"status {status}", answered=status is not None)
             check_body(body, content, complete)
             return len(content)
 
@@ -78,7 +94,7 @@ class User(threading.Thread):
         elif status == 201:
             raise Wrong("an upload was confirmed, and never arrived")
         if status != 201:
-            raise Failed(f"status {status} for an upload")
+            raise Failed(f"status {status} for an upload", answered=status is not None)
         return len(content)
 
     def leave(self):
@@ -95,9 +111,9 @@ class Ngtcp2User(User):
         flags = flags + choose([[], ["--tx-loss=0.02", "--rx-loss=0.02"], ["--key-update=10ms"],
                                 ["--change-local-addr=20ms", "--delay-stream=200ms"]])
         if choose([True, False]):  # resumption and 0-RTT
-            flags = [f"--session-file={folder}/{self.name}.ticket",
-                     f"--tp-file={folder}/{self.name}.parameters"]
-        if self.host != NAME:  # the rest would test the server behind us
+            flags = [f"--session-file={folder}/{self.ident}.ticket",
+                     f"--tp-file={folder}/{self.ident}.parameters"]
+        if self.host == NGTCP2:  # the rest would test the server behind us
             flags = []
         edge = self.site.edge
         fetch = self.site.client.get(edge, *arguments, *flags, name=self.host,
@@ -109,7 +125,7 @@ class Ngtcp2User(User):
         try:
             size = super().request()
         except Failed as error:
-            raise Failed(f"{error}: {self.last}")
+            raise Failed(f"{error}: {self.last}", error.answered)
         self.fetch.discard()
         return size
 
@@ -119,31 +135,47 @@ class Ngtcp2User(User):
         return fetch.status, fetch.body if fetch.status else b"", complete
 
     def put(self, path, content):
-        file = self.site.network.folder / f"{self.name}.upload"
+        file = self.site.network.folder / f"{self.ident}.upload"
         file.write_bytes(content)
         self.fetch = self._fetch(path, "--http-method=PUT", f"--data={file}")
         return self.fetch.status
 
 
-class QuicGoUser(User):
-    """Keeps its connection for as long as that works."""
+class KeepAliveUser(User):
+    """Keeps its connection for as long as that works. It reads no GOAWAY, so it is told of upgrades."""
 
     connection = None
 
-    def _exchange(self, method, path, content=b""):
-        self.connection = self.connection or Frames(self.site.client, self.site.edge, name=self.host,
-                                                    timeout=10)
+    def __init__(self, site, title, host, pause, version="3"):
+        super().__init__(site, title, host, pause)
+        self.version = version
+
+    def _exchange(self, *request):
+        if self.connection and self.born != self.site.upgrade_steps:
+            self.leave()
+        stream = self._attempt(*request)
+        if stream.status is None:
+            self.leave()
+        return stream
+
+    def _attempt(self, method, path, content=b""):
         # Caddy 2.6 takes a body of unknown length for an empty one.
         sized = self.host == CADDY or self.random.random() < 0.5
         try:
+            if not self.connection:
+                self.born, options = self.site.upgrade_steps, {"timeout": 10} if self.version == "3" else {}
+                self.connection = FRAMES[self.version](self.site.client, self.site.edge, name=self.host,
+                                                       **options)
             stream = self.connection.open(method, path, *[("content-length", str(len(content)))] * sized)
             for at in range(0, len(content), 30_000):
                 stream.send(content[at:at + 30_000])
             return stream.end().wait()
-        except (queue.Empty, AssertionError, BrokenPipeError) as error:
-            self.connection.kill()
-            self.connection = None
-            raise Failed(f"{method} {path}: the connection is lost: {error!r}")
+        except (queue.Empty, AssertionError, OSError) as error:
+            if self.version == "3":
+                self.connection.kill()
+                self.connection = None
+            self.leave()
+            raise Failed(f"{method} {path}: the connection is lost: {error!r}", answered=False)
 
     def get(self, path):
         stream = self._exchange("GET", path)
@@ -155,11 +187,43 @@ class QuicGoUser(User):
     def leave(self):
         if self.connection:
             self.connection.close()
+        self.connection = None
+
+
+class WebTransportUser(User):
+    """A new session each time, which it closes or just leaves with streams open."""
+
+    def request(self):
+        content = self.random.randbytes(self.random.choice([1, 1200, 70_000]))
+        try:
+            with contextlib.closing(Http3Client(self.site.network.client, self.site.edge)) as made:
+                client = made.connection
+                session = client.ask_for_session(authority=self.host)
+                stream = client.open(session, content, end=True)
+                client.open(session, content)
+                client.send_datagram(session, content[:1000])
+                client.wait(lambda: stream.ended or stream.reset)
+                if self.random.random() < 0.5:
+                    client.send(session, close_capsule(1, "done"), end=True)
+                client.close()
+        except AssertionError as error:
+            raise Failed(f"the session is lost: {error!r}", answered=False)
+        if not session.headers:
+            raise Failed("the session was not accepted", answered=False)
+        check_body(stream.body, content, stream.ended)
+        return len(content)
 
 
 def users(site):
-    return [Ngtcp2User(site, "ngtcp2, terminated", NAME, 0.6),
-            QuicGoUser(site, "quic-go 1, terminated", NAME, 0.15),
-            QuicGoUser(site, "quic-go 2, terminated", NAME, 0.15),
+    return [Ngtcp2User(site, "ngtcp2 to HTTP/1.1", NAME, 0.6),
+            Ngtcp2User(site, "ngtcp2 to HTTP/3", HTTP3, 1),
+            KeepAliveUser(site, "quic-go to HTTP/1.1", NAME, 0.15),
+            KeepAliveUser(site, "quic-go to HTTP/2", HTTP2, 0.15),
+            KeepAliveUser(site, "quic-go to HTTP/3", HTTP3, 0.15),
+            KeepAliveUser(site, "HTTP/2 to HTTP/1.1", NAME, 0.3, "2"),
+            KeepAliveUser(site, "HTTP/2 to HTTP/3", HTTP3, 0.3, "2"),
+            KeepAliveUser(site, "HTTP/1.1 to HTTP/2", HTTP2, 0.3, "1.1"),
+            WebTransportUser(site, "aioquic, WebTransport", ECHO, 1),
             Ngtcp2User(site, "ngtcp2, passed to ngtcp2", NGTCP2, 1.5),
-            QuicGoUser(site, "quic-go, passed to Caddy", CADDY, 0.5)]
+            KeepAliveUser(site, "quic-go, passed to Caddy", CADDY, 0.5),
+            KeepAliveUser(site, "quic-go, through GUE", TUNNEL, 0.5)]

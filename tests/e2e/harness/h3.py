@@ -14,7 +14,7 @@ from . import PATIENCE, PEERS, ROOT
 from .clients import NAME
 from .edge import endpoint
 
-MESSAGE_ERROR, INTERNAL_ERROR = 0x10E, 0x102
+INTERNAL_ERROR, REQUEST_REJECTED, REQUEST_CANCELLED, MESSAGE_ERROR = 0x102, 0x10B, 0x10C, 0x10E
 
 
 @functools.cache

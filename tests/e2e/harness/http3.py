@@ -27,7 +27,6 @@ from aioquic.quic.configuration import QuicConfiguration  # noqa: E402
 from aioquic.quic.connection import QuicConnection  # noqa: E402
 from aioquic.quic.packet import pull_quic_header  # noqa: E402
 
-REQUEST_REJECTED, REQUEST_CANCELLED = 0x10B, 0x10C
 SESSION_GONE, BUFFERED_STREAM_REJECTED = 0x170D7B68, 0x3994BD84
 
 
@@ -160,6 +159,7 @@ class Connection:
                 self.closed = event
             case events.StreamReset():
                 self._stream(event.stream_id).reset = event.error_code
+                self.endpoint.on_event(self, self.streams[event.stream_id], event)
             case events.StopSendingReceived():
                 self._stream(event.stream_id).stopped = event.error_code
             # aioquic would look for frames in the answer on a WebTransport stream that it has opened.
@@ -226,6 +226,7 @@ class Endpoint:
                         connection.quic.handle_timer(time.monotonic())
                     while event := connection.quic.next_event():
                         connection.take(event)
+                self.connections = [each for each in self.connections if not each.closed]
                 self.depth -= 1
                 self.transmit()
                 self.moved.notify_all()
@@ -275,7 +276,8 @@ class Http3Origin(Endpoint):
 
 
 class WebTransportEcho(Http3Origin):
-    """Accepts every session, and greets it on a stream of each kind. It echoes the rest."""
+    """Accepts every session, and greets it on a stream of each kind. It echoes the rest, and
+    answers a reset with code 9 by one with code 10."""
 
     def on_event(self, connection, stream, event):
         match event:
@@ -284,6 +286,8 @@ class WebTransportEcho(Http3Origin):
                                                  "sec-webtransport-http3-draft": "draft02"})
                 connection.open(stream, b"hello", end=True, one_way=True)
                 connection.open(stream, b"question", end=True)
+            case events.StreamReset() if event.error_code == application_error(9):
+                connection.reset(stream, application_error(10))
             case h3.DatagramReceived():
                 connection.send_datagram(stream, event.data)
             case h3.WebTransportStreamDataReceived() if stream.id % 4 == 0:

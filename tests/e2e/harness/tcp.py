@@ -19,7 +19,7 @@ from hyperframe.frame import GoAwayFrame
 
 from . import PATIENCE
 from .clients import NAME
-from .h3 import INTERNAL_ERROR, MESSAGE_ERROR, Frames, encode
+from .h3 import INTERNAL_ERROR, MESSAGE_ERROR, REQUEST_REJECTED, Frames, encode
 
 _all_tasks = []  # the loop keeps none alive
 
@@ -172,7 +172,8 @@ class Http2Frames(_OverTcp):
             case events.StreamReset(error_code=0):
                 self._tell(number, "refused", code=0x100)
             case events.StreamReset():
-                self._tell(number, "reset", code={1: MESSAGE_ERROR, 2: INTERNAL_ERROR}[event.error_code])
+                codes = {1: MESSAGE_ERROR, 2: INTERNAL_ERROR, 7: REQUEST_REJECTED}
+                self._tell(number, "reset", code=codes[event.error_code])
             case events.ResponseReceived() | events.InformationalResponseReceived() | \
                     events.TrailersReceived():
                 self._tell(number, "headers", fields=event.headers)

@@ -38,8 +38,10 @@ async function exercise(seen) {
 
   const doomed = await session.createBidirectionalStream(), writer = doomed.writable.getWriter();
   await writer.write(bytes("doomed"));
-  await doomed.readable.getReader().read();
+  const reader = doomed.readable.getReader();
+  await reader.read();
   await writer.abort(new WebTransportError({streamErrorCode: 9}));
+  seen.reset = await reader.read().catch(error => error.streamErrorCode ?? "no code");
   write(await session.createUnidirectionalStream(), "close").catch(() => {});
   seen.closed = await session.closed;
 
@@ -67,8 +69,9 @@ class EchoSite:
     def check(self):
         """Waits for the page's report, and compares what both sides have seen."""
         seen = json.loads(self.web.wait_for_request("/report").body)
+        assert seen.pop("reset", None) in (10, "no code"), seen  # Firefox shows a page none
         assert seen == {"greeting": "hello", "question": "question", "echoed": True, "one_way": "one way",
-                        "datagram": 1000, "closed": {"closeCode": 7, "reason": "enough"}}, seen
+                        "datagram": 1000,  "closed": {"closeCode": 7, "reason": "enough"}}, seen
         first, second = self.echo.accept(), self.echo.accept()
         assert first.streams[1].body == b"answer"
         (doomed,) = (stream for stream in first.streams.values() if stream.body == b"doomed")

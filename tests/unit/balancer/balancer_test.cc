@@ -65,6 +65,25 @@ TEST(Routes, TheLongestPrefixOfWholeSegmentsWinsWithinOneHost) {
   EXPECT_EQ(answer(table, "b", "*"), "other");
 }
 
+TEST(Routes, TheSameHoldsAmongThousandsOfPaths) {
+  std::vector<Route> routes = {named("rest", {}), named("exact", {}, "/70")};
+  routes.back().exact_path = true;
+  for (int number = 0; number < 2000; ++number) {
+    const std::string path = "/" + std::to_string(number);
+    routes.push_back(named(path, {}, path));
+    routes.push_back(named(path + " deep", {}, path + "/a/"));
+  }
+  const RouteTable table(routes);
+  for (const std::string path : {"/0", "/7", "/71", "/700", "/1999"}) {
+    EXPECT_EQ(answer(table, "h", path), path);
+    EXPECT_EQ(answer(table, "h", path + "/a"), path);
+    EXPECT_EQ(answer(table, "h", path + "/a/b"), path + " deep");
+    EXPECT_EQ(answer(table, "h", path + "x"), "rest");
+  }
+  EXPECT_EQ(answer(table, "h", "/70"), "exact");
+  EXPECT_EQ(answer(table, "h", "/70/"), "/70");
+}
+
 TEST(Routes, NoSpellingOfAPathSlipsPastItsRoute) {
   const RouteTable table({named("open", {}), named("guarded", {}, "/admin")});
   for (const char* path :
@@ -171,6 +190,17 @@ TEST(Maglev, OrderChangesNothingAndRemovingAServerMovesFewOfTheOthersKeys) {
     moved += was != 9 && after.find(key(i), always) != was;
   }
   EXPECT_LT(moved, 100);
+}
+
+TEST(Maglev, AReloadKeepsTheTableOnlyForTheSameMembersAndOneMemberNeedsNone) {
+  const Maglev before({{"a"}, {"b"}, {"c"}});
+  const Maglev same({{"a"}, {"b"}, {"c"}}, &before);
+  const Maglev changed({{"a", 0}, {"b"}, {"c", 0}}, &before);
+  for (uint64_t key = 0; key < 100; ++key) {
+    EXPECT_EQ(same.find(key, always), before.find(key, always));
+    EXPECT_EQ(changed.find(key, always), 1);
+  }
+  EXPECT_EQ(changed.find(1, [](size_t index) { return index != 1; }), std::nullopt);
 }
 
 TEST(Maglev, AnUnusableServersKeysSpreadAndNoOthersMove) {

@@ -32,6 +32,27 @@ TEST(Retry, IsDecidedBeforeAnyKeyIsDerivedAndKeepsNoState) {
   EXPECT_EQ(edge.listener.flights().size(), 0U);
 }
 
+TEST(EncryptedHellos, CostABoundedNumberOfDecryptionsWithATokenOrWithout) {
+  const auto key = crypto::EchKey::from_pem(crypto::EchKey::generate_pem("cover.test"));
+  const auto with_id = [](uint8_t id) {
+    return Hello{.more_extensions =
+                     extension(0xfe0d, hex("0000010001") + Buffer{id} + hex("0000000100"))};
+  };
+  const uint8_t id = key.config_list()[6];
+  Edge edge({}, {.prefix_rate = 1});
+  edge.listener.set_ech_keys(std::make_shared<crypto::EchKeys>(std::span(&key, 1)));
+  int accepted = 0;
+  while (accepted < 3000 && edge.send(with_id(id)).decision == Decision::accept) ++accepted;
+  EXPECT_EQ(accepted, 2000);
+  const Sender proven = edge.after_retry();
+  EXPECT_EQ(edge.send(with_id(id + 1)).decision, Decision::accept);
+
+  const Verdict first = edge.send(with_id(id), proven);
+  EXPECT_EQ(first.flight->hello.ech, Ech::unknown_key);
+  EXPECT_EQ(edge.admission.admit(*first.flight, edge.now.steady), std::nullopt);
+  EXPECT_EQ(edge.send(with_id(id), proven).error, TransportError::connection_refused);
+}
+
 TEST(Token, IsValidOnAnotherInstanceWithADifferentUptime) {
   Edge first({}, kAlways), second({}, kAlways);
   second.now.steady += 500h;
