@@ -20,7 +20,7 @@ struct alignas(cmsghdr) ControlMessage {
 }  // namespace
 
 PolledClient::PolledClient(base::TimerQueue& timers, base::Poller& poller, base::Task& task,
-                           ClientSettings settings, const ServerTrust& trust) try
+                           const ClientSettings& settings, const ServerTrust& trust) try
     : timers_(timers),
       poller_(poller),
       readiness_{.task = &task},

@@ -12,7 +12,7 @@ class PolledClient {
 
   // `task` is scheduled whenever receive() and send() have work. Throws std::bad_alloc.
   PolledClient(base::TimerQueue& timers, base::Poller& poller, base::Task& task,
-               ClientSettings settings, const ServerTrust& trust);
+               const ClientSettings& settings, const ServerTrust& trust);
   PolledClient(const PolledClient&) = delete;
   PolledClient& operator=(const PolledClient&) = delete;
   ~PolledClient();

@@ -59,14 +59,16 @@ def test_the_command_makes_a_private_file_and_prints_its_record_again(key, tmp_p
     assert stat.S_IMODE(key.file.stat().st_mode) == 0o600
     assert f'\n{PUBLIC}. 300 IN HTTPS 1 . alpn="h3,h2" ech={key.config}\n' in key.record
     again = quicedge("ech", key.file, "--host", "A.test,*.b.test.").stdout
-    assert re.findall(rf"^(\S+) .* ech={re.escape(key.config)}$", again, re.M) == ["a.test.", "*.b.test."]
+    hosts = re.findall(rf"^(\S+) .* ech={re.escape(key.config)}$", again, re.M)
+    assert hosts == ["a.test.", "*.b.test."]
+    new = tmp_path / "new"
     for arguments, status, complaint in [((key.file, "--public-name", PUBLIC), 1, "exists already"),
-                                         ((tmp_path / "new",), 1, "add --public-name"),
-                                         ((tmp_path / "new", "--public-name", "192.0.2.1"), 2, "host name"),
-                                         ((tmp_path / "new", "--public-name", "a\nb"), 2, "a\\x0ab")]:
+                                         ((new,), 1, "add --public-name"),
+                                         ((new, "--public-name", "192.0.2.1"), 2, "host name"),
+                                         ((new, "--public-name", "a\nb"), 2, "a\\x0ab")]:
         done = quicedge("ech", *arguments)
         assert done.returncode == status and complaint in done.stderr
-    assert not (tmp_path / "new").exists() and quicedge("ech", key.file).stdout == key.record
+    assert not new.exists() and quicedge("ech", key.file).stdout == key.record
 
 
 def test_wrong_key_files_are_reported(make_edge, key, certificate, tmp_path):
@@ -140,8 +142,8 @@ def test_the_inner_name_chooses_whether_to_pass_through(start_edge, site, fetch,
     assert fetch(edge, key, *transport, name=NAME) == encrypted("behind")
 
 
-def test_retry_and_version_negotiation_work_and_the_wire_shows_only_the_public_name(start_edge, site, fetch,
-                                                                                    key, network):
+def test_retry_and_version_negotiation_work_and_the_wire_shows_only_the_public_name(
+        start_edge, site, fetch, key, network):
     edge = start_edge(**site, admission={"retry": "always"}, versions={"acceptable": ["v1"]})
     with Relay(network, edge) as relay:
         assert fetch(relay, key, "-v2") == encrypted(SECRET)

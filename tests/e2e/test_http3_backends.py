@@ -34,8 +34,8 @@ def start_server(network, certificate, origin):
             start_caddy(network.host, ["127.0.0.1"], certificate,
                         f"root * {network.folder}\nfile_server\nreverse_proxy /app {origin.endpoint}")
         else:
-            start_nginx(network.host, f"root {network.folder}; {more} location /app {{ proxy_buffering off;"
-                        f"proxy_pass http://{origin.endpoint}; }}", 443, http3=certificate)
+            start_nginx(network.host, f"root {network.folder}; {more} proxy_buffering off;"
+                        f"location /app {{ proxy_pass http://{origin.endpoint}; }}", 443, certificate)
     return start
 
 
@@ -85,7 +85,8 @@ def test_uploads_headers_cancels_and_truncations_reach_the_other_end(frames, sta
     assert peer.line.startswith("PUT /app?a ") and peer.file.read(len(body)) == body
     assert (peer.headers["cookie"], peer.headers["forwarded"]) == (
         "a=1; b=2", f"for={network.CLIENT};proto=https")
-    peer.send("HTTP/1.1 201 Made\r\nSet-Cookie: a\r\nSet-Cookie: b\r\nConnection: close\r\n\r\nok").close()
+    peer.send("HTTP/1.1 201 Made\r\nSet-Cookie: a\r\nSet-Cookie: b\r\nConnection: close\r\n\r\nok")
+    peer.close()
     assert (stream.wait().status, stream.body, stream.complete) == (201, b"ok", True)
     assert [value for name, value in stream.fields if name == "set-cookie"] == ["a", "b"]
 
@@ -224,7 +225,8 @@ def test_a_websocket_passes_and_an_idle_connection_is_closed(connect, scripted):
     assert socket.wait().complete and peer.wait(lambda: peer.closed).error_code == 0x100
 
 
-def test_a_client_that_does_not_read_stops_its_own_stream_and_no_other(start_edge, client, scripted, pool):
+def test_a_client_that_does_not_read_stops_its_own_stream_and_no_other(start_edge, client, scripted,
+                                                                       pool):
     edge = start_edge(**pool(scripted.endpoint), transport={"send_buffer": "64KiB"})
     stalled = client.start(edge, "--quiet")
     peer = scripted.accept()
@@ -255,4 +257,5 @@ def test_a_closed_port_gives_502_a_silent_one_504_and_both_fail_their_checks(sta
 
 def test_a_pool_that_cannot_be_http3_is_refused(make_edge):
     done = quicedge("check", "-c", make_edge(**one_pool("unix:s", protocol="http3", tls=False)).file)
-    assert done.returncode == 2 and "always uses TLS" in done.stderr and "not a Unix socket" in done.stderr
+    assert done.returncode == 2
+    assert "always uses TLS" in done.stderr and "not a Unix socket" in done.stderr

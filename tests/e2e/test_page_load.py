@@ -33,7 +33,8 @@ def test_a_usual_rsa_chain_fits_the_first_round_trip_only_if_it_is_compressed(st
             size += len(datagram := caller.receive())
             found += [packet for packet in quic.packets(datagram) if packet.kind == "handshake"]
             secret = re.findall(r"SERVER_HANDSHAKE_TRAFFIC_SECRET \w+ (\w+)", log.read_text())[-1]
-            messages = quic.handshake_messages(quic.crypto_stream(quic.Keys(V1, bytes.fromhex(secret)), found))
+            keys = quic.Keys(V1, bytes.fromhex(secret))
+            messages = quic.handshake_messages(quic.crypto_stream(keys, found))
         assert size <= 3 * 1200
         return messages
 
@@ -48,8 +49,8 @@ def test_a_usual_rsa_chain_fits_the_first_round_trip_only_if_it_is_compressed(st
     assert FINISHED not in first_reply(b"\0\2")
 
 
-def test_chromium_reads_a_compressed_chain_over_quic_and_tcp(start_edge, start_backend, client, authority,
-                                                             usual_chain):
+def test_chromium_reads_a_compressed_chain_over_quic_and_tcp(start_edge, start_backend, client,
+                                                             authority, usual_chain):
     backend = start_backend()
     edge = start_edge(**backend.sections, certificate=[usual_chain.table], tcp=True)
     client.certificate = usual_chain
@@ -61,7 +62,8 @@ def test_chromium_reads_a_compressed_chain_over_quic_and_tcp(start_edge, start_b
 
 
 @pytest.mark.parametrize("by", ["nobody", "request", "update", "backend"])
-def test_a_stylesheet_overtakes_a_large_image_if_either_side_asks(start_edge, start_backend, network, by):
+def test_a_stylesheet_overtakes_a_large_image_if_either_side_asks(start_edge, start_backend, network,
+                                                                  by):
     def answer(request):
         if request.path == "/image":
             return IMAGE

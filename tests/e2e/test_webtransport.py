@@ -170,7 +170,8 @@ def test_a_session_that_ends_takes_its_streams_and_leaves_the_connection(start_s
         client.close()
     assert server.wait(lambda: server.closed).error_code == 0x100
     assert server.session.body == close_capsule(4, "bye")
-    wait_until(lambda: site.edge.metric("webtransport_sessions") == site.edge.metric("open_requests") == 0)
+    wait_until(lambda: site.edge.metric("open_requests") == 0)
+    assert site.edge.metric("webtransport_sessions") == 0
 
 
 @pytest.mark.parametrize("reader", ["client", "backend"])

@@ -232,7 +232,8 @@ def passthrough(trial):
 @case("http3-backend", "Proxied to an HTTP/3 backend, Caddy")
 def http3_backend(trial):
     host = trial.network.host
-    start_caddy(host, ["127.0.0.1"], trial.certificate, f"reverse_proxy {trial.start_backend(host).endpoint}")
+    backend = trial.start_backend(host)
+    start_caddy(host, ["127.0.0.1"], trial.certificate, f"reverse_proxy {backend.endpoint}")
     edge = trial.start_edge(**one_pool("127.0.0.1:443", protocol="http3", tls_server_name=NAME,
                                        tls_ca=trial.authority.file))
     trial.exchange(edge, path="/large")

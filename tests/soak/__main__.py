@@ -1,4 +1,4 @@
-"""Rounds of a flood, hostile clients, reloads, upgrades and a backend's death, under constant traffic."""
+"""Rounds of a flood, hostile clients, reloads, upgrades and a backend's death, under traffic."""
 import contextlib
 import itertools
 import math

@@ -104,7 +104,8 @@ class Site:
         def passing(server, **keys):
             return {"protocol": "quic", "servers": [server], "idle_timeout": "15s", **keys}
 
-        checked = {"health_check": {"path": "/1.bin", **CHECK}, "eject_for": "1s", "keepalive_timeout": "3s"}
+        checked = {"health_check": {"path": "/1.bin", **CHECK}, "eject_for": "1s",
+                   "keepalive_timeout": "3s"}
         return {
             "certificate": [self.certificates[turn % 2].table],
             "admission": {"retry": "always" if turn % 3 == 2 else "auto", "prefix_buffers": "24MiB"},

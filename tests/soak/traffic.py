@@ -163,7 +163,8 @@ class KeepAliveUser(User):
         sized = self.host == CADDY or self.random.random() < 0.5
         try:
             if not self.connection:
-                self.born, options = self.site.upgrade_steps, {"timeout": 10} if self.version == "3" else {}
+                self.born = self.site.upgrade_steps
+                options = {"timeout": 10} if self.version == "3" else {}
                 self.connection = FRAMES[self.version](self.site.client, self.site.edge, name=self.host,
                                                        **options)
             stream = self.connection.open(method, path, *[("content-length", str(len(content)))] * sized)

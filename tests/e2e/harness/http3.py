@@ -220,7 +220,8 @@ class Endpoint:
                 self.depth += 1
                 if ready:
                     datagram, address = self.socket.recvfrom(65536)
-                    self.find(datagram, address).quic.receive_datagram(datagram, address, time.monotonic())
+                    quic = self.find(datagram, address).quic
+                    quic.receive_datagram(datagram, address, time.monotonic())
                 for connection in self.connections:
                     if (connection.quic.get_timer() or float("inf")) <= time.monotonic():
                         connection.quic.handle_timer(time.monotonic())

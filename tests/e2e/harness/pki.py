@@ -73,7 +73,8 @@ class Authority:
         owner = "/C=US/ST=California/L=San Francisco/O=Example Authority Limited"
         middle = self._make(f"Example Global G2 TLS RSA SHA256 2020 CA1{owner}", "rsa3072", 7, [
             "-CA", self.root.chain, "-CAkey", self.root.key,
-            *extensions("ExampleGlobalRootG2", "keyUsage=critical,digitalSignature,keyCertSign,cRLSign")])
+            *extensions("ExampleGlobalRootG2",
+                        "keyUsage=critical,digitalSignature,keyCertSign,cRLSign")])
         timestamps = os.urandom(362).hex()  # three signed certificate timestamps
         names = ",".join(f"DNS:{host}{name}" for host in ("", "www.", "static.", "api.", "login."))
         leaf = self._make(f"{name}/C=US/ST=California/L=Los Angeles/O=Example Incorporated", "rsa", 7, [

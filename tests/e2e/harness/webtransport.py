@@ -70,8 +70,8 @@ class EchoSite:
         """Waits for the page's report, and compares what both sides have seen."""
         seen = json.loads(self.web.wait_for_request("/report").body)
         assert seen.pop("reset", None) in (10, "no code"), seen  # Firefox shows a page none
-        assert seen == {"greeting": "hello", "question": "question", "echoed": True, "one_way": "one way",
-                        "datagram": 1000,  "closed": {"closeCode": 7, "reason": "enough"}}, seen
+        assert seen == {"greeting": "hello", "question": "question", "echoed": True, "datagram": 1000,
+                        "one_way": "one way", "closed": {"closeCode": 7, "reason": "enough"}}, seen
         first, second = self.echo.accept(), self.echo.accept()
         assert first.streams[1].body == b"answer"
         (doomed,) = (stream for stream in first.streams.values() if stream.body == b"doomed")
