@@ -50,3 +50,11 @@ def test_every_line_for_users_of_nginx_and_haproxy_is_valid(tmp_path, certificat
             assert (done.returncode, done.stderr) == (0, ""), cell
             checked += 1
     assert checked > 35
+
+
+def test_the_first_sites_configuration_is_valid(tmp_path):
+    text = re.search(r"```toml\n(.*?)```", page("first-site.md"), re.DOTALL)[1]
+    (tmp_path / "edge.toml").write_text(text.replace("/var/log/quicedge/", ""))
+    (tmp_path / "edge.secret").write_text("5" * 64)
+    done = quicedge("check", "-c", tmp_path / "edge.toml")
+    assert (done.returncode, done.stderr) == (0, "")
