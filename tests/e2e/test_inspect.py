@@ -96,7 +96,7 @@ def test_missing_values_are_null():
         "client": "%s:%d" % first.source, "version": "0x1a2a3a4a",
         "dcid": first.payload[6:6 + first.payload[5]].hex(), "datagrams": 1, "sni": None,
         "alpn": None, "version_information": None, "decision": "version_negotiation",
-        "negotiated": None, "reason": "the version is not acceptable"}]
+        "negotiated": None, "reason": "the version is not acceptable", "ech": None}]
 
 
 LINKS = [

@@ -75,7 +75,8 @@ def test_a_stylesheet_overtakes_a_large_image_if_either_side_asks(start_edge, st
     client = made.connection
     client.stall()
     image = client.request("/image")
-    client.wait(lambda: image.body)
+    client.wait(lambda: client.quic._local_max_data.used == 20_000)
+    edge.wait_for_metric("backend_body_bytes_total", 100_000, message="response")
     with client.acting():
         style = client.request("/style", headers={"priority": "u=0"} if by == "request" else {})
         if by == "update":

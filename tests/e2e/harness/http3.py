@@ -176,6 +176,8 @@ class Connection:
             self.datagrams.append(event.data)
             return self.endpoint.on_event(self, self.streams.get(event.stream_id), event)
         stream = self._stream(event.stream_id)
+        if stream.ended:  # aioquic reports the end again if that is retransmitted
+            return
         is_theirs = bool(stream.id & 1) == self.quic.configuration.is_client
         if is_theirs and not stream.headers and stream.session is None:
             self._new.append(stream)
