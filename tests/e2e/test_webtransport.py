@@ -202,10 +202,14 @@ def test_datagrams_that_cannot_go_are_counted(start_site):
     site.edge.wait_for_metric("webtransport_datagrams_total", result="no_session")
     server.send_datagram(server.session, bytes(1100))
     site.edge.wait_for_metric("webtransport_datagrams_total", result="too_large")
+
+    def overflows():
+        for _ in range(50):
+            server.send_datagram(server.session, bytes(1000))
+        return site.edge.metric("webtransport_datagrams_total", result="queue_full")
+
     with client.endpoint.moved:  # it acknowledges nothing meanwhile
-        while not site.edge.metric("webtransport_datagrams_total", result="queue_full"):
-            for _ in range(50):
-                server.send_datagram(server.session, bytes(1000))
+        wait_until(overflows)
     with client.acting():
         client.quic.send_datagram_frame(b"\xc0")
     assert client.wait(lambda: client.closed).error_code == 0x33

@@ -20,6 +20,7 @@ class NameServer:
         threading.Thread(target=self._serve, daemon=True).start()
 
     def _serve(self):
+        held = collections.defaultdict(list)
         with self.socket:
             while select.select([self.socket], [], [], 30)[0]:
                 data, sender = self.socket.recvfrom(512)
@@ -28,7 +29,13 @@ class NameServer:
                 reply.add_answer(*(record for record in known if record.rtype == reply.q.qtype))
                 reply.header.rcode = RCODE.NOERROR if known else RCODE.NXDOMAIN
                 self.asked[str(reply.q.qname), QTYPE[reply.q.qtype]] += 1
-                self.socket.sendto(reply.pack(), sender)
+                held[reply.q.qname].append((reply.pack(), sender))
+                # Once it has an address, a browser waits only milliseconds for an HTTPS record.
+                if any(record.rtype == QTYPE.HTTPS for record in known) and \
+                        not self.asked[str(reply.q.qname), "HTTPS"]:
+                    continue
+                while held[reply.q.qname]:
+                    self.socket.sendto(*held[reply.q.qname].pop())
 
 
 def publish_ech(namespace, server, config, alpn):
