@@ -107,7 +107,7 @@ class Soak:
             print(f"{elapsed:5.0f} s  round {number:3}  {self.memory[-1] / MIB:6.1f} MiB  "
                   f"{self.descriptors[-1]:3} descriptors  "
                   f"{sum(len(user.outcomes) for user in self.users):6} requests", flush=True)
-            if elapsed > 60 * minutes:
+            if elapsed > 60 * minutes and number > UPGRADE_ROUNDS + 1:
                 break
         for user in self.users:
             user.done.set()
