@@ -4,6 +4,9 @@ namespace quicedge::http::h3 {
 
 using engine::StreamId;
 
+// quic-go acknowledges a response before its application has read it, and a close discards it.
+constexpr base::Duration kReadingTime = std::chrono::seconds(1);
+
 ServerSession::ServerSession(Http3Server& server, Workspace& workspace, engine::ServerStreams& quic,
                              std::shared_ptr<WebTransportCounters> counters)
     : Session(Role::server, server.settings(), workspace, quic, std::move(counters)),
@@ -38,6 +41,7 @@ void ServerSession::forget(StreamId id) {
   if (const auto found = streams_.find(id); found != streams_.end()) {
     cancelled = found->second.end_exchange();
     streams_.erase(found);
+    if (!cancelled) read_by_ = quic().now() + kReadingTime;
   }
   if (cancelled && cancels_.withholds(quic().now())) {
     server_.delayed_streams.add();
@@ -68,7 +72,7 @@ void ServerSession::check_timeouts() {
   if (webtransport() != nullptr) webtransport()->expire_waiting_streams();
   if (streams_.empty()) {
     // The client gives no credit for the GOAWAY frame.
-    if (refusing_ && !is_drained()) quic().close(kNoError, engine::Ending::stalled);
+    if (refusing_ && !has_finished()) quic().close(kNoError, engine::Ending::stalled);
     return;
   }
   schedule_check();
@@ -116,8 +120,16 @@ void ServerSession::refuse_new_streams() {
   schedule_check();
 }
 
-bool ServerSession::is_drained() const {
+bool ServerSession::has_finished() const {
   return refusing_ && streams_.empty() && has_sent_control_frames();
+}
+
+bool ServerSession::is_drained() const {
+  return has_finished() && read_by_ <= quic().now();
+}
+
+base::Instant ServerSession::deadline() const {
+  return std::min({next_check_, cancels_.deadline(), has_finished() ? read_by_ : base::kNever});
 }
 
 void ServerSession::describe_client(Request& request) const {

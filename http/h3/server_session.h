@@ -17,7 +17,7 @@ class ServerSession final : public Session {
   void on_stream_limit(uint64_t max_streams) override { max_streams_ = max_streams; }
   void on_handshake_complete() override;
   void maintain() override;
-  base::Instant deadline() const override { return std::min(next_check_, cancels_.deadline()); }
+  base::Instant deadline() const override;
 
   // RFC 9114 §5.2.
   void announce_shutdown() override;
@@ -39,11 +39,13 @@ class ServerSession final : public Session {
   ControlReader::Fault on_priority_update(engine::StreamId id, Priority priority) override;
   void check_timeouts();
   void schedule_check();
+  bool has_finished() const;
 
   Http3Server& server_;
   const uint64_t number_;
   CancelBudget cancels_;
   base::Instant next_check_ = base::kNever;
+  base::Instant read_by_{};  // when the client has had time to read its last response
   uint64_t max_streams_;
   engine::StreamId next_id_ = 0;  // above that of every accepted request
   bool handshake_complete_ = false;

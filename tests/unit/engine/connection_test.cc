@@ -247,7 +247,11 @@ TEST(Connection, ThatDrainsEndsItsRequestsAndThenCloses) {
 
   size_t sent = 0;
   stream_body(call, 100'000, sent);
-  ASSERT_TRUE(rig.run_until([&] { return rig.client.closed; }));
+  ASSERT_TRUE(rig.run_until([&] { return rig.client.responses[id].ended; }));
+  rig.run_for(500ms);
+  EXPECT_FALSE(rig.client.closed) << "it had no time to read its response";
+  rig.run_for(1s);
+  ASSERT_TRUE(rig.client.closed);
   EXPECT_EQ(rig.client.responses[id].body().size(), sent);
   EXPECT_EQ(rig.client.close_code(), http::h3::kNoError);
 }
