@@ -8,6 +8,7 @@
 #include <openssl/x509v3.h>
 
 #include "crypto/encoding.h"
+#include "crypto/signature_schemes.h"
 #include "wire/host_name.h"
 #include "wire/reader.h"
 
@@ -295,7 +296,7 @@ bool ClientTrust::install(SSL* tls) const {
     if (!names || !bssl::PushToStack(names.get(), bssl::UpRef(subject.get()))) return false;
   }
   SSL_set0_client_CAs(tls, names.release());
-  return SSL_set1_verify_cert_store(tls, store_.get()) == 1;
+  return accept_all_key_types(tls) && SSL_set1_verify_cert_store(tls, store_.get()) == 1;
 }
 
 }  // namespace quicedge::crypto

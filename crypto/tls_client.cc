@@ -13,6 +13,7 @@
 
 #include "base/out_of_memory.h"
 #include "crypto/certificate.h"
+#include "crypto/signature_schemes.h"
 #include "wire/address.h"
 
 namespace quicedge::crypto {
@@ -70,6 +71,7 @@ Store authorities(const std::string& pem) {
 }  // namespace
 
 bool expect_server(SSL* client, const std::string& name) {
+  if (!accept_all_key_types(client)) return false;
   X509_VERIFY_PARAM* expected = SSL_get0_param(client);
   // An address is never sent as SNI (RFC 6066 §3).
   if (wire::IpAddress::parse(name)) return X509_VERIFY_PARAM_set1_ip_asc(expected, name.c_str());

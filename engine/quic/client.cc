@@ -13,17 +13,7 @@ namespace quicedge::engine {
 
 using Outcome = ClientResult::Outcome;
 
-ServerTrust::ServerTrust() : context_(Transport::new_tls_context()) {
-  // BoringSSL's own list lacks P-521 and Ed25519, which quicedge itself may serve with.
-  static constexpr std::array<uint16_t, 10> kSchemes = {
-      SSL_SIGN_ECDSA_SECP256R1_SHA256, SSL_SIGN_RSA_PSS_RSAE_SHA256,
-      SSL_SIGN_RSA_PKCS1_SHA256,       SSL_SIGN_ECDSA_SECP384R1_SHA384,
-      SSL_SIGN_RSA_PSS_RSAE_SHA384,    SSL_SIGN_RSA_PKCS1_SHA384,
-      SSL_SIGN_ECDSA_SECP521R1_SHA512, SSL_SIGN_RSA_PSS_RSAE_SHA512,
-      SSL_SIGN_RSA_PKCS1_SHA512,       SSL_SIGN_ED25519};
-  if (!SSL_CTX_set_verify_algorithm_prefs(context(), kSchemes.data(), kSchemes.size()))
-    throw std::bad_alloc();
-}
+ServerTrust::ServerTrust() : context_(Transport::new_tls_context()) {}
 
 ServerTrust ServerTrust::anyone() {
   return {};

@@ -265,7 +265,7 @@ def test_tls_to_a_backend_is_verified_unless_the_pool_says_not(connect, origin, 
 @any_version
 @pytest.mark.parametrize("tls", [ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3], ids=["1.2", "1.3"])
 def test_a_backends_tls_session_is_resumed_until_a_reload_or_a_failure(connect, origin, authority, tls):
-    issued = authority.issue("IP:127.0.0.1")
+    issued = authority.issue("IP:127.0.0.1", kind="ed25519")  # which BoringSSL refuses by default
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.load_cert_chain(issued.chain, issued.key)
     context.maximum_version = tls

@@ -268,6 +268,12 @@ def test_client_certificates_are_required_or_optional_by_name(protected, client,
     assert [request.headers["Client-Cert"] for request in backend.requests] == [field, field, None, None]
 
 
+def test_a_client_may_sign_with_ed25519(protected, client, authority):
+    edge, _ = protected
+    known = authority.issue("known", kind="ed25519")
+    assert client.get(edge, *showing(known), name=f"secret.{NAME}").status == 200
+
+
 def test_a_protected_host_on_a_connection_for_another_name_gets_421(protected, client, authority):
     edge, backend = protected
     for name in (NAME, f"maybe.{NAME}"):
