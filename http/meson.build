@@ -2,7 +2,8 @@ nghttp2 = dependency('libnghttp2', include_type: 'system')
 
 http = declare_dependency(
   link_with: static_library('http',
-    files('client.cc', 'fields.cc', 'multiplexed.cc', 'request.cc', 'server.cc', 'tcp_request.cc',
+    files('client.cc', 'fields.cc', 'multiplexed.cc', 'multiplexed_connection.cc',
+          'request.cc', 'server.cc', 'tcp_request.cc',
           'h1/client.cc', 'h1/connection_pool.cc', 'h1/repair.cc', 'h1/request_parser.cc',
           'h1/request_writer.cc', 'h1/response_parser.cc', 'h1/server.cc', 'h1/websocket.cc',
           'h2/client.cc', 'h2/client_connection.cc', 'h2/server_session.cc',

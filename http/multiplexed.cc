@@ -1,5 +1,6 @@
 #include "http/multiplexed.h"
 
+#include "http/multiplexed_connection.h"
 #include "http/request.h"
 
 namespace quicedge::http {

@@ -1,5 +1,5 @@
 // What the clients of HTTP/2 and HTTP/3 have in common: an exchange is a stream on a connection
-// that many share, and that does its I/O in a task of its own.
+// that many share.
 #pragma once
 
 #include "http/request_body.h"
@@ -10,15 +10,6 @@ class MultiplexedConnection;
 
 // How much of a response a server may send ahead of its reader.
 inline constexpr uint32_t kResponseWindow = 256 << 10;
-// Streams on one connection, whatever its server allows.
-inline constexpr size_t kMaxSharedStreams = 256;
-// A server closes the whole connection for too many resets, or for headers above its own limit.
-// One client must not be able to do that to the others' requests.
-inline constexpr unsigned kMaxResets = 200;
-inline constexpr size_t kMaxSharedHeadSize = size_t{8} << 10;
-
-inline constexpr ClientFailure kRefused{ClientFailure::Kind::closed, "it refused the request",
-                                        /*stale_connection=*/true};
 
 // One attempt at a request. Its connection fills it in, and then schedules `task`.
 struct ClientStream {
@@ -48,26 +39,6 @@ struct ClientStream {
   Fields trailers;
   bool ended = false;
   std::optional<ClientFailure> failure;  // after whatever has arrived
-};
-
-class MultiplexedConnection {
- public:
-  // Resets the stream if it is still open. It does not throw.
-  virtual void detach(ClientStream& stream) = 0;
-  // More of the request's body is ready.
-  virtual void resume(const ClientStream& stream) = 0;
-  // So many bytes of the response's body have been taken.
-  virtual void release(const ClientStream& stream, size_t count) = 0;
-
- protected:
-  ~MultiplexedConnection() = default;
-};
-
-class MultiplexedPool : public ConnectionPool {
- public:
-  // Puts the stream on the oldest connection that has room, or else on a new one.
-  virtual ClientExchange::Connection attach(ClientStream& stream,
-                                            const ConnectionOptions& options) = 0;
 };
 
 // For a MultiplexedPool. `buffered` is how much of a request's body its connection may hold.

@@ -21,57 +21,26 @@ constexpr std::array<nghttp2_settings_entry, 2> kSettings = {
 
 }  // namespace
 
-ClientExchange::Connection ClientPool::attach(ClientStream& stream,
-                                              const ConnectionOptions& options) {
-  const bool exclusive = stream.request.bytes() > kMaxSharedHeadSize;
-  for (ClientConnection& connection : connections_) {
-    if (exclusive || !connection.has_room(options)) continue;
-    connection.attach(stream, options);
-    return ClientExchange::Connection::reused;
-  }
-  connections_.emplace_back(*this, options, exclusive).attach(stream, options);
-  return ClientExchange::Connection::opened;
-}
-
-ClientConnection::ClientConnection(ClientPool& pool, const ConnectionOptions& options,
+ClientConnection::ClientConnection(MultiplexedPool& pool, const ConnectionOptions& options,
                                    bool exclusive)
-    : Session(Role::client, pool.context_.blocks, kResponseWindow, kSettings),
-      pool_(pool),
-      socket_(pool.context_.poller, *this, pool.address_, pool.host_, options.tls, pool.session_),
-      expiry_(pool.context_.timers, [this] { close(); }),
-      exclusive_(exclusive),
-      retired_(exclusive) {
+    : MultiplexedConnection(pool, exclusive),
+      Session(Role::client, pool.context.blocks, kResponseWindow, kSettings),
+      socket_(pool.context.poller, *this, pool.address, pool.host, options.tls, pool.tls_session) {
   socket_.limit_silence(kMaxSilence);
   // The streams' windows bound the memory, so a stalled one need not hold up the others.
   nghttp2_session_set_local_window_size(get(), NGHTTP2_FLAG_NONE, 0, NGHTTP2_MAX_WINDOW_SIZE);
-  wake(*this);
 }
 
 ClientConnection::~ClientConnection() {
-  if (!socket_.established() || !output_.empty()) return;
+  if (!socket_.established() || !output_.empty() || ran_out_of_memory()) return;
   // RFC 9113 §6.8.
   nghttp2_session_terminate_session(get(), NGHTTP2_NO_ERROR);
   base::had_memory_for([this] { produce(output_); });
   if (!output_.empty()) socket_.write(output_.view());
 }
 
-bool ClientConnection::has_room(const ConnectionOptions& options) const {
-  // After a reload, a connection that was verified under the old TLS settings is not reused.
-  return !retired_ && streams_.size() + waiting_.size() < pool_.max_streams_ &&
-         socket_.uses(options.tls) && nghttp2_session_check_request_allowed(get());
-}
-
-void ClientConnection::attach(ClientStream& stream, const ConnectionOptions& options) {
-  if (has_settings_ && is_idle() && options.reuse == ConnectionOptions::Reuse::checked)
-    socket_.expect_input();
-  max_idle_ = options.max_idle;
-  idle_timeout_ = options.idle_timeout;
-  expiry_.cancel();
-  wake(*this);
-  stream.reused = has_settings_;
-  if (has_settings_) return start(stream);
-  waiting_.push_back(&stream);
-  stream.connection = this;
+bool ClientConnection::can_open_stream() const {
+  return streams_.size() < pool_.max_streams() && nghttp2_session_check_request_allowed(get());
 }
 
 void ClientConnection::start(ClientStream& stream) {
@@ -83,31 +52,12 @@ void ClientConnection::start(ClientStream& stream) {
   streams_.reserve(streams_.size() + 1);
   stream.id = send_request(stream.request, !(stream.body.has_ended() && stream.body.is_empty()));
   streams_[*stream.id] = &stream;
-  stream.connection = this;
 }
 
-void ClientConnection::start_waiting() {
-  std::ranges::reverse(waiting_);
-  for (; !waiting_.empty(); waiting_.pop_back()) {
-    if (streams_.size() < pool_.max_streams_) {
-      start(*waiting_.back());
-      wake(waiting_.back()->task);
-    } else {
-      end(*waiting_.back(), kRefused);
-    }
-  }
-}
-
-void ClientConnection::detach(ClientStream& stream) {
-  if (!stream.id) {
-    std::erase(waiting_, &stream);
-  } else {
-    streams_.erase(*stream.id);
-    reset(*stream.id, NGHTTP2_CANCEL);
-    retired_ |= ++resets_ >= kMaxResets;
-  }
-  stream.connection = nullptr;
-  wake(*this);
+bool ClientConnection::cancel(const ClientStream& stream) {
+  streams_.erase(*stream.id);
+  reset(*stream.id, NGHTTP2_CANCEL);
+  return true;
 }
 
 void ClientConnection::resume(const ClientStream& stream) {
@@ -118,11 +68,7 @@ void ClientConnection::resume(const ClientStream& stream) {
 
 void ClientConnection::release(const ClientStream& stream, size_t count) {
   Session::release(*stream.id, count);
-  if (nghttp2_session_want_write(get())) pool_.context_.poller.schedule(*this);
-}
-
-void ClientConnection::wake(base::Task& task) const {
-  pool_.context_.poller.schedule_soon(task);
+  if (nghttp2_session_want_write(get())) pool_.context.poller.schedule(*this);
 }
 
 ClientStream* ClientConnection::find(StreamId id) const {
@@ -130,15 +76,8 @@ ClientStream* ClientConnection::find(StreamId id) const {
   return found != streams_.end() ? found->second : nullptr;
 }
 
-// The caller takes the stream off the connection's lists.
-void ClientConnection::end(ClientStream& stream, std::optional<ClientFailure> failure) {
-  stream.connection = nullptr;
-  stream.failure = failure;
-  wake(stream.task);
-}
-
 void ClientConnection::run() try {
-  const Io status = pool_.context_.establish(socket_);
+  const Io status = pool_.context.establish(socket_);
   if (status == Io::failed) return fail(ClientFailure::kind_of(socket_.error()), socket_.detail());
   if (status == Io::ok && !(read() && write())) return;
   if (is_over()) return fail(Kind::closed, "the connection ended");
@@ -149,7 +88,7 @@ void ClientConnection::run() try {
 
 // These two return false if the connection has failed, and is gone.
 bool ClientConnection::read() {
-  const std::span<char> buffer = pool_.context_.read_buffer;
+  const std::span<char> buffer = pool_.context.read_buffer;
   for (int reads = 0; reads < kCallsPerTurn; ++reads) {
     const auto [status, count] = socket_.read(buffer);
     if (status == Io::blocked) return true;
@@ -163,7 +102,7 @@ bool ClientConnection::read() {
       return false;
     }
   }
-  pool_.context_.poller.schedule(*this);
+  pool_.context.poller.schedule(*this);
   return true;
 }
 
@@ -180,34 +119,18 @@ bool ClientConnection::write() {
     }
     output_.pop(count);
   }
-  pool_.context_.poller.schedule(*this);
+  pool_.context.poller.schedule(*this);
   return true;
 }
 
 void ClientConnection::fail(Kind kind, const char* detail) {
-  if (has_input_ && !has_settings_ && kind != Kind::no_resources) {
+  if (has_input_ && !has_settings() && kind != Kind::no_resources) {
     kind = Kind::bad_response;
     detail = "it does not speak HTTP/2";
   }
-  for (ClientStream* stream : waiting_) end(*stream, {{kind, detail}});
-  if (exclusive_ && kind == Kind::closed) kind = Kind::reset;
-  for (const auto& [id, stream] : streams_) {
-    const bool stale = kind == Kind::closed && stream->reused && stream->head.status == 0;
-    end(*stream, {{kind, detail, stale}});
-  }
-  waiting_.clear();
+  for (const auto& [id, stream] : streams_) lose(*stream, {kind, detail});
   streams_.clear();
-  close();
-}
-
-void ClientConnection::rest() {
-  const size_t idle = std::ranges::count_if(pool_.connections_, &ClientConnection::is_idle);
-  if (retired_ || !has_settings_ || idle > max_idle_) return close();
-  expiry_.set(pool_.context_.now() + idle_timeout_);
-}
-
-void ClientConnection::close() {
-  pool_.connections_.remove_if([this](const ClientConnection& each) { return &each == this; });
+  close_for({kind, detail});
 }
 
 bool ClientConnection::on_header(StreamId id, const Field& field) {
@@ -225,11 +148,8 @@ bool ClientConnection::on_header(StreamId id, const Field& field) {
 
 void ClientConnection::on_frame(const nghttp2_frame& frame) {
   if (frame.hd.type == NGHTTP2_SETTINGS) {
-    pool_.max_streams_ = std::clamp<size_t>(
-        nghttp2_session_get_remote_settings(get(), NGHTTP2_SETTINGS_MAX_CONCURRENT_STREAMS), 1,
-        kMaxSharedStreams);
-    has_settings_ = true;
-    return start_waiting();
+    return on_settings(
+        nghttp2_session_get_remote_settings(get(), NGHTTP2_SETTINGS_MAX_CONCURRENT_STREAMS));
   }
   ClientStream* stream = find(frame.hd.stream_id);
   if (stream == nullptr) return;
@@ -256,7 +176,7 @@ void ClientConnection::on_frame_sent(const nghttp2_frame& frame) {
   ClientStream* stream = find(frame.hd.stream_id);
   if (stream == nullptr) return;
   stream->began = true;
-  if (frame.hd.type == NGHTTP2_DATA) pool_.context_.poller.schedule(stream->task);
+  if (frame.hd.type == NGHTTP2_DATA) pool_.context.poller.schedule(stream->task);
 }
 
 void ClientConnection::on_stream_closed(StreamId id, uint32_t error) {

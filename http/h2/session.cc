@@ -1,5 +1,6 @@
 #include "http/h2/session.h"
 
+#include <bit>
 #include <boost/container/small_vector.hpp>
 
 #include "base/out_of_memory.h"
@@ -13,6 +14,25 @@ constexpr size_t kOutputBatch = size_t{48} << 10;
 constexpr size_t kMaxHeaderBlock = size_t{4} << 20;
 constexpr size_t kMaxContinuations = 72;  // of 16 KiB, for the same
 
+// If its queue of streams cannot grow, nghttp2 before 1.61 frees a DATA frame that its stream still
+// points to, and frees it again with the session. So the first of the two is skipped.
+thread_local bool queue_is_stuck = false;
+
+nghttp2_mem allocator_of(base::MemoryMeter& meter) {
+  static const auto kMetered = meter.allocator<nghttp2_mem>();
+  auto allocator = meter.allocator<nghttp2_mem>();
+  if (nghttp2_version(0x013d00) != nullptr) return allocator;
+  allocator.realloc = [](void* block, size_t size, void* user) {
+    void* moved = kMetered.realloc(block, size, user);
+    queue_is_stuck = moved == nullptr && std::has_single_bit(size);  // unlike its buffers' sizes
+    return moved;
+  };
+  allocator.free = [](void* block, void* user) {
+    if (block != nullptr && !std::exchange(queue_is_stuck, false)) kMetered.free(block, user);
+  };
+  return allocator;
+}
+
 using HeaderList = boost::container::small_vector<nghttp2_nv, 32>;
 
 // nghttp2 copies the text, and puts the names in lower case.
@@ -21,7 +41,7 @@ void append(HeaderList& list, const Field& field) {
     return const_cast<uint8_t*>(wire::as_bytes(text).data());
   };
   // Many clients share a backend connection's table, and could probe it (RFC 7541 §7.1).
-  const bool secret = field.name == "cookie" || field.name == "authorization";
+  const bool secret = field.name == "cookie" || field.name.ends_with("authorization");
   list.push_back({bytes(field.name), bytes(field.value), field.name.size(), field.value.size(),
                   static_cast<uint8_t>(secret ? NGHTTP2_NV_FLAG_NO_INDEX : NGHTTP2_NV_FLAG_NONE)});
 }
@@ -46,7 +66,7 @@ Session::Session(Role role, base::BlockCache& blocks, uint32_t window,
   // Such values are trimmed instead, as in HTTP/1.1.
   nghttp2_option_set_no_rfc9113_leading_and_trailing_ws_validation(options, 1);
 
-  auto allocator = meter_.allocator<nghttp2_mem>();
+  nghttp2_mem allocator = allocator_of(meter_);
   const auto create =
       role == Role::client ? nghttp2_session_client_new3 : nghttp2_session_server_new3;
   nghttp2_session* session = nullptr;
@@ -60,6 +80,7 @@ Session::Session(Role role, base::BlockCache& blocks, uint32_t window,
 }
 
 ssize_t Session::checked(ssize_t result) const {
+  queue_is_stuck = false;
   if (result == NGHTTP2_ERR_NOMEM || (result < 0 && out_of_memory_)) throw std::bad_alloc();
   return result;
 }

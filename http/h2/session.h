@@ -65,6 +65,8 @@ class Session {
   void reset(StreamId id, uint32_t error);
 
   nghttp2_session* get() const { return session_.get(); }
+  // After that, nghttp2 allows no call but the one that deletes the session.
+  bool ran_out_of_memory() const { return out_of_memory_ || meter_.ran_out(); }
   size_t memory() const { return meter_.bytes(); }
 
  private:

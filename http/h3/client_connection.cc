@@ -21,35 +21,25 @@ constexpr size_t kMaxSharedName = 256;
 
 }  // namespace
 
-ClientExchange::Connection ClientPool::attach(ClientStream& stream,
-                                              const ConnectionOptions& options) {
-  const bool exclusive = ClientConnection::needs_its_own(stream);
-  if (!exclusive) {
-    // Those that can be shared come first.
-    for (ClientConnection& connection : connections_) {
-      if (connection.is_exclusive()) break;
-      if (!connection.has_room(options)) continue;
-      connection.attach(stream, options);
-      return ClientExchange::Connection::reused;
-    }
-  }
-  if (!workspace_) workspace_ = std::make_unique<Workspace>();
-  const auto place = exclusive
-                         ? connections_.end()
-                         : std::ranges::find_if(connections_, &ClientConnection::is_exclusive);
-  const auto made = connections_.emplace(place, *this, stream, options);
-  made->place_ = made;
-  made->attach(stream, options);
-  return ClientExchange::Connection::opened;
+bool ClientPool::needs_own_connection(const ClientStream& stream) const {
+  return stream.webtransport != nullptr || MultiplexedPool::needs_own_connection(stream) ||
+         std::ranges::any_of(stream.request,
+                             [](const Field& field) { return field.name.size() > kMaxSharedName; });
 }
 
-ClientConnection::ClientConnection(ClientPool& pool, const ClientStream& first,
-                                   const ConnectionOptions& options)
-    : pool_(pool),
-      expiry_(pool.context_.timers, [this] { close(); }),
-      exclusive_(needs_its_own(first)),
-      quic_(pool.context_.timers, pool.context_.poller, *this, settings_for(first),
-            {*options.tls, pool.session_}) {}
+std::unique_ptr<MultiplexedConnection> ClientPool::open(const ClientStream& first,
+                                                        const ConnectionOptions& options,
+                                                        bool exclusive) {
+  if (!workspace_) workspace_ = std::make_unique<Workspace>();
+  return std::make_unique<ClientConnection>(*this, *workspace_, first, options, exclusive);
+}
+
+ClientConnection::ClientConnection(MultiplexedPool& pool, Workspace& workspace,
+                                   const ClientStream& first, const ConnectionOptions& options,
+                                   bool exclusive)
+    : MultiplexedConnection(pool, exclusive),
+      quic_(pool.context.timers, pool.context.poller, *this, settings_for(first, workspace),
+            {*options.tls, pool.tls_session}) {}
 
 ClientConnection::~ClientConnection() {
   // Not in scratch(), which a caller may be using.
@@ -60,10 +50,11 @@ ClientConnection::~ClientConnection() {
   });
 }
 
-engine::ClientSettings ClientConnection::settings_for(const ClientStream& first) {
+engine::ClientSettings ClientConnection::settings_for(const ClientStream& first,
+                                                      Workspace& workspace) {
   engine::ClientSettings settings{
-      .path = {.remote = pool_.address_.endpoint},
-      .server_name = pool_.host_,
+      .path = {.remote = pool_.address.endpoint},
+      .server_name = pool_.host,
       .alpn = {std::string(wire::kAlpnHttp3)},
       .versions = {{wire::Version::v1}, wire::Version::v1, {wire::Version::v1}},
       .timeout = kMaxSilence,
@@ -82,46 +73,17 @@ engine::ClientSettings ClientConnection::settings_for(const ClientStream& first)
     settings.all_stream_kinds = true;
     counters = client.counters();
   }
-  settings.start_application = [this, counters](engine::Streams& quic) {
-    auto made = std::make_unique<ClientSession>(Settings{}, *pool_.workspace_, quic, counters);
+  settings.start_application = [this, &workspace, counters](engine::Streams& quic) {
+    auto made = std::make_unique<ClientSession>(Settings{}, workspace, quic, counters);
     session_ = made.get();
     return made;
   };
   return settings;
 }
 
-bool ClientConnection::needs_its_own(const ClientStream& stream) {
-  return stream.webtransport != nullptr || stream.request.bytes() > kMaxSharedHeadSize ||
-         std::ranges::any_of(stream.request,
-                             [](const Field& field) { return field.name.size() > kMaxSharedName; });
-}
-
-bool ClientConnection::has_room(const ConnectionOptions& options) const {
-  // After a reload, a connection that was verified under the old TLS settings is not reused.
-  if (resets_ >= kMaxResets || !quic_.client().uses(*options.tls)) return false;
-  if (!has_settings_) return waiting_.size() < pool_.max_streams_;
+bool ClientConnection::can_open_stream() const {
   return session() != nullptr && session()->requests_left() > 0 &&
          attempts_.size() < kMaxSharedStreams;
-}
-
-void ClientConnection::attach(ClientStream& stream, const ConnectionOptions& options) {
-  max_idle_ = options.max_idle;
-  idle_timeout_ = options.idle_timeout;
-  expiry_.cancel();
-  wake(*this);
-  stream.reused = has_settings_;
-  stream.connection = this;
-  if (has_settings_) return start(stream);
-  waiting_.push_back(&stream);
-}
-
-void ClientConnection::start_waiting() {
-  has_settings_ = true;
-  ClientContext& context = pool_.context_;
-  (quic_.client().resumed_tls() ? context.resumed_handshakes : context.full_handshakes).add();
-  pool_.max_streams_ = std::clamp<uint64_t>(session_->requests_left(), 1, kMaxSharedStreams);
-  std::ranges::reverse(waiting_);
-  for (; !waiting_.empty(); waiting_.pop_back()) start(*waiting_.back());
 }
 
 void ClientConnection::start(ClientStream& stream) {
@@ -140,7 +102,6 @@ void ClientConnection::start(ClientStream& stream) {
   stream.id = entry.key() = response->id();
   stream.began = true;
   attempts_.insert(std::move(entry));
-  if (!stream.reused) wake(stream.task);
 }
 
 void ClientConnection::upload(Attempt& attempt) {
@@ -151,73 +112,71 @@ void ClientConnection::upload(Attempt& attempt) {
         response.data_space(std::min(body.ready(), SendBuffer::kBlockSize));
     response.send_body(
         space.first(body.read({reinterpret_cast<char*>(space.data()), space.size()})));
-    pool_.context_.poller.schedule(attempt.stream.task);
+    pool_.context.poller.schedule(attempt.stream.task);
   }
   if (!body.is_sent()) return;
   attempt.is_uploading = false;
   response.finish(body.trailers());
 }
 
-void ClientConnection::detach(ClientStream& stream) {
-  stream.connection = nullptr;
-  wake(*this);
-  std::erase(waiting_, &stream);
-  auto entry = attempts_.extract(stream.id.value_or(engine::kNoStream));
-  if (!entry || entry.mapped().response == nullptr) return;
+bool ClientConnection::cancel(const ClientStream& stream) {
+  auto entry = attempts_.extract(*stream.id);
+  if (!entry || entry.mapped().response == nullptr) return false;
   Attempt& attempt = entry.mapped();
   if (stream.webtransport != nullptr) {
     attempt.response->webtransport()->close();
     // A browser may leave as soon as it has sent the session's close code, which must still arrive.
     lingering_ = !stream.body.is_empty() && !stream.ended &&
                  (!attempt.is_uploading || base::had_memory_for([&] { upload(attempt); }));
-    if (lingering_) return attempt.response->detach();
   }
-  resets_ += !stream.ended;
-  attempt.response->abandon();
+  if (lingering_) {
+    attempt.response->detach();
+  } else {
+    attempt.response->abandon();
+  }
+  return !stream.ended;
 }
 
 void ClientConnection::release(const ClientStream& stream, size_t count) {
   if (ResponseStream* response = attempts_.at(*stream.id).response) response->release(count);
 }
 
-void ClientConnection::wake(base::Task& task) const {
-  pool_.context_.poller.schedule_soon(task);
-}
-
 wire::MutableBytes ClientConnection::scratch() const {
-  auto& buffer = pool_.context_.read_buffer;
+  auto& buffer = pool_.context.read_buffer;
   return {reinterpret_cast<uint8_t*>(buffer.data()), buffer.size()};
 }
 
-// The caller takes the stream off the connection's lists.
-void ClientConnection::end(ClientStream& stream, std::optional<ClientFailure> failure) {
-  stream.connection = nullptr;
-  stream.failure = failure;
-  wake(stream.task);
+void ClientConnection::serve_streams() {
+  if (!has_settings()) {
+    ClientContext& context = pool_.context;
+    (quic_.client().resumed_tls() ? context.resumed_handshakes : context.full_handshakes).add();
+    on_settings(session_->requests_left());
+  }
+  const bool progressed = std::exchange(session_->quic().usage().progress, 0) > 0;
+  for (auto& [id, attempt] : attempts_) {
+    if (attempt.is_uploading) upload(attempt);
+    if (!progressed || attempt.stream.webtransport == nullptr) continue;
+    attempt.stream.progressed = true;
+    pool_.context.poller.schedule(attempt.stream.task);
+  }
 }
 
 void ClientConnection::run() try {
   quic_.receive(scratch());
-  if (session() != nullptr && session_->peer_settings()) {
-    if (!has_settings_) start_waiting();
-    const bool progressed = std::exchange(session_->quic().usage().progress, 0) > 0;
-    for (auto& [id, attempt] : attempts_) {
-      if (attempt.is_uploading) upload(attempt);
-      if (!progressed || attempt.stream.webtransport == nullptr) continue;
-      attempt.stream.progressed = true;
-      pool_.context_.poller.schedule(attempt.stream.task);
-    }
-  }
+  if (session() != nullptr && session_->peer_settings()) serve_streams();
   quic_.send(scratch());
   if (quic_.client().result() || quic_.socket_error() != 0) return fail(why_it_ended());
-  if (is_idle()) rest();
+  if (!is_idle()) return;
+  if (lingering_ && session_->quic().usage().send_bytes > 0) return close_after(kMaxLingering);
+  if (has_settings() && session_->is_closing()) return close();
+  rest();
 } catch (const std::bad_alloc&) {
   fail({Kind::no_resources, "there is no memory"});
 }
 
 ClientFailure ClientConnection::why_it_ended() const {
   using Outcome = engine::ClientResult::Outcome;
-  const Kind broken = has_settings_ ? Kind::closed : Kind::connect_failed;
+  const Kind broken = has_settings() ? Kind::closed : Kind::connect_failed;
   const auto& result = quic_.client().result();
   if (!result) {
     const int error = quic_.socket_error();
@@ -237,44 +196,15 @@ ClientFailure ClientConnection::why_it_ended() const {
   return {broken, "the connection was closed"};
 }
 
-void ClientConnection::fail(ClientFailure failure) {
+void ClientConnection::fail(const ClientFailure& failure) {
   // Some servers abort on a session that they cannot resume.
-  if (failure.kind == Kind::tls_failed) pool_.session_.forget();
-  const auto fate_of = [&](const ClientStream& stream) {
-    const bool stale = failure.kind == Kind::closed && stream.reused && stream.head.status == 0;
-    return ClientFailure{failure.kind, failure.detail, stale};
-  };
-  for (ClientStream* stream : waiting_) end(*stream, fate_of(*stream));
-  if (exclusive_ && failure.kind == Kind::closed) failure.kind = Kind::reset;
+  if (failure.kind == Kind::tls_failed) pool_.tls_session.forget();
   for (auto& [id, attempt] : attempts_) {
     if (attempt.response != nullptr) attempt.response->detach();
-    end(attempt.stream, fate_of(attempt.stream));
+    lose(attempt.stream, failure);
   }
-  waiting_.clear();
   attempts_.clear();
-  close();
-}
-
-void ClientConnection::rest() {
-  if (lingering_ && session_->quic().usage().send_bytes > 0) {
-    if (!expiry_.is_set()) expiry_.set(pool_.context_.now() + kMaxLingering);
-    return;
-  }
-  if (exclusive_ || !has_settings_ || resets_ >= kMaxResets || session_->is_closing())
-    return close();
-  // Its PING frames bring it here again and again.
-  if (expiry_.is_set()) return;
-  size_t idle = 0;
-  for (const ClientConnection& each : pool_.connections_) {
-    if (each.exclusive_) break;
-    idle += each.is_idle();
-  }
-  if (idle > max_idle_) return close();
-  expiry_.set(pool_.context_.now() + idle_timeout_);
-}
-
-void ClientConnection::close() {
-  pool_.connections_.erase(place_);
+  close_for(failure);
 }
 
 void ClientConnection::Attempt::on_head(unsigned status, Fields& fields) {
