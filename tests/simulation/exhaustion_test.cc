@@ -319,5 +319,64 @@ INSTANTIATE_TEST_SUITE_P(Exhaustion, Allocation,
                                             ::testing::Bool()),
                          name_of);
 
+// The same for a TCP client, and for the other kinds of backend.
+struct Crossing {
+  const char* name;
+  bool from_http2;
+  balancer::Protocol backends;
+};
+
+void PrintTo(const Crossing& crossing, std::ostream* out) {
+  *out << crossing.name;
+}
+
+class TcpAllocation : public ::testing::TestWithParam<Crossing> {
+ protected:
+  static bool play(size_t failing) {
+    const Crossing& crossing = GetParam();
+    const bool to_http3 = crossing.backends == balancer::Protocol::http3;
+    World world(1, {.workers = 1,
+                    .passthrough = to_http3 ? std::optional(Forward::nat) : std::nullopt,
+                    .http3_backends = to_http3,
+                    .tcp = true});
+    world.configuration.backends = crossing.backends;
+    world.reload();
+    Shortage& shortage = world.front().shortage;
+    const auto is_served = [&] {
+      world.visit_over_tcp(crossing.from_http2, {{.upload_size = 3000, .download_size = 30'000}});
+      const auto is_done = [&] { return world.tcp_visitors.back().done(); };
+      world.run_until([&] { return is_done() || shortage.refused > 0; });
+      world.run_for(20ms);
+      shortage.to_refuse = 0;
+      EXPECT_TRUE(world.run_until(is_done)) << "a request never ended";
+      return world.orders.back().outcome == Order::Outcome::whole;
+    };
+    shortage = {.to_grant = failing, .to_refuse = 1};
+    EXPECT_TRUE(is_served() || shortage.refused > 0);
+    if (shortage.refused == 0) return false;
+    EXPECT_TRUE(is_served());
+    world.expect_nothing_left();
+    return true;
+  }
+};
+
+TEST_P(TcpAllocation, ThatFailsCostsAtMostItsOwnConnection) {
+#ifdef __SANITIZE_THREAD__
+  GTEST_SKIP() << "TSan keeps operator new for itself";
+#endif
+  size_t failing = 0;
+  for (bool reached = true; reached && !HasFailure(); failing += reached) {
+    SCOPED_TRACE("allocation " + std::to_string(failing));
+    reached = play(failing);
+  }
+  EXPECT_GT(failing, 10);
+}
+
+INSTANTIATE_TEST_SUITE_P(
+    Exhaustion, TcpAllocation,
+    ::testing::Values(Crossing{"http2_to_http2", true, balancer::Protocol::http2},
+                      Crossing{"http1_to_http3", false, balancer::Protocol::http3}),
+    ::testing::PrintToStringParamName());
+
 }  // namespace
 }  // namespace quicedge::simulation

@@ -2,6 +2,7 @@
 #include "tests/simulation/hooks.h"
 
 #include <malloc.h>
+#include <netinet/in.h>
 #include <openssl/base.h>
 #include <sys/mman.h>
 
@@ -92,6 +93,16 @@ void* __wrap_mmap64(void* at, size_t size, int protection, int flags, int file, 
 
 void* __wrap_mmap(void* at, size_t size, int protection, int flags, int file, off_t offset) {
   return __wrap_mmap64(at, size, protection, flags, file, offset);
+}
+
+int __real_accept4(int listener, sockaddr* address, socklen_t* size, int flags);
+
+// A LocalPort's callers have no address of their own.
+int __wrap_accept4(int listener, sockaddr* address, socklen_t* size, int flags) {
+  const int accepted = __real_accept4(listener, address, size, flags);
+  if (accepted < 0 || address == nullptr) return accepted;
+  *reinterpret_cast<sockaddr_in*>(address) = {AF_INET, htons(20'000), {htonl(0x0aff0001)}};
+  return accepted;
 }
 
 // The TLS library uses these if the program has them.

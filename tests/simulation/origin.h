@@ -1,36 +1,22 @@
 #pragma once
 
-#include <gtest/gtest.h>
-#include <sys/socket.h>
-#include <sys/un.h>
-
 #include <list>
 
-#include "base/descriptor.h"
-#include "tests/simulation/order.h"
+#include "tests/simulation/http2_end.h"
+#include "tests/simulation/local_socket.h"
 
 namespace quicedge::simulation {
 
-// An HTTP/1.1 server that checks each upload and answers as its order says. On a Unix socket, what
-// one side writes the other can read at once, so the kernel adds no timing of its own.
+// A server of HTTP/1.1 and HTTP/2 that checks each upload, and answers as its order says.
 class Origin {
  public:
-  Origin(std::string socket_path, Orders& orders, Dice& dice)
-      : path(std::move(socket_path)), orders_(orders), dice_(dice) {
-    sockaddr_un address{.sun_family = AF_UNIX};
-    path.copy(address.sun_path, sizeof address.sun_path - 1);
-    unlink(path.c_str());
-    EXPECT_EQ(bind(listener_.get(), reinterpret_cast<sockaddr*>(&address), sizeof address), 0);
-    listen(listener_.get(), 128);
-  }
-  Origin(const Origin&) = delete;
-  Origin& operator=(const Origin&) = delete;
-  ~Origin() { unlink(path.c_str()); }
+  Origin(std::string_view name, Orders& orders, Dice& dice)
+      : port(name), orders_(orders), dice_(dice) {}
 
   // Says whether there was any work.
   bool poll(base::Instant now) {
     worked_ = false;
-    while (base::Descriptor socket{accept4(listener_.get(), nullptr, nullptr, SOCK_NONBLOCK)}) {
+    while (base::Descriptor socket{accept4(port.listener.get(), nullptr, nullptr, SOCK_NONBLOCK)}) {
       peers_.push_back({std::move(socket)});
     }
     return peers_.remove_if([&](Peer& peer) { return !read(peer, now) || !write(peer, now); }) >
@@ -48,14 +34,15 @@ class Origin {
 
   size_t connections() const { return peers_.size(); }
 
-  const std::string path;
+  const LocalPort port;
 
  private:
   struct Peer {
     base::Descriptor socket;
     std::string in, out;
-    const Order* order = nullptr;  // being answered
+    const Order* order = nullptr;  // the latest to be answered
     base::Instant resume;
+    std::unique_ptr<Http2End> http2;
   };
 
   // These two say whether the connection stays.
@@ -64,6 +51,8 @@ class Origin {
     if (count <= 0) return count < 0 && errno == EAGAIN;
     worked_ = true;
     peer.in.append(space_.data(), count);
+    if (!peer.http2 && peer.in.starts_with("PRI ")) peer.http2 = std::make_unique<Http2End>(true);
+    if (peer.http2) return serve_http2(peer);
     const size_t blank = peer.in.find("\r\n\r\n");
     if (blank == std::string::npos) return true;
     Order& order = orders_.at(std::stoul(peer.in.substr(peer.in.find("x-order: ") + 9, 9)));
@@ -71,11 +60,7 @@ class Origin {
     const std::string_view rest = std::string_view(peer.in).substr(blank + 4);
     if (chunked ? !rest.ends_with("0\r\n\r\n") : rest.size() < order.upload_size) return true;
 
-    EXPECT_TRUE((chunked ? join_chunks(rest) : rest) == wire::as_text(order.upload()))
-        << "order " << order.number << " reached its server with other bytes";
-    if (++order.times_served > 1 && order.upload_size > 0) {
-      ADD_FAILURE() << "order " << order.number << ", a POST, was served twice";
-    }
+    check(order, chunked ? join_chunks(rest) : rest);
     peer.in.clear();
     peer.order = &order;
     peer.out = response(order);
@@ -91,9 +76,38 @@ class Origin {
     if (count < 0) return errno == EAGAIN;
     worked_ = true;
     peer.out.erase(0, count);
-    peer.resume = now + dice_.below(peer.order->pause);
-    return !peer.out.empty() || (peer.order->framing != Order::Framing::close &&
-                                 peer.order->mishap != Order::Mishap::server_breaks_off);
+    if (peer.order != nullptr) peer.resume = now + dice_.below(peer.order->pause);
+    return peer.http2 || !peer.out.empty() ||
+           (peer.order->framing != Order::Framing::close &&
+            peer.order->mishap != Order::Mishap::server_breaks_off);
+  }
+
+  static void check(Order& order, std::string_view upload) {
+    EXPECT_TRUE(upload == wire::as_text(order.upload()))
+        << "order " << order.number << " reached its server with other bytes";
+    if (++order.times_served > 1 && order.upload_size > 0) {
+      ADD_FAILURE() << "order " << order.number << ", a POST, was served twice";
+    }
+  }
+
+  bool serve_http2(Peer& peer) {
+    EXPECT_TRUE(peer.http2->receive(std::exchange(peer.in, {})));
+    for (auto& [id, stream] : peer.http2->streams) {
+      if (!stream.ended || stream.order != nullptr) continue;
+      Order& order = orders_.at(std::stoul(stream.fields.at("x-order")));
+      peer.order = stream.order = &order;
+      check(order, stream.body);
+      Http2End::Fields fields{{":status", "200"}};
+      if (order.framing == Order::Framing::length)
+        fields.emplace_back("content-length", std::to_string(order.download_size));
+      if (order.framing == Order::Framing::close) nghttp2_submit_shutdown_notice(peer.http2->get());
+      stream.breaks_off = order.mishap == Order::Mishap::server_breaks_off;
+      const size_t size = order.download_size;
+      peer.http2->send(id, fields,
+                       order.download().first(stream.breaks_off ? dice_.below(size) : size));
+    }
+    peer.http2->produce(peer.out);
+    return true;
   }
 
   static std::string join_chunks(std::string_view chunks) {
@@ -133,7 +147,6 @@ class Origin {
 
   Orders& orders_;
   Dice& dice_;
-  base::Descriptor listener_{socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0)};
   std::list<Peer> peers_;
   std::string space_ = std::string(65'536, '\0');
   bool worked_ = false;

@@ -6,12 +6,14 @@
 namespace quicedge::simulation {
 namespace {
 
+using balancer::Protocol;
 using Outcome = Order::Outcome;
 using Retry = negotiation::AdmissionSettings::Retry;
 
 class Story {
  public:
-  explicit Story(uint64_t seed) : world(seed, draw_layout(Dice(~seed))) {
+  explicit Story(uint64_t seed, bool may_use_udp = true)
+      : world(seed, draw_layout(Dice(~seed), may_use_udp)) {
     world.weather = {dice_.pick({0U, 2U, 5U, 10U}), dice_.pick({0U, 5U, 20U}),
                      dice_.pick({0U, 5U, 30U}), dice_.pick<base::Duration>({200us, 5ms, 40ms})};
     reload();
@@ -19,6 +21,9 @@ class Story {
     for (size_t count = 4 + dice_.below(6); count > 0; --count) {
       at(dice_.below(span), [this, span] { arrive(span); });
     }
+    for (size_t count = dice_.below(4); count > 0; --count)
+      at(dice_.below(span),
+         [this, span] { world.visit_over_tcp(dice_.chance(50), draw_orders(span)); });
     for (size_t count = dice_.below(6); count > 0; --count)
       at(dice_.below(2 * span), [this] { reload(); });
     for (size_t count = dice_.below(4); count > 0; --count)
@@ -40,6 +45,13 @@ class Story {
             << " failed for no good reason: " << visitor.describe(*order);
       }
     }
+    for (const TcpVisitor& visitor : world.tcp_visitors) {
+      EXPECT_TRUE(world.run_until([&] { return visitor.done(); })) << "a request never ended";
+      for (const Order* order : visitor.orders) {
+        EXPECT_TRUE(order->outcome == Outcome::whole || order->mishap != Order::Mishap::none)
+            << "order " << order->number << " failed over TCP for no good reason";
+      }
+    }
     EXPECT_GT(std::ranges::count(world.orders, Outcome::whole, &Order::outcome), 0);
     world.expect_nothing_left();
   }
@@ -47,11 +59,14 @@ class Story {
   World world;
 
  private:
-  static Layout draw_layout(Dice dice) {
+  static Layout draw_layout(Dice dice, bool may_use_udp) {
     using enum balancer::Forward;
-    return {1 + static_cast<unsigned>(dice.below(4)),
-            dice.pick<std::optional<balancer::Forward>>({std::nullopt, nat, nat, dsr}),
-            dice.chance(50), dice.chance(50), dice.chance(50)};
+    Layout layout{1 + static_cast<unsigned>(dice.below(4)),
+                  dice.pick<std::optional<balancer::Forward>>({std::nullopt, nat, nat, dsr, gue}),
+                  dice.chance(50), dice.chance(50), dice.chance(50)};
+    layout.http3_backends = may_use_udp && layout.passthrough && dice.chance(40);
+    layout.tcp = true;
+    return layout;
   }
 
   void at(base::Duration later, std::function<void()> event) {
@@ -72,6 +87,12 @@ class Story {
             dice_.chance(85) ? none : dice_.pick({client_cancels, server_breaks_off})};
   }
 
+  std::vector<Order> draw_orders(base::Duration span) {
+    std::vector<Order> orders(1 + dice_.below(6));
+    std::ranges::generate(orders, [&] { return draw_order(span); });
+    return orders;
+  }
+
   // The first client is left in peace but for the weather, so that every seed must serve someone.
   void arrive(base::Duration span) {
     const bool first = world.visitors.empty();
@@ -82,8 +103,7 @@ class Story {
               !first && dice_.chance(15),
               dice_.chance(60)};
     if (!first && dice_.chance(50)) trip.ticket = world.visitors.front().ticket;
-    for (size_t count = 1 + dice_.below(6); count > 0; --count)
-      trip.orders.push_back(draw_order(span));
+    trip.orders = draw_orders(span);
     if (first) trip.orders.front().mishap = Order::Mishap::none;
     Visitor& visitor = world.visit(trip);
     for (size_t count = first ? 0 : dice_.below(4); count > 0; --count) {
@@ -116,6 +136,8 @@ class Story {
     next.transport.connection_window = 2 * next.transport.stream_window;
     next.transport.send_buffer = dice_.pick({32 << 10, 4 << 20});
     next.packets_per_key = dice_.pick({40, 1 << 22});
+    next.backends = dice_.pick({Protocol::http1, Protocol::http2});
+    if (world.layout.http3_backends && dice_.chance(70)) next.backends = Protocol::http3;
     next.policy = dice_.pick({round_robin, least_requests, client_hash});
     next.listed = dice_.pick<std::array<bool, 2>>({{true, true}, {true, false}, {false, true}});
     next.access_log = dice_.chance(50);
@@ -180,7 +202,7 @@ TEST(Rss, WithEightWorkersUnderOnePercentOfNatDatagramsCrossARing) {
 
 TEST(Seed, RepeatsEveryFrameAtItsTimeAndSize) {
   const auto fingerprint = [](uint64_t seed) {
-    Story story(seed);
+    Story story(seed, /*may_use_udp=*/false);  // since the kernel may delay a datagram
     story.tell();
     return story.world.fingerprint();
   };

@@ -1,5 +1,7 @@
 #include "tests/simulation/world.h"
 
+#include <csignal>
+
 #include "base/log.h"
 #include "tests/support/certificate.h"
 
@@ -22,17 +24,26 @@ struct Udp {
   Bytes payload;
 };
 
-// Null for ARP.
+// Null for ARP and ICMP.
 std::optional<Udp> read_udp(Bytes frame) {
   const uint16_t type = load16(&frame[12]);
   if (type == dataplane::kEtherTypeArp) return std::nullopt;
   const bool v4 = type == dataplane::kEtherTypeIpv4;
+  if (frame[dataplane::kEthernetHeader + (v4 ? 9 : 6)] != IPPROTO_UDP) return std::nullopt;
   const size_t size = v4 ? 4 : 16;
   const Bytes rest = frame.subspan(dataplane::kEthernetHeader + (v4 ? 12 : 8));
   const Bytes udp = rest.subspan(2 * size);
   return Udp{{wire::IpAddress::from(rest.first(size)), load16(&udp[0])},
              {wire::IpAddress::from(rest.subspan(size, size)), load16(&udp[2])},
              udp.subspan(dataplane::kUdpHeader, load16(&udp[4]) - dataplane::kUdpHeader)};
+}
+
+Buffer udp_frame(const wire::Path& path, Bytes payload) {
+  Buffer frame(dataplane::header_size(path));
+  frame.insert(frame.end(), payload.begin(), payload.end());
+  dataplane::write_datagram_headers(frame, kRouter, path, wire::Ecn::not_ect,
+                                    dataplane::UdpChecksum::software);
+  return frame;
 }
 
 // In 10.0.0.0/8 or 2001:db8:a00::/40.
@@ -82,14 +93,12 @@ World::World(uint64_t seed, const Layout& given, const Weather& first_weather)
   seed_cryptography(seed);
   configuration.secrets = {crypto::ClusterSecret::random()};
   base::set_log_level(base::LogLevel::off);
-  for (const char* name : {"a", "b"}) {
-    origins_.emplace_back(fmt::format("{}quicedge-{}-{}", ::testing::TempDir(), getpid(), name),
-                          orders, dice);
-  }
+  std::signal(SIGPIPE, SIG_IGN);  // for the TCP visitors
+  for (const char* name : {"-a", "-b"}) origins_.emplace_back(name, orders, dice);
   const std::vector listeners = {listener(false), listener(true)};
   const auto address = [](uint8_t last) { return wire::IpAddress::from(Buffer{192, 0, 2, last}); };
   // With direct return, the servers have the listeners' addresses too.
-  const bool direct = layout.passthrough == balancer::Forward::dsr;
+  const bool direct = layout.passthrough != balancer::Forward::nat;
   nodes_.emplace_back(
       10, address(11),
       dataplane::Settings{
@@ -99,6 +108,11 @@ World::World(uint64_t seed, const Layout& given, const Weather& first_weather)
     dataplane::Settings device{.workers = 1U + i, .listeners = {{address(100 + i), 443}}};
     if (direct) device.listeners.insert(device.listeners.end(), listeners.begin(), listeners.end());
     nodes_.emplace_back(100 + i, address(100 + i), device, 8 + i);
+    if (layout.http3_backends) gateways_.emplace_back(i);
+  }
+  if (layout.tcp) {
+    const int socket = tcp_port_.emplace("-front").listener.get();
+    tcp_ports_.push_back({listener(false), base::Descriptor::duplicate(socket)});
   }
   reload();
   run_for(10ms);  // for ARP
@@ -113,14 +127,28 @@ void World::reload() {
   for (size_t i = 0; i < nodes_.size(); ++i) configure(nodes_[i], i);
 }
 
+balancer::PoolSettings World::web_pool(bool is_front) const {
+  using enum balancer::Protocol;
+  balancer::PoolSettings pool{.name = "web",
+                              .protocol = configuration.backends,
+                              .policy = configuration.policy,
+                              .http = {.connect_timeout = 60s}};
+  if (pool.protocol == http3 && !is_front) pool.protocol = http2;
+  if (pool.protocol == http3)
+    pool.http.tls = {.verify = false, .server_name = "example.test", .alpn = "h3"};
+  for (size_t i = 0; i < origins_.size(); ++i) {
+    if (!configuration.listed[i]) continue;
+    pool.servers.push_back(
+        {*wire::ServerAddress::parse(pool.protocol == http3 ? gateways_[i].endpoint.to_string()
+                                                            : "unix:" + origins_[i].port.path)});
+  }
+  return pool;
+}
+
 void World::configure(Node& node, uint32_t server_id) {
   const Configuration& wanted = configuration;
   const bool is_front = server_id == 0;
-  balancer::RoutingSettings routing{{{.pool = 0}}, {{.name = "web", .policy = wanted.policy}}};
-  for (size_t i = 0; i < origins_.size(); ++i) {
-    if (!wanted.listed[i]) continue;
-    routing.pools[0].servers.push_back({*wire::ServerAddress::parse("unix:" + origins_[i].path)});
-  }
+  balancer::RoutingSettings routing{{{.pool = 0}}, {web_pool(is_front)}};
   if (is_front && layout.passthrough) {
     routing.routes.push_back({.hosts = {"through.test"}, .pool = 1, .passthrough = true});
     routing.pools.push_back({.name = "quic",
@@ -145,6 +173,9 @@ void World::configure(Node& node, uint32_t server_id) {
   engine.tls.identities.add("*", certificate(layout.long_chain), nullptr);
   const auto settings = std::make_shared<edge::Settings>(
       wanted.versions, wanted.admission, server_id, std::make_shared<engine::Settings>(engine));
+  if (is_front) settings->tcp_ports = tcp_ports_;
+  if (!is_front && layout.passthrough == balancer::Forward::gue)
+    settings->cluster.tunnel_from = {{front().address, 32}};
   node.services.configure(routing, access_log, *settings);
   node.configure(settings, now);
 }
@@ -156,14 +187,22 @@ wire::Endpoint World::new_address(bool ipv6) {
           static_cast<uint16_t>(20'000 + dice.below(20'000))};
 }
 
-Visitor& World::visit(const Trip& trip) {
+std::vector<Order*> World::enter(const std::vector<Order>& wanted) {
   std::vector<Order*> own;
-  for (const Order& order : trip.orders) {
+  for (const Order& order : wanted) {
     own.push_back(&orders.emplace_back(order));
     own.back()->number = orders.size() - 1;
   }
-  return visitors.emplace_back(trip, own, wire::Path{new_address(trip.ipv6), listener(trip.ipv6)},
-                               now.steady);
+  return own;
+}
+
+Visitor& World::visit(const Trip& trip) {
+  return visitors.emplace_back(trip, enter(trip.orders),
+                               wire::Path{new_address(trip.ipv6), listener(trip.ipv6)}, now.steady);
+}
+
+void World::visit_over_tcp(bool http2, const std::vector<Order>& wanted) {
+  tcp_visitors.emplace_back(*tcp_port_, http2, enter(wanted), now.steady);
 }
 
 void World::rebind(Visitor& visitor) {
@@ -176,16 +215,11 @@ void World::rebind(Visitor& visitor) {
 
 void World::send(const wire::Endpoint& from, Bytes payload, std::optional<wire::Endpoint> proves) {
   if (payload.empty()) return;
-  const wire::Path path{from, listener(!from.address.is_v4()), {front().mac}};
-  Buffer frame(dataplane::header_size(path));
-  frame.insert(frame.end(), payload.begin(), payload.end());
-  dataplane::write_datagram_headers(frame, kRouter, path, wire::Ecn::not_ect,
-                                    dataplane::UdpChecksum::software);
   if (!wire::is_long_header(payload[0])) {
     ids_.insert(wire::to_buffer(payload.subspan(1, crypto::IdIssuer::kIdSize)));
   }
   last_sent = wire::to_buffer(payload);
-  launch({std::move(frame), proves});
+  launch({udp_frame({from, listener(!from.address.is_v4()), {front().mac}}, payload), proves});
 }
 
 void World::launch(const Transit& transit) {
@@ -232,6 +266,10 @@ void World::land(const Transit& transit) {
     }
     return;
   }
+  for (const Gateway& gateway : gateways_) {
+    if (udp && udp->to.address == gateway.far_side)
+      return gateway.reply(udp->to.port, udp->payload);
+  }
   for (Node& node : nodes_) {
     if (!is_for(transit.frame, node.mac)) continue;
     if (udp && is_client(udp->from) && &node == &front()) {
@@ -244,13 +282,25 @@ void World::land(const Transit& transit) {
   }
 }
 
+bool World::poll_sockets() {
+  bool worked = false;
+  for (Origin& origin : origins_) worked |= origin.poll(now.steady);
+  for (TcpVisitor& visitor : tcp_visitors) worked |= visitor.poll(now.steady);
+  for (size_t i = 0; i < gateways_.size(); ++i) {
+    const Node& server = nodes_[i + 1];
+    worked |= gateways_[i].poll([&](const wire::Endpoint& from, Bytes payload) {
+      launch({udp_frame({from, {server.address, 443}, {server.mac}}, payload)});
+    });
+  }
+  return worked;
+}
+
 void World::step(base::Instant limit) {
   while (!in_transit_.empty() && in_transit_.begin()->first <= now.steady) {
     land(in_transit_.extract(in_transit_.begin()).mapped());
   }
-  bool worked = false;
+  bool worked = poll_sockets();
   std::vector<Buffer> sent;
-  for (Origin& origin : origins_) worked |= origin.poll(now.steady);
   for (Node& node : nodes_) worked |= node.turn(now, sent);
   for (Buffer& frame : sent) {
     charge(frame);
@@ -267,6 +317,8 @@ void World::step(base::Instant limit) {
   if (!in_transit_.empty()) next = std::min(next, in_transit_.begin()->first);
   for (const Node& node : nodes_) next = std::min(next, node.deadline(now.steady));
   for (const Origin& origin : origins_) next = std::min(next, origin.deadline(now.steady));
+  for (const TcpVisitor& visitor : tcp_visitors)
+    next = std::min(next, visitor.deadline(now.steady));
   const base::Duration passed = worked || next < now.steady + kTurn ? kTurn : next - now.steady;
   now.steady += passed;
   now.wall += passed;

@@ -1,13 +1,18 @@
 // Clients, an edge and its servers on one thread and one virtual clock:
 //
+//   TCP visitors ── Unix socket ─┐
 //   visitors ── bad network ── front ─┬─ Unix sockets ─────────────────────────── two HTTP origins
 //                                     └─ bad network ── two QUIC servers (quicedge too) ──┘
+//
+// The QUIC servers take connections that are passed through, and requests over HTTP/3.
 #pragma once
 
 #include <set>
 
+#include "tests/simulation/gateway.h"
 #include "tests/simulation/node.h"
 #include "tests/simulation/origin.h"
+#include "tests/simulation/tcp_visitor.h"
 #include "tests/simulation/visitor.h"
 
 namespace quicedge::simulation {
@@ -16,9 +21,11 @@ namespace quicedge::simulation {
 struct Layout {
   unsigned workers = 2;
   std::optional<balancer::Forward> passthrough;
-  bool shares_secret = false;  // so that the front can read its QUIC servers' IDs
-  bool long_chain = false;     // more than three times a first flight
-  bool knows_rss = true;       // the front's NIC tells it its key and table
+  bool shares_secret = false;   // so that the front can read its QUIC servers' IDs
+  bool long_chain = false;      // more than three times a first flight
+  bool knows_rss = true;        // the front's NIC tells it its key and table
+  bool http3_backends = false;  // it needs `passthrough`, for its servers
+  bool tcp = false;
 };
 
 // What each frame meets. Chances are in percent.
@@ -37,6 +44,7 @@ struct Configuration {
                                       .handshake_timeout = 60s};
   uint64_t packets_per_key = engine::TlsSettings{}.packets_per_key;
   crypto::ClusterSecrets secrets;
+  balancer::Protocol backends = balancer::Protocol::http1;
   balancer::Policy policy = balancer::Policy::round_robin;
   std::array<bool, 2> listed = {true, true};  // the servers of both pools
   std::optional<balancer::HealthCheck> quic_check;
@@ -54,6 +62,7 @@ class World {
 
   void reload();
   Visitor& visit(const Trip& trip);
+  void visit_over_tcp(bool http2, const std::vector<Order>& wanted);
   // Its NAT gives it another address, and forgets the last.
   void rebind(Visitor& visitor);
   // A datagram toward the front, under the weather.
@@ -80,6 +89,7 @@ class World {
   base::Now now{kStart, base::WallTime(1'800'000'000s)};
   Orders orders;
   std::deque<Visitor> visitors;
+  std::deque<TcpVisitor> tcp_visitors;
   Buffer last_sent;  // toward the front
 
  private:
@@ -95,7 +105,10 @@ class World {
     bool validated = false;
   };
 
+  std::vector<Order*> enter(const std::vector<Order>& wanted);
+  balancer::PoolSettings web_pool(bool is_front) const;
   void configure(Node& node, uint32_t server_id);
+  bool poll_sockets();
   void step(base::Instant limit);
   void launch(const Transit& transit);
   void charge(Bytes frame);
@@ -104,6 +117,9 @@ class World {
   double total(const std::string& name, const std::string& label = "") const;
 
   std::deque<Origin> origins_;
+  std::deque<Gateway> gateways_;  // to the nodes after the front
+  std::optional<LocalPort> tcp_port_;
+  std::vector<dataplane::TcpPort> tcp_ports_;
   std::deque<Node> nodes_;
   std::multimap<base::Instant, Transit> in_transit_;
   std::map<wire::Endpoint, Account> accounts_;
