@@ -58,17 +58,17 @@ json::object jwk_of(const crypto::SigningKey& key) {
           {"y", crypto::to_base64url(y)}};
 }
 
-// RFC 3339.
+}  // namespace
+
 std::optional<base::WallTime> parse_time(const std::string& text) {
   tm time{};
   const char* rest = strptime(text.c_str(), "%Y-%m-%dT%H:%M:%S", &time);
-  if (rest == nullptr || time.tm_year < 0 || time.tm_year > 300) return std::nullopt;
+  // From 1970 to 2200, so that the difference of any two fits a Duration.
+  if (rest == nullptr || time.tm_year < 70 || time.tm_year > 300) return std::nullopt;
   tm zone{};
   if (strptime(rest + strspn(rest, ".0123456789"), "%z", &zone) == nullptr) return std::nullopt;
   return std::chrono::system_clock::from_time_t(timegm(&time) - zone.tm_gmtoff);
 }
-
-}  // namespace
 
 std::string thumbprint_of(const crypto::SigningKey& key) {
   return crypto::to_base64url(crypto::sha256(wire::as_bytes(json::serialize(jwk_of(key)))));

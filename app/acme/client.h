@@ -8,6 +8,9 @@
 
 namespace quicedge::app::acme {
 
+// RFC 3339.
+std::optional<base::WallTime> parse_time(const std::string& text);
+
 // Of the account key (RFC 7638).
 std::string thumbprint_of(const crypto::SigningKey& key);
 

@@ -16,9 +16,13 @@ void send(const Channel& channel, const json::object& body, std::span<const int>
   if (!channel.send(body, descriptors)) throw std::runtime_error("the new process has gone");
 }
 
+[[noreturn]] void refuse_value() {
+  throw std::runtime_error("the old process has sent a malformed value");
+}
+
 template <typename T>
 T required(std::optional<T> value) {
-  if (!value) throw std::runtime_error("the old process has sent a malformed value");
+  if (!value) refuse_value();
   return std::move(*value);
 }
 
@@ -77,6 +81,7 @@ Legacy read_greeting(const json::object& body) {
   }
   Legacy legacy{.process = read_process(body.at("process").as_object()),
                 .workers = body.at("workers").to_number<unsigned>()};
+  if (legacy.workers == 0 || legacy.workers > dataplane::kMaxWorkers) refuse_value();
   legacy.device = {static_cast<dataplane::Driver>(body.at("driver").as_int64()),
                    std::string(text(body.at("device"))), legacy.process->mac};
   for (const json::value& secret : body.at("id_secrets").as_array()) {

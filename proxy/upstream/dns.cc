@@ -120,35 +120,16 @@ class Lookup {
     const auto answered = [](void* argument, int status, int /*timeouts*/, unsigned char* answer,
                              int size) {
       Lookup& self = *static_cast<Lookup*>(argument);
-      if (status == ARES_SUCCESS) self.guard([&] { self.follow_service_records(answer, size); });
+      if (status == ARES_SUCCESS)
+        self.guard([&] { self.follow(read_service_records({answer, answer + size})); });
       self.on_answer(status);
     };
     ares_search(channel_.get(), name.c_str(), ns_c_in, ns_t_srv, answered, this);
   }
 
-  // RFC 2782. c-ares's own parser gives no TTL.
-  void follow_service_records(const unsigned char* answer, int size) {
-    ns_msg message;
-    if (ns_initparse(answer, size, &message) != 0) return;
-    ns_rr record;
-    for (int i = 0;
-         ns_parserr(&message, ns_s_an, i, &record) == 0 && questions_.size() < kMaxServiceRecords;
-         ++i) {
-      limit_ttl(record.ttl);
-      wire::Reader data({record.rdata, record.rdlength});
-      const uint16_t priority = data.u16();
-      const uint16_t weight = data.u16();
-      const uint16_t port = data.u16();
-      std::array<char, NS_MAXDNAME> host{};
-      if (record.type != ns_t_srv || port == 0 || data.empty() ||
-          dn_expand(answer, answer + size, record.rdata + 6, host.data(), host.size()) < 0 ||
-          host[0] == '\0') {
-        continue;
-      }
-      ask_for_addresses(
-          std::string(host.data()) + ".",
-          {.port = port, .priority = priority, .weight = std::max<uint16_t>(weight, 1)});
-    }
+  void follow(const ServiceRecords& records) {
+    if (records.ttl) limit_ttl(*records.ttl);
+    for (const auto& [host, target] : records.targets) ask_for_addresses(host + ".", target);
   }
 
   balancer::Resolution found_;
@@ -162,6 +143,36 @@ class Lookup {
 };
 
 }  // namespace
+
+// c-ares's own parser gives no TTL.
+ServiceRecords read_service_records(wire::Bytes response) {
+  ServiceRecords records;
+  ns_msg message;
+  if (ns_initparse(response.data(), static_cast<int>(response.size()), &message) != 0) return {};
+  ns_rr record;
+  for (int i = 0; records.targets.size() < kMaxServiceRecords &&
+                  ns_parserr(&message, ns_s_an, i, &record) == 0;
+       ++i) {
+    // RFC 2181 §8: a TTL with its top bit set counts as zero.
+    const uint32_t ttl = record.ttl <= INT32_MAX ? record.ttl : 0;
+    records.ttl = std::min(records.ttl.value_or(ttl), ttl);
+    wire::Reader data({record.rdata, record.rdlength});
+    const uint16_t priority = data.u16();
+    const uint16_t weight = data.u16();
+    const uint16_t port = data.u16();
+    std::array<char, NS_MAXDNAME> host{};
+    if (record.type != ns_t_srv || port == 0 || data.empty() ||
+        dn_expand(ns_msg_base(message), ns_msg_end(message), data.rest().data(), host.data(),
+                  host.size()) < 0 ||
+        host[0] == '\0') {
+      continue;
+    }
+    records.targets.emplace_back(
+        host.data(),
+        Target{.port = port, .priority = priority, .weight = std::max<uint16_t>(weight, 1)});
+  }
+  return records;
+}
 
 balancer::Resolution look_up_name(const std::string& name) {
   auto found = Lookup().run(name);

@@ -1,6 +1,7 @@
 // A client's HTTP/2 frames. What comes back must be whole frames, and no request may outlive its
 // connection or wait without a deadline.
 #include "http/h2/server.h"
+#include "tests/fuzz/http2_frame.h"
 #include "tests/fuzz/tcp_client.h"
 
 namespace quicedge::fuzz {
@@ -9,11 +10,6 @@ namespace {
 using namespace std::string_literals;
 
 constexpr size_t kFrameHeader = 9;
-
-std::string frame(char type, char flags, char stream, const std::string& payload = {}) {
-  return std::string{0, 0, static_cast<char>(payload.size()), type, flags, 0, 0, 0, stream} +
-         payload;
-}
 
 void check(Bytes input) {
   Choices choices(input);

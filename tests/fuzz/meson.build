@@ -20,6 +20,8 @@ fuzz_targets = {
   'parameters': [],
   'requests': [],
   'responses': [],
+  'responses2': [],
+  'texts': [],
   'tokens': [],
   'webtransport': [dependency('gtest', include_type: 'system')],
   'worker': declare_dependency(link_with: fuzz_machine,
