@@ -291,13 +291,11 @@ class WebTransportEcho(Http3Origin):
                 connection.open(stream, b"question", end=True)
             case events.StreamReset() if event.error_code == application_error(9):
                 connection.reset(stream, application_error(10))
+            case h3.DatagramReceived(data=b"close"):
+                connection.send(stream, close_capsule(7, "enough"), end=True)
             case h3.DatagramReceived():
                 connection.send_datagram(stream, event.data)
             case h3.WebTransportStreamDataReceived() if stream.id % 4 == 0:
                 connection.send(stream, event.data, event.stream_ended)
             case h3.WebTransportStreamDataReceived(stream_ended=True) if stream.id % 4 == 2:
-                session = connection.streams[stream.session]
-                if stream.body == b"close":
-                    connection.send(session, close_capsule(7, "enough"), end=True)
-                else:
-                    connection.open(session, stream.body, end=True, one_way=True)
+                connection.open(connection.streams[stream.session], stream.body, end=True, one_way=True)

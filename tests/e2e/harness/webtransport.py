@@ -42,7 +42,8 @@ async function exercise(seen) {
   await reader.read();
   await writer.abort(new WebTransportError({streamErrorCode: 9}));
   seen.reset = await reader.read().catch(error => error.streamErrorCode ?? "no code");
-  write(await session.createUnidirectionalStream(), "close").catch(() => {});
+  // Not by a stream: Chromium may report "Connection lost" if one is closing when the session ends.
+  datagrams.write(bytes("close"));
   seen.closed = await session.closed;
 
   (await open()).close({closeCode: 5, reason: "bye"});
