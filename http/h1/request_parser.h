@@ -29,7 +29,6 @@ class RequestParser {
 
   // Consumes from the front of `input`.
   Event next(std::string_view& input);
-  bool is_between_requests() const { return stage_ == Stage::head; }
   // Null for a chunked one.
   std::optional<uint64_t> body_left() const;
 

@@ -219,6 +219,20 @@ TEST_P(WallClock, ThatJumpsCostsATokenOrATicketFromBeforeAndNoneFromAfter) {
 INSTANTIATE_TEST_SUITE_P(Exhaustion, WallClock, ::testing::Values(400, -400),
                          [](const auto& days) { return days.param > 0 ? "forward" : "back"; });
 
+// `play` makes one allocation fail, and says whether it came as far as that one.
+void fail_each_allocation(const std::function<bool(size_t failing)>& play) {
+#ifdef __SANITIZE_THREAD__
+  GTEST_SKIP() << "TSan keeps operator new for itself";
+#endif
+  size_t failing = 0;
+  for (bool reached = true; reached && !::testing::Test::HasFailure(); failing += reached) {
+    SCOPED_TRACE("allocation " + std::to_string(failing));
+    reached = play(failing);
+  }
+  EXPECT_GT(failing, 10);
+  ::testing::Test::RecordProperty("allocations", failing);
+}
+
 // What goes on while memory runs out.
 enum class Scene : uint8_t { proxied, resumed, passed_through, reloaded };
 
@@ -226,7 +240,6 @@ enum class Scene : uint8_t { proxied, resumed, passed_through, reloaded };
 // or with all that follow it for a time.
 class Allocation : public ::testing::TestWithParam<std::tuple<Scene, bool>> {
  protected:
-  // Says whether the scene came as far as that allocation.
   bool play(size_t failing) {
     const auto [scene, lasting] = GetParam();
     const bool passes = scene == Scene::passed_through || scene == Scene::reloaded;
@@ -293,16 +306,7 @@ class Allocation : public ::testing::TestWithParam<std::tuple<Scene, bool>> {
 };
 
 TEST_P(Allocation, ThatFailsCostsAtMostItsOwnConnectionAndIsCounted) {
-#ifdef __SANITIZE_THREAD__
-  GTEST_SKIP() << "TSan keeps operator new for itself";
-#endif
-  size_t failing = 0;
-  for (bool reached = true; reached && !HasFailure(); failing += reached) {
-    SCOPED_TRACE("allocation " + std::to_string(failing));
-    reached = play(failing);
-  }
-  EXPECT_GT(failing, 10);
-  RecordProperty("allocations", failing);
+  fail_each_allocation([this](size_t failing) { return play(failing); });
   RecordProperty("errors", errors);
 }
 
@@ -361,15 +365,7 @@ class TcpAllocation : public ::testing::TestWithParam<Crossing> {
 };
 
 TEST_P(TcpAllocation, ThatFailsCostsAtMostItsOwnConnection) {
-#ifdef __SANITIZE_THREAD__
-  GTEST_SKIP() << "TSan keeps operator new for itself";
-#endif
-  size_t failing = 0;
-  for (bool reached = true; reached && !HasFailure(); failing += reached) {
-    SCOPED_TRACE("allocation " + std::to_string(failing));
-    reached = play(failing);
-  }
-  EXPECT_GT(failing, 10);
+  fail_each_allocation(play);
 }
 
 INSTANTIATE_TEST_SUITE_P(

@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from statistics import median
 
 from tests.e2e.harness import wait_until
 from tests.e2e.harness.clients import NAME
@@ -148,8 +149,10 @@ class Soak:
         if len(warm) < 2 * len(FLOODS):
             print("Memory growth is not checked: that takes a run of about 7 minutes.")
             return
-        first, last = max(warm[:len(FLOODS)]), max(warm[-len(FLOODS):])
-        print(f"Resident memory: {first / MIB:.1f} MiB after warm-up, {last / MIB:.1f} MiB at the end.")
+        # Each round's hostile clients take 20 MiB, and malloc keeps a different part of it each time.
+        first, last = median(warm[:len(warm) // 2]), median(warm[len(warm) // 2:])
+        print(f"Resident memory after the warm-up: {first / MIB:.1f} MiB in the first half, "
+              f"{last / MIB:.1f} MiB in the second.")
         assert last - first < ALLOWED_GROWTH, "memory grew"
 
 
