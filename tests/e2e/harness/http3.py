@@ -56,6 +56,7 @@ class Stream:
     ended: bool = False
     reset: int | None = None
     stopped: int | None = None
+    close_asked: bool = False
 
 
 class Connection:
@@ -292,7 +293,9 @@ class WebTransportEcho(Http3Origin):
             case events.StreamReset() if event.error_code == application_error(9):
                 connection.reset(stream, application_error(10))
             case h3.DatagramReceived(data=b"close"):
-                connection.send(stream, close_capsule(7, "enough"), end=True)
+                if not stream.close_asked:
+                    connection.send(stream, close_capsule(7, "enough"), end=True)
+                stream.close_asked = True
             case h3.DatagramReceived():
                 connection.send_datagram(stream, event.data)
             case h3.WebTransportStreamDataReceived() if stream.id % 4 == 0:

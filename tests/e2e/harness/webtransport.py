@@ -32,9 +32,12 @@ async function exercise(seen) {
   seen.one_way = await read((await oneWay.read()).value);
 
   const datagrams = (session.datagrams.writable ?? session.datagrams.createWritable()).getWriter();
-  const again = setInterval(() => datagrams.write(bytes("d".repeat(1000))), 50);
-  seen.datagram = (await session.datagrams.readable.getReader().read()).value.length;
-  clearInterval(again);
+  function sendUntil(text, done) {  // a datagram may be lost
+    const again = setInterval(() => datagrams.write(bytes(text)).catch(() => {}), 50);
+    return done.finally(() => clearInterval(again));
+  }
+  const reply = await sendUntil("d".repeat(1000), session.datagrams.readable.getReader().read());
+  seen.datagram = reply.value.length;
 
   const doomed = await session.createBidirectionalStream(), writer = doomed.writable.getWriter();
   await writer.write(bytes("doomed"));
@@ -43,8 +46,7 @@ async function exercise(seen) {
   await writer.abort(new WebTransportError({streamErrorCode: 9}));
   seen.reset = await reader.read().catch(error => error.streamErrorCode ?? "no code");
   // Not by a stream: Chromium may report "Connection lost" if one is closing when the session ends.
-  datagrams.write(bytes("close"));
-  seen.closed = await session.closed;
+  seen.closed = await sendUntil("close", session.closed);
 
   (await open()).close({closeCode: 5, reason: "bye"});
 }
