@@ -12,6 +12,7 @@ Starter = Callable[[Lab, Service], Server]
 HTTP_PEERS: list[Starter] = [same_tls_nginx, nginx, haproxy]
 FLOWS = 1024
 MIB = 1 << 20
+KIB_OF_TEXT = os.urandom(512).hex()
 KEEP_BUSY = ["--connections", 16, "--parallel", 16, "--streams", 8, "--requests", 10**9]
 ONE_EACH = ["--connections", 10**6, "--parallel", 16]
 
@@ -142,18 +143,19 @@ def edge_as(name: str, service: Service) -> Starter:
 
 def small_responses(lab: Lab, service: Service, peers: Sequence[Starter]) -> list[Series]:
     with origin(lab):
-        results = contest(lab, service, peers, "get", "--expect", lab.write("1k", os.urandom(1024)),
+        results = contest(lab, service, peers, "get", "--expect", lab.write("1k", KIB_OF_TEXT),
                           "--path", "/1k", *KEEP_BUSY)
     return [cpu_per_request(*each) for each in results.items()]
 
 
 def proxied_http2(lab: Lab) -> Iterator[Figure]:
-    """nginx does not proxy to HTTP/2."""
-    ours, *peers = small_responses(lab, Service(origin=True, http2=True),
-                                   [haproxy, edge_as("to HTTP/1.1", Service(origin=True))])
+    """nginx does not proxy to HTTP/2. The same response without a backend is the floor."""
+    ours, *peers = small_responses(lab, Service(origin=True, http2=True), [
+        haproxy, edge_as("to HTTP/1.1", Service(origin=True)),
+        edge_as("no backend", Service(body=KIB_OF_TEXT))])
     yield Figure("wire", "Proxied 1 KiB, to HTTP/2", "µs CPU", ours, peers[:1], at_most=0.6)
-    yield Figure("wire", "Proxied 1 KiB, to HTTP/2, beside our own", "µs CPU", ours, peers[1:],
-                 at_most=0.5)
+    yield Figure("wire", "Proxied 1 KiB, to HTTP/2, beside our own", "µs CPU", ours, peers[1:2],
+                 at_most=0.5, details={f"{each.name} µs CPU": each.median for each in peers[2:]})
 
 
 def proxied_rules(lab: Lab) -> Iterator[Figure]:
