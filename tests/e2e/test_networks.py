@@ -10,6 +10,7 @@ from harness import QUICEDGE, wait_until
 from harness.clients import Client
 from harness.frames import ICMP, Frame, MemifPeer, Wire, is_answered, udp_to
 from harness.h3 import Frames
+from harness.mtu import BODY, narrowing_response
 from harness.network import Namespace
 from harness.relay import Relay
 
@@ -128,21 +129,14 @@ def test_a_routers_too_big_lowers_the_mtu_at_once(start_edge, start_backend, net
            "route add default via 2001:db8:1::1")
     for version in ("ipv4", "ipv6"):
         router.sysctl(f"net/{version}/conf/all/forwarding", 1)
-    half = os.urandom(500_000)
-
-    def pieces():
-        yield half
-        edge.wait_for_metric("device_bytes_total", len(half), direction="transmit")
-        router.ip("link set far mtu 1300")
-        yield half
 
     host = network.add_host(network.EDGE, network.EDGE6) if shared else network.host
-    backend = start_backend(lambda _: (200, {"Content-Length": str(2 * len(half))}, pieces()), host=host)
+    backend = start_backend(lambda _: narrowing_response(edge, router, "far"), host=host)
     edge = start_edge(host=host, dataplane={"driver": driver, "workers": 1 if shared else 3},
                       **backend.sections)
     fetch = Client(far, client.authority, client.certificate).get(
         edge, "--quiet", "--no-pmtud", address=edge.address if family == 4 else edge.address6)
-    assert fetch.body == 2 * half
+    assert fetch.body == BODY
     assert edge.metric("mtu_reductions_total") == 1
 
 

@@ -12,6 +12,7 @@ from harness.clients import Client
 from harness.edge import endpoint, quicedge
 from harness.frames import ICMP, Frame, Wire, answers, udp_to, unknown_version
 from harness.h3 import Frames
+from harness.mtu import BODY, narrowing_response
 from harness.passthrough import BIG, pool, ready
 from harness.racks import OUTSIDE, OUTSIDE6, SERVICE, SERVICE6, Racks
 from harness.relay import Relay
@@ -143,23 +144,14 @@ def test_a_routers_too_big_reaches_the_server(racks, start_in_rack, start_edge, 
         backend = start_edge(host=racks.add(2), address=own[0], address6=own[1])
     else:
         backend = start_in_rack(2, cluster={"tunnel_from": racks.addresses(1)})
-    half = BIG[:500_000]
-
-    def pieces():
-        yield half
-        backend.wait_for_metric("device_bytes_total", sum(before) + len(half), direction="transmit")
-        racks.router.ip("link set wan mtu 1300")
-        yield half
-
-    assert backend.reload(**start_backend(lambda _: (200, {"Content-Length": 2 * len(half)}, pieces()),
+    assert backend.reload(**start_backend(lambda _: narrowing_response(backend, racks.router, "wan"),
                                           host=backend.host).sections)
     front = ready(start_in_rack(1, {"workers": 3}, route=[{"pool": "far"}],
                                 pool={"far": pool(endpoint(own[server], 443), forward=forward)}))
     racks.route_service_to(1)
     for count, address in enumerate((SERVICE, SERVICE6), 1):
         racks.router.ip("link set wan mtu 1500")
-        before = [backend.metric("device_bytes_total", direction="transmit")]
-        assert racks.client.get(front, "--quiet", "--no-pmtud", address=address).body == 2 * half
+        assert racks.client.get(front, "--quiet", "--no-pmtud", address=address).body == BODY
         assert backend.metric("mtu_reductions_total") == count
     assert front.metric("icmp_errors_relayed_total") >= 2
 
