@@ -1,9 +1,11 @@
 #include <rte_bus_vdev.h>
 #include <rte_ethdev.h>
+#include <rte_malloc.h>
 #include <rte_mbuf.h>
 
 #include <thread>
 
+#include "base/handle.h"
 #include "bench/load/frame_port.h"
 #include "dataplane/checkup/checkup.h"
 #include "dataplane/device/eal.h"
@@ -13,6 +15,10 @@ namespace quicedge::bench {
 namespace {
 
 using namespace std::chrono_literals;
+
+void copy_into(rte_mbuf* buffer, wire::Bytes frame) {
+  std::ranges::copy(frame, rte_pktmbuf_mtod(buffer, uint8_t*));
+}
 
 class DpdkPort : public FramePort {
  public:
@@ -69,25 +75,20 @@ class PciPort final : public DpdkPort {
     await_link(address);
   }
 
-  size_t send(std::span<const wire::Bytes> frames) override {
-    return transmit(frames, [](rte_mbuf* buffer, wire::Bytes frame) {
-      std::ranges::copy(frame, rte_pktmbuf_mtod(buffer, uint8_t*));
-    });
-  }
+  size_t send(std::span<const wire::Bytes> frames) override { return transmit(frames, copy_into); }
 
  private:
   std::shared_ptr<dataplane::Port> port_;
 };
 
-class MemifPort final : public DpdkPort {
- public:
-  MemifPort(const std::string& path, bool deep) {
-    const dataplane::Settings settings{.driver = dataplane::Driver::memif, .device = path};
-    dataplane::start_eal(settings);
+class MemifPort : public DpdkPort {
+ protected:
+  MemifPort(const dataplane::Settings& settings, const std::string& more_arguments) {
+    dataplane::start_eal(settings, {"--single-file-segments"});  // which zero-copy needs
     queue_.buffers = buffers_.emplace(settings, SOCKET_ID_ANY).get();
     queue_.mac = {2, 0, 0, 0, 0, 1};
     const std::string arguments =
-        "role=client,socket-abstract=no,socket=" + path + (deep ? ",rsize=13" : "");
+        "role=client,socket-abstract=no,socket=" + settings.device + more_arguments;
     const rte_eth_conf plain{};
     if (rte_vdev_init(kName, arguments.c_str()) != 0 ||
         rte_eth_dev_get_port_by_name(kName, &queue_.port) != 0 ||
@@ -95,20 +96,17 @@ class MemifPort final : public DpdkPort {
         rte_eth_rx_queue_setup(queue_.port, 0, 0, 0, nullptr, queue_.buffers) != 0 ||
         rte_eth_tx_queue_setup(queue_.port, 0, 0, 0, nullptr) != 0 ||
         rte_eth_dev_start(queue_.port) != 0) {
-      throw std::runtime_error("no memif server answers at " + path);
+      throw std::runtime_error("no memif server answers at " + settings.device);
     }
-    await_link(path);
+    await_link(settings.device);
     rte_mbuf_ext_refcnt_set(&borrowed_, 1);
   }
 
-  // The driver copies each frame to the ring at once, so a buffer only points to it. A second copy
-  // would make the generator, not the server, the limit.
-  size_t send(std::span<const wire::Bytes> frames) override {
-    rte_mbuf_ext_refcnt_set(&borrowed_, frames.size() + 1);
-    return transmit(frames, [this](rte_mbuf* buffer, wire::Bytes frame) {
-      rte_pktmbuf_attach_extbuf(buffer, const_cast<uint8_t*>(frame.data()), 0, frame.size(),
-                                &borrowed_);
-    });
+  // Has the buffer point to the frame, in place of a copy.
+  void lend(rte_mbuf* buffer, wire::Bytes frame) {
+    rte_mbuf_ext_refcnt_set(&borrowed_, rte_mbuf_ext_refcnt_read(&borrowed_) + 1);
+    rte_pktmbuf_attach_extbuf(buffer, const_cast<uint8_t*>(frame.data()), 0, frame.size(),
+                              &borrowed_);
   }
 
  private:
@@ -118,10 +116,57 @@ class MemifPort final : public DpdkPort {
   rte_mbuf_ext_shared_info borrowed_{};
 };
 
+// The driver copies each frame to the ring at once.
+class CopyingMemifPort final : public MemifPort {
+ public:
+  explicit CopyingMemifPort(const std::string& path)
+      : MemifPort({.driver = dataplane::Driver::memif, .device = path}, "") {}
+
+  size_t send(std::span<const wire::Bytes> frames) override {
+    return transmit(frames, [this](rte_mbuf* buffer, wire::Bytes frame) { lend(buffer, frame); });
+  }
+};
+
+// The server reads each frame from DPDK's memory here. A copy of each costs about half of what a
+// Retry packet does, so with one the generator could not send twice what the server answers.
+class ZeroCopyMemifPort final : public MemifPort {
+ public:
+  // Three workers' buffers: a share for each ring, and one to spare.
+  explicit ZeroCopyMemifPort(const std::string& path)
+      : MemifPort({.driver = dataplane::Driver::memif, .device = path, .workers = 3},
+                  ",rsize=13,zero-copy=yes") {}
+
+  void expect_repeats(wire::Bytes block) override {
+    // The same pages again if it can, since the server has mapped them.
+    if (block.size() > block_.size())
+      shared_.reset(static_cast<uint8_t*>(rte_malloc(nullptr, block.size(), 0)));
+    if (!shared_) throw std::runtime_error("too many distinct datagrams for deep rings");
+    std::ranges::copy(block, shared_.get());
+    block_ = block;
+  }
+
+  size_t send(std::span<const wire::Bytes> frames) override {
+    return transmit(frames, [this](rte_mbuf* buffer, wire::Bytes frame) {
+      const size_t offset =
+          reinterpret_cast<uintptr_t>(frame.data()) - reinterpret_cast<uintptr_t>(block_.data());
+      if (offset >= block_.size()) return copy_into(buffer, frame);
+      lend(buffer, {shared_.get() + offset, frame.size()});
+    });
+  }
+
+ private:
+  wire::Bytes block_;
+  base::Handle<uint8_t, rte_free> shared_;  // its copy
+};
+
 }  // namespace
 
-std::unique_ptr<FramePort> open_memif(const std::string& path, bool deep) {
-  return std::make_unique<MemifPort>(path, deep);
+std::unique_ptr<FramePort> open_memif(const std::string& path) {
+  return std::make_unique<CopyingMemifPort>(path);
+}
+
+std::unique_ptr<FramePort> open_deep_memif(const std::string& path) {
+  return std::make_unique<ZeroCopyMemifPort>(path);
 }
 
 Queues open_pci(const std::string& address, unsigned count) {

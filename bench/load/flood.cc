@@ -90,6 +90,7 @@ FloodResult run(Flood& flood, FramePort& port, base::Duration duration, uint64_t
     }
   };
 
+  port.expect_repeats(flood.frames());
   // It never waits on the port, or each answer would cost the server a wake-up.
   const base::Instant start = Clock::now();
   for (; result.elapsed < duration; result.elapsed = Clock::now() - start) {

@@ -23,6 +23,7 @@ class Flood {
 
   size_t size() const { return sent_.size(); }
   size_t header_size() const { return frame_size_ - wire::kMinInitialDatagram; }
+  wire::Bytes frames() const { return {frames_.get(), size() * frame_size_}; }
   wire::Bytes frame(size_t index) const {
     return {frames_.get() + index * frame_size_, frame_size_};
   }

@@ -54,7 +54,8 @@ void describe(CLI::App& app, Options& options) {
   app.add_option("--source-mac", options.source_mac,
                  "On a veth, another than the interface's spares its kernel the replies");
   app.add_option("--seconds", options.seconds, "How long at most")->check(CLI::Range(0.001, 600.0));
-  app.add_flag("--deep-rings", options.deep_rings, "On memif, rings of 8,192 frames, not 1,024");
+  app.add_flag("--deep-rings", options.deep_rings,
+               "On memif, zero-copy rings of 8,192 frames, not 1,024");
   app.add_flag("--on-cue", options.on_cue, "Prepare, and start when the standard input ends");
   app.add_option("--rate", crowd.rate, "Datagrams or connections a second; 0 for no limit")
       ->check(CLI::Range(0, 1'000'000'000));
@@ -187,8 +188,9 @@ void run_beside_flood(const Options& options, const Route& route, FramePort& por
   FirstFlights flood(FirstFlights::Kind::whole, forged, options.crowd.requests.server_name,
                      options.distinct);
   // The first pass over a new ring's pages is slow, as it never is on a NIC.
-  FirstFlights warm_up(FirstFlights::Kind::unknown_version, forged, "", 1024);
+  FirstFlights warm_up(FirstFlights::Kind::unknown_version, forged, "", options.distinct);
   run(warm_up, port, kHeadStart, 0);
+  port.expect_repeats(flood.frames());
   announce(options);
   const base::Instant start = std::chrono::steady_clock::now() + kHeadStart;
   FloodedPort flooded(port, flood, forged.sources, options.flood_rate, start, start + duration);
@@ -200,7 +202,7 @@ Queues open_device(const Options& options, const Sources& sources) {
   if (!options.pci.empty()) return open_pci(options.pci, options.threads);
   if (options.memif.empty()) return open_sockets(options.interface, sources, options.threads);
   Queues queues;
-  queues.push_back(open_memif(options.memif, options.deep_rings));
+  queues.push_back(options.deep_rings ? open_deep_memif(options.memif) : open_memif(options.memif));
   return queues;
 }
 

@@ -93,7 +93,7 @@ std::string dpdk_version() {
   return rte_version();
 }
 
-void start_eal(const Settings& settings) {
+void start_eal(const Settings& settings, const std::vector<std::string>& more_arguments) {
   static bool started = false;
   if (started) return;
 
@@ -104,6 +104,7 @@ void start_eal(const Settings& settings) {
 
   static std::vector<std::string> arguments;  // DPDK keeps pointers into them
   arguments = eal_arguments(settings);
+  arguments.insert(arguments.end(), more_arguments.begin(), more_arguments.end());
   std::vector<char*> pointers(arguments.size() + 1);
   std::ranges::transform(arguments, pointers.begin(),
                          [](std::string& text) { return text.data(); });
