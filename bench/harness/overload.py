@@ -11,12 +11,14 @@ from .wire import fixed_get, one_round
 
 RUNS, ATTEMPTS, SECONDS, REAL_RATE, STEADY = 5, 4, 2.5, 400, 4
 ONE_ADDRESS = "198.18.128.1/32"
+# Unlike a NIC, memif has the worker copy each whole frame. These few stay in the CPU cache.
+MEMIF_FLOOD = ["--deep-rings", "--distinct", 2048]
 
 
 def capacity(lab: Lab, service: Service, memif: bool = True) -> float:
     """Initials that it answers in a second, with nothing else to do."""
     with Edge(lab, dataclasses.replace(service, retry=True), memif) as edge:
-        result = one_round(edge, "--deep-rings", "flood", "initial")
+        result = one_round(edge, "flood", "initial", *(MEMIF_FLOOD if memif else []))
     return result["right"] / result["seconds"]
 
 
@@ -24,7 +26,7 @@ def clients(lab: Lab, service: Service, flood: float, token: bool) -> Result:
     count = int(REAL_RATE * SECONDS)
     with Edge(lab, service, memif=True) as edge, edge.profiled():
         result = result_of(lab.start_load(
-            edge.target, "--deep-rings", "--rate", REAL_RATE, *fixed_get(lab), "--connections", count,
+            edge.target, "--rate", REAL_RATE, *fixed_get(lab), *MEMIF_FLOOD, "--connections", count,
             "--parallel", count, "--steady", STEADY, "--flood", int(flood), *["--token"] * token,
             seconds=SECONDS, sources=ONE_ADDRESS))
     if result["wrong"] or not result["right"] or not result["steady_right"]:

@@ -83,10 +83,6 @@ void describe(CLI::App& app, Options& options) {
   tunnel
       ->add_option("--backend", options.backend, "The ADDRESS:PORT among --sources of their server")
       ->required();
-  for (CLI::App* command : {flood, flows, tunnel}) {
-    command->add_option("--distinct", options.distinct, "Datagrams to make; they repeat after that")
-        ->check(CLI::Range(1, 4'000'000));
-  }
 
   auto* get = app.add_subcommand("get", "Make HTTP/3 requests and count the right responses");
   get->add_option("--path", crowd.requests.path, "What to ask for");
@@ -119,6 +115,11 @@ void describe(CLI::App& app, Options& options) {
       ->needs(steady)
       ->excludes(threads);
   get->add_flag("--spin", crowd.spin, "Poll for answers without sleeping");
+
+  for (CLI::App* command : {flood, flows, tunnel, get}) {
+    command->add_option("--distinct", options.distinct, "Datagrams in a flood, before they repeat")
+        ->check(CLI::Range(1, 4'000'000));
+  }
 }
 
 wire::MacAddress read_mac(const std::string& option, const std::string& text) {
