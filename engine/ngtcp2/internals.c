@@ -8,6 +8,9 @@ int quicedge_is_stalled(const ngtcp2_conn* conn) {
   return 0;
 }
 void quicedge_allow_probe(ngtcp2_conn* conn) {}
+ngtcp2_tstamp quicedge_exchange_pacing_time(ngtcp2_conn* conn, ngtcp2_tstamp time) {
+  return UINT64_MAX;
+}
 void quicedge_lend_scratch(ngtcp2_conn* conn, uint8_t* scratch, size_t size) {}
 void quicedge_take_back_scratch(ngtcp2_conn* conn, const uint8_t* scratch) {}
 uint64_t quicedge_stop_sending_code(ngtcp2_conn* conn, int64_t stream) {
@@ -37,6 +40,12 @@ int quicedge_is_stalled(const ngtcp2_conn* conn) {
 
 void quicedge_allow_probe(ngtcp2_conn* conn) {
   conn->pktns.rtb.probe_pkt_left = 1;
+}
+
+ngtcp2_tstamp quicedge_exchange_pacing_time(ngtcp2_conn* conn, ngtcp2_tstamp time) {
+  const ngtcp2_tstamp old = conn->tx.pacing.next_ts;
+  conn->tx.pacing.next_ts = time;
+  return old;
 }
 
 void quicedge_lend_scratch(ngtcp2_conn* conn, uint8_t* scratch, size_t size) {

@@ -17,6 +17,10 @@ int quicedge_is_stalled(const ngtcp2_conn* conn);
 // Lets one packet exceed the window, as a probe timeout would (RFC 9002 §7.5).
 void quicedge_allow_probe(ngtcp2_conn* conn);
 
+// Replaces the time at which the pacer allows the next packet, and returns the old one. UINT64_MAX
+// is none. ngtcp2 counts that time as a timer, even with nothing left to send.
+ngtcp2_tstamp quicedge_exchange_pacing_time(ngtcp2_conn* conn, ngtcp2_tstamp time);
+
 // Each connection would keep buffers to decrypt into, though nothing stays in them between packets.
 // Around ngtcp2_conn_read_pkt(), it can borrow `size` bytes instead: at least twice its datagram's.
 void quicedge_lend_scratch(ngtcp2_conn* conn, uint8_t* scratch, size_t size);

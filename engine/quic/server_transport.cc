@@ -146,22 +146,26 @@ std::optional<ServerTransport::End> ServerTransport::send_packets() {
                                  streams_->usage().sends_datagrams);
   const size_t room = fills_packets_ ? SIZE_MAX : wire::kMinInitialDatagram;
   NativePath path;
+  bool has_more = true;
+  pacing_timer_.resume(quic, to_ngtcp2(now().steady));
   for (size_t sent = 0; sent < burst; ++sent) {
     const wire::MutableBytes space = context_.sink.reserve();
-    if (space.empty()) {
-      owner_.wake();
-      break;
-    }
+    if (space.empty()) break;
     ngtcp2_pkt_info info{};
     const ngtcp2_ssize size =
         write_packet(path, info, space.first(std::min(space.size(), room)), now().steady);
     if (size < 0) return end_for(static_cast<int>(size));
-    if (size == 0) break;
+    has_more = size > 0;
+    if (!has_more) break;
     context_.sink.send(path.path(), wire::Ecn{info.ecn}, size);
     ++packets_under_key_;
-    if (sent + 1 == burst) owner_.wake();
   }
   ngtcp2_conn_update_pkt_tx_time(quic, to_ngtcp2(now().steady));
+  if (has_more) {
+    owner_.wake();
+  } else {
+    pacing_timer_.suspend(quic);
+  }
   return std::nullopt;
 }
 

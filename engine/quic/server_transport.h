@@ -2,6 +2,7 @@
 
 #include "base/memory_meter.h"
 #include "engine/quic/mtu_guard.h"
+#include "engine/quic/pacing_timer.h"
 #include "engine/quic/server_tls.h"
 #include "engine/quic/transport.h"
 #include "engine/useless_budget.h"
@@ -106,6 +107,7 @@ class ServerTransport final : public Transport {
   base::Instant started_;
   UselessBudget budget_;
   MtuGuard mtu_guard_;
+  PacingTimer pacing_timer_;
   struct Qlog {
     uint32_t number;
     wire::ConnectionId first_id;

@@ -41,6 +41,27 @@ TEST(Response, EndsThoughItsLastByteIsAcknowledgedBeforeItsEndCanBeSent) {
   EXPECT_TRUE(rig.run_until([&] { return rig.client.responses[id].ended; }));
 }
 
+TEST(Response, IsPacedButSetsNoTimerForItWithNothingLeftToSend) {
+  Rig rig;
+  rig.connect();
+  rig.client.send(request());
+  http::Downstream& downstream = *rig.next_call().downstream;
+  rig.run_for(100ms);
+  downstream.send_head(200, {});
+  downstream.send_body(Buffer(500, 'x'));
+  rig.poll();
+  ASSERT_EQ(rig.outbox.size(), 1U);
+  EXPECT_GT(rig.timers.next_deadline(), rig.now.steady + 1ms);
+
+  downstream.send_body(Buffer(500, 'x'));
+  rig.poll();
+  EXPECT_EQ(rig.outbox.size(), 1U);
+  ASSERT_LT(rig.timers.next_deadline(), rig.now.steady + 1ms);
+  rig.now.steady = rig.timers.next_deadline();
+  rig.poll();
+  EXPECT_EQ(rig.outbox.size(), 2U);
+}
+
 TEST(Response, ToAClientThatDoesNotReadHoldsABoundedBufferAndStarvesNoOther) {
   Rig rig({.send_buffer = 64 << 10});
   rig.connect();
