@@ -239,7 +239,10 @@ Disposition Dispatcher::listen_or_queue(Arrival& arrival) try {
   const bool waits = must_wait(arrival);
   pressure_ = std::clamp(pressure_ + (waits ? 1 : -1), 0, kMaxPressure);
   if (!waits) return Disposition::reply(listen(datagram_of(arrival), arrival.payload));
-  if (!waiting_.push(datagram_of(arrival))) return dataplane::drop(drops_, Drop::overload);
+  if (waiting_.is_full() ||
+      !waiting_.push(datagram_of(arrival), listener_.bytes_needed(arrival.payload))) {
+    return dataplane::drop(drops_, Drop::overload);
+  }
   queued_.add();
   return Disposition::consumed();
 } catch (const std::bad_alloc&) {

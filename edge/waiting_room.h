@@ -30,15 +30,16 @@ class WaitingRoom {
     for (size_t i = 0; i < kCapacity; ++i) (*entries_)[i].size = 0;
   }
 
-  // False if there is no room. Without reserve(), it may throw std::bad_alloc.
-  bool push(const wire::Datagram& datagram) {
+  // Only the first `needed` bytes are copied, and the rest of the entry is junk. False if there is
+  // no room. Without reserve(), it may throw std::bad_alloc.
+  bool push(const wire::Datagram& datagram, size_t needed) {
     if (is_full() || datagram.payload.size() > sizeof(Entry::bytes)) return false;
     if (!entries_) entries_.emplace(kCapacity);
     Entry& entry = (*this)[size_++];
     entry.path = datagram.path;
     entry.ecn = datagram.ecn;
     entry.size = static_cast<uint16_t>(datagram.payload.size());
-    std::ranges::copy(datagram.payload, entry.bytes.begin());
+    std::ranges::copy(datagram.payload.first(needed), entry.bytes.begin());
     return true;
   }
 

@@ -113,11 +113,7 @@ Verdict Listener::receive_initial(const wire::Datagram& datagram, const wire::Lo
       }
       proof = *examined;
     }
-    // A flight in a version that we do not accept may still need Version Negotiation, which a
-    // client ignores after a Retry packet (RFC 9000 §6.2). So it is decrypted first, as is any
-    // flight that may be for a backend that cannot validate our tokens.
-    if (!route_before_retry_ && needs_validation(proof) &&
-        wire::contains(versions_.acceptable, packet.spec->version)) {
+    if (retries_unread(packet, proof)) {
       if (packet.dcid.size() < kMinFirstDcid) return drop(Drop::malformed_packet);
       return retry(Attempt::of(packet), path.remote, now.wall, reply);
     }
@@ -336,6 +332,23 @@ std::optional<crypto::OpenedInitial> Listener::decrypt(FirstFlight& flight,
 
 bool Listener::needs_validation(const AddressProof& proof) const {
   return proof.kind == AddressProof::Kind::none && admission_ && admission_->demands_proof();
+}
+
+// A flight in a version that we do not accept may still need Version Negotiation, which a client
+// ignores after a Retry packet (RFC 9000 §6.2). So it is decrypted first, as is any flight that may
+// be for a backend that cannot validate our tokens.
+bool Listener::retries_unread(const wire::LongPacket& initial, const AddressProof& proof) const {
+  return !route_before_retry_ && needs_validation(proof) &&
+         wire::contains(versions_.acceptable, initial.spec->version);
+}
+
+size_t Listener::bytes_needed(wire::Bytes datagram) const {
+  if (flights_.size() > 0) return datagram.size();  // it may continue one
+  const auto packet = wire::read_long_packet(datagram);
+  return packet && packet->type == PacketType::initial && packet->token.empty() &&
+                 retries_unread(*packet, {})
+             ? packet->number_offset
+             : datagram.size();
 }
 
 Verdict Listener::hold(std::unique_ptr<FirstFlight> flight) {

@@ -47,6 +47,9 @@ class Listener {
   // Closes a flight that receive() accepted, for a reason found later.
   Verdict refuse(std::unique_ptr<FirstFlight> flight, const Refusal& refusal,
                  wire::MutableBytes reply);
+  // How much of the datagram receive() would read now: only the header, if that gets a Retry
+  // packet.
+  size_t bytes_needed(wire::Bytes datagram) const;
   // Whether a stateless reply may be sent on this path. If not, the datagram is counted as dropped.
   bool may_answer(const wire::Path& path) { return !shuts_out(path); }
 
@@ -80,6 +83,7 @@ class Listener {
   std::unique_ptr<FirstFlight> take_flight(const wire::Path& path, const wire::LongPacket& packet);
   std::optional<crypto::OpenedInitial> decrypt(FirstFlight& flight, const wire::LongPacket& packet);
   bool needs_validation(const AddressProof& proof) const;
+  bool retries_unread(const wire::LongPacket& initial, const AddressProof& proof) const;
 
   Verdict hold(std::unique_ptr<FirstFlight> flight);
   Verdict drop(wire::Drop reason, size_t datagrams = 1);

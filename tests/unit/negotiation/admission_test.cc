@@ -32,6 +32,31 @@ TEST(Retry, IsDecidedBeforeAnyKeyIsDerivedAndKeepsNoState) {
   EXPECT_EQ(edge.listener.flights().size(), 0U);
 }
 
+TEST(Retry, NeedsOnlyTheHeaderUnlessTheFlightMayHaveToBeRead) {
+  Edge edge;
+  const auto datagrams = Sender{}.flight(Hello{.padding = 1500}.bytes());
+  const auto needs_all = [&](const Buffer& datagram) {
+    return edge.listener.bytes_needed(datagram) == datagram.size();
+  };
+  EXPECT_TRUE(needs_all(datagrams[0]));
+  edge.send(datagrams[0]);
+  edge.admission.configure(kAlways, edge.secrets);
+  EXPECT_TRUE(needs_all(datagrams[1]));
+
+  edge.pass(1h);
+  Buffer header = datagrams[0];
+  header.resize(edge.listener.bytes_needed(header));
+  EXPECT_LT(header.size(), 64U);
+  header.resize(datagrams[0].size());
+  ASSERT_EQ(edge.send(header).decision, Decision::retry);
+  const Sender proven = edge.after_retry();
+  EXPECT_TRUE(needs_all(Sender(proven).initial({})));
+  EXPECT_EQ(edge.send(Hello{}, proven).decision, Decision::accept);
+
+  edge.listener.set_router([](const ClientHello&) { return FlightRoute{}; }, false);
+  EXPECT_TRUE(needs_all(datagrams[0]));
+}
+
 TEST(EncryptedHellos, CostABoundedNumberOfDecryptionsWithATokenOrWithout) {
   const auto key = crypto::EchKey::from_pem(crypto::EchKey::generate_pem("cover.test"));
   const auto with_id = [](uint8_t id) {
