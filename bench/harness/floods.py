@@ -15,7 +15,7 @@ from tests.e2e.harness import wait_until
 from tests.e2e.harness.network import Process
 
 from .figure import Figure, Series
-from .lab import EDGE, FORGED, Failure, Lab, Result, result_of
+from .lab import EDGE, FORGED, Failure, Lab, Result, favour, result_of
 from .overload import capacity
 from .servers import FIXED_BODY, Edge, Service
 
@@ -27,13 +27,6 @@ MIB = 1 << 20
 def put_before_the_flood(task: int) -> None:
     """A real client shares the flood's core, and must time the server, not its wait for that core."""
     os.sched_setscheduler(task, os.SCHED_FIFO, os.sched_param(1))
-
-
-def favour(flood: Process) -> None:
-    """Not real-time: were that class to fill the core, the kernel would stop it for 50 ms a second."""
-    os.setpriority(os.PRIO_PROCESS, flood.pid, -20)
-    if (session := Path(f"/proc/{flood.pid}/autogroup")).exists():  # cores go to sessions first
-        session.write_text("-20")
 
 
 def gtlsclient(lab: Lab, path: str, *flags: str) -> Process:

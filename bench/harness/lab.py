@@ -79,6 +79,18 @@ class Lab:
         return result_of(self.start_load(target, *arguments, seconds=seconds))
 
 
+def favour(process: Process) -> None:
+    """Keeps the machine's own tasks off its core, as far as a priority can.
+
+    Not real-time: were that class to fill the core, the kernel would stop it for 50 ms a second.
+    """
+    for task in os.listdir(f"/proc/{process.pid}/task"):
+        with contextlib.suppress(ProcessLookupError):
+            os.setpriority(os.PRIO_PROCESS, int(task), -20)
+    if (session := Path(f"/proc/{process.pid}/autogroup")).exists():  # cores go to sessions first
+        session.write_text("-20")
+
+
 def result_of(load: Process) -> Result:
     if load.wait() != 0:
         raise Failure(f"the load generator failed:\n{load.log}")

@@ -5,7 +5,7 @@ import statistics
 from collections.abc import Iterator, Sequence
 
 from .figure import Figure, Series
-from .lab import Failure, Lab, Result, result_of
+from .lab import Failure, Lab, Result, favour, result_of
 from .servers import Edge, Service
 from .wire import fixed_get, one_round
 
@@ -25,10 +25,13 @@ def capacity(lab: Lab, service: Service, memif: bool = True) -> float:
 def clients(lab: Lab, service: Service, flood: float, token: bool) -> Result:
     count = int(REAL_RATE * SECONDS)
     with Edge(lab, service, memif=True) as edge, edge.profiled():
-        result = result_of(lab.start_load(
+        load = lab.start_load(
             edge.target, "--rate", REAL_RATE, *fixed_get(lab), *MEMIF_FLOOD, "--connections", count,
             "--parallel", count, "--steady", STEADY, "--flood", int(flood), *["--token"] * token,
-            seconds=SECONDS, sources=ONE_ADDRESS))
+            seconds=SECONDS, sources=ONE_ADDRESS)
+        favour(edge.process)
+        favour(load)
+        result = result_of(load)
     if result["wrong"] or not result["right"] or not result["steady_right"]:
         raise Failure(f"responses were wrong: {result}")
     return result | {"steady_sent": result["steady_right"] + result["steady_wrong"],
