@@ -119,6 +119,10 @@ class Ngtcp2User(User):
         fetch = self.site.client.get(edge, *arguments, *flags, name=self.host,
                                      address=choose([edge.address, edge.address6]))
         self.last = f"{arguments} {flags}, in {fetch.process.log_file}"
+        # gtlsclient quits if it may not update its key, as when the edge has just updated its own.
+        if "initiate_key_update: ERR_INVALID_STATE" in fetch.log and " k=1" in fetch.log:
+            fetch.discard()
+            return self._fetch(*arguments)
         return fetch
 
     def request(self):
