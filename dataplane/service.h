@@ -100,6 +100,8 @@ class Service {
   virtual bool on_other_protocol(wire::Bytes /*frame*/) { return false; }
   // What another worker's service has posted to this one.
   virtual void on_message(const Message& /*message*/) {}
+  // After a full burst from the device: whether poll() should come before the next one.
+  virtual bool is_urgent() const { return false; }
   // Before each poll(): whether the device has more frames than this turn has taken.
   virtual void set_behind(bool /*behind*/) {}
   // Once a turn, after receive(): timers, backends, sending. Says whether it did any work.

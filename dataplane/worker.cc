@@ -1,6 +1,9 @@
 #include "dataplane/worker.h"
 
 #include <rte_ethdev.h>
+
+#include <utility>
+
 #include "dataplane/device/frame_socket.h"
 #include "dataplane/device/sizes.h"
 
@@ -46,6 +49,17 @@ inline size_t Worker::receive_burst(const base::Now& now) {
   return count;
 }
 
+inline bool Worker::receive_bursts(const base::Now& now) {
+  // Never two turns in a row, or a service that is always urgent would let the device overflow.
+  const bool may_cut_short = !std::exchange(cut_short_, false);
+  for (size_t bursts = 1; receive_burst(now) == kBurst; ++bursts) {
+    if (bursts == kBurstsPerTurn) return true;
+    cut_short_ = may_cut_short && service_->is_urgent();
+    if (cut_short_) return true;
+  }
+  return false;
+}
+
 void Worker::empty_queue(const base::Now& now) {
   // A device that cannot stop receiving must not keep us here.
   for (size_t bursts = 0; bursts < kKernelBacklog / kBurst && receive_burst(now) > 0;) ++bursts;
@@ -62,11 +76,10 @@ bool Worker::turn(const base::Now& now) {
     worked = true;
   }
   const uint64_t before = frames_;
-  for (size_t bursts = 0; bursts < kBurstsPerTurn && receive_burst(now) == kBurst;) ++bursts;
+  frames_wait_ = receive_bursts(now);
   worked |= frames_ != before;
   if (!old_processes_.empty()) [[unlikely]]
     worked |= old_processes_.relay(queue_, transmitter_);
-  frames_wait_ = frames_ - before == kBurstsPerTurn * kBurst;
   service_->set_behind(frames_wait_);
   worked |= service_->poll(now);
   channel_.flush();

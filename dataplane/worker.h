@@ -49,6 +49,8 @@ class Worker {
 
  private:
   size_t receive_burst(const base::Now& now);
+  // A turn's share. Says whether the device may have more.
+  bool receive_bursts(const base::Now& now);
 
   Queue queue_;
   WorkerChannel channel_;
@@ -61,6 +63,7 @@ class Worker {
   std::unique_ptr<Service> service_;
   uint64_t frames_ = 0;
   bool frames_wait_ = false;
+  bool cut_short_ = false;  // the last turn left frames for the service's urgent work
   bool transmit_waits_ = false;
 };
 

@@ -16,16 +16,6 @@ using negotiation::Verdict;
 using wire::Drop;
 
 constexpr size_t kIdSize = crypto::IdIssuer::kIdSize;
-// Once frames have waited in the device for this long, clients without a token give way. Queueing
-// them costs two copies, so a backlog that a mere pause has left is cleared sooner without.
-constexpr base::Duration kPatience = std::chrono::milliseconds(1);
-// While most of their datagrams have had to wait, the flood is more than the worker can answer.
-constexpr base::Duration kShortPatience = std::chrono::microseconds(100);
-constexpr int kMaxPressure = 8192;
-// How many of their datagrams a turn takes from the queue: usually, and while frames wait.
-constexpr size_t kAnswersPerTurn = 32;
-constexpr size_t kAnswersWhileBehind = 1;
-constexpr size_t kMaxTurnsWithoutHandshake = 32;
 constexpr size_t kMtuReportsPerSecond = 1000;
 constexpr uint32_t kMtuReport = passthrough::kMessageTags;  // a message's tag
 
@@ -119,10 +109,8 @@ void Dispatcher::receive(std::span<Arrival> burst, const base::Now& now) {
     for (Arrival& arrival : burst) arrival.disposition = dataplane::drop(drops_, Drop::no_memory);
     return;
   }
-  // With no connection or flow to put first, the best is to answer as many as possible.
-  overloaded_ =
-      behind_since_ <= now.steady - (pressure_ > kMaxPressure / 2 ? kShortPatience : kPatience) &&
-      (context_.stats.connections.value() > 0 || passthrough_.has_flows());
+  overload_.begin_burst(
+      burst.size(), context_.stats.connections.value() > 0 || passthrough_.has_flows(), now.steady);
   if (tracer_.captures()) [[unlikely]]
     capture(burst);
   if (!settings_->proxies.empty()) [[unlikely]]
@@ -186,7 +174,7 @@ Disposition Dispatcher::on_long_header(Arrival& arrival) {
   if (!header || header->dcid.size() > wire::ConnectionId::kMaxSize)
     return listen_or_queue(arrival);
   // Under overload, the costlier search for an ID that the client chose can wait with its datagram.
-  if ((!overloaded_ || header->dcid.size() == kIdSize) &&
+  if ((!overload_.is_overloaded() || header->dcid.size() == kIdSize) &&
       engine_.deliver(datagram_of(arrival), header->dcid)) {
     return Disposition::consumed();
   }
@@ -237,7 +225,7 @@ Disposition Dispatcher::reset(Arrival& arrival, wire::Bytes id) try {
 
 Disposition Dispatcher::listen_or_queue(Arrival& arrival) try {
   const bool waits = must_wait(arrival);
-  pressure_ = std::clamp(pressure_ + (waits ? 1 : -1), 0, kMaxPressure);
+  overload_.count_stranger(waits);
   if (!waits) return Disposition::reply(listen(datagram_of(arrival), arrival.payload));
   if (waiting_.is_full() ||
       !waiting_.push(datagram_of(arrival), listener_.bytes_needed(arrival.payload))) {
@@ -249,12 +237,17 @@ Disposition Dispatcher::listen_or_queue(Arrival& arrival) try {
   return dataplane::drop(drops_, Drop::no_memory);
 }
 
+// A real client's answer should not wait for further bursts of a flood.
+bool Dispatcher::is_urgent() const {
+  return overload_.is_mostly_strangers() && admission_.demands_proof() && engine_.busy();
+}
+
 void Dispatcher::set_behind(bool behind) {
-  behind_since_ = behind ? std::min(behind_since_, timers_.now().steady) : base::kNever;
+  overload_.set_behind(behind, timers_.now().steady);
 }
 
 bool Dispatcher::must_wait(const Arrival& arrival) {
-  if (!overloaded_) [[likely]]
+  if (!overload_.is_overloaded()) [[likely]]
     return false;
   if (arrival.kind != dataplane::QuicClass::long_header) return true;
   const auto packet = wire::read_long_packet(arrival.payload);
@@ -263,10 +256,9 @@ bool Dispatcher::must_wait(const Arrival& arrival) {
 }
 
 bool Dispatcher::serve_waiting() {
-  const size_t count =
-      std::min(waiting_.size(), is_behind() ? kAnswersWhileBehind : kAnswersPerTurn);
+  const size_t count = std::min(waiting_.size(), overload_.answers());
   if (count == 0) return false;
-  std::array<size_t, kAnswersPerTurn> replies{};
+  std::array<size_t, OverloadPolicy::kAnswersPerTurn> replies{};
   {
     const negotiation::Admission::Burst retry_packets(admission_);
     for (size_t i = 0; i < count; ++i) {
@@ -381,13 +373,9 @@ bool Dispatcher::poll(const base::Now& now) {
   return worked;
 }
 
-// During a flood the device's queue overflows in the time of a few handshakes, so it comes first.
 size_t Dispatcher::handshakes_this_turn() {
-  if (half_configured_) return 0;
-  if (waiting_.size() == 0) return is_behind() ? 1 : settings_->admission.handshakes_per_turn;
-  if (is_behind() && ++turns_without_handshake_ < kMaxTurnsWithoutHandshake) return 0;
-  turns_without_handshake_ = 0;
-  return 1;
+  if (half_configured_ || !engine_.has_handshakes()) return 0;
+  return overload_.grant_handshakes(settings_->admission.handshakes_per_turn, waiting_.size() > 0);
 }
 
 // When a flood turns Retry on, the flights that wait are mostly forged. A handshake for each would

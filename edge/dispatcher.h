@@ -1,6 +1,7 @@
 #pragma once
 
 #include "dataplane/service.h"
+#include "edge/overload.h"
 #include "edge/saved_state.h"
 #include "edge/settings.h"
 #include "edge/waiting_room.h"
@@ -28,6 +29,7 @@ class Dispatcher final : public dataplane::Service {
   bool on_link_frame(wire::Bytes frame) override;
   bool on_other_protocol(wire::Bytes frame) override;
   void on_message(const dataplane::Message& message) override;
+  bool is_urgent() const override;
   void set_behind(bool behind) override;
   bool poll(const base::Now& now) override;
   base::Instant next_deadline() const override;
@@ -79,7 +81,6 @@ class Dispatcher final : public dataplane::Service {
   Disposition listen_or_queue(Arrival& arrival);
   // Returns the size of the reply, which it writes over the payload.
   size_t listen(const wire::Datagram& datagram, wire::MutableBytes payload);
-  bool is_behind() const { return behind_since_ != base::kNever; }
   bool must_wait(const Arrival& arrival);
   bool serve_waiting();
   size_t handshakes_this_turn();
@@ -112,10 +113,7 @@ class Dispatcher final : public dataplane::Service {
   std::unique_ptr<TcpFront> tcp_;  // null unless some listener has TCP
 
   WaitingRoom waiting_;
-  base::Instant behind_since_ = base::kNever;
-  bool overloaded_ = false;
-  int pressure_ = 0;  // how many more datagrams have lately had to wait than not
-  size_t turns_without_handshake_ = 0;
+  OverloadPolicy overload_;
 
   base::RateLimit reset_rate_, mtu_report_rate_;
   base::Counter resets_, queued_, mtu_reports_, proxied_;

@@ -10,7 +10,7 @@ plain_gtest = gtest
 subdir('precompiled')
 
 foreach folder : ['wire', 'crypto', 'negotiation', 'balancer', 'dataplane', 'engine', 'http',
-                  'proxy', 'passthrough', 'app']
+                  'proxy', 'passthrough', 'edge', 'app']
   subdir('unit' / folder)
 endforeach
 subdir('simulation')

@@ -132,7 +132,11 @@ bool Engine::poll(size_t handshakes) {
 }
 
 bool Engine::busy() const {
-  return !state_->lists.ready.empty() || !state_->lists.resuming.empty() || state_->backlog > 0;
+  return !state_->lists.ready.empty() || has_handshakes();
+}
+
+bool Engine::has_handshakes() const {
+  return !state_->lists.resuming.empty() || state_->backlog > 0;
 }
 
 size_t Engine::backlog() const {

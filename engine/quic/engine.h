@@ -30,6 +30,8 @@ class Engine {
   bool poll(size_t handshakes);
   // Whether poll() has more to do at once.
   bool busy() const;
+  // Whether any of that is a handshake to start, or to continue after a HelloRetryRequest.
+  bool has_handshakes() const;
   // Accepted flights whose handshake has not started.
   size_t backlog() const;
 

@@ -48,6 +48,7 @@ struct Echo : Service {
           owner == context.channel.self() ? Disposition::reply(3) : Disposition::steer(owner);
     }
   }
+  bool is_urgent() const override { return urgent; }
   bool poll(const base::Now&) override { return stream(); }
   base::Instant next_deadline() const override { return base::kNever; }
   int wake_descriptor() const override { return -1; }
@@ -65,6 +66,7 @@ struct Echo : Service {
   }
 
   WorkerContext context;
+  bool urgent = false;
   size_t to_stream = 0;
   size_t streamed = 0;
 };

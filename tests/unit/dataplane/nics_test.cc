@@ -98,6 +98,25 @@ TEST_F(Nic, ADriverThatGives32FramesACallIsNotTakenForEmpty) {
   EXPECT_EQ(worker.next_deadline(now.steady), now.steady) << "it would sleep while frames wait";
 }
 
+TEST_F(Nic, UrgentWorkCutsEverySecondTurnShort) {
+  settings_.workers = 1;
+  nic_.emplace(NicModel{});
+  const Port port(settings_);
+  std::vector<Inbox> inboxes(1);
+  Worker worker(settings_, port.queue(0), {kOurMac, {}}, inboxes, 0);
+  const base::Now now{Clock::now(), {}};
+  worker.start(make_echo, now);
+  dynamic_cast<Echo&>(*worker.service()).urgent = true;
+  for (int i = 0; i < 1000; ++i) {
+    nic_->receive(Frame{.to_mac = port.queue(0).mac, .payload = {0x40, 0, 0}}.bytes());
+  }
+  for (const size_t bursts : {1, 4, 1, 4}) {
+    worker.turn(now);
+    EXPECT_EQ(nic_->take_sent().size(), bursts * kBurst);
+    EXPECT_EQ(worker.next_deadline(now.steady), now.steady) << "it would sleep while frames wait";
+  }
+}
+
 TEST_F(Nic, EnasOwnWatchdogRunsAndIsObeyed) {
   start({.driver = "net_ena", .watchdog = NicModel::Watchdog::timer, .has_reset = true});
   for (const int times : {1, 2}) {
