@@ -1,5 +1,7 @@
 #include "bench/load/flooded_port.h"
 
+#include <utility>
+
 #include "wire/reader.h"
 
 namespace quicedge::bench {
@@ -8,6 +10,7 @@ namespace {
 using namespace std::chrono_literals;
 
 constexpr size_t kDestinationOffset = 30;  // of the IPv4 address in a frame
+constexpr base::Duration kLongestPause = 1ms;
 
 }  // namespace
 
@@ -15,8 +18,10 @@ void FloodedPort::pour() {
   const base::Instant now = std::chrono::steady_clock::now();
   if (now < start_ || now >= end_) return;
   uint64_t due = (now - start_) / 1us * rate_ / 1'000'000 - counts_.offered - skipped_;
-  // What the generator has fallen behind by in a long pause is not made up for in one burst.
-  const uint64_t most = rate_ / 1000 + kBatch;
+  // A pause for a client's cryptography is made up for, but not a longer one, which is the host's.
+  // The burst would delay the clients that were due meanwhile, and the server be blamed for it.
+  const bool was_stopped = now - std::exchange(last_poured_, now) > kLongestPause;
+  const uint64_t most = was_stopped ? 0 : rate_ * (kLongestPause / 1us) / 1'000'000 + kBatch;
   skipped_ += due - std::min(due, most);
   due = std::min(due, most);
   if (due < kBatch / 4) return;

@@ -34,6 +34,7 @@ class FloodedPort final : public FramePort {
   const Sources forged_;
   const uint64_t rate_;
   const base::Instant start_, end_;
+  base::Instant last_poured_;
   uint64_t skipped_ = 0;
   Counts counts_;
   std::array<wire::Bytes, kBatch> kept_;
