@@ -26,7 +26,8 @@ SharedMemory::SharedMemory(Descriptor file) : file_(std::move(file)) {
   struct stat status{};
   check(fstat(file_.get(), &status) == 0);
   const auto size = static_cast<size_t>(status.st_size);
-  void* start = mmap(nullptr, size, PROT_READ | PROT_WRITE, MAP_SHARED, file_.get(), 0);
+  void* start =
+      mmap(nullptr, size, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_POPULATE, file_.get(), 0);
   check(start != MAP_FAILED);
   start_ = {static_cast<uint8_t*>(start), Unmap{size}};
 }

@@ -10,7 +10,7 @@ namespace quicedge::base {
 // Memory that another process can map too, given its descriptor. Throws std::system_error.
 class SharedMemory {
  public:
-  // Filled with zeros. Pages are allocated on first use.
+  // Filled with zeros. All of it is resident at once, so no worker waits for a page of it.
   explicit SharedMemory(size_t size);
   explicit SharedMemory(Descriptor file);
 

@@ -1,4 +1,5 @@
 #include <gtest/gtest.h>
+#include <sys/stat.h>
 
 #include <random>
 #include <set>
@@ -320,6 +321,13 @@ TEST(ReplayFilter, RemembersForItsWindow) {
   EXPECT_TRUE(filter.first_use(text("b"), start));
   EXPECT_FALSE(filter.first_use(text("a"), start + 121s));
   EXPECT_TRUE(filter.first_use(text("a"), start + 125s));
+}
+
+TEST(ReplayFilter, TakesAllItsMemoryAtOnce) {
+  const ReplayFilter filter;
+  struct stat file{};
+  ASSERT_EQ(fstat(filter.descriptor(), &file), 0);
+  EXPECT_GE(file.st_blocks * 512, 8 << 20);
 }
 
 TEST(ReplayFilter, RefusesRatherThanForgetsWhenFull) {
