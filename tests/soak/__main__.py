@@ -26,6 +26,9 @@ UPGRADE_ROUNDS = len(FLOODS)
 # That process has had each kind twice by then, and each table has been as full as it will be.
 WARM_UP_ROUNDS = UPGRADE_ROUNDS + 2 * len(FLOODS)
 ALLOWED_GROWTH = 2 * MIB
+# They take enough for the edge to return memory to the kernel when they leave. After fewer, malloc
+# keeps each worker's highest peak so far, which looks like growth.
+HOSTILE = 100
 EMPTY_AT_REST = ["connections", "open_requests", "http_requests_active", "flows",
                  "connection_memory_bytes", "webtransport_sessions"]
 SHOWN = ["handshakes_total", "resumptions_total", "retries_total", "version_negotiations_total",
@@ -61,6 +64,15 @@ class Soak:
             self.check()
             self.site.reload()
 
+    def lowest_memory(self):
+        """The edge returns memory within a second. Traffic then touches free pages again, and more of
+        them as the heap ages, so a later reading would take free memory for a leak."""
+        readings = []
+        for _ in range(100):
+            readings.append(self.edge.resident_bytes)
+            time.sleep(0.02)
+        return min(readings)
+
     def wait_for_service(self):
         since = time.monotonic()
         for user in self.users:
@@ -70,7 +82,7 @@ class Soak:
 
     def round(self, flood, upgrade):
         finish = self.site.start_flood(*flood)
-        crowd = Crowd(self.site.client, self.edge, 40, "unread", "headers", "idle")
+        crowd = Crowd(self.site.client, self.edge, HOSTILE, "unread", "headers", "idle")
         if upgrade:
             time.sleep(1)
             self.site.upgrade()
@@ -79,6 +91,7 @@ class Soak:
         self.hostile += crowd.wait()
         self.reload_for(4)
         crowd.close()
+        self.memory.append(self.lowest_memory())
 
         victims = next(self.victims)
         outage = [victims[0].names, time.monotonic(), math.inf]
@@ -93,7 +106,6 @@ class Soak:
         outage[2] = time.monotonic()
 
         self.reload_for(4)
-        self.memory.append(self.edge.resident_bytes)
         self.descriptors.append(self.edge.descriptors)
 
     def run(self, minutes):
@@ -149,7 +161,7 @@ class Soak:
         if len(warm) < 2 * len(FLOODS):
             print("Memory growth is not checked: that takes a run of about 7 minutes.")
             return
-        # Each round's hostile clients take 20 MiB, and malloc keeps a different part of it each time.
+        # What is freed after the edge has returned memory stays resident, and varies by round.
         first, last = median(warm[:len(warm) // 2]), median(warm[len(warm) // 2:])
         print(f"Resident memory after the warm-up: {first / MIB:.1f} MiB in the first half, "
               f"{last / MIB:.1f} MiB in the second.")

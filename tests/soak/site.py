@@ -108,7 +108,7 @@ class Site:
                    "keepalive_timeout": "3s"}
         return {
             "certificate": [self.certificates[turn % 2].table],
-            "admission": {"retry": "always" if turn % 3 == 2 else "auto", "prefix_buffers": "24MiB"},
+            "admission": {"retry": "always" if turn % 3 == 2 else "auto", "prefix_buffers": "56MiB"},
             "transport": {"congestion": ("cubic", "bbr", "reno")[turn // 3 % 3],
                           "header_timeout": "4s", "send_timeout": "8s"},
             "route": [{"pool": "web"}, *({"hosts": [host], "pool": host.partition(".")[0]}
